@@ -1,0 +1,39 @@
+"""How Python functions become machine code."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Ints: TypeAlias = NDArray[np.int64]
+Floats: TypeAlias = NDArray[np.float64]
+Rows: TypeAlias = NDArray[np.int32]
+Shorts: TypeAlias = NDArray[np.uint16]
+Words: TypeAlias = NDArray[np.uint64]
+Flags: TypeAlias = NDArray[np.bool_]
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def compiled(signature: str) -> Callable[[F], F]:
+    """Compile on import, so that no price waits for the compiler.
+
+    Numba's cache watches a function's own file only: after editing `intrinsics`, touch its users.
+    """
+
+    def decorate(function: F) -> F:
+        try:
+            return cast(F, numba.njit(signature, cache=True, error_model="numpy")(function))
+        except Exception:
+            # No writable cache directory, a full disk or a torn cache file costs only
+            # start-up time. A fault in the function itself is raised again here.
+            return cast(F, numba.njit(signature, error_model="numpy")(function))
+
+    return decorate
+
+
+def helper(function: F) -> F:
+    """Compile as part of the `compiled` functions that call it."""
+    return cast(F, numba.njit(error_model="numpy", no_cpython_wrapper=True, forceinline=True)(function))

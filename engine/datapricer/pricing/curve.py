@@ -1,0 +1,35 @@
+"""Prices other than a policy's choice: the runners-up, and the best without budgets."""
+
+import numpy as np
+
+from .compiler import Ints
+from .kernel import best_price
+from .offers import Offers
+
+
+def price_without_budgets(values: Ints) -> int:
+    """The lowest of the prices that would earn most if every buyer could pay."""
+    if int(values.max()) * len(values) < 2**63:
+        return best_price(values, values)[0]
+    # No limit holds the sum of values to 64 bits: shortlist in floats, decide in Python's integers.
+    prices = np.sort(values)
+    takers = np.arange(len(prices), 0, -1)
+    rough = prices.astype(np.float64) * takers
+    close = rough >= rough.max() * (1 - 1e-12)
+    pairs = zip(prices[close].tolist(), takers[close].tolist(), strict=True)
+    return int(max(pairs, key=lambda pair: pair[0] * pair[1])[0])
+
+
+def ranked_prices(offers: Offers, most: int) -> list[tuple[int, int, int]]:
+    """The `most` candidates that earn most, best first: price, gain and number who pay."""
+    paying = offers.residuals > 0
+    order = offers.values[paying].argsort()
+    values = offers.values[paying][order]
+    stakes = np.minimum(values, offers.residuals[paying][order])
+    prices, below = np.unique(values, return_index=True)
+    lost = np.append(0, stakes.cumsum())[below]
+    stakes.sort()
+    short = stakes.searchsorted(prices)
+    gains = np.append(0, stakes.cumsum())[short] + prices * (len(stakes) - short) - lost
+    best = np.argsort(-gains, kind="stable")[:most]
+    return [(int(prices[i]), int(gains[i]), len(values) - int(below[i])) for i in best]

@@ -1,0 +1,8 @@
+"""The greedy policy: the price that earns most right now."""
+
+from .kernel import best_price
+from .offers import Offers
+
+
+def choose(offers: Offers) -> int:
+    return best_price(offers.values, offers.residuals)[0]

@@ -1,0 +1,1 @@
+"""Events in, answers out. Nothing here does I/O, reads a clock or awaits."""

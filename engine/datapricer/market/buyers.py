@@ -1,0 +1,41 @@
+"""A market's buyers as columns. A buyer's row is her place in the order of registration."""
+
+from collections.abc import Collection
+from itertools import islice
+
+import numpy as np
+
+from ..pricing.compiler import Flags, Ints
+from .interests import Interests
+from .messages import SLICE
+
+
+class Buyers:
+    def __init__(self) -> None:
+        self.rows: dict[str, int] = {}
+        # The columns are longer than `rows`, to make room for more.
+        self.budgets: Ints = np.zeros(0, np.int64)
+        self.residuals: Ints = np.zeros(0, np.int64)
+        self.active: Flags = np.zeros(0, np.bool_)
+        self.interests = Interests()
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def add(self, id: str, budget_micros: int, interests: dict[str, float]) -> None:
+        row = len(self.rows)
+        if row == len(self.budgets):
+            room = (0, row // 2 + 16)
+            self.budgets, self.residuals = np.pad(self.budgets, room), np.pad(self.residuals, room)
+            self.active = np.pad(self.active, room)
+        self.rows[id] = row
+        self.budgets[row] = self.residuals[row] = budget_micros
+        self.active[row] = True
+        self.interests.append(interests)
+
+    def rows_of(self, ids: Collection[str]) -> Ints:
+        """Raises KeyError with the first id that is not registered."""
+        rows = map(self.rows.__getitem__, ids)
+        if len(ids) <= SLICE:
+            return np.fromiter(rows, np.int64, len(ids))
+        return np.concatenate([np.fromiter(islice(rows, SLICE), np.int64) for _ in range(0, len(ids), SLICE)])

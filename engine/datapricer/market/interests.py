@@ -1,0 +1,67 @@
+"""The index from a topic to the buyers interested in it."""
+
+import sys
+from array import array
+from bisect import bisect_left
+from itertools import pairwise
+
+import numpy as np
+
+from ..pricing.compiler import Floats, Rows
+
+
+class Interests:
+    def __init__(self) -> None:
+        # Rows rise within a topic, so that valuing a dataset walks the buyers' columns in order.
+        self._topics: dict[str, tuple[array[int], array[float]]] = {}
+        self._held: list[tuple[str, ...]] = []  # by row
+        self.count = 0
+
+    def append(self, interests: dict[str, float]) -> None:
+        """The interests of the next row."""
+        self._held.append(())
+        if interests:
+            self.replace(len(self._held) - 1, interests)
+
+    def replace(self, row: int, interests: dict[str, float]) -> None:
+        for topic in self._held[row]:
+            rows, weights = self._topics[topic]
+            place = bisect_left(rows, row)
+            del rows[place], weights[place]
+            if not rows:
+                del self._topics[topic]
+        for topic, weight in interests.items():
+            if topic not in self._topics:
+                self._topics[sys.intern(topic)] = array("i"), array("d")
+            rows, weights = self._topics[topic]
+            place = bisect_left(rows, row) if rows and rows[-1] > row else len(rows)
+            rows.insert(place, row)
+            weights.insert(place, weight)
+        self.count += len(interests) - len(self._held[row])
+        self._held[row] = tuple(map(sys.intern, interests))
+
+    def matching(self, topics: dict[str, float]) -> list[tuple[Rows, Floats, float]]:
+        """Rows, interests and precision for each topic. The arrays are views: drop them before a change."""
+        return [
+            (np.frombuffer(columns[0], np.int32), np.frombuffer(columns[1], np.float64), precision)
+            for topic, precision in topics.items()
+            if (columns := self._topics.get(topic))
+        ]
+
+    def dump(self) -> tuple[dict[str, int], Rows, Floats]:
+        """The number of buyers in each topic, then all their rows and interests, in name order."""
+        names = sorted(self._topics)
+        rows, weights = (b"".join(self._topics[name][column] for name in names) for column in (0, 1))
+        sizes = {name: len(self._topics[name][0]) for name in names}
+        return sizes, np.frombuffer(rows, np.int32), np.frombuffer(weights, np.float64)
+
+    def load(self, buyers: int, sizes: dict[str, int], rows: Rows, weights: Floats) -> None:
+        """The inverse of `dump`."""
+        names, start = [sys.intern(name) for name in sizes], 0
+        for name in names:
+            span = slice(start, start := start + sizes[name])
+            self._topics[name] = array("i", rows[span].tobytes()), array("d", weights[span].tobytes())
+        by_row = np.array(names, object).repeat(list(sizes.values()))[rows.argsort(kind="stable")].tolist()
+        ends = np.bincount(rows, minlength=buyers).cumsum().tolist()
+        self._held = [tuple(by_row[first:last]) for first, last in pairwise([0, *ends])]
+        self.count = len(rows)

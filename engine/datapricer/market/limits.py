@@ -1,0 +1,14 @@
+"""Limits, past which an event is `too_large`, and the form of a market's name."""
+
+MAX_EVENT_BYTES = 32 * 2**20
+MAX_MESSAGE_EVENTS = 1_000_000
+MAX_NESTING = 32
+MAX_ID_CHARS = 256
+MAX_AMOUNT = 10**12
+MAX_AMOUNT_MICROS = MAX_AMOUNT * 10**6
+MAX_BUDGETS_MICROS = 9 * MAX_AMOUNT_MICROS  # under 2**63, so that no sum of payments overflows
+MAX_BUYERS = 5_000_000
+MAX_MARKETS = 10_000
+
+DEFAULT_MARKET = "default"
+MARKET_PATTERN = r"[A-Za-z0-9_-]{1,64}"  # safe as one level of any broker's topic

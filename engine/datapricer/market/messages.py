@@ -1,0 +1,149 @@
+"""Between bytes and JSON values. A log's line, a broker's message and a library call all pass here."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from datetime import date, time
+from decimal import Decimal
+from itertools import islice
+from typing import Any, NamedTuple, TypeAlias
+from uuid import UUID
+
+import orjson
+
+from ..errors import Rejected
+from .limits import MAX_EVENT_BYTES, MAX_MESSAGE_EVENTS, MAX_NESTING
+
+_LONG_INTEGER = re.compile(rb"[0-9]{19}")
+_KEPT = frozenset({"meta", "time", "buyer", "data"})
+SLICE = 2**14  # values handled in one call into C, which keeps other threads waiting
+
+RawEvent: TypeAlias = Mapping[str, Any] | bytes | str
+
+TOO_DEEP = f"nested more than {MAX_NESTING} deep"
+TOO_LONG = f"an event may be at most {MAX_EVENT_BYTES // 2**20} MiB"
+
+
+class Message(NamedTuple):
+    """An event, a JSON array of events or a CloudEvent, as a transport delivered it."""
+
+    data: RawEvent
+    market: str | None = None
+    """The market that the transport names. An event that names another is `invalid`."""
+    receipt: str | None = None
+    """Names this delivery within its source, and is the same if it is delivered again."""
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, Decimal | UUID):
+        return str(value)
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, date | time):
+        return value.isoformat()
+    if hasattr(value, "tolist"):  # NumPy's scalars and arrays
+        return value.tolist()
+    raise TypeError(f"a {type(value).__name__} has no JSON form")
+
+
+def encode(value: object) -> bytes:
+    try:
+        data = orjson.dumps(value, default=_plain)
+        # orjson writes NaN as null, which would pass for a field left out.
+        if b"null" not in data:
+            return data
+    except TypeError:  # also for an integer past 64 bits or as a key, which `json` can write
+        pass
+    try:
+        return json.dumps(value, default=_plain, separators=(",", ":")).encode()
+    except RecursionError:
+        raise Rejected("too_large", TOO_DEEP) from None
+    except (TypeError, ValueError) as error:
+        raise Rejected("invalid", f"not an event: {error}") from None
+
+
+def _integer(digits: str) -> int:
+    # Python refuses thousands of digits, and no field has a use for them.
+    if len(digits) > 1000:
+        raise Rejected("too_large", "a number may have at most 1,000 digits")
+    return int(digits)
+
+
+def _decode_slowly(data: bytes) -> Any:
+    """Reads what orjson cannot: NaN, so that it is `invalid` by field, and long integers whole."""
+    try:
+        value = json.loads(data.decode("utf-8-sig"), parse_int=_integer)
+        if b"\\u" in data:
+            json.dumps(value, ensure_ascii=False).encode()
+        return value
+    except UnicodeDecodeError as error:
+        raise Rejected("malformed", f"not UTF-8 text, at byte {error.start + 1}") from None
+    except UnicodeEncodeError:
+        raise Rejected("malformed", "not text: a \\u escape is half of a surrogate pair") from None
+    except RecursionError:
+        raise Rejected("too_large", TOO_DEEP) from None
+    except json.JSONDecodeError as error:
+        if error.msg.startswith("Unterminated") or not error.doc[error.pos :].strip():
+            raise Rejected("malformed", "not JSON: it ends too early, as if cut off") from None
+        cause = error.msg.removesuffix(" at")
+        raise Rejected("malformed", f"not JSON: {cause} at character {error.pos + 1}") from None
+
+
+def decode(data: bytes) -> Any:
+    try:
+        value = orjson.loads(data)
+    except orjson.JSONDecodeError:
+        return _decode_slowly(data)
+    # orjson reads an integer past 64 bits as a float, which matters only where it is echoed or kept.
+    if type(value) is dict and type(value.get("id")) is str and _KEPT.isdisjoint(value):
+        return value
+    return _decode_slowly(data) if _LONG_INTEGER.search(data) else value
+
+
+def _events_in(value: Any) -> Iterator[Any]:
+    for item in value if type(value) is list else (value,):
+        if type(item) is dict and "specversion" in item and "data" in item:
+            yield from item["data"] if type(item["data"]) is list else (item["data"],)
+        else:
+            yield item
+
+
+def unpack(message: object) -> list[tuple[Any, bytes | None]]:
+    """The events in a message or a Python value, each with its own bytes if those are at hand."""
+    if type(message) is not bytes:
+        if isinstance(message, str):
+            message = message.encode(errors="surrogatepass")
+        elif isinstance(message, bytes | bytearray | memoryview):
+            message = bytes(message)
+        elif isinstance(message, Mapping) and _is_wide(message.get("values")):
+            return [_transcribe_wide(message)]
+        else:
+            message = encode(message)
+    if len(message) > MAX_EVENT_BYTES:
+        raise Rejected("too_large", TOO_LONG)
+    value = decode(message)
+    if type(value) is dict and "specversion" not in value:
+        return [(value, message)]
+    events = [(event, None) for event in islice(_events_in(value), MAX_MESSAGE_EVENTS + 1)]
+    if len(events) > MAX_MESSAGE_EVENTS:
+        raise Rejected("too_large", f"a message may hold at most {MAX_MESSAGE_EVENTS:,} events")
+    return list(events)
+
+
+def _is_wide(values: object) -> bool:
+    return isinstance(values, Mapping) and len(values) > SLICE
+
+
+def _transcribe_wide(event: Mapping[str, Any]) -> tuple[Any, bytes]:
+    """`encode` and `decode` a slice of the values at a time, so that the event loop gets turns."""
+    head = encode({**{key: event[key] for key in event if key != "values"}, "values": {}})
+    value, items = decode(head), iter(event["values"].items())
+    pieces, size = [], len(head) - 1
+    while piece := dict(islice(items, SLICE)):
+        data = encode(piece)
+        size += len(data) - 1
+        if size > MAX_EVENT_BYTES:
+            raise Rejected("too_large", TOO_LONG)
+        value["values"].update(decode(data))
+        pieces.append(data[1:-1])
+    return value, b"".join((head[:-2], b",".join(pieces), b"}}"))

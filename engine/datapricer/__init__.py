@@ -1,0 +1,44 @@
+"""An exact pricing engine for data marketplaces. Only the names in `__all__` are public."""
+
+from typing import TYPE_CHECKING
+
+from .engine import Engine
+from .errors import Rejected, StateError
+from .market.answers import Answer, Applied, Decision, Rejection
+from .market.limits import MAX_EVENT_BYTES
+from .market.messages import Message
+from .market.schema import json_schema
+from .market.views import Alternative, Buyer, Explanation, Payment, Quote, Totals
+
+if TYPE_CHECKING:
+    from .reader import StateReader
+else:
+
+    def __getattr__(name: str) -> object:
+        # It needs the compiled kernel, which takes a second to load.
+        if name == "StateReader":
+            from .reader import StateReader
+
+            return StateReader
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+__all__ = [
+    "MAX_EVENT_BYTES",
+    "Alternative",
+    "Answer",
+    "Applied",
+    "Buyer",
+    "Decision",
+    "Engine",
+    "Explanation",
+    "Message",
+    "Payment",
+    "Quote",
+    "Rejected",
+    "Rejection",
+    "StateError",
+    "StateReader",
+    "Totals",
+    "json_schema",
+]

@@ -1,0 +1,342 @@
+"""The async face of the ledger: what a listing service, a replay and a broker all call."""
+
+import asyncio
+import os
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from decimal import Decimal
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar
+
+from . import stream
+from .errors import Rejected
+from .jobs import Write
+from .journal import Journal
+from .journal.memory import MemoryJournal
+from .journal.sqlite import SqliteJournal
+from .market.answers import Answer, Applied, Decision, Rejection
+from .market.limits import DEFAULT_MARKET
+from .market.messages import Message, RawEvent
+from .market.views import Buyer, Explanation, Quote, Totals
+from .writer import EVENT_SIZE, Writer
+
+if TYPE_CHECKING:
+    from .ledger import Ledger
+
+T = TypeVar("T")
+Id: TypeAlias = str | int
+Amount: TypeAlias = Decimal | int | float | str
+Amounts: TypeAlias = Mapping[str, Amount]
+Meta: TypeAlias = Mapping[str, Any]
+
+
+def _given(**fields: object) -> dict[str, object]:
+    return {name: value for name, value in fields.items() if value is not None}
+
+
+def _size(event: object) -> int:
+    if isinstance(event, Mapping):
+        values = event.get("values") or event.get("data")
+        return EVENT_SIZE + (len(values) if isinstance(values, Mapping) else EVENT_SIZE * _length(values))
+    return EVENT_SIZE + (len(event) // 4 if isinstance(event, bytes | str) else EVENT_SIZE * _length(event))
+
+
+def _length(value: object) -> int:
+    return len(value) if isinstance(value, list | tuple) else 0
+
+
+class Engine:
+    """Prices datasets. Once a call returns, its effect is in the journal and is never decided again.
+
+    `state` is a SQLite file, made if missing; without it the state lasts until the engine closes.
+    `policy` and `tick` override every market's settings. Past `max_pending` calls, callers wait.
+    With `spill` and no `state`, old events go to a temporary file instead of filling memory.
+    """
+
+    def __init__(
+        self,
+        state: str | os.PathLike[str] | None = None,
+        *,
+        policy: str | None = None,
+        tick: Amount | None = None,
+        max_pending: int = 1024,
+        spill: bool = False,
+    ) -> None:
+        if max_pending < 1:
+            raise ValueError("max_pending must be at least 1")
+        self._state, self._spill = state, spill
+        self._overrides = _given(policy=policy, tick=tick)
+        self._max_pending = max_pending
+        self._used = False
+        self._writer: Writer | None = None
+        self._closing: asyncio.Task[None] | None = None
+
+    async def __aenter__(self) -> Self:
+        await self.open()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    def _open_ledger(self) -> "Ledger":
+        # Imported on the writer's thread: loading the compiled kernel would stall the event loop.
+        from .ledger import Ledger, overrides
+
+        terms = overrides(self._overrides)
+        if self._state is None:
+            return Ledger(MemoryJournal(spill=self._spill), terms)
+        journal = SqliteJournal(self._state, write=True)
+        try:
+            journal.check()
+            return Ledger(journal, terms)
+        except BaseException:
+            journal.close()
+            raise
+
+    async def open(self) -> None:
+        """Take the state file and read the markets back. Raises `StateError` if it cannot be had."""
+        if self._used:
+            raise RuntimeError("an Engine opens once; make a new one")
+        self._used = True
+        thread = ThreadPoolExecutor(1, "datapricer")
+        opening = thread.submit(self._open_ledger)
+        try:
+            ledger = await asyncio.wrap_future(opening)
+        except BaseException:
+            self._used = False
+            opening.add_done_callback(_abandon)
+            thread.shutdown(wait=False)
+            raise
+        self._journal: Journal = ledger.journal
+        self._writer = Writer(ledger, thread, self._max_pending)
+
+    async def close(self) -> None:
+        """Answer every call made so far, refuse new ones, and let go of the state file."""
+
+        async def drain(writer: Writer) -> None:
+            self._writer = None
+            await writer.close()
+
+        # As a task, it outlives a cancelled caller and comes after tasks that have yet to make their call.
+        if self._writer and not self._closing:
+            self._closing = asyncio.create_task(drain(self._writer))
+        if self._closing:
+            await asyncio.shield(self._closing)
+
+    def _open_writer(self) -> Writer:
+        if self._writer is None:
+            raise RuntimeError(
+                "the Engine is closed" if self._closing else "use `async with Engine() as engine`"
+            )
+        return self._writer
+
+    async def _one(self, event: RawEvent, market: str | None = None) -> Any:
+        write = Write((Message(event, market),), single=True)
+        [[answer]] = await self._open_writer().call(write, _size(event))
+        if type(answer) is Rejection:
+            raise Rejected(answer.code, answer.message)
+        return answer
+
+    async def _read(self, read: Callable[["Ledger"], T], size: int = EVENT_SIZE) -> T:
+        result: T = await self._open_writer().call(read, size)
+        return result
+
+    async def _apply(self, **fields: object) -> Applied:
+        answer: Applied = await self._one(_given(**fields))
+        return answer
+
+    async def submit(self, event: RawEvent, *, market: str | None = None) -> Decision | Applied:
+        """Take one event of any type. With `market`, an event that names another is `invalid`."""
+        answer: Decision | Applied = await self._one(event, market)
+        return answer
+
+    async def submit_many(self, events: Iterable[RawEvent], *, market: str | None = None) -> list[Answer]:
+        """Take events in order, under one commit. A refused one gets a `Rejection` and stops nothing."""
+        if isinstance(events, Mapping | str | bytes):
+            events = [events]
+        return [
+            answer
+            for answers in await self.deliver(Message(event, market) for event in events)
+            for answer in answers
+        ]
+
+    async def deliver(
+        self, messages: Iterable[Message], *, source: str | None = None, strict: bool = False
+    ) -> list[list[Answer]]:
+        """`submit_many` for a transport: each message has its own market and its own list of answers.
+
+        A message delivered again with the same `source` and receipt gets the same rejections.
+        With `strict`, nothing after the first rejection is applied or answered.
+        """
+        write = Write(list(messages), source, strict)
+        many = len(write.messages) > 64  # then the count alone fills a batch's share
+        size = (
+            2 * EVENT_SIZE * len(write.messages)
+            if many
+            else sum(_size(message.data) for message in write.messages)
+        )
+        answers: list[list[Answer]] = await self._open_writer().call(write, size)
+        return answers
+
+    async def price(
+        self,
+        id: Id,
+        *,
+        values: Amounts | None = None,
+        records: Amount | None = None,
+        topics: Amounts | None = None,
+        min_price: Amount | None = None,
+        max_price: Amount | None = None,
+        market: str = DEFAULT_MARKET,
+        time: object = None,
+        meta: Meta | None = None,
+    ) -> Decision:
+        """Price a dataset from `values`, or from `records` and `topics`, and charge its buyers."""
+        event = _given(
+            id=id,
+            values=values,
+            records=records,
+            topics=topics,
+            min_price=min_price,
+            max_price=max_price,
+            time=time,
+            meta=meta,
+        )
+        decision: Decision = await self._one(event, market)
+        return decision
+
+    async def add_buyer(
+        self,
+        id: Id,
+        budget: Amount,
+        *,
+        interests: Amounts | None = None,
+        market: str = DEFAULT_MARKET,
+        time: object = None,
+        meta: Meta | None = None,
+    ) -> Applied:
+        """Register a buyer, who takes part in the datasets that arrive after her."""
+        return await self._apply(
+            type="buyer", id=id, budget=budget, interests=interests, market=market, time=time, meta=meta
+        )
+
+    async def top_up(
+        self,
+        id: Id,
+        *,
+        buyer: Id,
+        amount: Amount,
+        market: str = DEFAULT_MARKET,
+        time: object = None,
+        meta: Meta | None = None,
+    ) -> Applied:
+        """Add to a buyer's residual for this period. `id` names the top-up, such as its invoice."""
+        return await self._apply(
+            type="top_up", id=id, buyer=buyer, amount=amount, market=market, time=time, meta=meta
+        )
+
+    async def update_buyer(
+        self,
+        id: Id,
+        *,
+        buyer: Id,
+        budget: Amount | None = None,
+        interests: Amounts | None = None,
+        active: bool | None = None,
+        market: str = DEFAULT_MARKET,
+        time: object = None,
+        meta: Meta | None = None,
+    ) -> Applied:
+        """A budget counts from the next period, the rest at once. `id` names the update."""
+        changes = {"buyer": buyer, "budget": budget, "interests": interests, "active": active}
+        return await self._apply(type="buyer_update", id=id, **changes, market=market, time=time, meta=meta)
+
+    async def start_period(
+        self, id: Id, *, market: str = DEFAULT_MARKET, time: object = None, meta: Meta | None = None
+    ) -> Applied:
+        """Return every residual to its budget."""
+        return await self._apply(type="period", id=id, market=market, time=time, meta=meta)
+
+    async def change_settings(
+        self,
+        id: Id,
+        *,
+        policy: str | None = None,
+        tick: Amount | None = None,
+        market: str = DEFAULT_MARKET,
+        time: object = None,
+        meta: Meta | None = None,
+    ) -> Applied:
+        """Set the policy or the tick for later datasets."""
+        return await self._apply(
+            type="settings", id=id, policy=policy, tick=tick, market=market, time=time, meta=meta
+        )
+
+    async def quote(
+        self,
+        *,
+        values: Amounts | None = None,
+        records: Amount | None = None,
+        topics: Amounts | None = None,
+        min_price: Amount | None = None,
+        max_price: Amount | None = None,
+        market: str = DEFAULT_MARKET,
+    ) -> Quote:
+        """What `price` would decide now. Nothing is charged or stored."""
+        limits = {"min_price": min_price, "max_price": max_price}
+        event = _given(id="quote", values=values, records=records, topics=topics, **limits, market=market)
+        return await self._read(lambda ledger: ledger.quote(event), _size(event))
+
+    async def decision(self, id: Id, *, market: str = DEFAULT_MARKET) -> Decision | None:
+        """The decision on a dataset, or None if it has not been priced."""
+        return await self._read(lambda ledger: ledger.decision(market, str(id)))
+
+    async def buyer(self, id: Id, *, market: str = DEFAULT_MARKET) -> Buyer:
+        """Raises `Rejected` (`unknown_buyer`) if she was never registered."""
+        return await self._read(lambda ledger: ledger.market(market).buyer(str(id)))
+
+    async def buyer_ids(self, *, market: str = DEFAULT_MARKET) -> list[str]:
+        """In order of registration."""
+        return await self._read(lambda ledger: list(ledger.market(market).buyers.rows))
+
+    async def totals(self, *, market: str = DEFAULT_MARKET) -> Totals:
+        return await self._read(lambda ledger: ledger.market(market).totals())
+
+    async def markets(self) -> list[str]:
+        """The markets that have accepted an event, in name order."""
+        return await self._read(lambda ledger: ledger.market_names())
+
+    async def explain(
+        self, id: Id, *, market: str = DEFAULT_MARKET, payments: int | None = None, runners_up: int = 5
+    ) -> Explanation | None:
+        """Who paid what (all, or the largest `payments`), and what other prices would have earned.
+
+        None if the dataset has not been priced. It is worked out from the journal, beside the pricing.
+        """
+
+        def explain() -> Explanation | None:
+            from . import history
+
+            with closing(self._journal.reader()) as reader:
+                return history.explain(reader, market, str(id), payments, runners_up)
+
+        await self._read(lambda _: None)  # calls made before this one are committed by then
+        return await asyncio.to_thread(explain)
+
+    def decisions(self, *, market: str | None = None, after: int | None = None) -> AsyncIterator[Decision]:
+        """Every decision from now until the engine closes, in order, however slowly they are read.
+
+        `market` narrows it to one market. With `after`, it begins past that seq of the market instead.
+        """
+        writer = self._open_writer()
+        if after is None:
+            return stream.decisions(self._journal, writer, market, writer.position, by_seq=False)
+        if after < 0:
+            raise ValueError("after must not be negative")
+        return stream.decisions(self._journal, writer, market or DEFAULT_MARKET, after, by_seq=True)
+
+
+def _abandon(opening: "Future[Ledger]") -> None:
+    """Let go of a state file that finished opening after its caller gave up."""
+    if not opening.cancelled() and not opening.exception():
+        opening.result().journal.close()

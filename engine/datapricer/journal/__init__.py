@@ -1,0 +1,80 @@
+"""Where accepted events and their answers are kept. The journal is the state; memory is its cache."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol, TypeAlias
+
+Name: TypeAlias = tuple[str, str, str]  # market, type, id
+
+# A read returns one page: it stops at whichever of these comes first.
+PAGE_ENTRIES = 512
+PAGE_BYTES = 4 * 2**20
+
+
+class Entry(NamedTuple):
+    market: str
+    type: str
+    id: str
+    seq: int
+    event: bytes
+    answer: bytes
+
+
+class Snapshot(NamedTuple):
+    """A market just after its event `seq`."""
+
+    market: str
+    seq: int
+    data: bytes
+
+
+@dataclass(slots=True)
+class Commit:
+    """Changes that are stored together or not at all."""
+
+    entries: list[Entry] = field(default_factory=list)
+    snapshots: list[Snapshot] = field(default_factory=list)
+    dropped_snapshots: list[tuple[str, int]] = field(default_factory=list)  # market, seq
+    drop_rejections: bool = False  # those stored earlier
+    rejections: dict[str, bytes] = field(default_factory=dict)  # receipt to answer
+    source: str | None = None  # of the rejections
+
+
+class Journal(Protocol):
+    """Used from one thread at a time, and may block it. Every failure is a `StateError`."""
+
+    name: str
+    durable: bool
+
+    def markets(self) -> dict[str, int]:
+        """Each market's last seq, in name order."""
+
+    def position(self) -> int:
+        """The number of entries."""
+
+    def find(self, names: Collection[Name]) -> dict[Name, Entry]: ...
+
+    def after(self, position: int) -> list[Entry]:
+        """A page of the entries that follow the first `position`, in the order of their commit."""
+
+    def history(self, market: str, seq: int) -> list[Entry]:
+        """A page of a market's entries that follow `seq`."""
+
+    def snapshot_seqs(self, market: str) -> list[int]:
+        """In rising order."""
+
+    def snapshot(self, market: str, seq: int) -> Snapshot | None:
+        """The latest that is no later than `seq`."""
+
+    def rejection_source(self) -> str | None:
+        """The one source that the stored rejections came from."""
+
+    def rejections(self, receipts: Collection[str]) -> dict[str, bytes]: ...
+
+    def commit(self, changes: Commit) -> None:
+        """Returns once the changes would survive a power cut, if the journal is durable."""
+
+    def reader(self) -> "Journal":
+        """The same journal for another thread to read, also after this one is closed."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,133 @@
+"""A journal that lasts as long as the process."""
+
+import threading
+import weakref
+from array import array
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+from tempfile import SpooledTemporaryFile, gettempdir
+from typing import IO
+
+import orjson
+
+from ..errors import StateError
+from . import PAGE_BYTES, PAGE_ENTRIES, Commit, Entry, Name, Snapshot
+
+_SPILL_BYTES = 16 * 2**20
+
+
+def _discard(file: IO[bytes]) -> None:
+    with suppress(OSError):  # a write that failed on a full disk is tried again on closing
+        file.close()
+
+
+class MemoryJournal:
+    """Entries lie end to end in one buffer, where they cost no object each and no collector's time.
+
+    With `spill`, a large buffer moves to an unnamed temporary file, leaving only the index in memory.
+    """
+
+    name = "the state in memory"
+    durable = False
+
+    def __init__(self, *, spill: bool = False) -> None:
+        self._buffer = SpooledTemporaryFile(_SPILL_BYTES if spill else 0)  # noqa: SIM115
+        weakref.finalize(self, _discard, self._buffer)
+        self._lock = threading.Lock()  # readers share this object
+        self._offsets = array("q", [0])
+        self._by_name: dict[tuple[str, str], dict[str, int]] = {}
+        self._by_seq: dict[str, array[int]] = {}
+        self._snapshots: dict[str, dict[int, bytes]] = {}
+        self._rejections: dict[str, bytes] = {}
+        self._source: str | None = None
+
+    def markets(self) -> dict[str, int]:
+        return {market: len(positions) for market, positions in sorted(self._by_seq.items())}
+
+    def position(self) -> int:
+        return len(self._offsets) - 1
+
+    def _read(self, position: int) -> Entry:
+        with self._lock:
+            self._buffer.seek(self._offsets[position])
+            record = self._buffer.read(self._offsets[position + 1] - self._offsets[position])
+        answer, _, event = record.partition(b"\n")
+        fields = orjson.loads(answer)
+        return Entry(
+            fields["market"], fields.get("event", "dataset"), fields["id"], fields["seq"], event, answer
+        )
+
+    def _page(self, positions: Iterable[int]) -> list[Entry]:
+        page, size = [], 0
+        for position in positions:
+            page.append(self._read(position))
+            size += len(page[-1].event)
+            if size >= PAGE_BYTES:
+                break
+        return page
+
+    def find(self, names: Collection[Name]) -> dict[Name, Entry]:
+        ids = self._by_name.get
+        return {
+            name: self._read(self._by_name[name[:2]][name[2]])
+            for name in names
+            if name[2] in ids(name[:2], ())
+        }
+
+    def after(self, position: int) -> list[Entry]:
+        return self._page(range(position, min(position + PAGE_ENTRIES, self.position())))
+
+    def history(self, market: str, seq: int) -> list[Entry]:
+        return self._page(self._by_seq.get(market, [])[seq : seq + PAGE_ENTRIES])
+
+    def snapshot_seqs(self, market: str) -> list[int]:
+        return sorted(self._snapshots.get(market, ()))
+
+    def snapshot(self, market: str, seq: int) -> Snapshot | None:
+        with self._lock:
+            earlier = [taken for taken in self.snapshot_seqs(market) if taken <= seq]
+            return Snapshot(market, earlier[-1], self._snapshots[market][earlier[-1]]) if earlier else None
+
+    def rejection_source(self) -> str | None:
+        return self._source
+
+    def rejections(self, receipts: Collection[str]) -> dict[str, bytes]:
+        return {receipt: self._rejections[receipt] for receipt in receipts if receipt in self._rejections}
+
+    def commit(self, changes: Commit) -> None:
+        records = [entry.answer + b"\n" + entry.event for entry in changes.entries]
+        with self._lock:
+            offsets, by_name, by_seq = self._offsets, self._by_name, self._by_seq
+            end, position = offsets[-1], len(offsets) - 1
+            try:
+                self._buffer.seek(end)
+                self._buffer.write(b"".join(records))
+                self._buffer.flush()
+            except OSError as error:
+                raise StateError(
+                    f"cannot write a temporary file in {gettempdir()}: {error.strerror}"
+                ) from error
+            for entry, record in zip(changes.entries, records, strict=True):
+                end += len(record)
+                offsets.append(end)
+                if (ids := by_name.get(entry[:2])) is None:
+                    ids = by_name[entry[:2]] = {}
+                    by_seq.setdefault(entry.market, array("q"))
+                ids[entry.id] = position
+                by_seq[entry.market].append(position)
+                position += 1
+            for market, seq in changes.dropped_snapshots:
+                del self._snapshots[market][seq]
+            for market, seq, data in changes.snapshots:
+                self._snapshots.setdefault(market, {})[seq] = data
+        if changes.drop_rejections:
+            self._rejections, self._source = {}, None
+        if changes.rejections:
+            self._rejections.update(changes.rejections)
+            self._source = changes.source
+
+    def reader(self) -> "MemoryJournal":
+        return self
+
+    def close(self) -> None:
+        """The buffer goes with the last reader."""

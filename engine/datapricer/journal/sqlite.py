@@ -1,0 +1,220 @@
+"""The journal in a SQLite file.
+
+Rows go in and are looked up hundreds to a statement. Python's driver gives up the GIL at every
+statement, and a busy event loop is slow to give it back.
+"""
+
+import os
+import sqlite3
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import closing
+from itertools import chain
+from pathlib import Path
+from typing import Any, TypeVar
+from zlib import crc32
+
+from ..errors import StateError, damaged
+from . import PAGE_BYTES, PAGE_ENTRIES, Commit, Entry, Name, Snapshot, statefile
+
+T = TypeVar("T")
+
+_ROWS_A_STATEMENT = 256
+_PART_BYTES = 2**20
+_CHECKED_WHOLE_BYTES = 4 * 2**20  # a larger file is checked as it is read, so that opening stays quick
+_COLUMNS = "market, type, id, seq, event, answer, checksum"
+_MARKETS = """
+WITH RECURSIVE names (name) AS (
+    SELECT min(market) FROM entries
+    UNION ALL SELECT (SELECT min(market) FROM entries WHERE market > name) FROM names WHERE name NOT NULL
+)
+SELECT name, (SELECT max(seq) FROM entries WHERE market = name) AS last FROM names WHERE name NOT NULL
+"""
+
+
+def _statements(rows: Sequence[Sequence[T]]) -> Iterator[tuple[str, list[T]]]:
+    """The rows as VALUES clauses with their parameters."""
+    for start in range(0, len(rows), _ROWS_A_STATEMENT):
+        some = rows[start : start + _ROWS_A_STATEMENT]
+        marks = f"(?{',?' * (len(some[0]) - 1)})"
+        yield f"VALUES {marks}{f',{marks}' * (len(some) - 1)}", list(chain.from_iterable(some))
+
+
+class SqliteJournal:
+    durable = True
+
+    def __init__(self, path: str | os.PathLike[str], *, write: bool, name: str | None = None) -> None:
+        self.name = os.fspath(path) if name is None else name
+        self._path = Path(os.path.realpath(path))  # every way to a file must lead to the same lock
+        self._lock: sqlite3.Connection | None = None
+        self._writing = False
+        try:
+            blank = statefile.is_blank(self._path, self.name)
+            if write:
+                self._lock = statefile.lock(self._path, self.name)
+                # Asked again, as another writer may have come and gone before the lock was ours.
+                self._writing = blank and statefile.is_blank(self._path, self.name)
+            elif blank:
+                raise StateError(
+                    f"{self.name}: {'holds no state' if self._path.exists() else 'no such file'}"
+                )
+            if self._writing:
+                self._database = statefile.connect_to_write(self._path, create=True)
+            else:
+                # Even a writer only reads until its first commit, by when the file has proved sound.
+                self._database = statefile.connect_to_read(self._path)
+        except BaseException as error:
+            if self._lock:
+                self._lock.close()
+            if isinstance(error, sqlite3.Error | OSError):
+                raise self._failure("open", error) from error
+            raise
+
+    def _failure(self, verb: str, error: Exception) -> StateError:
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        if code == sqlite3.SQLITE_NOTADB:
+            return StateError(f"{self.name}: is not a datapricer state file, or its header is damaged")
+        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR):
+            return damaged(self.name, str(error))
+        hint = "; is the disk full?" if code == sqlite3.SQLITE_IOERR and verb == "write" else ""
+        return StateError(f"{self.name}: cannot {verb}: {getattr(error, 'strerror', None) or error}{hint}")
+
+    def _rows(self, query: str, parameters: Sequence[object] = ()) -> Iterator[Any]:
+        try:
+            with closing(self._database.execute(query, parameters)) as cursor:
+                yield from cursor
+        except (sqlite3.Error, UnicodeError) as error:
+            raise self._failure("read", error) from error
+
+    def _entries(self, query: str, parameters: Sequence[object]) -> Iterator[Entry]:
+        for market, kind, id, seq, event, answer, checksum in self._rows(
+            f"SELECT {_COLUMNS} {query}", parameters
+        ):
+            if (
+                type(event) is not bytes
+                or type(answer) is not bytes
+                or crc32(event, crc32(answer)) != checksum
+            ):
+                raise damaged(self.name, f"event {seq!r} of market {market!r} fails its checksum")
+            yield Entry(market, kind, id, seq, event, answer)
+
+    def _page(self, query: str, parameters: Sequence[object]) -> list[Entry]:
+        page, size = [], 0
+        for entry in self._entries(f"FROM entries {query} LIMIT {PAGE_ENTRIES}", parameters):
+            page.append(entry)
+            size += len(entry.event)
+            if size >= PAGE_BYTES:
+                break
+        return page
+
+    def check(self, *, whole: bool = False) -> None:
+        """Raise if the file is damaged. Unless it is small or `whole` is set, only its outline is read."""
+        # One statement, so that both counts are of the same moment in a file that is being written.
+        counts = (
+            f"SELECT (SELECT ifnull(max(position), 0) FROM entries), ifnull(sum(last), 0) FROM ({_MARKETS})"
+        )
+        [(position, events)] = self._rows(counts)
+        if position != events:
+            raise damaged(self.name, "some of its events are missing")
+        if whole or statefile.size_bytes(self._path) <= _CHECKED_WHOLE_BYTES:
+            [(verdict,)] = self._rows("PRAGMA integrity_check(1)")
+            if verdict != "ok":
+                raise damaged(self.name, verdict.splitlines()[-1])
+            found = sum(1 for _ in self._entries("FROM entries WHERE position <= ?", (events,)))
+            if found != events:
+                raise damaged(self.name, "some of its events are missing")
+
+    def markets(self) -> dict[str, int]:
+        return dict(self._rows(_MARKETS))
+
+    def position(self) -> int:
+        [(position,)] = self._rows("SELECT max(position) FROM entries")
+        return position or 0
+
+    def find(self, names: Collection[Name]) -> dict[Name, Entry]:
+        match = "CROSS JOIN entries ON market = column1 AND type = column2 AND id = column3"
+        return {
+            entry[:3]: entry
+            for values, parameters in _statements(list(names))
+            for entry in self._entries(f"FROM ({values}) {match}", parameters)
+        }
+
+    def after(self, position: int) -> list[Entry]:
+        return self._page("WHERE position > ? ORDER BY position", (position,))
+
+    def history(self, market: str, seq: int) -> list[Entry]:
+        return self._page("WHERE market = ? AND seq > ? ORDER BY seq", (market, seq))
+
+    def snapshot_seqs(self, market: str) -> list[int]:
+        query = "SELECT DISTINCT seq FROM snapshots WHERE market = ? ORDER BY seq"
+        return [seq for (seq,) in self._rows(query, (market,))]
+
+    def snapshot(self, market: str, seq: int) -> Snapshot | None:
+        latest = "SELECT max(seq) FROM snapshots WHERE market = ? AND seq <= ?"
+        query = (
+            f"SELECT seq, checksum, data FROM snapshots WHERE market = ? AND seq = ({latest}) ORDER BY part"
+        )
+        parts = list(self._rows(query, (market, market, seq)))
+        if not parts:
+            return None
+        taken, checksum, _ = parts[0]
+        data = b"".join(part for _, _, part in parts if type(part) is bytes)
+        if crc32(data) != checksum:
+            raise damaged(
+                self.name, f"the snapshot of market {market!r} at event {taken!r} fails its checksum"
+            )
+        return Snapshot(market, taken, data)
+
+    def rejection_source(self) -> str | None:
+        sources = [source for (source,) in self._rows("SELECT source FROM rejections LIMIT 1")]
+        return sources[0] if sources else None
+
+    def rejections(self, receipts: Collection[str]) -> dict[str, bytes]:
+        return {
+            receipt: answer
+            for values, parameters in _statements([(receipt,) for receipt in receipts])
+            for receipt, answer in self._rows(
+                f"SELECT receipt, answer FROM rejections WHERE receipt IN ({values})", parameters
+            )
+        }
+
+    def commit(self, changes: Commit) -> None:
+        try:
+            if not self._writing:
+                reader, self._database = self._database, statefile.connect_to_write(self._path)
+                self._writing = True
+                reader.close()
+            try:
+                self._write(changes)
+            finally:
+                if self._database.in_transaction:
+                    self._database.execute("ROLLBACK")
+        except sqlite3.Error as error:
+            raise self._failure("write", error) from error
+
+    def _write(self, changes: Commit) -> None:
+        execute = self._database.execute
+        execute("BEGIN IMMEDIATE")
+        rows = [(*entry, crc32(entry.event, crc32(entry.answer))) for entry in changes.entries]
+        for values, parameters in _statements(rows):
+            execute(f"INSERT INTO entries ({_COLUMNS}) {values}", parameters)
+        for dropped in changes.dropped_snapshots:
+            execute("DELETE FROM snapshots WHERE market = ? AND seq = ?", dropped)
+        for market, seq, data in changes.snapshots:
+            checksum, view = crc32(data), memoryview(data)
+            for part, start in enumerate(range(0, len(data), _PART_BYTES)):
+                row = market, seq, part, checksum, view[start : start + _PART_BYTES]
+                execute("INSERT INTO snapshots VALUES (?, ?, ?, ?, ?)", row)
+        if changes.drop_rejections:
+            execute("DELETE FROM rejections")
+        rejections = [(receipt, changes.source, answer) for receipt, answer in changes.rejections.items()]
+        for values, fields in _statements(rejections):
+            execute(f"INSERT OR REPLACE INTO rejections {values}", fields)
+        execute("COMMIT")
+
+    def reader(self) -> "SqliteJournal":
+        return SqliteJournal(self._path, write=False, name=self.name)
+
+    def close(self) -> None:
+        self._database.close()
+        if self._lock:
+            self._lock.close()

@@ -1,0 +1,135 @@
+"""A state file's format, and how one is opened without harm to a file that turns out to be none.
+
+The file is never opened but through SQLite: closing any other descriptor of it would drop the
+locks that SQLite holds for this whole process.
+"""
+
+import os
+import sqlite3
+from pathlib import Path
+
+from ..errors import StateError
+
+FORMAT_VERSION = 1
+APPLICATION_ID = int.from_bytes(b"DPRC")
+
+_TABLES = """
+CREATE TABLE entries (
+    position INTEGER PRIMARY KEY,
+    market TEXT NOT NULL,
+    type TEXT NOT NULL,
+    id TEXT NOT NULL,
+    seq INTEGER NOT NULL,
+    event BLOB NOT NULL,
+    answer BLOB NOT NULL,
+    checksum INTEGER NOT NULL
+);
+CREATE UNIQUE INDEX entries_by_name ON entries (market, type, id);
+CREATE UNIQUE INDEX entries_by_seq ON entries (market, seq);
+CREATE TABLE snapshots (
+    market TEXT NOT NULL,
+    seq INTEGER NOT NULL,
+    part INTEGER NOT NULL,
+    checksum INTEGER NOT NULL,
+    data BLOB NOT NULL,
+    PRIMARY KEY (market, seq, part)
+);
+CREATE TABLE rejections (receipt TEXT PRIMARY KEY, source TEXT NOT NULL, answer BLOB NOT NULL) WITHOUT ROWID;
+"""
+
+_SMALLEST_DATABASE_BYTES = 512
+_BUSY_TIMEOUT_S = 30
+
+
+def size_bytes(path: Path, suffix: str = "") -> int:
+    try:
+        return os.stat(f"{path}{suffix}").st_size
+    except FileNotFoundError:
+        return 0
+
+
+def _connect(path: Path, options: str, timeout_s: float = _BUSY_TIMEOUT_S) -> sqlite3.Connection:
+    uri = f"{path.as_uri()}?{options}"
+    return sqlite3.connect(uri, timeout_s, uri=True, isolation_level=None, check_same_thread=False)
+
+
+def connect_to_read(path: Path) -> sqlite3.Connection:
+    # The last connection that may write folds a crashed writer's log into the file as it closes,
+    # so such a file is opened read-only. Otherwise that right is wanted, to clear away SQLite's side files.
+    if size_bytes(path, "-wal") or size_bytes(path, "-journal"):
+        return _connect(path, "mode=ro")
+    # SQLite cannot read a WAL database where it cannot make those files, unless told that none will change.
+    frozen = not os.access(path.parent, os.W_OK) and not os.path.exists(f"{path}-shm")
+    return _connect(path, "immutable=1" if frozen else "mode=rw")
+
+
+def is_blank(path: Path, name: str) -> bool:
+    """True if there is nothing at `path` yet, False for a state file; anything else is refused."""
+    if path.is_dir():
+        raise StateError(f"{name}: is a directory, not a state file")
+    size = size_bytes(path)
+    if not size and size_bytes(path, "-wal"):
+        raise StateError(f"{name}: is missing or empty, but its write-ahead log {name}-wal is not")
+    if not size:
+        return True
+    if size >= _SMALLEST_DATABASE_BYTES:
+        database = connect_to_read(path)
+        try:
+            query = (
+                "SELECT *, (SELECT count(*) FROM sqlite_master) "
+                "FROM pragma_application_id, pragma_user_version"
+            )
+            application, version, tables = database.execute(query).fetchone()
+        finally:
+            database.close()
+        if (application, version, tables) == (0, 0, 0):
+            return True
+        if application != APPLICATION_ID:
+            raise StateError(f"{name}: is another program's database, not a datapricer state file")
+        if version != FORMAT_VERSION:
+            raise StateError(
+                f"{name}: has format {version}, but this release reads format {FORMAT_VERSION}; "
+                "upgrade datapricer"
+            )
+        return False
+    raise StateError(f"{name}: is not a datapricer state file")
+
+
+def lock(path: Path, name: str) -> sqlite3.Connection:
+    """Become the file's one writer, until the connection returned is closed or the process dies.
+
+    The lock is SQLite's own on an empty file alongside, so it works wherever SQLite does.
+    """
+    if not path.parent.is_dir():
+        raise StateError(f"{name}: the directory {path.parent} does not exist")
+    if not os.access(path.parent, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
+        raise StateError(f"{name}: no permission to write the file and its directory")
+    holder = _connect(Path(f"{path}.lock"), "mode=rwc", timeout_s=0)
+    try:
+        holder.execute("PRAGMA journal_mode = OFF")
+        holder.execute("BEGIN EXCLUSIVE")
+    except sqlite3.Error as error:
+        holder.close()
+        if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+            raise StateError(f"{name}: is in use by another writer; a state file has one at a time") from None
+        raise
+    return holder
+
+
+def connect_to_write(path: Path, *, create: bool = False) -> sqlite3.Connection:
+    database = _connect(path, "mode=rwc" if create else "mode=rw")
+    try:
+        if create and not size_bytes(path):
+            database.execute("PRAGMA journal_mode = MEMORY")  # a crash then leaves no rollback journal
+        database.execute("PRAGMA synchronous = FULL")
+        database.execute("PRAGMA fullfsync = ON")  # on macOS, plain fsync stops at the drive's cache
+        if database.execute("PRAGMA journal_mode = WAL").fetchone() != ("wal",):
+            raise sqlite3.OperationalError("this file system does not support a write-ahead log")
+        database.execute(f"PRAGMA journal_size_limit = {64 * 2**20}")
+        if create:
+            marks = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT_VERSION};"
+            database.executescript(f"BEGIN; {marks} {_TABLES} COMMIT;")
+    except BaseException:
+        database.close()
+        raise
+    return database

@@ -1,0 +1,241 @@
+"""The markets and their journal, kept equal: decide a batch, commit it once, and only then answer.
+
+Markets run ahead of the journal only inside `run`. If the commit fails, those that changed are
+dropped and read back from the journal, so there is no undo code to get wrong.
+"""
+
+import logging
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+from . import history
+from .checkpoints import Checkpoints
+from .errors import Rejected, StateError, quoted
+from .jobs import Job, Write
+from .journal import Commit, Entry, Journal, Name
+from .market import limits
+from .market.answers import Answer, Decision, Rejection, read_answer, read_decision
+from .market.events import Dataset, Event, Terms
+from .market.market import Market
+from .market.messages import decode, encode, unpack
+from .market.parsing import impose, parse, parse_stored, parse_terms, rejection
+from .market.views import Quote
+from .pricing.offers import Workspace
+
+_MAX_WARNINGS = 1000
+
+_log = logging.getLogger("datapricer")
+
+
+def overrides(settings: Mapping[str, object]) -> Terms | None:
+    try:
+        terms = parse_terms(decode(encode(settings)))
+    except Rejected as error:
+        raise ValueError(error.message) from None
+    return None if terms == Terms() else terms
+
+
+class Ledger:
+    """Not thread-safe: it is the single writer's."""
+
+    def __init__(self, journal: Journal, terms: Terms | None = None) -> None:
+        self.journal = journal
+        self.position = 0  # entries committed
+        self.buyers = 0  # in the largest market
+        self._terms = terms
+        self._markets: dict[str, Market] = {}
+        self._checkpoints: dict[str, Checkpoints] = {}
+        self._warned: set[str] = set()
+        self._start_batch()
+        self._recover()
+
+    def _start_batch(self) -> None:
+        self._changes = Commit()
+        self._known: dict[Name, Entry] = {}
+        self._touched: dict[str, Market] = {}
+
+    def _recover(self) -> None:
+        self._workspace = Workspace()
+        for name, seq in self.journal.markets().items():
+            if name not in self._markets:
+                market = history.rebuild(self.journal, name, seq, self._workspace)
+                self._adopt(market, self.journal.snapshot_seqs(name))
+        self._source = self.journal.rejection_source()
+        self.position = self.journal.position()
+        self._stale = False
+
+    def _adopt(self, market: Market, snapshot_seqs: list[int]) -> None:
+        self._markets[market.name] = market
+        self._checkpoints[market.name] = Checkpoints(market, snapshot_seqs, durable=self.journal.durable)
+        self.buyers = max(self.buyers, len(market.buyers))
+
+    def run(self, jobs: Sequence[Job]) -> list[Any]:
+        """Do the jobs in order under one commit. Returns each one's result, or its exception."""
+        try:
+            return self._run(jobs)
+        except Exception as error:
+            for name in self._touched:
+                self._markets.pop(name, None)
+            self._stale, failure = True, error
+        finally:
+            self._start_batch()
+        # The reads may have seen writes that are now undone.
+        reads = [job for job in jobs if not isinstance(job, Write)]
+        again = iter(self.run(reads) if 0 < len(reads) < len(jobs) else [failure] * len(reads))
+        return [failure if isinstance(job, Write) else next(again) for job in jobs]
+
+    def _run(self, jobs: Sequence[Job]) -> list[Any]:
+        if self._stale:
+            self._recover()
+        names: list[Name] = []
+        parsed = [self._parse(job, names) if isinstance(job, Write) else [] for job in jobs]
+        if names:
+            self._known = self.journal.find(names)
+        results: list[Any] = []
+        for job, messages in zip(jobs, parsed, strict=True):
+            if isinstance(job, Write):
+                results.append(self._decide(job, messages))
+                continue
+            try:
+                results.append(job(self))
+            except Exception as error:
+                results.append(error)
+        changes = self._changes
+        for name, market in self._touched.items():
+            if name in self._markets:
+                self._checkpoints[name].add_if_due(changes)
+                self.buyers = max(self.buyers, len(market.buyers))
+        if changes.entries or changes.rejections:
+            changes.source = self._source
+            self.journal.commit(changes)
+            self.position += len(changes.entries)
+        return results
+
+    def _parse(self, write: Write, names: list[Name]) -> list[list[Event | Rejection]]:
+        parsed: list[list[Event | Rejection]] = []
+        ignore = self._ignore
+        for data, market, _ in write.messages:
+            try:
+                items = unpack(data)
+                if write.single and len(items) != 1:
+                    raise Rejected("malformed", "expected one event; submit_many takes several")
+            except Rejected as error:
+                parsed.append([rejection(error, None, market)])
+                continue
+            events: list[Event | Rejection] = []
+            for fields, own_data in items:
+                try:
+                    event = parse(fields, own_data, market, ignore)
+                except Rejected as error:
+                    events.append(rejection(error, fields, market))
+                else:
+                    events.append(event)
+                    names.append((event.market, event.type, event.id))
+            parsed.append(events)
+        return parsed
+
+    def _ignore(self, name: str, event: Event) -> None:
+        shown = quoted(name)
+        if shown not in self._warned and len(self._warned) < _MAX_WARNINGS:
+            self._warned.add(shown)
+            _log.warning(
+                "ignoring unknown field %s, first seen in %s %s", shown, event.type, quoted(event.id)
+            )
+
+    def _decide(self, write: Write, parsed: list[list[Event | Rejection]]) -> list[list[Answer]]:
+        """A rejection that depends on the market is stored under its delivery's receipt.
+
+        Otherwise a dataset that names a buyer who registers just after it would be rejected at
+        first, yet priced when a crash has both delivered again. The receipts lapse once anything
+        is accepted from elsewhere: by then the sender may have mended the cause.
+        """
+        source, stored = write.source, {}
+        if source is not None and source == self._source:
+            receipts = [
+                f"{message.receipt}#{index}"
+                for message, events in zip(write.messages, parsed, strict=True)
+                for index in range(len(events) if message.receipt is not None else 0)
+            ]
+            stored = {} if self._changes.drop_rejections else self.journal.rejections(receipts)
+            stored |= self._changes.rejections
+        results: list[list[Answer]] = []
+        for message, events in zip(write.messages, parsed, strict=True):
+            answers: list[Answer] = []
+            results.append(answers)
+            for event in events:
+                if isinstance(event, Rejection):
+                    answer: Answer = event
+                elif stored and (first := stored.get(f"{message.receipt}#{len(answers)}")):
+                    answer = read_answer(first)
+                else:
+                    try:
+                        answer = self._answer(event, source)
+                    except Rejected as error:
+                        answer = Rejection(event.market, event.id, error.code, error.message, event.meta)
+                        if source is not None and message.receipt is not None and error.code != "conflict":
+                            self._switch_source(source)
+                            self._changes.rejections[f"{message.receipt}#{len(answers)}"] = answer.to_json()
+                answers.append(answer)
+                if write.strict and type(answer) is Rejection:
+                    return results
+        return results
+
+    def _switch_source(self, source: str | None) -> None:
+        if source != self._source:
+            self._changes.drop_rejections, self._changes.rejections, self._source = True, {}, source
+
+    def _answer(self, event: Event, source: str | None) -> Answer:
+        name = event.market, event.type, event.id
+        if first := self._known.get(name):
+            if first.event == event.data or parse_stored(first.event, event.market) == event:
+                return read_answer(first.answer, duplicate=True)
+            raise Rejected(
+                "conflict", f"id: {event.type} {quoted(event.id)} was accepted before with other content"
+            )
+        market = self._markets.get(event.market)
+        if market is None:
+            if len(self._markets) >= limits.MAX_MARKETS:
+                raise Rejected("too_large", f"market: there may be at most {limits.MAX_MARKETS:,} markets")
+            market = Market(event.market, self._workspace)
+        if self._terms and type(event) is Dataset:
+            impose(self._terms, event)
+        self._touched[event.market] = market
+        answer = market.apply(event)
+        if answer.seq == 1:
+            self._adopt(market, [])
+        if self._source is not None and self._source != source:
+            self._switch_source(None)
+        self._known[name] = entry = Entry(*name, answer.seq, event.data, answer.to_json())
+        self._changes.entries.append(entry)
+        return answer
+
+    def market(self, name: str) -> Market:
+        """To read from. A market that has had no event is an empty one."""
+        return self._markets.get(name) or Market(name, self._workspace)
+
+    def market_names(self) -> list[str]:
+        return sorted(self._markets)
+
+    def quote(self, fields: Mapping[str, object]) -> Quote:
+        [(value, data)] = unpack(fields)
+        dataset = parse(value, data, None)
+        assert isinstance(dataset, Dataset)
+        dataset.priced_with = self._terms
+        return self.market(dataset.market).quote(dataset)
+
+    def decision(self, market: str, id: str) -> Decision | None:
+        entry = self._known.get((market, "dataset", id))  # it may be in this very batch
+        return read_decision(entry.answer) if entry else history.decision(self.journal, market, id)
+
+    def close(self) -> None:
+        try:
+            changes = Commit()
+            if self.journal.durable and not self._stale:
+                for name in self._markets:
+                    self._checkpoints[name].add_if_due(changes, closing=True)
+            if changes.snapshots:
+                with suppress(StateError):  # they only make the next start quicker
+                    self.journal.commit(changes)
+        finally:
+            self.journal.close()

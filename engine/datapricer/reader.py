@@ -1,0 +1,115 @@
+"""Reads of a state file that need no engine, and that a running engine does not notice."""
+
+import os
+from collections.abc import Iterator
+from typing import Self
+
+from . import history
+from .errors import Rejected, StateError, quoted
+from .journal import Entry
+from .journal.sqlite import SqliteJournal
+from .market import snapshot
+from .market.answers import Decision, read_answer
+from .market.limits import DEFAULT_MARKET
+from .market.market import Market
+from .market.messages import decode, encode
+from .market.parsing import parse_stored
+from .market.views import Explanation, Totals
+from .pricing.offers import Workspace
+
+
+class StateReader:
+    """A state file as it stood when it was opened here. Every method blocks."""
+
+    def __init__(self, state: str | os.PathLike[str]) -> None:
+        self._journal = SqliteJournal(state, write=False)
+        try:
+            self._journal.check()
+            # The journal only grows, so remembering its end is as good as a long transaction,
+            # which would keep the writer from emptying its log.
+            self._markets = self._journal.markets()
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._journal.close()
+
+    def markets(self) -> dict[str, int]:
+        """The number of events that each market has accepted, in name order."""
+        return dict(self._markets)
+
+    def decision(self, id: str | int, *, market: str = DEFAULT_MARKET) -> Decision | None:
+        """As `Engine.decision`."""
+        return history.decision(self._journal, market, str(id))
+
+    def totals(self) -> list[Totals]:
+        """Every market's, in name order."""
+        workspace = Workspace()
+        return [
+            history.rebuild(self._journal, *market, workspace).totals() for market in self._markets.items()
+        ]
+
+    def explain(
+        self, id: str | int, *, market: str = DEFAULT_MARKET, payments: int | None = None, runners_up: int = 5
+    ) -> Explanation | None:
+        """As `Engine.explain`."""
+        return history.explain(self._journal, market, str(id), payments, runners_up)
+
+    def _entries(self) -> Iterator[Entry]:
+        position, last = 0, sum(self._markets.values())
+        while page := self._journal.after(position)[: last - position]:
+            yield from page
+            position += len(page)
+
+    def events(self) -> Iterator[bytes]:
+        """The accepted events in the order of their commit, each as one line of JSON."""
+        for entry in self._entries():
+            yield encode({"type": entry.type, "market": entry.market} | _present(decode(entry.event)))
+
+    def answers(self) -> Iterator[bytes]:
+        """The answers to `events`, as they were first given."""
+        return (entry.answer for entry in self._entries())
+
+    def verify(self) -> Iterator[str]:
+        """Price every market afresh, and yield what differs from the file: nothing, if all is well.
+
+        A market is given up at its first difference, as all that follows depends on it.
+        """
+        try:
+            self._journal.check(whole=True)
+            workspace = Workspace()
+            for name, last in self._markets.items():
+                if problem := self._first_difference(Market(name, workspace), last):
+                    yield f"market {name!r}, {problem}"
+        except StateError as error:
+            yield str(error)
+
+    def _first_difference(self, market: Market, last: int) -> str | None:
+        snapshots = set(self._journal.snapshot_seqs(market.name))
+        for entry in history.entries(self._journal, market.name, 0, last):
+            place = f"event {entry.seq} ({entry.type} {quoted(entry.id)})"
+            try:
+                event = parse_stored(entry.event, market.name)
+                answer = market.apply(event)
+            except Rejected as error:
+                return f"{place}: would now be rejected as {error}"
+            if (event.type, event.id) != (entry.type, entry.id):
+                return f"{place}: holds {event.type} {quoted(event.id)}"
+            if answer.to_json() != entry.answer and answer != read_answer(entry.answer):
+                return f"{place}: stored {entry.answer.decode()}, but afresh {answer.to_json().decode()}"
+            # A writer may have dropped the snapshot meanwhile, and then an earlier one comes back.
+            saved = self._journal.snapshot(market.name, entry.seq) if entry.seq in snapshots else None
+            if saved and saved.seq == entry.seq and saved.data != snapshot.dump(market):
+                return f"{place}: the snapshot taken here differs from the market"
+        return None
+
+
+def _present(fields: dict[str, object]) -> dict[str, object]:
+    return {name: value for name, value in fields.items() if value is not None}

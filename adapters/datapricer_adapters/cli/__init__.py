@@ -1,0 +1,66 @@
+"""The `datapricer` command. Nothing imported here loads NumPy or Numba, so `--help` is instant."""
+
+import logging
+import os
+import sys
+from typing import Any
+
+import click
+
+from datapricer import StateError
+
+from ..logs.errors import LogError
+from .printing import say
+from .replay import replay
+from .samples import generate, schema
+from .state import explain, export, status, verify
+
+_CANNOT_RUN = 2
+_INTERRUPTED, _PIPE_CLOSED = 130, 141  # as a shell reports SIGINT and SIGPIPE
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(f"{record.levelname.lower()}: {record.getMessage()}")
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        logging.getLogger("datapricer").addHandler(warnings := _Warnings())
+        try:
+            try:
+                return super().invoke(ctx)
+            finally:
+                sys.stdout.flush()
+        except BrokenPipeError:
+            status = _PIPE_CLOSED
+        except KeyboardInterrupt:
+            say("interrupted")
+            status = _INTERRUPTED
+        except (LogError, StateError, ValueError, OSError, MemoryError) as error:
+            say(f"error: {str(error) or 'out of memory'}")
+            status = _CANNOT_RUN
+        finally:
+            logging.getLogger("datapricer").removeHandler(warnings)
+        _drop_unwritten()
+        ctx.exit(status)
+
+
+def _drop_unwritten() -> None:
+    """Python flushes once more as it exits, and would complain of the same closed pipe or full disk."""
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+@click.group(
+    cls=_Commands,
+    commands=[replay, status, explain, export, verify, generate, schema],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="Exit status: 0 all well, 1 some events rejected or a check failed, 2 could not run.",
+)
+@click.version_option(package_name="datapricer")
+def main() -> None:
+    """Price datasets, at once and for good, against the buyers' residual budgets."""

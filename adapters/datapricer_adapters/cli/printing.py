@@ -1,0 +1,117 @@
+"""Text and JSON for the terminal. Users' text is never taken for markup or control codes."""
+
+import dataclasses
+import sys
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any, TextIO
+
+import click
+import orjson
+
+from datapricer import Totals
+
+from ..replaying.summary import total
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
+
+
+def printable(text: str) -> str:
+    return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def show(line: str = "", file: TextIO | None = None) -> None:
+    file = file or sys.stdout
+    encoding = file.encoding or "utf-8"
+    print(printable(line).encode(encoding, "backslashreplace").decode(encoding), file=file)
+
+
+def say(line: str) -> None:
+    show(line, sys.stderr)
+
+
+def _jsonable(value: Any) -> Any:
+    if isinstance(value, Decimal):
+        return orjson.Fragment(f"{value:f}")
+    if hasattr(value, "to_json"):
+        return orjson.Fragment(value.to_json())
+    return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+
+
+def show_json(result: object, file: TextIO | None = None) -> None:
+    """Amounts are exact JSON numbers."""
+    data = orjson.dumps(result, _jsonable, orjson.OPT_PASSTHROUGH_DATACLASS | orjson.OPT_APPEND_NEWLINE)
+    file = file or sys.stdout
+    file.flush()
+    file.buffer.write(data)
+    file.flush()
+
+
+def money(amount: Decimal) -> str:
+    """Every digit that the amount has, and at least two after the point."""
+    whole, _, part = f"{amount:,f}".partition(".")
+    return f"{whole}.{part:0<2}"
+
+
+def share(part: Decimal, whole: Decimal) -> str:
+    return f"{part / whole:.1%}" if whole else "-"
+
+
+def plural(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _aligned_on_point(cells: Sequence[str]) -> list[str]:
+    decimals = [len(cell) - cell.index(".") if "." in cell else 0 for cell in cells]
+    return [cell + " " * (max(decimals) - own) for cell, own in zip(cells, decimals, strict=True)]
+
+
+def show_table(
+    header: Sequence[str], rows: Sequence[Sequence[str]], *, names: int = 1, file: TextIO | None = None
+) -> None:
+    """The first `names` columns go to the left, the others are numbers. Nothing is ever cut to fit."""
+    from rich.cells import cell_len
+
+    columns = []
+    for i, (title, *cells) in enumerate(zip(header, *rows, strict=True)):
+        column = [title, *(map(printable, cells) if i < names else _aligned_on_point(cells))]
+        width = max(map(cell_len, column))
+        columns.append(
+            [cell + " " * (width - cell_len(cell)) if i < names else cell.rjust(width) for cell in column]
+        )
+    for row in zip(*columns, strict=True):
+        show("  ".join(row).rstrip(), file)
+
+
+def show_facts(facts: Sequence[tuple[str, str]], file: TextIO | None = None) -> None:
+    width = max(len(label) for label, _ in facts)
+    for label, value in facts:
+        show(f"{label:<{width}}  {value}", file)
+
+
+def budget_facts(markets: Sequence[Totals]) -> list[tuple[str, str]]:
+    revenue, funds = total(market.revenue for market in markets), total(market.funds for market in markets)
+    broke, buyers = (
+        sum(market.buyers_out_of_budget for market in markets),
+        sum(market.buyers for market in markets),
+    )
+    return [
+        ("Budgets spent", f"{share(revenue, funds)} of {money(funds)}"),
+        ("Out of budget", f"{broke:,} of {plural(buyers, 'buyer')}"),
+    ]
+
+
+def show_markets(markets: Sequence[Totals], file: TextIO | None = None, most: int | None = None) -> None:
+    ranked = sorted(markets, key=lambda market: -market.revenue)
+    rows = [
+        (
+            *(market.market, market.policy, f"{market.tick:f}", f"{market.period:,}", f"{market.buyers:,}"),
+            *(f"{market.datasets:,}", money(market.revenue), share(market.revenue, market.funds)),
+        )
+        for market in ranked[:most]
+    ]
+    show(file=file)
+    header = ("market", "policy", "tick", "period", "buyers", "datasets", "revenue", "spent")
+    show_table(header, rows, names=3, file=file)
+    if len(rows) < len(ranked):
+        show(f"and {len(ranked) - len(rows):,} more, which --json lists", file)

@@ -1,0 +1,31 @@
+"""`datapricer generate` and `datapricer schema`."""
+
+import click
+import orjson
+
+from datapricer import json_schema
+
+from ..logs.generate import generate as generate_events
+from ..logs.output import write_lines
+
+out_option = click.option("--out", metavar="FILE", default="-", help="Write here, gzipped if it ends in .gz.")
+
+
+@click.command(short_help="Write a generated log.", context_settings={"show_default": True})
+@click.option("--buyers", type=click.IntRange(1), metavar="N", default=200)
+@click.option("--datasets", type=click.IntRange(0), metavar="N", default=1000)
+@click.option(
+    "--values", type=click.IntRange(1), metavar="N", help="List N values with each dataset, not topics."
+)
+@click.option("--seed", type=int, metavar="N", default=0)
+@out_option
+def generate(buyers: int, datasets: int, values: int | None, seed: int, out: str) -> None:
+    """Write a made-up marketplace as JSON Lines. The same options give the same log."""
+    write_lines(out, map(orjson.dumps, generate_events(buyers, datasets, seed, values)))
+
+
+@click.command()
+@click.option("--json", "as_json", is_flag=True, help="Print it on one line.")
+def schema(as_json: bool) -> None:
+    """Print the JSON Schema of events and answers."""
+    write_lines("-", [orjson.dumps(json_schema(), option=None if as_json else orjson.OPT_INDENT_2)])

@@ -1,0 +1,1 @@
+"""Running logs through an engine."""

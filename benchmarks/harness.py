@@ -2,7 +2,8 @@
 
 import os
 import platform
-import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable
 from importlib.metadata import version
@@ -10,7 +11,7 @@ from pathlib import Path
 
 
 def race(contenders: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
-    """Median seconds for each contender. They take turns, so a noisy spell slows them alike."""
+    """Each contender's best time in seconds. They take turns, so a noisy spell slows them alike."""
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for run in contenders.values():
         run()
@@ -19,7 +20,7 @@ def race(contenders: dict[str, Callable[[], object]], rounds: int) -> dict[str, 
             start = time.perf_counter()
             run()
             times[name].append(time.perf_counter() - start)
-    return {name: statistics.median(seconds) for name, seconds in times.items()}
+    return {name: min(seconds) for name, seconds in times.items()}
 
 
 def print_table(title: str, header: list[str], rows: Iterable[Iterable[object]]) -> None:
@@ -36,3 +37,23 @@ def print_machine() -> None:
         f"{models[0] if models else platform.machine()}, {os.cpu_count()} cores, "
         f"Python {platform.python_version()}, NumPy {version('numpy')}, Numba {version('numba')}"
     )
+
+
+_MEASURE = """
+import resource, subprocess, sys
+subprocess.run([sys.executable, *sys.argv[1:]], check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def run_measured(arguments: list[str]) -> tuple[float, float, list[str]]:
+    """Run Python afresh. Returns its seconds, its peak memory in MiB and the lines it printed.
+
+    A small parent starts it, because a child's peak begins at its parent's.
+    """
+    start = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, "-c", _MEASURE, *arguments], check=True, stdout=subprocess.PIPE, text=True
+    )
+    *lines, peak = done.stdout.splitlines()
+    return time.perf_counter() - start, int(peak) / (2**20 if sys.platform == "darwin" else 2**10), lines

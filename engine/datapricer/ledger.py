@@ -206,7 +206,9 @@ class Ledger:
             self._adopt(market, [])
         if self._source is not None and self._source != source:
             self._switch_source(None)
-        self._known[name] = entry = Entry(*name, answer.seq, event.data, answer.to_json())
+        self._known[name] = entry = Entry(
+            event.market, event.type, event.id, answer.seq, event.data, answer.to_json()
+        )
         self._changes.entries.append(entry)
         return answer
 

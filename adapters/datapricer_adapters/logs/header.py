@@ -69,9 +69,9 @@ def _needed(header: Header) -> tuple[str, ...]:
 
 
 def fault(header: Header) -> str | None:
-    for role in _needed(header):
-        if role not in header.roles:
-            return f"the header has no {role!r} column"
+    for needed in _needed(header):
+        if needed not in header.roles:
+            return f"the header has no {needed!r} column"
     seen = set()
     for cell, role in zip(header.cells, header.roles, strict=True):
         if column := role or (cell if header.kind == "wide" else None):

@@ -20,7 +20,7 @@ from ..logs.reader import read_log
 from ..logs.records import Chunk
 from ..logs.source import Source
 from ..logs.tables import KnownBuyers
-from .summary import Problem, Summary, count
+from .summary import Problem, Summary, count, total
 
 T = TypeVar("T")
 
@@ -69,7 +69,7 @@ class Replay:
     decimal: Mark | None = None
 
     def steps(self, summary: Summary) -> Generator[list[Problem], None, None]:
-        """Keep `summary` up to date, and yield each chunk's problems once its answers are written."""
+        """Fill in `summary`, and yield each chunk's problems once its answers are written."""
         if self.encoding is not None:
             check_encoding(self.encoding)
         if self.decimal not in (None, "point", "comma"):
@@ -80,6 +80,7 @@ class Replay:
             engine = Engine(self.state, policy=self.policy, tick=self.tick, spill=True)
             stack.callback(lambda: loop.run(engine.close()))
             loop.run(engine.open())
+            earlier = [market.revenue.copy_negate() for market in loop.run(_totals(engine))]
             receipts = None if self.state is None else _Receipts(self.sources)
             write = None
             for name, chunk in self._chunks(lambda market: loop.run(engine.buyer_ids(market=market))):
@@ -97,6 +98,7 @@ class Replay:
             if self.out is not None and write is None:
                 stack.enter_context(open_lines(self.out))
             summary.markets = loop.run(_totals(engine))
+            summary.revenue = total([*earlier, *(market.revenue for market in summary.markets)])
 
     def _chunks(self, known_buyers: KnownBuyers) -> Iterator[tuple[str, Chunk]]:
         for source in self.sources:

@@ -55,7 +55,6 @@ def count(summary: Summary, answers: list[Answer], problems: list[Problem]) -> N
     accepted = [answer for answer in answers if not isinstance(answer, Rejection) and not answer.duplicate]
     decisions = [answer for answer in accepted if isinstance(answer, Decision)]
     summary.datasets += len(decisions)
-    summary.revenue = total([summary.revenue, *(decision.revenue for decision in decisions)])
     summary.applied += len(accepted) - len(decisions)
     summary.rejected += len(problems)
     summary.duplicates += len(answers) - len(accepted) - len(problems)

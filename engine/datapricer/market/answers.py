@@ -3,13 +3,13 @@
 import json
 from dataclasses import dataclass, field
 from decimal import Decimal
-from typing import Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import orjson
 
 from ..errors import Code
 from .messages import encode
-from .money import to_text
+from .money import to_decimal, to_json_number
 
 Reason: TypeAlias = Literal["priced", "budgets_exhausted", "no_demand"]
 
@@ -19,21 +19,7 @@ def _closing(meta: dict[str, Any] | None, duplicate: bool = False) -> bytes:
     return echo + (b',"duplicate":true}' if duplicate else b"}")
 
 
-def _price_json(
-    market: str,
-    id: str,
-    seq: int,
-    price: str,
-    revenue: str,
-    buyers: int,
-    total: str,
-    reason: str,
-    policy: str,
-) -> bytes:
-    return (
-        f'{{"type":"price","market":"{market}","id":{orjson.dumps(id).decode()},"seq":{seq},"price":{price},'
-        f'"revenue":{revenue},"buyers":{buyers},"total_revenue":{total},"reason":"{reason}","policy":"{policy}"'
-    ).encode()
+_AMOUNTS = ("price", "revenue", "total_revenue")
 
 
 @dataclass(frozen=True)
@@ -56,17 +42,34 @@ class Decision:
     def to_json(self) -> bytes:
         """One line of UTF-8, with amounts as exact JSON numbers."""
         ready: bytes | None = self.__dict__.get("_json")
-        return ready or _price_json(
-            self.market,
-            self.id,
-            self.seq,
-            "null" if self.price is None else f"{self.price:f}",
-            f"{self.revenue:f}",
-            self.buyers,
-            f"{self.total_revenue:f}",
-            self.reason,
-            self.policy,
-        ) + _closing(self.meta, self.duplicate)
+        if ready:
+            return ready
+        names = (
+            "type",
+            "market",
+            "id",
+            "seq",
+            "price",
+            "revenue",
+            "buyers",
+            "total_revenue",
+            "reason",
+            "policy",
+        )
+        data = orjson.dumps(
+            {name: getattr(self, name) for name in names}, lambda amount: orjson.Fragment(f"{amount:f}")
+        )
+        return data[:-1] + _closing(self.meta, self.duplicate)
+
+    if not TYPE_CHECKING:  # where it would make any misspelled field pass
+
+        def __getattr__(self, name: str) -> Decimal | None:
+            """An amount that `new_decision` left in micros, when it is first asked for."""
+            if name not in _AMOUNTS:
+                raise AttributeError(f"'Decision' object has no attribute {name!r}")
+            micros = self._micros[_AMOUNTS.index(name)]
+            self.__dict__[name] = amount = to_decimal(micros) if micros or name != "price" else None
+            return amount
 
 
 @dataclass(frozen=True)
@@ -125,29 +128,28 @@ def new_decision(
     policy: str,
     meta: dict[str, Any] | None,
 ) -> Decision:
-    """A decision and its JSON from one formatting of each amount; a price of 0 is none.
+    """A decision and its JSON; a price of 0 is none.
 
-    This is the hot path, so it goes round the frozen class's field-by-field `__init__`.
+    This is the hot path, so it goes round the frozen class's field-by-field `__init__`, and makes
+    no `Decimal` that nobody asks for.
     """
-    price = to_text(price_micros) if price_micros else "null"
-    revenue, total = to_text(revenue_micros), to_text(total_micros)
-    data = _price_json(market, id, seq, price, revenue, buyers, total, reason, policy)
-    decision = object.__new__(Decision)
-    fields = {
+    fields: dict[str, Any] = {
         "type": "price",
         "market": market,
         "id": id,
         "seq": seq,
-        "price": Decimal(price) if price_micros else None,
-        "revenue": Decimal(revenue),
+        "price": to_json_number(price_micros) if price_micros else None,
+        "revenue": to_json_number(revenue_micros),
         "buyers": buyers,
-        "total_revenue": Decimal(total),
+        "total_revenue": to_json_number(total_micros),
         "reason": reason,
         "policy": policy,
-        "meta": meta,
-        "duplicate": False,
-        "_json": data + (b"}" if meta is None else _closing(meta)),
     }
+    data = orjson.dumps(fields)[:-1] + (b"}" if meta is None else _closing(meta))
+    del fields["price"], fields["revenue"], fields["total_revenue"]
+    fields["meta"], fields["_json"] = meta, data
+    fields["_micros"] = price_micros, revenue_micros, total_micros
+    decision = object.__new__(Decision)
     object.__setattr__(decision, "__dict__", fields)
     return decision
 
@@ -166,7 +168,7 @@ def read_answer(data: bytes, *, duplicate: bool = False) -> Answer:
         fields["duplicate"] = True
     if fields["type"] == "applied":
         return Applied(**fields)
-    for name in ("price", "revenue", "total_revenue"):
+    for name in _AMOUNTS:
         if type(fields[name]) is int:
             fields[name] = Decimal(fields[name])
     return Decision(**fields)

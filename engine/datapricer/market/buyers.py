@@ -2,12 +2,15 @@
 
 from collections.abc import Collection
 from itertools import islice
+from operator import itemgetter
 
 import numpy as np
 
 from ..pricing.compiler import Flags, Ints
 from .interests import Interests
 from .messages import SLICE
+
+_INT64 = np.dtype(np.int64)
 
 
 class Buyers:
@@ -35,7 +38,12 @@ class Buyers:
 
     def rows_of(self, ids: Collection[str]) -> Ints:
         """Raises KeyError with the first id that is not registered."""
+        count = len(ids)
+        if (
+            1 < count <= SLICE
+        ):  # itemgetter is the fastest way through a dict, but only gives a tuple for several
+            return np.fromiter(itemgetter(*ids)(self.rows), _INT64, count)
         rows = map(self.rows.__getitem__, ids)
-        if len(ids) <= SLICE:
-            return np.fromiter(rows, np.int64, len(ids))
+        if count <= 1:
+            return np.fromiter(rows, _INT64, count)
         return np.concatenate([np.fromiter(islice(rows, SLICE), np.int64) for _ in range(0, len(ids), SLICE)])

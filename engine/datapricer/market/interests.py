@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..pricing.compiler import Floats, Rows
+from ..pricing.offers import Topic
 
 
 class Interests:
@@ -40,13 +41,10 @@ class Interests:
         self.count += len(interests) - len(self._held[row])
         self._held[row] = tuple(map(sys.intern, interests))
 
-    def matching(self, topics: dict[str, float]) -> list[tuple[Rows, Floats, float]]:
-        """Rows, interests and precision for each topic. The arrays are views: drop them before a change."""
-        return [
-            (np.frombuffer(columns[0], np.int32), np.frombuffer(columns[1], np.float64), precision)
-            for topic, precision in topics.items()
-            if (columns := self._topics.get(topic))
-        ]
+    def matching(self, precisions: dict[str, float]) -> list[Topic]:
+        """Those of a dataset's topics that anyone is interested in."""
+        known = self._topics
+        return [Topic(*known[topic], precision) for topic, precision in precisions.items() if topic in known]
 
     def dump(self) -> tuple[dict[str, int], Rows, Floats]:
         """The number of buyers in each topic, then all their rows and interests, in name order."""

@@ -79,19 +79,20 @@ class Market:
         if not (isinstance(event, Dataset) and isinstance(answer, Decision)):
             return self.apply(event) == answer
         price = 0 if answer.price is None else from_decimal(answer.price)
-        _, payers = self._charge(event, self._offers(event, self._tick(event)), price)
+        _, payers = self._charge(event, self._offers(event, self._terms(event)[1]), price)
         reached = self.counters.seq, payers, self.counters.revenue_micros
         return reached == (answer.seq, answer.buyers, from_decimal(answer.total_revenue))
 
     def _charge(self, dataset: Dataset, offers: Offers, price_micros: int) -> tuple[int, int]:
-        revenue, payers = settle(*offers, price_micros, self.buyers.residuals)
+        rows, values, before = offers
+        revenue, payers = settle(rows, values, before, price_micros, self.buyers.residuals)
         counters = self.counters
         counters.seq += 1
         counters.datasets += 1
         counters.period_datasets += 1
         counters.revenue_micros += revenue
         counters.residuals_micros -= revenue
-        self.work_us += _EVENT_US + (len(dataset.data) + len(offers.rows)) // 80
+        self.work_us += _EVENT_US + (len(dataset.data) + len(rows)) // 80
         return revenue, payers
 
     def _register(self, event: NewBuyer) -> None:
@@ -143,24 +144,27 @@ class Market:
             raise self._unknown("buyer", buyer)
         return self.buyers.rows[buyer]
 
-    def _tick(self, dataset: Dataset) -> int:
-        return (dataset.priced_with and dataset.priced_with.tick_micros) or self.counters.tick_micros
+    def _terms(self, dataset: Dataset) -> tuple[str, int]:
+        """The policy and the tick."""
+        own, counters = dataset.priced_with, self.counters
+        if own is None:
+            return counters.policy, counters.tick_micros
+        return own.policy or counters.policy, own.tick_micros or counters.tick_micros
 
-    def _offers(self, dataset: Dataset, tick_micros: int) -> Offers:
+    def _offers(self, dataset: Dataset, tick: int) -> Offers:
         buyers, values = self.buyers, dataset.values
-        terms = buyers.residuals, buyers.active, dataset.min_price_micros or 1, dataset.max_price_micros
+        floor, cap = dataset.min_price_micros or 1, dataset.max_price_micros
         if values is None:
-            topics = buyers.interests.matching(dataset.topics)
-            return self._workspace.valued(dataset.records or 0.0, topics, *terms, tick_micros)
+            records, topics = dataset.records or 0.0, buyers.interests.matching(dataset.topics)
+            return self._workspace.valued(records, topics, buyers.residuals, buyers.active, floor, cap, tick)
         try:
             rows = buyers.rows_of(values.buyers)
         except KeyError as error:
             raise self._unknown("values", error.args[0]) from None
-        return self._workspace.listed(rows, values.micros, *terms, tick_micros)
+        return self._workspace.listed(rows, values.micros, buyers.residuals, buyers.active, floor, cap, tick)
 
     def _choose(self, dataset: Dataset) -> tuple[Offers, int, Reason, str]:
-        policy = (dataset.priced_with and dataset.priced_with.policy) or self.counters.policy
-        tick = self._tick(dataset)
+        policy, tick = self._terms(dataset)
         offers = self._offers(dataset, tick)
         if price := POLICIES[policy](offers):
             return offers, price, "priced", policy
@@ -178,7 +182,7 @@ class Market:
         self, dataset: Dataset, decision: Decision, payments: int | None, runners_up: int
     ) -> Explanation:
         """Call on the market as it was just before the dataset."""
-        tick, price = self._tick(dataset), from_decimal(decision.price) if decision.price else 0
+        tick, price = self._terms(dataset)[1], from_decimal(decision.price) if decision.price else 0
         offers, ids = self._offers(dataset, tick), list(self.buyers.rows)
         paid = _payments(offers, price)
         payers = np.lexsort((offers.rows, -paid))[: decision.buyers][:payments]

@@ -1,7 +1,6 @@
 """Between bytes and JSON values. A log's line, a broker's message and a library call all pass here."""
 
 import json
-import re
 from collections.abc import Iterator, Mapping
 from datetime import date, time
 from decimal import Decimal
@@ -14,8 +13,8 @@ import orjson
 from ..errors import Rejected
 from .limits import MAX_EVENT_BYTES, MAX_MESSAGE_EVENTS, MAX_NESTING
 
-_LONG_INTEGER = re.compile(rb"[0-9]{19}")
-_KEPT = frozenset({"meta", "time", "buyer", "data"})
+_DIGITS_AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
+_KEPT = frozenset({"meta", "buyer", "data"})
 SLICE = 2**14  # values handled in one call into C, which keeps other threads waiting
 
 RawEvent: TypeAlias = Mapping[str, Any] | bytes | str
@@ -95,9 +94,13 @@ def decode(data: bytes) -> Any:
     except orjson.JSONDecodeError:
         return _decode_slowly(data)
     # orjson reads an integer past 64 bits as a float, which matters only where it is echoed or kept.
-    if type(value) is dict and type(value.get("id")) is str and _KEPT.isdisjoint(value):
+    if (
+        type(value) is dict
+        and _KEPT.isdisjoint(value)
+        and type(value.get("id")) is type(value.get("time", "")) is str
+    ):
         return value
-    return _decode_slowly(data) if _LONG_INTEGER.search(data) else value
+    return _decode_slowly(data) if b"0" * 19 in data.translate(_DIGITS_AS_ZEROS) else value
 
 
 def _events_in(value: Any) -> Iterator[Any]:

@@ -7,6 +7,8 @@ import math
 import re
 from decimal import ROUND_HALF_EVEN, Context, Decimal, InvalidOperation
 
+import orjson
+
 from ..errors import Rejected
 from .limits import MAX_AMOUNT, MAX_AMOUNT_MICROS
 
@@ -69,6 +71,14 @@ def to_float(raw: object, where: str) -> float:
 def to_text(micros: int) -> str:
     whole, part = divmod(micros, MICROS)
     return f"{whole}.{part:06d}".rstrip("0") if part else str(whole)
+
+
+def to_json_number(micros: int) -> int | float | orjson.Fragment:
+    """What orjson writes as `to_text(micros)`."""
+    if not micros % MICROS and micros <= MAX_AMOUNT_MICROS:
+        return micros // MICROS
+    # Up to 15 digits survive a float, and orjson writes those far faster than Python does.
+    return micros / MICROS if 100 <= micros < 10**15 else orjson.Fragment(to_text(micros))
 
 
 def to_decimal(micros: int) -> Decimal:

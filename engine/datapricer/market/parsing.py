@@ -152,6 +152,25 @@ def _meta(fields: Fields) -> Fields | None:
     return meta
 
 
+_PLAIN = frozenset({"type", "id", "time", "market", "values"})
+
+
+def _plain(fields: Fields, data: bytes, market: str | None) -> Dataset | None:
+    """A short cut for the commonest event: listed values and nothing to think twice about."""
+    id, values = fields.get("id"), fields["values"]
+    if not (
+        type(id) is str
+        and 0 < len(id) <= MAX_ID_CHARS
+        and type(values) is dict
+        and type(fields.get("time", "")) is str
+        and fields.get("type", "dataset") == "dataset"
+    ):
+        return None
+    market = DEFAULT_MARKET if market is None and "market" not in fields else _market(fields, market)
+    listed = Values(values, values_to_micros(values))
+    return Dataset(market, id, None, data, listed, None, {}, 0, MAX_AMOUNT_MICROS, None)
+
+
 def parse(
     fields: Any, data: bytes | None, market: str | None, ignore: Callable[[str, Event], None] | None = None
 ) -> Event:
@@ -160,12 +179,19 @@ def parse(
         _check_tree(fields, None, 1)
         raise Rejected("malformed", "an event must be a JSON object")
     try:
+        if (
+            data
+            and "values" in fields
+            and _PLAIN.issuperset(fields)
+            and (plain := _plain(fields, data, market))
+        ):
+            return plain
         kind = fields.get("type")
         kind = "dataset" if kind is None else kind
         if type(kind) is not str or kind not in _TYPES:
             raise Rejected("invalid", f"type: {quoted(str(kind))} is not one of {', '.join(_TYPES)}")
         build, known = _TYPES[kind]
-        if "time" in fields:
+        if type(fields.get("time", "")) is not str:
             _check_tree(fields["time"], "time")
         event = build((_market(fields, market), _name(fields, "id"), _meta(fields), data or b""), fields)
     except (Rejected, RecursionError):

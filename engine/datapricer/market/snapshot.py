@@ -23,7 +23,8 @@ def dump(market: Market) -> bytes:
     counters = {name: str(value) for name, value in asdict(market.counters).items()}
     head = orjson.dumps({"counters": counters, "buyers": list(buyers.rows), "topics": topics})
     count = len(buyers)
-    columns = buyers.budgets[:count], buyers.residuals[:count], buyers.active[:count], rows, weights
+    columns: list[NDArray[Any]] = [buyers.budgets[:count], buyers.residuals[:count], buyers.active[:count]]
+    columns += [rows, weights]
     arrays = (column.astype(kind, copy=False).data for column, kind in zip(columns, _TYPES, strict=True))
     return b"".join((head, b"\n", *arrays))
 

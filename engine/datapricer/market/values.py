@@ -1,5 +1,6 @@
 """A dataset's `values` as an array of micros, without a Python loop over the buyers."""
 
+import struct
 from itertools import islice
 from typing import Any
 
@@ -10,20 +11,21 @@ from ..pricing.compiler import Floats, Ints, compiled
 from .messages import SLICE
 from .money import FLOAT_ERROR, to_micros
 
-_NUMBERS = {int, float}
+_SURE, _MAYBE_BOOLEAN, _UNSURE = 0, 1, 2
+_INT64 = np.dtype(np.int64)
 
 
-@compiled("boolean(float64[::1], int64[::1])")
-def _round(amounts: Floats, micros: Ints) -> bool:
-    """`to_micros` wherever floats are sure to get it right, -1 elsewhere. True if there is no -1."""
-    all_sure = True
+@compiled("int64(Array(float64, 1, 'C', readonly=True), int64[::1])")
+def _round(amounts: Floats, micros: Ints) -> int:
+    """`to_micros` wherever floats are sure to get it right, and -1 elsewhere."""
+    doubts = _SURE
     for i in range(len(amounts)):
         scaled = amounts[i] * 1e6
         nearest = np.rint(scaled)
         sure = scaled >= 0 and abs(scaled - nearest) < 0.5 - scaled * FLOAT_ERROR
         micros[i] = np.int64(nearest) if sure else -1
-        all_sure &= sure
-    return all_sure
+        doubts |= _UNSURE * (not sure) | _MAYBE_BOOLEAN * (amounts[i] == 0 or amounts[i] == 1)
+    return doubts
 
 
 def values_to_micros(values: dict[str, Any]) -> Ints:
@@ -31,17 +33,17 @@ def values_to_micros(values: dict[str, Any]) -> Ints:
     if count > SLICE:
         items = iter(values.items())
         return np.concatenate([values_to_micros(dict(islice(items, SLICE))) for _ in range(0, count, SLICE)])
-    micros = np.empty(count, np.int64)
-    amounts = values.values()
+    micros = np.empty(count, _INT64)
     try:
-        if not _NUMBERS.issuperset(map(type, amounts)):
-            micros[:] = -1
-        elif _round(np.fromiter(amounts, np.float64, count), micros):
-            return micros
-    except OverflowError:  # an integer past the largest float
-        micros[:] = -1
-    items_left = list(values.items())
-    for i in np.flatnonzero(micros < 0).tolist():
-        buyer, amount = items_left[i]
-        micros[i] = to_micros(amount, f"values[{quoted(buyer)}]")
+        # Of JSON's values, struct takes only numbers, and true and false as 1 and 0.
+        doubts = _round(np.frombuffer(struct.pack(f"{count}d", *values.values())), micros)
+    except (struct.error, OverflowError):
+        doubts, micros[:] = _UNSURE, -1
+    if doubts & _MAYBE_BOOLEAN and bool in set(map(type, values.values())):
+        doubts, micros[:] = _UNSURE, -1
+    if doubts & _UNSURE:
+        listed = list(values.items())
+        for i in np.flatnonzero(micros < 0).tolist():
+            buyer, amount = listed[i]
+            micros[i] = to_micros(amount, f"values[{quoted(buyer)}]")
     return micros

@@ -65,6 +65,14 @@ def count_ones(_typing: Any, word: Any) -> Any:
 
 
 @_instruction
+def pointer(_typing: Any, address: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], cgutils.voidptr_t)
+
+    return types.voidptr(types.int64), emit
+
+
+@_instruction
 def release_gil(_typing: Any, items: Any) -> Any:
     """Let other threads run if a loop over `items` is long. Pass the result to `acquire_gil`.
 

@@ -65,7 +65,7 @@ def _survey(values: Ints, residuals: Ints, buckets: Shorts) -> tuple[int, int, i
     and the base and slope where the first begins.
     """
     count = len(values)
-    bits = min(max(_bit_length(count) // 2, 2), 8)
+    bits = min((_bit_length(count) - 1) // 2, 8)
     top = _OCTAVES << bits
     memory = np.zeros(3 * (top + 1) + min(count + 3, _BLOCK), np.int64)
     # Per bucket: the number and the sum of its kinks; the stakes of its candidates.

@@ -1,14 +1,28 @@
 """Compiled loops over the buyers who value a dataset: what each offers, and what each pays."""
 
+from array import array
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import carray
+from numba.cpython.unsafe.numbers import trailing_zeros
 
-from .compiler import Flags, Floats, Ints, Rows, compiled, helper
-from .intrinsics import acquire_gil, release_gil
+from .compiler import Flags, Floats, Ints, Shorts, compiled, helper
+from .intrinsics import LANES, acquire_gil, count_ones, mark_range, pointer, release_gil
+
+_FEW = 256
+_BLOCK = 2048
 
 _u = np.uint64  # an unsigned index spares Numba's test for negative ones
+
+
+class Topic(NamedTuple):
+    """The buyers interested in one of a dataset's topics, in rising order of row."""
+
+    rows: "array[int]"  # 32 bits each
+    interests: "array[float]"
+    precision: float
 
 
 class Offers(NamedTuple):
@@ -20,66 +34,81 @@ class Offers(NamedTuple):
 
 
 @helper
-def _admit(table: Ints, count: int, residuals: Ints, active: Flags, floor: int, cap: int, tick: int) -> int:
-    """Turn the first `count` rows and values in `table` into offers, in place."""
-    rows, values, left = table[0], table[1], table[2]
+def _four(rows: Any, at: int) -> tuple[int, int, int, int]:
+    """Rows to store to, read together: a load can stall behind a store to an address not yet known."""
+    return rows[_u(at)], rows[_u(at + 1)], rows[_u(at + 2)], rows[_u(at + 3)]
+
+
+@helper
+def _admit(table: Ints, count: int, floor: int, cap: int, tick: int) -> int:
+    """Cap the first `count` values in `table`, put them on the tick, and keep those that reach the floor."""
+    rows, values, residuals = table[0], table[1], table[2]
+    if tick > 1:
+        for i in range(count):
+            values[_u(i)] = _u(min(values[_u(i)], cap)) // _u(tick) * _u(tick)
     dropped = 0
     for i in range(count):
-        row, value = _u(rows[_u(i)]), min(values[_u(i)], cap)
-        if tick > 1:
-            value = int(np.int64(_u(value) // _u(tick))) * tick
-        value *= active[row]
-        values[_u(i)], left[_u(i)] = value, residuals[row]
-        dropped += value < floor
+        values[_u(i)] = min(values[_u(i)], cap)
+        dropped += values[_u(i)] < floor
     if dropped:
         kept = 0
         for i in range(count):
-            row, value, residual = rows[_u(i)], values[_u(i)], left[_u(i)]
-            rows[_u(kept)], values[_u(kept)], left[_u(kept)] = row, value, residual
+            row, value, residual = rows[_u(i)], values[_u(i)], residuals[_u(i)]
+            rows[_u(kept)], values[_u(kept)], residuals[_u(kept)] = row, value, residual
             kept += value >= floor
     return count - dropped
 
 
 @compiled("int64(int64[:, ::1], int64[::1], int64[::1], int64[::1], boolean[::1], int64, int64, int64)")
-def _admit_listed(
+def _offer_listed(
     table: Ints, rows: Ints, values: Ints, residuals: Ints, active: Flags, floor: int, cap: int, tick: int
 ) -> int:
     gil = release_gil(len(rows))
     for i in range(len(rows)):
-        table[0, i], table[1, i] = rows[i], values[i]
-    count = _admit(table, len(rows), residuals, active, floor, cap, tick)
+        row = _u(rows[i])
+        table[0, i], table[1, i], table[2, i] = row, values[i] * active[row], residuals[row]
+    count = _admit(table, len(rows), floor, cap, tick)
     acquire_gil(gil)
     return count
 
 
-@compiled("int64(int64[:, ::1], int64, float64[::1], int32[::1], float64[::1], float64)")
-def _add_topic(
-    table: Ints, count: int, worth: Floats, rows: Rows, interests: Floats, precision: float
-) -> int:
-    """Add one topic to its buyers' worth, and list in `table` those not yet there."""
-    gil = release_gil(len(rows))
-    listed = table[0]
-    if count == 0:
-        for i in range(len(rows)):
-            listed[i] = rows[i]
-            worth[_u(rows[i])] = interests[i] * precision
-        count = len(rows)
-    else:
-        for i in range(len(rows)):
-            row = _u(rows[i])
-            before = worth[row]
-            worth[row] = max(before, 0.0) + interests[i] * precision
-            listed[_u(count)] = row
-            count += before < 0
-    acquire_gil(gil)
-    return count
+@helper
+def _add_topics(topics: Ints, precisions: Floats, start: int, worth: Floats, seen: Shorts) -> int:
+    """Use up each topic's buyers in the block of rows from `start`. Returns the highest offset seen."""
+    highest = 0
+    for topic in range(len(topics)):
+        left, precision = topics[topic, 2], precisions[topic]
+        rows = carray(pointer(topics[topic, 0]), left, np.int32)
+        interests = carray(pointer(topics[topic, 1]), left, np.float64)
+        used = 0
+        while used + 4 <= left and rows[_u(used + 3)] < start + _BLOCK:
+            for lane, row in enumerate(_four(rows, used)):
+                worth[_u(row - start)] += interests[_u(used + lane)] * precision
+                seen[_u(row - start)] = 1
+            used += 4
+        while used < left and rows[_u(used)] < start + _BLOCK:
+            offset = _u(rows[_u(used)] - start)
+            worth[offset] += interests[_u(used)] * precision
+            seen[offset] = 1
+            used += 1
+        if used:
+            highest = max(highest, rows[used - 1] - start)
+        topics[topic, 0] += 4 * used
+        topics[topic, 1] += 8 * used
+        topics[topic, 2] -= used
+    return highest
 
 
-@compiled("int64(int64[:, ::1], int64, float64[::1], float64, int64[::1], boolean[::1], int64, int64, int64)")
-def _admit_valued(
+@compiled(
+    "int64(int64[:, ::1], float64[::1], uint16[::1], int64[:, ::1], float64[::1], float64,"
+    " int64[::1], boolean[::1], int64, int64, int64)"
+)
+def _offer_valued(
     table: Ints,
-    count: int,
     worth: Floats,
+    seen: Shorts,
+    topics: Ints,
+    precisions: Floats,
     records: float,
     residuals: Ints,
     active: Flags,
@@ -87,30 +116,59 @@ def _admit_valued(
     cap: int,
     tick: int,
 ) -> int:
-    gil = release_gil(count)
-    rows, values = table[0], table[1]
-    for i in range(count):
-        row = _u(rows[_u(i)])
-        # Past 2e18 it is over any cap. With no records, even infinite worth is no value.
-        values[_u(i)] = np.int64(np.rint(min(records * worth[row] * 1e6, 2e18))) if records else 0
-        worth[row] = -1.0
-    count = _admit(table, count, residuals, active, floor, cap, tick)
+    """Merge the topics' buyers a block of rows at a time, so that their sums stay in the L1 cache."""
+    gil = release_gil(topics[:, 2].sum())
+    rows, values, left = table[0], table[1], table[2]
+    count = awkward = 0  # negative once a value is under the floor or over the cap
+    while True:
+        start = len(residuals)
+        for topic in range(len(topics)):
+            if topics[topic, 2]:
+                start = min(start, carray(pointer(topics[topic, 0]), 1, np.int32)[0])
+        if start == len(residuals):
+            break
+        first, span = count, _add_topics(topics, precisions, start, worth, seen) + 1
+        for word in range(0, span, LANES):
+            marks = mark_range(seen, word, 1, 1)
+            found = count_ones(marks)
+            # Eight at a time, past the end if need be: it spares a mispredicted branch.
+            for at in range(count, count + found, 8):
+                for lane in range(8):
+                    rows[_u(at + lane)] = start + word + np.int64(trailing_zeros(marks))
+                    marks &= marks - _u(1)
+            count += found
+        for i in range(first, count):
+            row = rows[_u(i)]
+            micros = records * worth[_u(row - start)] * 1e6
+            worth[_u(row - start)] = 0.0
+            # 2e18 is over any cap, and unlike infinity it fits an integer.
+            value = np.int64(np.rint(micros if micros < 2e18 else 2e18)) * active[_u(row)]
+            values[_u(i)], left[_u(i)] = value, residuals[_u(row)]
+            awkward |= (value - floor) | (cap - value)
+        for i in range(span):
+            seen[_u(i)] = 0
+    if awkward < 0 or tick > 1:
+        count = _admit(table, count, floor, cap, tick)
     acquire_gil(gil)
     return count
 
 
 @compiled("UniTuple(int64, 2)(int64[::1], int64[::1], int64[::1], int64, int64[::1])")
 def settle(rows: Ints, values: Ints, before: Ints, price: int, residuals: Ints) -> tuple[int, int]:
-    """Take each offer's payment off `residuals`. Returns the revenue and the number who paid."""
+    """Take each offer's payment off `residuals`, using up `before`. Returns revenue and payers."""
     gil = release_gil(len(rows))
     revenue, payers = 0, 0
     for i in range(len(rows)):
-        # Masks, because LLVM would make coin-flip branches of min() and a conditional.
-        excess = before[i] - price
-        paid = (price + (excess & (excess >> 63))) & ((price - 1 - values[i]) >> 63)
-        residuals[_u(rows[i])] = before[i] - paid
+        paid = min(before[i], price) * (values[i] >= price)
         revenue += paid
         payers += paid > 0
+        before[i] -= paid
+    whole = len(rows) // 4 * 4
+    for i in range(0, whole, 4):
+        for lane, row in enumerate(_four(rows, i)):
+            residuals[_u(row)] = before[_u(i + lane)]
+    for i in range(whole, len(rows)):
+        residuals[rows[i]] = before[i]
     acquire_gil(gil)
     return revenue, payers
 
@@ -122,13 +180,13 @@ class Workspace:
     """
 
     def __init__(self) -> None:
-        self._allocate(64)
+        self._allocate(_FEW)
+        self._worth, self._seen = np.zeros(_BLOCK), np.zeros(_BLOCK, np.uint16)  # all zeros between calls
 
     def _allocate(self, buyers: int) -> None:
         self._buyers = buyers
-        self._table = np.empty((3, buyers + 1), np.int64)
-        self._rows, self._values, self._residuals = self._table
-        self._worth = np.full(buyers, -1.0)  # negative: not among this dataset's buyers
+        self._table = np.empty((3, buyers + 8), np.int64)
+        self._few = [self._offers(count) for count in range(_FEW + 1)]  # slicing costs more than the kernel
 
     def listed(
         self, rows: Ints, values: Ints, residuals: Ints, active: Flags, floor: int, cap: int, tick: int
@@ -136,25 +194,32 @@ class Workspace:
         """Offers from values that came with the dataset. `floor` is at least 1."""
         if len(residuals) > self._buyers:
             self._allocate(len(residuals))
-        return self._offers(_admit_listed(self._table, rows, values, residuals, active, floor, cap, tick))
+        count = _offer_listed(self._table, rows, values, residuals, active, floor, cap, tick)
+        return self._few[count] if count <= _FEW else self._offers(count)
 
     def valued(
         self,
         records: float,
-        topics: Sequence[tuple[Rows, Floats, float]],
+        topics: Sequence[Topic],
         residuals: Ints,
         active: Flags,
         floor: int,
         cap: int,
         tick: int,
     ) -> Offers:
-        """Offers from each topic's buyers, their interests and the dataset's precision on it."""
+        """Offers from the accuracy model, whose sum runs over `topics` in the order given."""
         if len(residuals) > self._buyers:
             self._allocate(len(residuals))
-        table, worth, count = self._table, self._worth, 0
-        for rows, interests, precision in topics:
-            count = _add_topic(table, count, worth, rows, interests, precision)
-        return self._offers(_admit_valued(table, count, worth, records, residuals, active, floor, cap, tick))
+        count = 0
+        if topics and records:
+            # By address, since Numba takes no list of arrays without copying it or compiling anew.
+            spans = np.array(
+                [(rows.buffer_info()[0], *interests.buffer_info()) for rows, interests, _ in topics], np.int64
+            )
+            precisions = np.array([topic.precision for topic in topics])
+            buffers = self._table, self._worth, self._seen
+            count = _offer_valued(*buffers, spans, precisions, records, residuals, active, floor, cap, tick)
+        return self._few[count] if count <= _FEW else self._offers(count)
 
     def _offers(self, count: int) -> Offers:
-        return Offers(self._rows[:count], self._values[:count], self._residuals[:count])
+        return Offers(self._table[0, :count], self._table[1, :count], self._table[2, :count])

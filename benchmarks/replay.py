@@ -1,0 +1,105 @@
+"""Replay, answers written, against a plain json-and-NumPy script; then how it scales."""
+
+import json
+import tempfile
+import time
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import orjson
+
+from baselines import plain_replay
+from datapricer_adapters.logs.generate import generate
+from datapricer_adapters.logs.output import write_lines
+from datapricer_adapters.replaying.run import Replay, sources_of
+from datapricer_adapters.replaying.summary import Summary
+from harness import print_machine, print_table, run_measured
+
+ROUNDS = 9
+
+
+def engine_seconds(buyers: Path, arrivals: Path, out: Path, count: int) -> float:
+    """From the last buyer's answer to the last dataset's."""
+    summary, start = Summary(), 0.0
+    for _ in Replay(sources=sources_of([arrivals], buyers), out=out).steps(summary):
+        now = time.perf_counter()
+        start = start if summary.datasets else now
+    assert summary.datasets == count
+    return now - start
+
+
+def plain_seconds(log: Path, out: Path) -> float:
+    marks: list[float] = []
+    plain_replay(log, out, lambda: marks.append(time.perf_counter()))
+    return time.perf_counter() - marks[0]
+
+
+def parsing_seconds(lines: list[bytes]) -> float:
+    start = time.perf_counter()
+    for line in lines:
+        orjson.loads(line)
+    return time.perf_counter() - start
+
+
+def prices(path: Path) -> list[float]:
+    return [answer["price"] for answer in map(json.loads, path.read_text().splitlines()) if "price" in answer]
+
+
+def wanted_by_all(events: Iterable[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    """The generated marketplace with one more topic, which every buyer and dataset has."""
+    for event in events:
+        field = "interests" if "interests" in event else "topics"
+        event[field]["economy"] = round(min(event[field].values()) / 4, 7)
+        yield event
+
+
+def against_plain(folder: Path, name: str, events: Iterable[dict[str, Any]]) -> list[str]:
+    lines = list(map(orjson.dumps, events))
+    buyers = sum(b'"budget"' in line for line in lines)
+    datasets = len(lines) - buyers
+    whole, head, tail, ours, theirs = (folder / name for name in ("whole", "head", "tail", "ours", "theirs"))
+    for path, part in ((whole, lines), (head, lines[:buyers]), (tail, lines[buyers:])):
+        write_lines(path, part)
+    rounds = [
+        (
+            plain_seconds(whole, theirs),
+            engine_seconds(head, tail, ours, datasets),
+            parsing_seconds(lines[buyers:]),
+        )
+        for _ in range(ROUNDS)
+    ]
+    assert prices(ours) == prices(theirs)
+    plain, engine, parsing = (min(column) / datasets * 1e6 for column in zip(*rounds, strict=True))
+    return [name, f"{plain:,.1f}", f"{engine:,.1f}", f"{plain / engine:.1f}x", f"{parsing / engine:.1%}"]
+
+
+def command(folder: Path, buyers: int, datasets: int, values: int | None) -> list[str]:
+    log = folder / "log"
+    write_lines(log, map(orjson.dumps, generate(buyers, datasets, 1, values)))
+    arguments = ["-m", "datapricer_adapters", "replay", str(log), "--out", str(folder / "out")]
+    seconds, peak_mib, _ = run_measured(arguments)
+    return [
+        f"{buyers:,}",
+        f"{datasets:,}",
+        f"{values} values" if values else "topic",
+        f"{seconds:.1f}",
+        f"{peak_mib:.0f}",
+    ]
+
+
+if __name__ == "__main__":
+    print_machine()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        header = ["arrival", "plain script (µs)", "datapricer (µs)", "speed-up", "JSON parsing's share"]
+        logs = {
+            "12 listed values": generate(1000, 10_000, 1, 12),
+            "1,000 listed values": generate(5000, 500, 1, 1000),
+            "100,000 buyers, all valued by topic": wanted_by_all(generate(100_000, 100, 1)),
+            "100,000 buyers, 41% valued by topic": generate(100_000, 200, 1),
+        }
+        print_table("Replay, per arrival", header, (against_plain(folder, *log) for log in logs.items()))
+        header = ["buyers", "datasets", "valued by", "seconds", "peak memory (MiB)"]
+        cases = [(1000, 0, 12), (1000, 50_000, 12), (1000, 500_000, 12), (1_000_000, 100, None)]
+        print_table("The whole command", header, (command(folder, *case) for case in cases))

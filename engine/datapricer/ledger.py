@@ -5,7 +5,8 @@ dropped and read back from the journal, so there is no undo code to get wrong.
 """
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -24,6 +25,7 @@ from .market.views import Quote
 from .pricing.offers import Workspace
 
 _MAX_WARNINGS = 1000
+_WINDOW_BYTES = 2**14  # few enough events to still be in the CPU's cache when they are decided
 
 _log = logging.getLogger("datapricer")
 
@@ -53,6 +55,7 @@ class Ledger:
     def _start_batch(self) -> None:
         self._changes = Commit()
         self._known: dict[Name, Entry] = {}
+        self._refused: dict[str, bytes] = {}  # answers by receipt
         self._touched: dict[str, Market] = {}
 
     def _recover(self) -> None:
@@ -88,14 +91,11 @@ class Ledger:
     def _run(self, jobs: Sequence[Job]) -> list[Any]:
         if self._stale:
             self._recover()
-        names: list[Name] = []
-        parsed = [self._parse(job, names) if isinstance(job, Write) else [] for job in jobs]
-        if names:
-            self._known = self.journal.find(names)
+        parsed = self._parsed(jobs)
         results: list[Any] = []
-        for job, messages in zip(jobs, parsed, strict=True):
+        for job in jobs:
             if isinstance(job, Write):
-                results.append(self._decide(job, messages))
+                results.append(self._decide(job, parsed))
                 continue
             try:
                 results.append(job(self))
@@ -112,28 +112,47 @@ class Ledger:
             self.position += len(changes.entries)
         return results
 
-    def _parse(self, write: Write, names: list[Name]) -> list[list[Event | Rejection]]:
-        parsed: list[list[Event | Rejection]] = []
-        ignore = self._ignore
-        for data, market, _ in write.messages:
-            try:
-                items = unpack(data)
-                if write.single and len(items) != 1:
-                    raise Rejected("malformed", "expected one event; submit_many takes several")
-            except Rejected as error:
-                parsed.append([rejection(error, None, market)])
+    def _parsed(self, jobs: Sequence[Job]) -> Iterator[list[Event | Rejection]]:
+        """Each message's events, parsed a window ahead so that the journal is asked once for many."""
+        window: list[list[Event | Rejection]] = []
+        names: list[Name] = []
+        receipts: list[str] = []
+        size_bytes, ignore = 0, self._ignore
+        for write in jobs:
+            if not isinstance(write, Write):
                 continue
-            events: list[Event | Rejection] = []
-            for fields, own_data in items:
+            for data, market, receipt in write.messages:
+                events: list[Event | Rejection] = []
                 try:
-                    event = parse(fields, own_data, market, ignore)
+                    items = unpack(data)
+                    if write.single and len(items) != 1:
+                        raise Rejected("malformed", "expected one event; submit_many takes several")
                 except Rejected as error:
-                    events.append(rejection(error, fields, market))
-                else:
-                    events.append(event)
-                    names.append((event.market, event.type, event.id))
-            parsed.append(events)
-        return parsed
+                    items, events = [], [rejection(error, None, market)]
+                for fields, own_data in items:
+                    try:
+                        event = parse(fields, own_data, market, ignore)
+                    except Rejected as error:
+                        events.append(rejection(error, fields, market))
+                    else:
+                        events.append(event)
+                        names.append((event.market, event.type, event.id))
+                        size_bytes += len(event.data)
+                if receipt is not None and self._source is not None:
+                    receipts += (f"{receipt}#{index}" for index in range(len(events)))
+                window.append(events)
+                if size_bytes >= _WINDOW_BYTES:
+                    self._look_up(names, receipts)
+                    yield from window
+                    window, names, receipts, size_bytes = [], [], [], 0
+        self._look_up(names, receipts)
+        yield from window
+
+    def _look_up(self, names: list[Name], receipts: list[str]) -> None:
+        if names:
+            self._known.update(self.journal.find(names))
+        if receipts and not self._changes.drop_rejections:
+            self._refused.update(self.journal.rejections(receipts))
 
     def _ignore(self, name: str, event: Event) -> None:
         shown = quoted(name)
@@ -143,47 +162,49 @@ class Ledger:
                 "ignoring unknown field %s, first seen in %s %s", shown, event.type, quoted(event.id)
             )
 
-    def _decide(self, write: Write, parsed: list[list[Event | Rejection]]) -> list[list[Answer]]:
+    def _decide(self, write: Write, parsed: Iterator[list[Event | Rejection]]) -> list[list[Answer]]:
         """A rejection that depends on the market is stored under its delivery's receipt.
 
         Otherwise a dataset that names a buyer who registers just after it would be rejected at
         first, yet priced when a crash has both delivered again. The receipts lapse once anything
         is accepted from elsewhere: by then the sender may have mended the cause.
         """
-        source, stored = write.source, {}
-        if source is not None and source == self._source:
-            receipts = [
-                f"{message.receipt}#{index}"
-                for message, events in zip(write.messages, parsed, strict=True)
-                for index in range(len(events) if message.receipt is not None else 0)
-            ]
-            stored = {} if self._changes.drop_rejections else self.journal.rejections(receipts)
-            stored |= self._changes.rejections
+        source = write.source
         results: list[list[Answer]] = []
-        for message, events in zip(write.messages, parsed, strict=True):
+        messages = zip(write.messages, parsed, strict=False)
+        for message, events in messages:
             answers: list[Answer] = []
             results.append(answers)
             for event in events:
+                answer: Answer
                 if isinstance(event, Rejection):
-                    answer: Answer = event
-                elif stored and (first := stored.get(f"{message.receipt}#{len(answers)}")):
+                    answer = event
+                elif (
+                    self._refused
+                    and source == self._source
+                    and (first := self._refused.get(f"{message.receipt}#{len(answers)}"))
+                ):
                     answer = read_answer(first)
                 else:
                     try:
-                        answer = self._answer(event, source)
+                        answers.append(self._answer(event, source))
+                        continue
                     except Rejected as error:
                         answer = Rejection(event.market, event.id, error.code, error.message, event.meta)
-                        if source is not None and message.receipt is not None and error.code != "conflict":
-                            self._switch_source(source)
-                            self._changes.rejections[f"{message.receipt}#{len(answers)}"] = answer.to_json()
+                    if source is not None and message.receipt is not None and answer.code != "conflict":
+                        self._switch_source(source)
+                        receipt = f"{message.receipt}#{len(answers)}"
+                        self._refused[receipt] = self._changes.rejections[receipt] = answer.to_json()
                 answers.append(answer)
-                if write.strict and type(answer) is Rejection:
+                if write.strict:
+                    deque(messages, 0)  # the next job's events come after these
                     return results
         return results
 
     def _switch_source(self, source: str | None) -> None:
         if source != self._source:
-            self._changes.drop_rejections, self._changes.rejections, self._source = True, {}, source
+            self._source, self._refused = source, {}
+            self._changes.drop_rejections, self._changes.rejections = True, {}
 
     def _answer(self, event: Event, source: str | None) -> Answer:
         name = event.market, event.type, event.id

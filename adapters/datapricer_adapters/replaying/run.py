@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from decimal import Decimal
+from itertools import chain
 from typing import Any, TypeVar
 from zlib import crc32
 
@@ -113,11 +114,13 @@ class Replay:
             events = events[: next((i + 1 for i, e in enumerate(events) if isinstance(e, Rejection)), None)]
         wrap = receipts.message if receipts else Message
         messages = [wrap(event) for event in events if isinstance(event, bytes)]
-        groups = iter(
-            await engine.deliver(messages, source=receipts.source if receipts else None, strict=self.strict)
+        delivered = await engine.deliver(
+            messages, source=receipts.source if receipts else None, strict=self.strict
         )
-        answers: list[Answer] = []
-        problems: list[Problem] = []
+        answers = list(chain.from_iterable(delivered))
+        if len(messages) == len(events) and Rejection not in set(map(type, answers)):
+            return answers, []
+        groups, answers, problems = iter(delivered), [], []
         for index, event in enumerate(events):
             for answer in next(groups) if isinstance(event, bytes) else (event,):
                 answers.append(answer)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from decimal import Context, Decimal
 
-from datapricer import Answer, Decision, Rejection, Totals
+from datapricer import Answer, Rejection, Totals
 
 _KEPT_PROBLEMS = 1000
 _EXACT = Context(prec=60)
@@ -52,12 +52,12 @@ class Summary:
 
 
 def count(summary: Summary, answers: list[Answer], problems: list[Problem]) -> None:
-    accepted = [answer for answer in answers if not isinstance(answer, Rejection) and not answer.duplicate]
-    decisions = [answer for answer in accepted if isinstance(answer, Decision)]
-    summary.datasets += len(decisions)
-    summary.applied += len(accepted) - len(decisions)
+    # An accepted event's outcome is its reason if it has one, or else its type.
+    fresh = Counter([getattr(a, "reason", a.type) for a in answers if not getattr(a, "duplicate", True)])
+    summary.duplicates += len(answers) - fresh.total() - len(problems)
+    summary.applied += fresh.pop("applied", 0)
+    summary.datasets += fresh.total()
+    summary.reasons += fresh
     summary.rejected += len(problems)
-    summary.duplicates += len(answers) - len(accepted) - len(problems)
-    summary.reasons.update([decision.reason for decision in decisions])
     summary.rejections.update([problem.rejection.code for problem in problems])
     summary.problems += problems[: _KEPT_PROBLEMS - len(summary.problems)]

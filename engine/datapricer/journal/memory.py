@@ -5,6 +5,8 @@ import weakref
 from array import array
 from collections.abc import Collection, Iterable
 from contextlib import suppress
+from itertools import accumulate, groupby
+from operator import itemgetter
 from tempfile import SpooledTemporaryFile, gettempdir
 from typing import IO
 
@@ -97,8 +99,7 @@ class MemoryJournal:
     def commit(self, changes: Commit) -> None:
         records = [entry.answer + b"\n" + entry.event for entry in changes.entries]
         with self._lock:
-            offsets, by_name, by_seq = self._offsets, self._by_name, self._by_seq
-            end, position = offsets[-1], len(offsets) - 1
+            end, first = self._offsets[-1], self.position()
             try:
                 self._buffer.seek(end)
                 self._buffer.write(b"".join(records))
@@ -107,15 +108,12 @@ class MemoryJournal:
                 raise StateError(
                     f"cannot write a temporary file in {gettempdir()}: {error.strerror}"
                 ) from error
-            for entry, record in zip(changes.entries, records, strict=True):
-                end += len(record)
-                offsets.append(end)
-                if (ids := by_name.get(entry[:2])) is None:
-                    ids = by_name[entry[:2]] = {}
-                    by_seq.setdefault(entry.market, array("q"))
-                ids[entry.id] = position
-                by_seq[entry.market].append(position)
-                position += 1
+            self._offsets[-1:] = array("q", accumulate(map(len, records), initial=end))
+            for kind, run in groupby(changes.entries, itemgetter(0, 1)):
+                ids = [entry.id for entry in run]
+                positions = range(first, first := first + len(ids))
+                self._by_name.setdefault(kind, {}).update(zip(ids, positions, strict=True))
+                self._by_seq.setdefault(kind[0], array("q")).extend(positions)
             for market, seq in changes.dropped_snapshots:
                 del self._snapshots[market][seq]
             for market, seq, data in changes.snapshots:

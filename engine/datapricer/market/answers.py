@@ -3,7 +3,7 @@
 import json
 from dataclasses import dataclass, field
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import orjson
 
@@ -19,6 +19,7 @@ def _closing(meta: dict[str, Any] | None, duplicate: bool = False) -> bytes:
     return echo + (b',"duplicate":true}' if duplicate else b"}")
 
 
+_new, _set = object.__new__, object.__setattr__
 _AMOUNTS = ("price", "revenue", "total_revenue")
 
 
@@ -61,15 +62,25 @@ class Decision:
         )
         return data[:-1] + _closing(self.meta, self.duplicate)
 
-    if not TYPE_CHECKING:  # where it would make any misspelled field pass
 
-        def __getattr__(self, name: str) -> Decimal | None:
-            """An amount that `new_decision` left in micros, when it is first asked for."""
-            if name not in _AMOUNTS:
-                raise AttributeError(f"'Decision' object has no attribute {name!r}")
-            micros = self._micros[_AMOUNTS.index(name)]
-            self.__dict__[name] = amount = to_decimal(micros) if micros or name != "price" else None
-            return amount
+class _LazyAmount:
+    """Makes the `Decimal` for an amount that `new_decision` left in micros, when it is first asked for."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self._index = name, _AMOUNTS.index(name)
+
+    def __get__(self, decision: Decision | None, _: type) -> Any:
+        if decision is None:
+            return self
+        fields = decision.__dict__
+        micros = fields["_micros"][self._index]
+        fields[self._name] = amount = to_decimal(micros) if micros or self._name != "price" else None
+        return amount
+
+
+# Set afterwards, or the dataclass would take them for defaults.
+for _name in _AMOUNTS:
+    setattr(Decision, _name, _LazyAmount(_name))
 
 
 @dataclass(frozen=True)
@@ -147,10 +158,11 @@ def new_decision(
     }
     data = orjson.dumps(fields)[:-1] + (b"}" if meta is None else _closing(meta))
     del fields["price"], fields["revenue"], fields["total_revenue"]
-    fields["meta"], fields["_json"] = meta, data
+    fields["meta"] = meta
+    fields["_json"] = data
     fields["_micros"] = price_micros, revenue_micros, total_micros
-    decision = object.__new__(Decision)
-    object.__setattr__(decision, "__dict__", fields)
+    decision = _new(Decision)
+    _set(decision, "__dict__", fields)
     return decision
 
 

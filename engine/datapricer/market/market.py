@@ -156,7 +156,9 @@ class Market:
         floor, cap = dataset.min_price_micros or 1, dataset.max_price_micros
         if values is None:
             records, topics = dataset.records or 0.0, buyers.interests.matching(dataset.topics)
-            return self._workspace.valued(records, topics, buyers.residuals, buyers.active, floor, cap, tick)
+            return self._workspace.valued(
+                records, topics, len(buyers), buyers.residuals, buyers.active, floor, cap, tick
+            )
         try:
             rows = buyers.rows_of(values.buyers)
         except KeyError as error:

@@ -1,6 +1,8 @@
 """A dataset's `values` as an array of micros, without a Python loop over the buyers."""
 
 import struct
+from collections.abc import Callable
+from functools import lru_cache
 from itertools import islice
 from typing import Any
 
@@ -28,6 +30,11 @@ def _round(amounts: Floats, micros: Ints) -> int:
     return doubts
 
 
+@lru_cache(1024)
+def _packer(count: int) -> Callable[..., bytes]:
+    return struct.Struct(f"{count}d").pack
+
+
 def values_to_micros(values: dict[str, Any]) -> Ints:
     count = len(values)
     if count > SLICE:
@@ -36,7 +43,7 @@ def values_to_micros(values: dict[str, Any]) -> Ints:
     micros = np.empty(count, _INT64)
     try:
         # Of JSON's values, struct takes only numbers, and true and false as 1 and 0.
-        doubts = _round(np.frombuffer(struct.pack(f"{count}d", *values.values())), micros)
+        doubts = _round(np.frombuffer(_packer(count)(*values.values())), micros)
     except (struct.error, OverflowError):
         doubts, micros[:] = _UNSURE, -1
     if doubts & _MAYBE_BOOLEAN and bool in set(map(type, values.values())):

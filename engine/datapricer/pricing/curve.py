@@ -2,14 +2,19 @@
 
 import numpy as np
 
-from .compiler import Ints
+from .compiler import Ints, compiled
 from .kernel import best_price
 from .offers import Offers
 
 
+@compiled("boolean(int64[::1])")
+def _sum_fits(values: Ints) -> bool:
+    return bool(values.max() < (2**63 - 1) // len(values))
+
+
 def price_without_budgets(values: Ints) -> int:
     """The lowest of the prices that would earn most if every buyer could pay."""
-    if int(values.max()) * len(values) < 2**63:
+    if _sum_fits(values):
         return best_price(values, values)[0]
     # No limit holds the sum of values to 64 bits: shortlist in floats, decide in Python's integers.
     prices = np.sort(values)
@@ -22,7 +27,7 @@ def price_without_budgets(values: Ints) -> int:
 
 def ranked_prices(offers: Offers, most: int) -> list[tuple[int, int, int]]:
     """The `most` candidates that earn most, best first: price, gain and number who pay."""
-    paying = offers.residuals > 0
+    paying = (offers.residuals > 0) & (offers.values > 0)
     order = offers.values[paying].argsort()
     values = offers.values[paying][order]
     stakes = np.minimum(values, offers.residuals[paying][order])

@@ -1,5 +1,6 @@
 """Compiled loops over the buyers who value a dataset: what each offers, and what each pays."""
 
+import math
 from array import array
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from .intrinsics import LANES, acquire_gil, count_ones, mark_range, pointer, rel
 
 _FEW = 256
 _BLOCK = 2048
+_DENSE = 0.6  # past this share of a market, going through all its buyers beats picking some out
 
 _u = np.uint64  # an unsigned index spares Numba's test for negative ones
 
@@ -26,7 +28,10 @@ class Topic(NamedTuple):
 
 
 class Offers(NamedTuple):
-    """Active buyers whose value, capped and rounded down to the tick, reaches the floor."""
+    """Active buyers whose value, capped and rounded down to the tick, reaches the floor.
+
+    Unless there are none, other buyers may stand among them with a value of 0.
+    """
 
     rows: Ints
     values: Ints
@@ -70,6 +75,12 @@ def _offer_listed(
     count = _admit(table, len(rows), floor, cap, tick)
     acquire_gil(gil)
     return count
+
+
+@helper
+def _value(records: float, worth: float) -> int:
+    micros = records * worth * 1e6
+    return int(np.rint(micros if micros < 2e18 else 2e18))  # over any cap, but unlike infinity an integer
 
 
 @helper
@@ -139,10 +150,8 @@ def _offer_valued(
             count += found
         for i in range(first, count):
             row = rows[_u(i)]
-            micros = records * worth[_u(row - start)] * 1e6
+            value = _value(records, worth[_u(row - start)]) * active[_u(row)]
             worth[_u(row - start)] = 0.0
-            # 2e18 is over any cap, and unlike infinity it fits an integer.
-            value = np.int64(np.rint(micros if micros < 2e18 else 2e18)) * active[_u(row)]
             values[_u(i)], left[_u(i)] = value, residuals[_u(row)]
             awkward |= (value - floor) | (cap - value)
         for i in range(span):
@@ -151,6 +160,49 @@ def _offer_valued(
         count = _admit(table, count, floor, cap, tick)
     acquire_gil(gil)
     return count
+
+
+@compiled(
+    "int64(int64[::1], float64[::1], uint16[::1], int64[:, ::1], float64[::1], float64,"
+    " boolean[::1], int64, int64, int64)"
+)
+def _value_all(
+    values: Ints,
+    worth: Floats,
+    seen: Shorts,
+    topics: Ints,
+    precisions: Floats,
+    records: float,
+    active: Flags,
+    floor: int,
+    cap: int,
+    tick: int,
+) -> int:
+    """Every buyer's offer, or 0 for none, in SIMD. Returns 0 if there is none at all."""
+    gil = release_gil(len(values))
+    any_offer = 0
+    for start in range(0, len(values), _BLOCK):
+        _add_topics(topics, precisions, start, worth, seen)
+        block, block_active = values[start : start + _BLOCK], active[start : start + _BLOCK]
+        bits = 0
+        for i in range(len(block)):
+            # Adding 2**52 rounds a smaller float to a whole number, and leaves that in the mantissa.
+            block[i] = np.float64(records * worth[i] * 1e6 + 2.0**52).view(np.int64) - (0x433 << 52)
+            bits |= block[i]
+        if bits >> 52:
+            for i in range(len(block)):
+                block[i] = _value(records, worth[i])
+        if tick > 1:
+            for i in range(len(block)):
+                block[i] = _u(min(block[i], cap)) // _u(tick) * _u(tick)
+        for i in range(len(block)):
+            value = min(block[i], cap)
+            block[i] = value & -np.int64((value >= floor) & block_active[i])
+            any_offer |= block[i]
+            worth[i] = 0.0
+    seen[:] = 0
+    acquire_gil(gil)
+    return any_offer
 
 
 @compiled("UniTuple(int64, 2)(int64[::1], int64[::1], int64[::1], int64, int64[::1])")
@@ -163,11 +215,12 @@ def settle(rows: Ints, values: Ints, before: Ints, price: int, residuals: Ints) 
         revenue += paid
         payers += paid > 0
         before[i] -= paid
-    whole = len(rows) // 4 * 4
+    scattered = 0 if before.ctypes.data == residuals.ctypes.data else len(rows)
+    whole = scattered // 4 * 4
     for i in range(0, whole, 4):
         for lane, row in enumerate(_four(rows, i)):
             residuals[_u(row)] = before[_u(i + lane)]
-    for i in range(whole, len(rows)):
+    for i in range(whole, scattered):
         residuals[rows[i]] = before[i]
     acquire_gil(gil)
     return revenue, payers
@@ -186,6 +239,7 @@ class Workspace:
     def _allocate(self, buyers: int) -> None:
         self._buyers = buyers
         self._table = np.empty((3, buyers + 8), np.int64)
+        self._every_row = np.arange(buyers)
         self._few = [self._offers(count) for count in range(_FEW + 1)]  # slicing costs more than the kernel
 
     def listed(
@@ -201,6 +255,7 @@ class Workspace:
         self,
         records: float,
         topics: Sequence[Topic],
+        buyers: int,
         residuals: Ints,
         active: Flags,
         floor: int,
@@ -217,6 +272,13 @@ class Workspace:
                 [(rows.buffer_info()[0], *interests.buffer_info()) for rows, interests, _ in topics], np.int64
             )
             precisions = np.array([topic.precision for topic in topics])
+            if 1 - math.prod(1 - len(topic.rows) / buyers for topic in topics) > _DENSE and buyers > _FEW:
+                values = self._table[1, :buyers]
+                if _value_all(
+                    values, self._worth, self._seen, spans, precisions, records, active, floor, cap, tick
+                ):
+                    return Offers(self._every_row[:buyers], values, residuals[:buyers])
+                return self._few[0]
             buffers = self._table, self._worth, self._seen
             count = _offer_valued(*buffers, spans, precisions, records, residuals, active, floor, cap, tick)
         return self._few[count] if count <= _FEW else self._offers(count)

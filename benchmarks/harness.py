@@ -23,6 +23,12 @@ def race(contenders: dict[str, Callable[[], object]], rounds: int) -> dict[str, 
     return {name: min(seconds) for name, seconds in times.items()}
 
 
+def percentiles_ms(seconds: list[float]) -> list[str]:
+    """The median and the 99th percentile."""
+    ordered = sorted(seconds)
+    return [f"{ordered[int(len(ordered) * share)] * 1e3:,.2f}" for share in (0.5, 0.99)]
+
+
 def print_table(title: str, header: list[str], rows: Iterable[Iterable[object]]) -> None:
     print(f"\n{title}\n\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
     for row in rows:

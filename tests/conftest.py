@@ -1,4 +1,82 @@
+import asyncio
+import json
+import threading
+
+import pytest
+from click.testing import CliRunner
 from hypothesis import settings
+
+from datapricer import Engine, StateError
+from datapricer.journal.sqlite import SqliteJournal
+from datapricer_adapters.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+async def engine():
+    async with Engine() as opened:
+        yield opened
+
+
+@pytest.fixture
+def state(tmp_path):
+    return tmp_path / "prices.db"
+
+
+@pytest.fixture
+def write(tmp_path):
+    """Makes a file from text, bytes or a list of events."""
+
+    def write_file(name, content):
+        if isinstance(content, list):
+            content = "".join(json.dumps(event) + "\n" for event in content)
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return write_file
+
+
+@pytest.fixture
+def cli():
+    def run(*arguments):
+        return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+
+    return run
+
+
+class Commits:
+    """Watches a state file's commits, and can hold or fail them."""
+
+    def __init__(self):
+        self.sizes = []
+        self.fail = None  # "before" or "after" the write, once
+        self.started, self.gate = threading.Event(), threading.Event()
+        self.gate.set()
+
+    def hold(self):
+        self.started.clear()
+        self.gate.clear()
+
+    async def held(self):
+        assert await asyncio.to_thread(self.started.wait, 30)
+
+
+@pytest.fixture
+def commits(monkeypatch):
+    watch, real = Commits(), SqliteJournal.commit
+
+    def commit(journal, changes):
+        watch.started.set()
+        assert watch.gate.wait(30)
+        fail, watch.fail = watch.fail, None
+        if fail != "before":
+            real(journal, changes)
+            watch.sizes.append(len(changes.entries))
+        if fail:
+            raise StateError("the disk failed")
+
+    monkeypatch.setattr(SqliteJournal, "commit", commit)
+    return watch

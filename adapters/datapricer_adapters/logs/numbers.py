@@ -72,7 +72,9 @@ class Numbers:
     def settle(self, name: str, delimiter: str, mark: Mark | None) -> None:
         self._currency = max(self._currencies, key=self._currencies.__getitem__, default=None)
         lead = self._votes["comma"] - self._votes["point"]
-        self._mark = mark or ("comma" if lead > 0 else "point")
+        self._mark = "comma" if lead > 0 else "point"
+        if mark and (self._doubts or not lead):  # else it was meant for another of the logs
+            self._mark = mark
         if mark or lead:
             return
         # With nothing else to go by, the delimiter tells: decimal commas come with semicolons.

@@ -62,9 +62,8 @@ class _Table:
         self._last_line = 0
 
     def _key(self, cells: list[str]) -> tuple[str, str]:
-        return cells[self._column["market"]] if "market" in self._column else "", cells[
-            self._column[self._id]
-        ]
+        market = cells[self._column["market"]] if "market" in self._column else ""
+        return market or "default", cells[self._column[self._id]]
 
     def _misshapen(self, cells: list[str]) -> str | None:
         if isinstance(cells, OpenQuote):
@@ -146,7 +145,7 @@ class _Table:
                 if role in column and (cells[column[role]] or role == "budget"):
                     _set_once(event, role, self._amount(cells, column[role], line), line)
             if kind == "wide":
-                for i, buyer in self._buyers_by_column(market or "default").items():
+                for i, buyer in self._buyers_by_column(market).items():
                     if cells[i]:
                         _set_once(values, buyer, self._amount(cells, i, line), line)
             elif kind == "long":

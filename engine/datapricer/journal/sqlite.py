@@ -29,6 +29,15 @@ WITH RECURSIVE names (name) AS (
 )
 SELECT name, (SELECT max(seq) FROM entries WHERE market = name) AS last FROM names WHERE name NOT NULL
 """
+# One statement, so that its counts are of the same moment in a file that is being written.
+_OUTLINE = f"""
+SELECT
+    (SELECT ifnull(max(position), 0) FROM entries),
+    (SELECT ifnull(sum(last), 0) FROM ({_MARKETS})),
+    (SELECT count(*) FROM snapshots s WHERE part = 0 AND NOT EXISTS (
+        SELECT 1 FROM entries WHERE market = s.market AND seq = s.seq
+    ))
+"""
 
 
 def _statements(rows: Sequence[Sequence[T]]) -> Iterator[tuple[str, list[T]]]:
@@ -108,12 +117,8 @@ class SqliteJournal:
 
     def check(self, *, whole: bool = False) -> None:
         """Raise if the file is damaged. Unless it is small or `whole` is set, only its outline is read."""
-        # One statement, so that both counts are of the same moment in a file that is being written.
-        counts = (
-            f"SELECT (SELECT ifnull(max(position), 0) FROM entries), ifnull(sum(last), 0) FROM ({_MARKETS})"
-        )
-        [(position, events)] = self._rows(counts)
-        if position != events:
+        [(position, events, orphans)] = self._rows(_OUTLINE)
+        if position != events or orphans:
             raise damaged(self.name, "some of its events are missing")
         if whole or statefile.size_bytes(self._path) <= _CHECKED_WHOLE_BYTES:
             [(verdict,)] = self._rows("PRAGMA integrity_check(1)")

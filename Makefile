@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.installed
+
+.PHONY: demo test lint soak bench clean
+
+demo: $(READY)
+	$(BIN)/datapricer replay replay_logs/marketplace.jsonl --tick 0.01 --out answers.jsonl
+	@echo "Every answer is in answers.jsonl. The last three:"
+	@tail -n 3 answers.jsonl
+
+test: $(READY)
+	$(BIN)/pytest
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict
+
+soak: $(READY)
+	SOAK_KILLS=100 $(BIN)/pytest tests/test_soak.py
+
+bench: $(READY)
+	for name in kernel replay library growth; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+
+clean:
+	rm -rf .venv answers.jsonl
+
+$(READY): pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable '.[all,dev]'
+	touch $@

@@ -1,0 +1,82 @@
+"""What every journal must do."""
+
+from contextlib import closing
+
+import pytest
+
+from datapricer import Applied
+from datapricer.journal import PAGE_BYTES, PAGE_ENTRIES, Commit, Entry, Snapshot
+from datapricer.journal.memory import MemoryJournal
+from datapricer.journal.sqlite import SqliteJournal
+
+
+@pytest.fixture(params=["memory", "spilling", "sqlite"])
+def journal(request, state):
+    kind = request.param
+    with closing(
+        SqliteJournal(state, write=True) if kind == "sqlite" else MemoryJournal(spill=kind != "memory")
+    ) as made:
+        yield made
+
+
+def entry(market, seq, id=None, event=b"{\n}"):
+    id = id or f"e{seq}"
+    return Entry(market, "period", id, seq, event, Applied(market, id, seq, "period").to_json())
+
+
+def test_an_empty_journal(journal):
+    assert (journal.markets(), journal.position(), journal.after(0), journal.history("a", 0)) == (
+        {},
+        0,
+        [],
+        [],
+    )
+    assert journal.snapshot("a", 9) is journal.rejection_source() is None
+
+
+def test_entries_are_found_by_name_and_read_in_order(journal):
+    entries = [entry(market, seq) for seq in range(1, 601) for market in "ba"]
+    journal.commit(Commit(entries[:7]))
+    journal.commit(Commit(entries[7:]))
+    assert (list(journal.markets().items()), journal.position()) == ([("a", 600), ("b", 600)], 1200)
+    assert journal.find([*(e[:3] for e in entries), ("a", "buyer", "e1")]) == {e[:3]: e for e in entries}
+    assert journal.after(3) == entries[3 : 3 + PAGE_ENTRIES]
+    assert journal.history("a", 590) == entries[1::2][590:]
+
+
+def test_any_text_is_an_id(journal):
+    ids = ["a", "A", "a\0b", "a\0c", "a ", "1", "1.0", "'; DROP TABLE entries; --", "😀\n"]
+    entries = [entry("m", seq, id) for seq, id in enumerate(ids, 1)]
+    journal.commit(Commit(entries))
+    assert [journal.find([e[:3]]) for e in entries] == [{e[:3]: e} for e in entries]
+
+
+def test_large_entries_come_back_a_few_at_a_time(journal):
+    entries = [entry("a", seq, event=bytes([seq]) * PAGE_BYTES) for seq in range(1, 7)]
+    for one in entries:
+        journal.commit(Commit([one]))
+    assert [journal.after(position) for position in range(6)] == [[one] for one in entries]
+
+
+def test_snapshots_are_kept_until_dropped(journal):
+    first, second, third = (Snapshot("a", seq, bytes([seq]) * 3_000_000) for seq in (1, 2, 3))
+    journal.commit(Commit([entry("a", 1), entry("a", 2)], snapshots=[first, second]))
+    journal.commit(Commit([entry("a", 3)], snapshots=[third], dropped_snapshots=[("a", 2)]))
+    assert journal.snapshot_seqs("a") == [1, 3]
+    assert [journal.snapshot("a", seq) for seq in range(5)] == [None, first, first, third, third]
+
+
+def test_rejections_are_kept_until_dropped(journal):
+    journal.commit(Commit(rejections={"1": b"one", "2": b"two"}, source="log"))
+    assert (journal.rejection_source(), journal.rejections(["2", "3"])) == ("log", {"2": b"two"})
+    journal.commit(Commit(drop_rejections=True, rejections={"3": b"three"}, source="other"))
+    assert (journal.rejection_source(), journal.rejections(["2", "3"])) == ("other", {"3": b"three"})
+
+
+def test_a_reader_follows_the_writer_and_outlives_it(journal):
+    with closing(journal.reader()) as reader:
+        journal.commit(Commit([entry("a", 1)]))
+        assert reader.after(0) == [entry("a", 1)]
+    journal.close()
+    with closing(journal.reader()) as reader:
+        assert reader.after(0) == [entry("a", 1)]

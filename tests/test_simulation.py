@@ -1,0 +1,77 @@
+"""Random events, retries, cancellations, failed commits and restarts, held against the model."""
+
+import asyncio
+import copy
+import itertools
+import random
+import shutil
+
+import pytest
+
+from datapricer import Engine, StateError, StateReader, checkpoints
+from model import Model, comparable, micros, random_events
+
+
+def explain_round(model, calls, outcomes, journal):
+    """The model after a round. A call that did not return may have been applied, but only whole."""
+    choices = [(True,) if isinstance(outcome, list) else (False, True) for outcome in outcomes]
+    for applied in itertools.product(*choices):
+        trial, agrees = copy.copy(model), True
+        trial.markets, trial.accepted = copy.deepcopy(model.markets), dict(model.accepted)
+        for events, outcome in itertools.compress(zip(calls, outcomes, strict=True), applied):
+            answers = list(map(trial.answer, events))
+            agrees &= not isinstance(outcome, list) or answers == list(map(comparable, outcome))
+        if agrees and journal == [answer for _, answer in trial.accepted.values()]:
+            return trial
+    raise AssertionError("no choice of whole calls explains the answers and the journal")
+
+
+@pytest.mark.parametrize("seed", range(12))
+async def test_simulation(seed, tmp_path, commits, monkeypatch):
+    rng = random.Random(seed)
+    monkeypatch.setattr(checkpoints, "_WORK_PER_COST", rng.choice([1, 3, 25]))
+    monkeypatch.setattr(checkpoints, "_KEPT_GAP_US", rng.choice([1000, 100_000]))
+    waiting, model, path, seen = random_events(rng, 300), Model(), tmp_path / "0.db", set()
+    await (engine := Engine(path)).open()
+    while waiting:
+        calls = []
+        for size in (rng.randint(1, 5) for _ in range(rng.randint(1, 4))):
+            calls.append(waiting[:size])
+            del waiting[:size]
+        commits.fail = rng.choice([None] * 4 + ["before", "after"])
+        commits.hold()  # so that the seed alone decides which calls share a commit
+        tasks = []
+        for events in calls:
+            tasks.append(asyncio.create_task(engine.submit_many(events)))
+            for _ in range(rng.choice([0, 0, 1, 3])):
+                await asyncio.sleep(0)
+            if rng.random() < 0.2:
+                rng.choice(tasks).cancel()
+        commits.gate.set()
+        outcomes = await asyncio.gather(*tasks, return_exceptions=True)
+        await engine.markets()  # a cancelled call may still be committing
+        commits.fail = None
+        seen.update(map(type, outcomes))
+
+        with StateReader(path) as reader:
+            model = explain_round(model, calls, outcomes, list(map(comparable, reader.answers())))
+        waiting[:0] = [
+            e for events, o in zip(calls, outcomes, strict=True) if not isinstance(o, list) for e in events
+        ]
+
+        restart = rng.choice([None] * 8 + ["close", "crash"])
+        if restart == "crash":  # the files as a killed process leaves them
+            crashed = tmp_path / f"{int(path.stem) + 1}.db"
+            for suffix in ("", "-wal"):
+                shutil.copy(f"{path}{suffix}", f"{crashed}{suffix}")
+            path = crashed
+        if restart:
+            await engine.close()
+            await (engine := Engine(path)).open()
+        for name, market in model.markets.items():
+            buyers = await asyncio.gather(*(engine.buyer(id, market=name) for id in market.residuals))
+            assert {buyer.id: micros(buyer.residual) for buyer in buyers} == market.residuals
+    await engine.close()
+    with StateReader(path) as reader:
+        assert list(reader.verify()) == []
+    assert seen == {list, StateError, asyncio.CancelledError}

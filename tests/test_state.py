@@ -1,0 +1,207 @@
+"""State files: reopening, sharing, damage and the formats of earlier releases."""
+
+import asyncio
+import gzip
+import json
+import random
+import shutil
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+from zlib import crc32
+
+import pytest
+
+from datapricer import Engine, StateError, StateReader
+from datapricer.journal.statefile import FORMAT_VERSION
+from datapricer.pricing.policies import POLICIES
+from model import Model, comparable, random_events
+from support import COMMAND, ROOT
+
+EVENTS = random_events(random.Random(5), 600)
+
+
+@pytest.fixture
+async def filled(state):
+    async with Engine(state) as engine:
+        await engine.submit_many(EVENTS)
+    return state
+
+
+def sql(path, *statements):
+    with closing(sqlite3.connect(path, isolation_level=None)) as database:
+        database.create_function("crc", 2, lambda event, answer: crc32(event, crc32(answer)))
+        return [database.execute(statement).fetchall() for statement in statements][-1]
+
+
+@pytest.mark.parametrize("snapshots", [True, False])
+async def test_reopening_never_asks_a_policy(filled, monkeypatch, snapshots):
+    assert sql(filled, "SELECT count(*) FROM snapshots") == [(2,)]
+    if not snapshots:
+        sql(filled, "DELETE FROM snapshots")
+    model = Model()
+    for event in EVENTS:
+        model.answer(event)
+    with monkeypatch.context() as patch:
+        patch.setitem(POLICIES, "greedy", None)
+        engine = Engine(filled)
+        await engine.open()
+    more = [event | {"id": f"again-{event['id']}"} for event in EVENTS if event.get("type") != "buyer"]
+    assert list(map(comparable, await engine.submit_many(EVENTS + more))) == list(
+        map(model.answer, EVENTS + more)
+    )
+    await engine.close()
+
+
+async def test_a_second_writer_is_refused_and_readers_are_welcome(filled, tmp_path):
+    (tmp_path / "link.db").symlink_to(filled)
+    async with Engine(filled) as engine:
+        await engine.price("live", values={})
+        for path in (filled, tmp_path / "link.db"):
+            with pytest.raises(StateError, match="in use by another writer"):
+                await Engine(path).open()
+        with StateReader(filled) as reader:
+            assert reader.decision("live") == await engine.decision("live")
+        other = subprocess.run(
+            [*COMMAND, "replay", "-", "--state", filled], input=b"", capture_output=True, check=False
+        )
+        assert (other.returncode, b"in use by another writer" in other.stderr) == (2, True)
+        status = json.loads(subprocess.check_output([*COMMAND, "status", "--state", filled, "--json"]))
+        assert status["events"] == sum(
+            [(await engine.totals(market=name)).events for name in ("default", "eu")]
+        )
+    async with Engine(filled) as engine:
+        assert await engine.decision("live")
+
+
+async def test_a_backup_of_a_live_file_opens(filled, tmp_path):
+    async with Engine(filled) as engine:
+        decision = await engine.price("live", values={})
+        sql(filled, f"VACUUM INTO '{tmp_path / 'backup.db'}'")
+    async with Engine(tmp_path / "backup.db") as engine:
+        assert await engine.decision("live") == decision
+        assert (await engine.price("next", values={})).seq == decision.seq + 1
+
+
+async def test_a_cancelled_open_lets_go_of_the_file(filled):
+    opening = asyncio.create_task(Engine(filled).open())
+    await asyncio.sleep(0.002)
+    opening.cancel()
+    await asyncio.sleep(1)
+    async with Engine(filled) as engine:
+        assert await engine.markets() == ["default", "eu"]
+
+
+def overwrite(path, share):
+    data = bytearray(path.read_bytes())
+    at = int(len(data) * share) // 4096 * 4096
+    data[at : at + 4096] = b"\x5a" * 4096
+    path.write_bytes(data)
+
+
+def foreign(path, mode):
+    path.unlink()
+    sql(path, f"PRAGMA journal_mode = {mode}", "CREATE TABLE notes (text)")
+
+
+HARM = {
+    "text": (lambda path: path.write_text("buyer,budget\n" * 99), "not a datapricer state file"),
+    "one byte": (lambda path: path.write_text("\n"), "not a datapricer state file"),
+    "another database": (lambda path: foreign(path, "DELETE"), "another program's"),
+    "another database in WAL mode": (lambda path: foreign(path, "WAL"), "another program's"),
+    "a newer format": (lambda path: sql(path, f"PRAGMA user_version = {FORMAT_VERSION + 1}"), "upgrade"),
+    "cut short": (lambda path: path.write_bytes(path.read_bytes()[:-9000]), "damaged"),
+    "a lost header": (lambda path: overwrite(path, 0), "damaged"),
+    "a lost page": (lambda path: overwrite(path, 0.5), "damaged"),
+    "a changed digit": (
+        lambda path: path.write_bytes(path.read_bytes().replace(b'"seq":99,', b'"seq":98,')),
+        "checksum",
+    ),
+    "a lost row": (lambda path: sql(path, "DELETE FROM entries WHERE position = 9"), "missing"),
+    "lost last rows": (lambda path: sql(path, "DELETE FROM entries WHERE position > 400"), "missing"),
+    "a lost table": (lambda path: sql(path, "DROP TABLE snapshots"), "damaged"),
+    "a changed snapshot": (lambda path: sql(path, "UPDATE snapshots SET data = zeroblob(9)"), "checksum"),
+}
+
+
+@pytest.mark.parametrize("harm", HARM)
+async def test_an_unsound_file_is_refused_and_left_untouched(filled, harm, cli):
+    spoil, words = HARM[harm]
+    spoil(filled)
+    before = filled.read_bytes()
+    with pytest.raises(StateError, match=words):
+        await Engine(filled).open()
+    result = cli("status", "--state", filled)
+    assert (result.exit_code, words in result.stderr) == (2, True)
+    assert cli("verify", "--state", filled).exit_code
+    assert filled.read_bytes() == before
+    assert {path.name for path in filled.parent.iterdir()} == {"prices.db", "prices.db.lock"}
+
+
+async def test_a_crashed_writers_log_is_not_folded_into_a_refused_file(filled, tmp_path):
+    with closing(sqlite3.connect(filled, isolation_level=None)) as database:
+        database.execute("UPDATE snapshots SET checksum = 0")
+        copies = [
+            shutil.copy(f"{filled}{suffix}", tmp_path / f"crashed.db{suffix}") for suffix in ("", "-wal")
+        ]
+    before = [copy.read_bytes() for copy in copies]
+    with pytest.raises(StateError, match="checksum"):
+        await Engine(copies[0]).open()
+    assert [copy.read_bytes() for copy in copies] == before
+
+
+async def test_verify_finds_a_price_that_the_policy_would_not_post(state, monkeypatch, cli):
+    with monkeypatch.context() as patch:
+        patch.setitem(POLICIES, "greedy", lambda offers: 1_000_000)
+        async with Engine(state) as engine:
+            await engine.add_buyer("acme", 9)
+            await engine.price("cheap", values={"acme": 5})
+    result = cli("verify", "--state", state)
+    assert result.exit_code == 1
+    assert "event 2 (dataset 'cheap')" in result.stdout
+
+
+def test_a_full_disk_fails_calls_until_there_is_room(state):
+    script = """
+import asyncio, resource, sys
+from datapricer import Engine, StateError, StateReader
+
+async def main():
+    async with Engine(sys.argv[1]) as engine:
+        await engine.add_buyer("acme", 10**6)
+        soft, hard = resource.getrlimit(resource.RLIMIT_FSIZE)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, hard))
+        priced = 0
+        try:
+            while priced < 1000:
+                await engine.price(priced, values={"acme": 1})
+                priced += 1
+        except StateError as error:
+            print(error)
+        with StateReader(sys.argv[1]) as reader:
+            assert reader.totals() == [await engine.totals()]
+        assert (await engine.buyer("acme")).residual == 10**6 - priced
+        resource.setrlimit(resource.RLIMIT_FSIZE, (soft, hard))
+        assert (await engine.price(priced, values={"acme": 1})).total_revenue == priced + 1
+asyncio.run(main())
+"""
+    assert "disk full" in subprocess.check_output([sys.executable, "-c", script, state], text=True)
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+async def test_a_file_of_every_released_format_opens_whole(version, state):
+    """The fixtures are never made again: they stand for users' files."""
+    stem = ROOT / "tests" / "fixtures" / f"format-{version}"
+    state.write_bytes(gzip.decompress(stem.with_suffix(".db.gz").read_bytes()))
+    expected = json.loads(gzip.decompress(stem.with_suffix(".json.gz").read_bytes()))
+    with StateReader(state) as reader:
+        assert list(reader.verify()) == []
+        assert [answer.decode() for answer in reader.answers()] == expected["answers"]
+    async with Engine(state) as engine:
+        for market, residuals in expected["residuals"].items():
+            assert {
+                id: str((await engine.buyer(id, market=market)).residual) for id in residuals
+            } == residuals
+        answers = await engine.submit_many(expected["next_events"])
+        assert list(map(comparable, answers)) == list(map(comparable, expected["next_answers"]))

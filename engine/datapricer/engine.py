@@ -35,6 +35,8 @@ def _given(**fields: object) -> dict[str, object]:
 
 
 def _size(event: object) -> int:
+    if type(event) is dict and type(event.get("values")) is dict:
+        return EVENT_SIZE + len(event["values"])
     if isinstance(event, Mapping):
         values = event.get("values") or event.get("data")
         return EVENT_SIZE + (len(values) if isinstance(values, Mapping) else EVENT_SIZE * _length(values))
@@ -79,7 +81,7 @@ class Engine:
         await self.close()
 
     def _open_ledger(self) -> "Ledger":
-        # Imported on the writer's thread: loading the compiled kernel would stall the event loop.
+        # Imported on this thread: loading the compiled kernel would stall the event loop.
         from .ledger import Ledger, overrides
 
         terms = overrides(self._overrides)
@@ -105,10 +107,11 @@ class Engine:
         except BaseException:
             self._used = False
             opening.add_done_callback(_abandon)
-            thread.shutdown(wait=False)
             raise
+        finally:
+            thread.shutdown(wait=False)
         self._journal: Journal = ledger.journal
-        self._writer = Writer(ledger, thread, self._max_pending)
+        self._writer = Writer(ledger, self._max_pending)
 
     async def close(self) -> None:
         """Answer every call made so far, refuse new ones, and let go of the state file."""

@@ -5,10 +5,11 @@ nobody and many callers share one commit.
 """
 
 import asyncio
+import threading
 from collections import deque
-from concurrent.futures import Executor
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, NamedTuple
+from queue import SimpleQueue
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from .jobs import Job
 
@@ -22,25 +23,23 @@ _BATCH_SIZE = 100_000
 _INLINE_SIZE = 2_000
 _INLINE_BUYERS = 10_000
 
-
-class _Call(NamedTuple):
-    job: Job
-    size: int
-    future: asyncio.Future[Any]
+Futures: TypeAlias = list[asyncio.Future[Any]]
 
 
 class Writer:
-    def __init__(self, ledger: "Ledger", thread: Executor, max_pending: int) -> None:
+    def __init__(self, ledger: "Ledger", max_pending: int) -> None:
         self.position = ledger.position  # entries committed, as far as callers have been told
         self.closed = False
         self._ledger = ledger
-        self._thread = thread
         self._loop = asyncio.get_running_loop()
         self._room = asyncio.Semaphore(max_pending)
-        self._queue: deque[_Call] = deque()
+        self._queue: deque[tuple[Job, int, asyncio.Future[Any]]] = deque()
         self._calls = 0  # waiting for room, queued or being worked on
         self._busy = False
-        self._progress = asyncio.Event()
+        self._progress: asyncio.Event | None = None
+        self._batches: SimpleQueue[tuple[list[Job], Futures] | None] = SimpleQueue()
+        # A daemon, so that an engine left open cannot hang the exit. To the journal that is a crash.
+        threading.Thread(target=self._work, name="datapricer", daemon=True).start()
 
     async def call(self, job: Job, size: int) -> Any:
         """If cancelled, the job is dropped while it waits, and done whole once it has begun."""
@@ -54,39 +53,42 @@ class Writer:
             self._wake()
             raise
         future = self._loop.create_future()
-        self._queue.append(_Call(job, size, future))
+        self._queue.append((job, size, future))
         if not self._busy:
             self._busy = True
             self._loop.call_soon(self._dispatch)
         return await future
 
     def _dispatch(self) -> None:
-        batch, size = [], 0
-        while self._queue and size < _BATCH_SIZE:
-            call = self._queue.popleft()
-            if call.future.cancelled():
+        jobs, futures, batch_size = [], [], 0
+        while self._queue and batch_size < _BATCH_SIZE:
+            job, size, future = self._queue.popleft()
+            if future.cancelled():
                 self._calls -= 1
                 self._room.release()
             else:
-                batch.append(call)
-                size += call.size
+                jobs.append(job)
+                futures.append(future)
+                batch_size += size
         ledger = self._ledger
-        if not batch:
-            self._finish(batch, [], self.position)
-        elif size <= _INLINE_SIZE and not ledger.journal.durable and ledger.buyers <= _INLINE_BUYERS:
-            self._finish(batch, ledger.run([call.job for call in batch]), ledger.position)
+        if not jobs:
+            self._finish([], [], self.position)
+        elif ledger.journal.durable or batch_size > _INLINE_SIZE or ledger.buyers > _INLINE_BUYERS:
+            self._batches.put((jobs, futures))
         else:
-            self._thread.submit(self._work, batch)
+            self._finish(futures, ledger.run(jobs), ledger.position)
 
-    def _work(self, batch: list[_Call]) -> None:
-        results = self._ledger.run([call.job for call in batch])
+    def _work(self) -> None:
         with suppress(RuntimeError):  # the loop is gone, and with it everyone who waited
-            self._loop.call_soon_threadsafe(self._finish, batch, results, self._ledger.position)
+            while batch := self._batches.get():
+                results = self._ledger.run(batch[0])
+                self._loop.call_soon_threadsafe(self._finish, batch[1], results, self._ledger.position)
+                del batch, results  # they may be large, and the next batch may be long in coming
 
-    def _finish(self, batch: list[_Call], results: list[Any], position: int) -> None:
+    def _finish(self, futures: Futures, results: list[Any], position: int) -> None:
         self.position = position
-        self._calls -= len(batch)
-        for (_, _, future), result in zip(batch, results, strict=True):
+        self._calls -= len(futures)
+        for future, result in zip(futures, results, strict=True):
             self._room.release()
             if future.cancelled():
                 continue
@@ -94,27 +96,29 @@ class Writer:
                 future.set_exception(result)
             else:
                 future.set_result(result)
-        self._busy = bool(self._queue)
+        # After the callers just answered have run, so that their next calls join the batch at once.
+        self._busy = bool(futures or self._queue)
         if self._busy:
-            # After the callers just answered have run, so that their next calls join the batch.
             self._loop.call_soon(self._dispatch)
         self._wake()
 
     def _wake(self) -> None:
-        self._progress.set()
-        self._progress.clear()
+        if self._progress:
+            self._progress.set()
+            self._progress = None
 
     async def progress(self) -> None:
         """Wait until another batch is done, or the writer has closed."""
+        self._progress = self._progress or asyncio.Event()
         await self._progress.wait()
 
     async def close(self) -> None:
         """Finish every call made so far, then close the ledger."""
-        while self._calls or self._busy:
+        while self._calls:
             await self.progress()
+        self._batches.put(None)
         try:
-            await self._loop.run_in_executor(self._thread, self._ledger.close)
+            await asyncio.to_thread(self._ledger.close)
         finally:
             self.closed = True
-            self._thread.shutdown(wait=False)
             self._wake()

@@ -7,7 +7,7 @@ statement, and a busy event loop is slow to give it back.
 import os
 import sqlite3
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import closing
+from functools import lru_cache
 from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
@@ -22,6 +22,10 @@ _ROWS_A_STATEMENT = 256
 _PART_BYTES = 2**20
 _CHECKED_WHOLE_BYTES = 4 * 2**20  # a larger file is checked as it is read, so that opening stays quick
 _COLUMNS = "market, type, id, seq, event, answer, checksum"
+_INSERT = f"INSERT INTO entries ({_COLUMNS}) {{}}"
+_FIND = (
+    f"SELECT {_COLUMNS} FROM ({{}}) CROSS JOIN entries ON (market, type, id) = (column1, column2, column3)"
+)
 _MARKETS = """
 WITH RECURSIVE names (name) AS (
     SELECT min(market) FROM entries
@@ -40,12 +44,37 @@ SELECT
 """
 
 
-def _statements(rows: Sequence[Sequence[T]]) -> Iterator[tuple[str, list[T]]]:
-    """The rows as VALUES clauses with their parameters."""
-    for start in range(0, len(rows), _ROWS_A_STATEMENT):
-        some = rows[start : start + _ROWS_A_STATEMENT]
-        marks = f"(?{',?' * (len(some[0]) - 1)})"
-        yield f"VALUES {marks}{f',{marks}' * (len(some) - 1)}", list(chain.from_iterable(some))
+@lru_cache(4 * _ROWS_A_STATEMENT)
+def _with_values(template: str, rows: int, columns: int) -> str:
+    return template.format("VALUES " + ",".join([f"({','.join('?' * columns)})"] * rows))
+
+
+def _statements(template: str, rows: Sequence[Sequence[T]]) -> list[tuple[str, list[T]]]:
+    """Statements with their parameters, in which the rows fill the template's VALUES clause."""
+    if len(rows) > _ROWS_A_STATEMENT:
+        starts = range(0, len(rows), _ROWS_A_STATEMENT)
+        return [_statements(template, rows[start : start + _ROWS_A_STATEMENT])[0] for start in starts]
+    return (
+        [(_with_values(template, len(rows), len(rows[0])), list(chain.from_iterable(rows)))] if rows else []
+    )
+
+
+def _writes(changes: Commit) -> list[tuple[str, Sequence[object]]]:
+    rows = [(*entry, crc32(entry.event, crc32(entry.answer))) for entry in changes.entries]
+    writes: list[tuple[str, Sequence[object]]] = [*_statements(_INSERT, rows)]
+    for dropped in changes.dropped_snapshots:
+        writes.append(("DELETE FROM snapshots WHERE market = ? AND seq = ?", dropped))
+    for market, seq, data in changes.snapshots:
+        checksum, view = crc32(data), memoryview(data)
+        for part, start in enumerate(range(0, len(data), _PART_BYTES)):
+            row = market, seq, part, checksum, view[start : start + _PART_BYTES]
+            writes.append(("INSERT INTO snapshots VALUES (?, ?, ?, ?, ?)", row))
+    if changes.drop_rejections:
+        writes.append(("DELETE FROM rejections", ()))
+    if changes.rejections:
+        rejections = [(receipt, changes.source, answer) for receipt, answer in changes.rejections.items()]
+        writes += _statements("INSERT OR REPLACE INTO rejections {}", rejections)
+    return writes
 
 
 class SqliteJournal:
@@ -89,28 +118,22 @@ class SqliteJournal:
 
     def _rows(self, query: str, parameters: Sequence[object] = ()) -> Iterator[Any]:
         try:
-            with closing(self._database.execute(query, parameters)) as cursor:
-                yield from cursor
+            # Closing this generator closes the cursor, and so ends a read that was left half done.
+            yield from self._database.execute(query, parameters)
         except (sqlite3.Error, UnicodeError) as error:
             raise self._failure("read", error) from error
 
-    def _entries(self, query: str, parameters: Sequence[object]) -> Iterator[Entry]:
-        for market, kind, id, seq, event, answer, checksum in self._rows(
-            f"SELECT {_COLUMNS} {query}", parameters
-        ):
-            if (
-                type(event) is not bytes
-                or type(answer) is not bytes
-                or crc32(event, crc32(answer)) != checksum
-            ):
-                raise damaged(self.name, f"event {seq!r} of market {market!r} fails its checksum")
-            yield Entry(market, kind, id, seq, event, answer)
+    def _entry(self, row: Any) -> Entry:
+        market, kind, id, seq, event, answer, checksum = row
+        if type(event) is not bytes or type(answer) is not bytes or crc32(event, crc32(answer)) != checksum:
+            raise damaged(self.name, f"event {seq!r} of market {market!r} fails its checksum")
+        return Entry(market, kind, id, seq, event, answer)
 
     def _page(self, query: str, parameters: Sequence[object]) -> list[Entry]:
         page, size = [], 0
-        for entry in self._entries(f"FROM entries {query} LIMIT {PAGE_ENTRIES}", parameters):
-            page.append(entry)
-            size += len(entry.event)
+        for row in self._rows(f"SELECT {_COLUMNS} FROM entries {query} LIMIT {PAGE_ENTRIES}", parameters):
+            page.append(self._entry(row))
+            size += len(page[-1].event)
             if size >= PAGE_BYTES:
                 break
         return page
@@ -124,8 +147,8 @@ class SqliteJournal:
             [(verdict,)] = self._rows("PRAGMA integrity_check(1)")
             if verdict != "ok":
                 raise damaged(self.name, verdict.splitlines()[-1])
-            found = sum(1 for _ in self._entries("FROM entries WHERE position <= ?", (events,)))
-            if found != events:
+            rows = self._rows(f"SELECT {_COLUMNS} FROM entries WHERE position <= ?", (events,))
+            if sum(1 for _ in map(self._entry, rows)) != events:
                 raise damaged(self.name, "some of its events are missing")
 
     def markets(self) -> dict[str, int]:
@@ -136,12 +159,11 @@ class SqliteJournal:
         return position or 0
 
     def find(self, names: Collection[Name]) -> dict[Name, Entry]:
-        match = "CROSS JOIN entries ON market = column1 AND type = column2 AND id = column3"
-        return {
-            entry[:3]: entry
-            for values, parameters in _statements(list(names))
-            for entry in self._entries(f"FROM ({values}) {match}", parameters)
-        }
+        found = {}
+        for statement in _statements(_FIND, list(names)):
+            for row in self._rows(*statement):
+                found[row[:3]] = self._entry(row)
+        return found
 
     def after(self, position: int) -> list[Entry]:
         return self._page("WHERE position > ? ORDER BY position", (position,))
@@ -174,47 +196,27 @@ class SqliteJournal:
         return sources[0] if sources else None
 
     def rejections(self, receipts: Collection[str]) -> dict[str, bytes]:
-        return {
-            receipt: answer
-            for values, parameters in _statements([(receipt,) for receipt in receipts])
-            for receipt, answer in self._rows(
-                f"SELECT receipt, answer FROM rejections WHERE receipt IN ({values})", parameters
-            )
-        }
+        query = "SELECT receipt, answer FROM rejections WHERE receipt IN ({})"
+        statements = _statements(query, [(receipt,) for receipt in receipts])
+        return dict(chain.from_iterable(self._rows(*statement) for statement in statements))
 
     def commit(self, changes: Commit) -> None:
+        statements = _writes(changes)
         try:
             if not self._writing:
                 reader, self._database = self._database, statefile.connect_to_write(self._path)
                 self._writing = True
                 reader.close()
+            if len(statements) > 1:  # one alone is a transaction already
+                statements = [("BEGIN IMMEDIATE", ()), *statements, ("COMMIT", ())]
             try:
-                self._write(changes)
+                for statement in statements:
+                    self._database.execute(*statement)
             finally:
                 if self._database.in_transaction:
                     self._database.execute("ROLLBACK")
         except sqlite3.Error as error:
             raise self._failure("write", error) from error
-
-    def _write(self, changes: Commit) -> None:
-        execute = self._database.execute
-        execute("BEGIN IMMEDIATE")
-        rows = [(*entry, crc32(entry.event, crc32(entry.answer))) for entry in changes.entries]
-        for values, parameters in _statements(rows):
-            execute(f"INSERT INTO entries ({_COLUMNS}) {values}", parameters)
-        for dropped in changes.dropped_snapshots:
-            execute("DELETE FROM snapshots WHERE market = ? AND seq = ?", dropped)
-        for market, seq, data in changes.snapshots:
-            checksum, view = crc32(data), memoryview(data)
-            for part, start in enumerate(range(0, len(data), _PART_BYTES)):
-                row = market, seq, part, checksum, view[start : start + _PART_BYTES]
-                execute("INSERT INTO snapshots VALUES (?, ?, ?, ?, ?)", row)
-        if changes.drop_rejections:
-            execute("DELETE FROM rejections")
-        rejections = [(receipt, changes.source, answer) for receipt, answer in changes.rejections.items()]
-        for values, fields in _statements(rejections):
-            execute(f"INSERT OR REPLACE INTO rejections {values}", fields)
-        execute("COMMIT")
 
     def reader(self) -> "SqliteJournal":
         return SqliteJournal(self._path, write=False, name=self.name)

@@ -114,14 +114,16 @@ def _events_in(value: Any) -> Iterator[Any]:
 def unpack(message: object) -> list[tuple[Any, bytes | None]]:
     """The events in a message or a Python value, each with its own bytes if those are at hand."""
     if type(message) is not bytes:
-        if isinstance(message, str):
-            message = message.encode(errors="surrogatepass")
-        elif isinstance(message, bytes | bytearray | memoryview):
-            message = bytes(message)
-        elif isinstance(message, Mapping) and _is_wide(message.get("values")):
-            return [_transcribe_wide(message)]
-        else:
+        if isinstance(message, (dict, Mapping)):  # dict first, as it is far quicker to test
+            if _is_wide(message.get("values")):
+                return [_transcribe_wide(message)]
             message = encode(message)
+        elif isinstance(message, str):
+            message = message.encode(errors="surrogatepass")
+        else:
+            message = (
+                bytes(message) if isinstance(message, bytes | bytearray | memoryview) else encode(message)
+            )
     if len(message) > MAX_EVENT_BYTES:
         raise Rejected("too_large", TOO_LONG)
     value = decode(message)
@@ -134,7 +136,7 @@ def unpack(message: object) -> list[tuple[Any, bytes | None]]:
 
 
 def _is_wide(values: object) -> bool:
-    return isinstance(values, Mapping) and len(values) > SLICE
+    return isinstance(values, (dict, Mapping)) and len(values) > SLICE
 
 
 def _transcribe_wide(event: Mapping[str, Any]) -> tuple[Any, bytes]:

@@ -1,6 +1,6 @@
 """Where accepted events and their answers are kept. The journal is the state; memory is its cache."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol, TypeAlias
 
@@ -18,6 +18,16 @@ class Entry(NamedTuple):
     seq: int
     event: bytes
     answer: bytes
+
+
+def page_of(entries: Iterable[Entry]) -> list[Entry]:
+    page, size = [], 0
+    for entry in entries:
+        page.append(entry)
+        size += len(entry.event)
+        if size >= PAGE_BYTES:
+            break
+    return page
 
 
 class Snapshot(NamedTuple):

@@ -3,7 +3,7 @@
 import threading
 import weakref
 from array import array
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from contextlib import suppress
 from itertools import accumulate, groupby
 from operator import itemgetter
@@ -13,7 +13,7 @@ from typing import IO
 import orjson
 
 from ..errors import StateError
-from . import PAGE_BYTES, PAGE_ENTRIES, Commit, Entry, Name, Snapshot
+from . import PAGE_ENTRIES, Commit, Entry, Name, Snapshot, page_of
 
 _SPILL_BYTES = 16 * 2**20
 
@@ -59,15 +59,6 @@ class MemoryJournal:
             fields["market"], fields.get("event", "dataset"), fields["id"], fields["seq"], event, answer
         )
 
-    def _page(self, positions: Iterable[int]) -> list[Entry]:
-        page, size = [], 0
-        for position in positions:
-            page.append(self._read(position))
-            size += len(page[-1].event)
-            if size >= PAGE_BYTES:
-                break
-        return page
-
     def find(self, names: Collection[Name]) -> dict[Name, Entry]:
         ids = self._by_name.get
         return {
@@ -77,10 +68,10 @@ class MemoryJournal:
         }
 
     def after(self, position: int) -> list[Entry]:
-        return self._page(range(position, min(position + PAGE_ENTRIES, self.position())))
+        return page_of(map(self._read, range(position, min(position + PAGE_ENTRIES, self.position()))))
 
     def history(self, market: str, seq: int) -> list[Entry]:
-        return self._page(self._by_seq.get(market, [])[seq : seq + PAGE_ENTRIES])
+        return page_of(map(self._read, self._by_seq.get(market, [])[seq : seq + PAGE_ENTRIES]))
 
     def snapshot_seqs(self, market: str) -> list[int]:
         return sorted(self._snapshots.get(market, ()))

@@ -6,7 +6,7 @@ statement, and a busy event loop is slow to give it back.
 
 import os
 import sqlite3
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import lru_cache
 from itertools import chain
 from pathlib import Path
@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 from zlib import crc32
 
 from ..errors import StateError, damaged
-from . import PAGE_BYTES, PAGE_ENTRIES, Commit, Entry, Name, Snapshot, statefile
+from . import PAGE_ENTRIES, Commit, Entry, Name, Snapshot, page_of, statefile
 
 T = TypeVar("T")
 
@@ -116,10 +116,15 @@ class SqliteJournal:
         hint = "; is the disk full?" if code == sqlite3.SQLITE_IOERR and verb == "write" else ""
         return StateError(f"{self.name}: cannot {verb}: {getattr(error, 'strerror', None) or error}{hint}")
 
-    def _rows(self, query: str, parameters: Sequence[object] = ()) -> Iterator[Any]:
+    def _rows(
+        self, query: str, parameters: Sequence[object] = (), take: Callable[[Iterable[Any]], list[Any]] = list
+    ) -> list[Any]:
         try:
-            # Closing this generator closes the cursor, and so ends a read that was left half done.
-            yield from self._database.execute(query, parameters)
+            cursor = self._database.execute(query, parameters)
+            try:
+                return take(cursor)
+            finally:
+                cursor.close()  # a read left half done would keep the log from being emptied
         except (sqlite3.Error, UnicodeError) as error:
             raise self._failure("read", error) from error
 
@@ -130,13 +135,8 @@ class SqliteJournal:
         return Entry(market, kind, id, seq, event, answer)
 
     def _page(self, query: str, parameters: Sequence[object]) -> list[Entry]:
-        page, size = [], 0
-        for row in self._rows(f"SELECT {_COLUMNS} FROM entries {query} LIMIT {PAGE_ENTRIES}", parameters):
-            page.append(self._entry(row))
-            size += len(page[-1].event)
-            if size >= PAGE_BYTES:
-                break
-        return page
+        query = f"SELECT {_COLUMNS} FROM entries {query} LIMIT {PAGE_ENTRIES}"
+        return self._rows(query, parameters, lambda rows: page_of(map(self._entry, rows)))
 
     def check(self, *, whole: bool = False) -> None:
         """Raise if the file is damaged. Unless it is small or `whole` is set, only its outline is read."""
@@ -147,8 +147,10 @@ class SqliteJournal:
             [(verdict,)] = self._rows("PRAGMA integrity_check(1)")
             if verdict != "ok":
                 raise damaged(self.name, verdict.splitlines()[-1])
-            rows = self._rows(f"SELECT {_COLUMNS} FROM entries WHERE position <= ?", (events,))
-            if sum(1 for _ in map(self._entry, rows)) != events:
+            query = f"SELECT {_COLUMNS} FROM entries WHERE position <= ?"
+            if self._rows(query, (events,), lambda rows: [sum(1 for _ in map(self._entry, rows))]) != [
+                events
+            ]:
                 raise damaged(self.name, "some of its events are missing")
 
     def markets(self) -> dict[str, int]:
@@ -180,7 +182,7 @@ class SqliteJournal:
         query = (
             f"SELECT seq, checksum, data FROM snapshots WHERE market = ? AND seq = ({latest}) ORDER BY part"
         )
-        parts = list(self._rows(query, (market, market, seq)))
+        parts = self._rows(query, (market, market, seq))
         if not parts:
             return None
         taken, checksum, _ = parts[0]

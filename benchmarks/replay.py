@@ -12,7 +12,8 @@ import orjson
 from baselines import plain_replay
 from datapricer_adapters.logs.generate import generate
 from datapricer_adapters.logs.output import write_lines
-from datapricer_adapters.replaying.run import Replay, sources_of
+from datapricer_adapters.replaying.pricers import LocalPricer
+from datapricer_adapters.replaying.run import Run, sources_of
 from datapricer_adapters.replaying.summary import Summary
 from harness import print_machine, print_table, run_measured
 
@@ -22,7 +23,8 @@ ROUNDS = 9
 def engine_seconds(buyers: Path, arrivals: Path, out: Path, count: int) -> float:
     """From the last buyer's answer to the last dataset's."""
     summary, start = Summary(), 0.0
-    for _ in Replay(sources=sources_of([arrivals], buyers), out=out).steps(summary):
+    sources = sources_of([arrivals], buyers)
+    for _ in Run(sources, LocalPricer(sources), out=out).steps(summary):
         now = time.perf_counter()
         start = start if summary.datasets else now
     assert summary.datasets == count

@@ -1,11 +1,13 @@
 import asyncio
 import json
+import os
 import threading
 
 import pytest
 from click.testing import CliRunner
 from hypothesis import settings
 
+from brokers import MOSQUITTO, Served, Server
 from datapricer import Engine, StateError
 from datapricer.journal.sqlite import SqliteJournal
 from datapricer_adapters.cli import main
@@ -80,3 +82,29 @@ def commits(monkeypatch):
 
     monkeypatch.setattr(SqliteJournal, "commit", commit)
     return watch
+
+
+@pytest.fixture(params=["nats", "mqtt-5", "mqtt-3.1.1"])
+def server(request, tmp_path):
+    """A broker that the test configures and starts."""
+    if request.param != "nats" and not MOSQUITTO:
+        if os.environ.get("CI"):
+            pytest.fail("CI must have Mosquitto")
+        pytest.skip("Mosquitto is not installed (apt-get install mosquitto mosquitto-clients)")
+    made = Server(request.param, tmp_path / "broker")
+    yield made
+    made.stop()
+
+
+@pytest.fixture
+def serve(tmp_path):
+    """Starts engines, and ends those that are left."""
+    started = []
+
+    def start(*arguments, environment=None):
+        started.append(Served(tmp_path, arguments, environment))
+        return started[-1]
+
+    yield start
+    for served in started:
+        served.end()

@@ -1,7 +1,10 @@
-"""Logs and the command line, on top of `datapricer`. Only the names in `__all__` are public."""
+"""Logs, brokers and the command, on top of `datapricer`. Only the names in `__all__` are public."""
 
+from .brokers.address import Broker
+from .brokers.base import BrokerError
 from .logs.errors import LogError
 from .replaying.run import replay
 from .replaying.summary import Problem, Summary
+from .serving.service import Service
 
-__all__ = ["LogError", "Problem", "Summary", "replay"]
+__all__ = ["Broker", "BrokerError", "LogError", "Problem", "Service", "Summary", "replay"]

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from .engine import Engine
 from .errors import Rejected, StateError
-from .market.answers import Answer, Applied, Decision, Rejection
+from .market.answers import Answer, Applied, Decision, Rejection, read_answer
 from .market.limits import MAX_EVENT_BYTES
 from .market.messages import Message
 from .market.schema import json_schema
@@ -41,4 +41,5 @@ __all__ = [
     "StateReader",
     "Totals",
     "json_schema",
+    "read_answer",
 ]

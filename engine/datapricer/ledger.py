@@ -121,7 +121,7 @@ class Ledger:
         for write in jobs:
             if not isinstance(write, Write):
                 continue
-            for data, market, receipt in write.messages:
+            for data, market, receipt, redelivered in write.messages:
                 events: list[Event | Rejection] = []
                 try:
                     items = unpack(data)
@@ -138,7 +138,7 @@ class Ledger:
                         events.append(event)
                         names.append((event.market, event.type, event.id))
                         size_bytes += len(event.data)
-                if receipt is not None and self._source is not None:
+                if receipt is not None and redelivered and self._source is not None:
                     receipts += (f"{receipt}#{index}" for index in range(len(events)))
                 window.append(events)
                 if size_bytes >= _WINDOW_BYTES:
@@ -210,7 +210,7 @@ class Ledger:
         name = event.market, event.type, event.id
         if first := self._known.get(name):
             if first.event == event.data or parse_stored(first.event, event.market) == event:
-                return read_answer(first.answer, duplicate=True)
+                return read_answer(first.answer[:-1] + b',"duplicate":true}')
             raise Rejected(
                 "conflict", f"id: {event.type} {quoted(event.id)} was accepted before with other content"
             )

@@ -9,10 +9,12 @@ import click
 
 from datapricer import StateError
 
+from ..brokers.base import BrokerError
 from ..logs.errors import LogError
 from .printing import say
-from .replay import replay
+from .replay import publish, replay
 from .samples import generate, schema
+from .serve import serve
 from .state import explain, export, status, verify
 
 _CANNOT_RUN = 2
@@ -37,7 +39,7 @@ class _Commands(click.Group):
         except KeyboardInterrupt:
             say("interrupted")
             status = _INTERRUPTED
-        except (LogError, StateError, ValueError, OSError, MemoryError) as error:
+        except (BrokerError, LogError, StateError, ValueError, OSError, MemoryError) as error:
             say(f"error: {str(error) or 'out of memory'}")
             status = _CANNOT_RUN
         finally:
@@ -57,7 +59,7 @@ def _drop_unwritten() -> None:
 
 @click.group(
     cls=_Commands,
-    commands=[replay, status, explain, export, verify, generate, schema],
+    commands=[replay, serve, publish, status, explain, export, verify, generate, schema],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="Exit status: 0 all well, 1 some events rejected or a check failed, 2 could not run.",
 )

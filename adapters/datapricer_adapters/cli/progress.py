@@ -22,5 +22,5 @@ def progress(total: int | None, *, wanted: bool = True) -> Iterator[Callable[[in
     )
     console = Console(stderr=True, soft_wrap=True, markup=False, emoji=False, highlight=False)
     with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task("starting (the first run compiles the kernel)", total=total)
+        task = bar.add_task("starting", total=total)
         yield lambda done, note: bar.update(task, completed=done, description=note)

@@ -1,4 +1,4 @@
-"""`datapricer replay`."""
+"""`datapricer replay` and `datapricer publish`: logs to an engine here, or to one behind a broker."""
 
 import sys
 from collections import Counter
@@ -7,8 +7,12 @@ from typing import Any, TextIO
 
 import click
 
-from ..replaying.run import Replay, sources_of
+from ..brokers.own import HOST, USUAL_PORTS
+from ..replaying.pricers import LocalPricer
+from ..replaying.run import Run, sources_of
 from ..replaying.summary import Summary
+from ..serving.publisher import Publisher
+from .connecting import F, broker_options, pop_broker, setting
 from .printing import budget_facts, json_option, money, plural, say, show, show_facts, show_json, show_markets
 from .progress import progress
 
@@ -27,8 +31,8 @@ def _show_summary(summary: Summary, file: TextIO) -> None:
     facts = [
         ("Datasets", _breakdown(summary.datasets, summary.reasons)),
         ("Revenue", money(summary.revenue)),
-        *([("Priced earlier", plural(earlier, "dataset") + ", counted below")] if earlier else []),
-        *budget_facts(markets),
+        *([("Priced earlier", plural(earlier, "dataset") + ", counted below")] if earlier > 0 else []),
+        *(budget_facts(markets) if markets else []),
         ("Duplicates", f"{summary.duplicates:,}"),
         ("Rejected", _breakdown(summary.rejected, summary.rejections)),
     ]
@@ -39,19 +43,57 @@ def _show_summary(summary: Summary, file: TextIO) -> None:
         show("Stopped at the first rejection, as --strict asks.", file)
 
 
+def _log_options(command: F) -> F:
+    for option in reversed(
+        [
+            click.argument("logs", metavar="LOG...", nargs=-1, required=True),
+            click.option("--buyers", metavar="FILE", help="A table or log of buyers, read first."),
+            click.option(
+                "--out", metavar="FILE", help="Write every answer as JSON Lines; - is standard output."
+            ),
+            click.option(
+                "--encoding", metavar="NAME", help="The logs' encoding, such as cp1251, if not detected."
+            ),
+            click.option(
+                "--decimal",
+                type=click.Choice(["point", "comma"]),
+                help="The tables' decimal mark, if in doubt.",
+            ),
+            json_option,
+        ]
+    ):
+        command = option(command)
+    return command
+
+
+def _report(run: Run, as_json: bool) -> None:
+    sizes = [source.size_bytes for source in run.sources]
+    summary, reported = Summary(), 0
+    most = _PROBLEMS_ON_A_TERMINAL if sys.stderr.isatty() else sys.maxsize
+    total = None if None in sizes else sum(filter(None, sizes))
+    with progress(total, wanted=run.out != "-") as advance, closing(run.steps(summary)) as steps:
+        for problems in steps:
+            for problem in problems[: most - reported]:
+                say(str(problem))
+                reported += 1
+            advance(sum(source.read_bytes for source in run.sources), plural(summary.datasets, "dataset"))
+    if summary.rejected > reported:
+        say(f"and {summary.rejected - reported:,} more; send standard error to a file to get them all")
+    file = sys.stderr if run.out == "-" else sys.stdout
+    if as_json:
+        show_json(summary, file)
+    else:
+        _show_summary(summary, file)
+    if summary.rejected:
+        raise click.exceptions.Exit(1)
+
+
 @click.command(short_help="Price recorded logs.")
-@click.argument("logs", metavar="LOG...", nargs=-1, required=True)
-@click.option("--buyers", metavar="FILE", help="A table or log of buyers, read first.")
+@_log_options
 @click.option("--policy", metavar="P", help="Override the logs' policy: greedy.")
 @click.option("--tick", metavar="T", help="Override the logs' tick; prices are multiples of it.")
-@click.option("--out", metavar="FILE", help="Write every answer as JSON Lines; - is standard output.")
 @click.option("--state", metavar="FILE", help="Keep the state in this file, and carry on from it.")
 @click.option("--strict", is_flag=True, help="Stop at the first rejected event.")
-@click.option("--encoding", metavar="NAME", help="The logs' encoding, such as cp1251, if it is not detected.")
-@click.option(
-    "--decimal", type=click.Choice(["point", "comma"]), help="The tables' decimal mark, if in doubt."
-)
-@json_option
 def replay(logs: tuple[str, ...], buyers: str | None, as_json: bool, **options: Any) -> None:
     """Price the events in each LOG, in order.
 
@@ -59,26 +101,31 @@ def replay(logs: tuple[str, ...], buyers: str | None, as_json: bool, **options: 
     A rejected event is reported with its file and line, and the rest is still priced.
     """
     sources = sources_of(logs, buyers)
-    sizes = [source.size_bytes for source in sources]
-    summary, reported = Summary(), 0
-    most = _PROBLEMS_ON_A_TERMINAL if sys.stderr.isatty() else sys.maxsize
-    answers_on_stdout = options["out"] == "-"
-    total = None if None in sizes else sum(filter(None, sizes))
-    with (
-        progress(total, wanted=not answers_on_stdout) as advance,
-        closing(Replay(sources=sources, **options).steps(summary)) as steps,
-    ):
-        for problems in steps:
-            for problem in problems[: most - reported]:
-                say(str(problem))
-                reported += 1
-            advance(sum(source.read_bytes for source in sources), plural(summary.datasets, "dataset"))
-    if summary.rejected > reported:
-        say(f"and {summary.rejected - reported:,} more; send standard error to a file to get them all")
-    file = sys.stderr if answers_on_stdout else sys.stdout
-    if as_json:
-        show_json(summary, file)
-    else:
-        _show_summary(summary, file)
-    if summary.rejected:
-        raise click.exceptions.Exit(1)
+    pricer = LocalPricer(sources, options["state"], options.pop("policy"), options.pop("tick"))
+    _report(Run(sources, pricer, **options), as_json)
+
+
+@click.command(short_help="Send logs to a served engine.")
+@_log_options
+@setting(
+    "--to",
+    metavar="URL",
+    envvar="DATAPRICER_URL",
+    default=f"nats://{HOST}:{USUAL_PORTS['nats']}",
+    help="The broker.",
+)
+@setting(
+    "--timeout",
+    type=click.FloatRange(0, min_open=True),
+    metavar="S",
+    default=60,
+    help="Give up after so long with no answer.",
+)
+@broker_options
+def publish(logs: tuple[str, ...], buyers: str | None, as_json: bool, to: str, **options: Any) -> None:
+    """Send the events in each LOG to a broker, in order, and wait for the engine's answer to each.
+
+    What goes unanswered is sent again, which is safe. Logs and the summary are as for replay.
+    """
+    pricer = Publisher(pop_broker(to, options), options.pop("prefix"), options.pop("timeout"))
+    _report(Run(sources_of(logs, buyers), pricer, **options), as_json)

@@ -1,13 +1,16 @@
 """What every reader yields."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from datapricer import MAX_EVENT_BYTES, Rejection
+from datapricer import MAX_EVENT_BYTES, Rejection, json_schema
 
 CHUNK_BYTES = 2**18
 
 TOO_LARGE = Rejection("default", None, "too_large", f"an event may be at most {MAX_EVENT_BYTES >> 20} MiB")
+
+is_market = re.compile(json_schema()["$defs"]["market"]["pattern"]).fullmatch
 
 
 def malformed(message: str) -> Rejection:

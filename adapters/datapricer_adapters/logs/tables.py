@@ -22,7 +22,7 @@ from datapricer import MAX_EVENT_BYTES, Rejection
 from .errors import LogError, TornLog
 from .header import Header, fold
 from .numbers import Mark, Numbers
-from .records import CHUNK_BYTES, TOO_LARGE, Chunk
+from .records import CHUNK_BYTES, TOO_LARGE, Chunk, is_market
 from .rows import OpenQuote, read_rows
 
 KnownBuyers: TypeAlias = Callable[[str], Iterable[str]]  # by market
@@ -37,7 +37,6 @@ _ROLES = {
 }
 _AMOUNT_ROLES = ("budget", "value", "min_price", "max_price")
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt):?")
-_MARKET = re.compile(r"[A-Za-z0-9_-]{1,64}")
 _RUN_ROWS = 1024
 
 
@@ -172,7 +171,7 @@ class _Table:
                 event = self._event(chain([first], rows), buyer_lines)
             except _BadRow as bad:
                 market, id = self._key(first[1])
-                market = market if _MARKET.fullmatch(market) else "default"
+                market = market if is_market(market) else "default"
                 line, event = bad.line, Rejection(market, id[:256] or None, "invalid", bad.message)
             chunk.add(line, event)
             size += len(event) if isinstance(event, bytes) else 100

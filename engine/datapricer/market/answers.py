@@ -169,21 +169,25 @@ def new_decision(
 _EXACT = json.JSONDecoder(parse_float=Decimal)
 
 
-def read_answer(data: bytes, *, duplicate: bool = False) -> Answer:
-    """The inverse of `to_json`."""
-    fields = _EXACT.decode(data.decode())
-    if "meta" in fields:
-        fields["meta"] = json.loads(data)["meta"]  # its numbers are the sender's floats, not money
-    if fields["type"] == "rejected":
-        return Rejection(**fields)
-    if duplicate:
-        fields["duplicate"] = True
-    if fields["type"] == "applied":
-        return Applied(**fields)
-    for name in _AMOUNTS:
-        if type(fields[name]) is int:
-            fields[name] = Decimal(fields[name])
-    return Decision(**fields)
+_KINDS: dict[str, type[Answer]] = {"price": Decision, "applied": Applied, "rejected": Rejection}
+
+
+def read_answer(data: bytes) -> Answer:
+    """The inverse of `to_json`, with exact amounts. Raises ValueError if it is no answer."""
+    try:
+        given = _EXACT.decode(data.decode())
+        kind = _KINDS[given["type"]]
+        # A later release's answers may have more fields.
+        fields = {name: given[name] for name in kind.__dataclass_fields__ if name in given}
+        if "meta" in fields:
+            fields["meta"] = json.loads(data)["meta"]  # its numbers are the sender's floats, not money
+        for name in _AMOUNTS if kind is Decision else ():
+            fields[name] = None if name == "price" and fields[name] is None else Decimal(fields[name])
+        if type(fields["market"]) is type(fields["id"] or "") is str and type(fields.get("seq", 0)) is int:
+            return kind(**fields)
+    except (LookupError, TypeError, ArithmeticError, RecursionError):
+        pass
+    raise ValueError("not an answer")
 
 
 def read_decision(data: bytes) -> Decision:

@@ -31,6 +31,8 @@ class Message(NamedTuple):
     """The market that the transport names. An event that names another is `invalid`."""
     receipt: str | None = None
     """Names this delivery within its source, and is the same if it is delivered again."""
+    redelivered: bool = True
+    """False if the transport knows that this is the first time."""
 
 
 def _plain(value: object) -> object:

@@ -1,0 +1,29 @@
+"""Broker adapters. Each only receives, publishes and acknowledges; `base` says how."""
+
+from contextlib import AbstractAsyncContextManager
+
+from .address import Broker
+from .base import Feed, Link
+from .topics import Topics
+
+# The clients are imported on use: each takes longer to load than `--help` should.
+
+
+def open_link(broker: Broker) -> AbstractAsyncContextManager[Link]:
+    if broker.is_nats:
+        from . import nats_link
+
+        return nats_link.open_link(broker)
+    from . import mqtt
+
+    return mqtt.open_link(broker)
+
+
+def open_feed(broker: Broker, topics: Topics, client_id: str) -> AbstractAsyncContextManager[Feed]:
+    if broker.is_nats:
+        from . import nats_feed
+
+        return nats_feed.open_feed(broker, topics, client_id)
+    from . import mqtt
+
+    return mqtt.open_feed(broker, topics, client_id)

@@ -1,0 +1,97 @@
+"""Where a broker is, and how to be let in."""
+
+import os
+import ssl
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Literal
+from urllib.parse import unquote, urlsplit
+
+from .base import BrokerError
+
+_PORTS = {"mqtt": 1883, "mqtts": 8883, "nats": 4222, "tls": 4222}
+
+Path = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, repr=False)
+class Broker:
+    """`url` is mqtt://, mqtts://, nats:// or (NATS over TLS) tls://. Any TLS file turns TLS on.
+
+    On NATS, a password without a username is a token. Without `mqtt_version`, 5 is tried first.
+    """
+
+    url: str
+    _: KW_ONLY
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+    tls_ca: Path | None = None
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+    mqtt_version: Literal["3.1.1", "5"] | None = None
+
+    def __post_init__(self) -> None:
+        # The URL may hold a password, so no message repeats it.
+        try:
+            parts = urlsplit(self.url)
+            sound = (
+                parts.scheme in _PORTS
+                and parts.hostname
+                and parts.hostname.encode("idna")
+                and parts.port != 0
+            )
+        except ValueError:
+            sound = False
+        if not sound or parts.path.strip("/") or parts.query or parts.fragment:
+            raise BrokerError(
+                "a broker's URL is mqtt://, mqtts://, nats:// or tls://, then HOST or HOST:PORT"
+            )
+        if self.tls_key and not self.tls_cert:
+            raise BrokerError("a TLS key needs its certificate")
+        if self.mqtt_version not in (None, "3.1.1", "5"):
+            raise BrokerError("the MQTT version is '3.1.1' or '5'")
+        if not self.is_nats and self.credentials[1] and not self.credentials[0]:
+            raise BrokerError("on MQTT, a password needs a username")
+
+    def __repr__(self) -> str:
+        return f"Broker({str(self)!r})"
+
+    def __str__(self) -> str:
+        """The URL without credentials."""
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{urlsplit(self.url).scheme}://{host}:{self.port}"
+
+    @property
+    def is_nats(self) -> bool:
+        return urlsplit(self.url).scheme in ("nats", "tls")
+
+    @property
+    def host(self) -> str:
+        return urlsplit(self.url).hostname or ""
+
+    @property
+    def port(self) -> int:
+        parts = urlsplit(self.url)
+        return parts.port or _PORTS[parts.scheme]
+
+    @property
+    def credentials(self) -> tuple[str | None, str | None]:
+        parts = urlsplit(self.url)
+        username, password = (unquote(text) if text else None for text in (parts.username, parts.password))
+        if self.is_nats and not (password or self.password):  # nats://TOKEN@host
+            return self.username, username
+        return self.username or username, self.password or password
+
+
+def tls_context(broker: Broker) -> ssl.SSLContext | None:
+    """Read anew for each connection, so that renewed certificates are picked up."""
+    if not (urlsplit(broker.url).scheme in ("mqtts", "tls") or broker.tls_ca or broker.tls_cert):
+        return None
+    path = broker.tls_ca
+    try:
+        context = ssl.create_default_context(cafile=path)
+        if path := broker.tls_cert:
+            context.load_cert_chain(path, broker.tls_key, password="")  # never a prompt
+    except OSError as error:
+        files = f"{path} or {broker.tls_key}" if path is broker.tls_cert and broker.tls_key else path
+        raise BrokerError(f"{files}: cannot be used for TLS: {error.strerror}") from None
+    return context

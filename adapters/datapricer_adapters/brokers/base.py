@@ -1,0 +1,138 @@
+"""What the serving loop and the publisher need of a broker."""
+
+import asyncio
+import random
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
+
+TIMEOUT_S = 15  # for any reply from a broker
+
+# The most that is taken at once. An inbox holds about twice as much before its broker must wait.
+BATCH_MESSAGES = 512
+BATCH_BYTES = 4 * 2**20
+
+
+class BrokerError(Exception):
+    """The broker cannot be used as it was described, and trying again would not help."""
+
+
+class Lost(Exception):
+    """The connection is gone or no longer to be trusted. A new one may work."""
+
+
+class TakenOver(Lost):
+    """Another client has our session."""
+
+
+def backoff_s() -> Iterator[float]:
+    delay_s = 0.1
+    while True:
+        yield delay_s * random.uniform(0.5, 1)  # so that clients cut off together do not return together
+        delay_s = min(2 * delay_s, 5)
+
+
+class Delivery(NamedTuple):
+    topic: str
+    data: bytes
+    received_s: float
+    handle: Any = None  # what its feed needs to acknowledge it
+    receipt: str | None = None
+    redelivered: bool = False
+
+
+class Inbox:
+    """One connection's messages, and the means to wait on that connection without missing its end."""
+
+    def __init__(self) -> None:
+        self.failure: Exception | None = None
+        self._messages: deque[Delivery] = deque()
+        self._bytes = 0
+        self._changed = asyncio.Event()
+
+    def __len__(self) -> int:
+        return len(self._messages)
+
+    @property
+    def full(self) -> bool:
+        return len(self._messages) >= 2 * BATCH_MESSAGES or self._bytes >= 2 * BATCH_BYTES
+
+    def put(
+        self, topic: str, data: bytes, handle: Any = None, receipt: str | None = None, again: bool = False
+    ) -> None:
+        if not self.failure:  # after a gap, a later message must not overtake those lost in it
+            self._messages.append(Delivery(topic, data, time.monotonic(), handle, receipt, again))
+            self._bytes += len(data)
+            self._changed.set()
+
+    def take(self) -> list[Delivery]:
+        """What is waiting, up to a batch."""
+        batch: list[Delivery] = []
+        enough = self._bytes - BATCH_BYTES
+        while self._messages and len(batch) < BATCH_MESSAGES and self._bytes > enough:
+            batch.append(self._messages.popleft())
+            self._bytes -= len(batch[-1].data)
+        return batch
+
+    def wake(self) -> None:
+        self._changed.set()
+
+    def fail(self, error: Exception) -> None:
+        self.failure = self.failure or error
+        self._changed.set()
+
+    async def until(self, done: Callable[[], object], timeout_s: float | None) -> bool:
+        """False if the time ran out first. Raises the connection's failure."""
+        deadline = None if timeout_s is None else asyncio.get_running_loop().time() + timeout_s
+        try:
+            while not self.failure and not done():
+                self._changed.clear()
+                async with asyncio.timeout_at(deadline):
+                    await self._changed.wait()
+        except TimeoutError:
+            return False
+        if self.failure:
+            raise self.failure
+        return True
+
+    async def expect(self, done: Callable[[], object], what: str) -> None:
+        if not await self.until(done, TIMEOUT_S):
+            raise Lost(f"no {what} from the broker in {TIMEOUT_S} s")
+
+
+class Link(Protocol):
+    """A connection that the broker forgets when it ends."""
+
+    inbox: Inbox
+    max_bytes: int  # of one message
+
+    async def listen(self, topics: Sequence[str]) -> None:
+        """Have these topics' messages put in the inbox: at most once, and each topic's in order."""
+
+    async def publish(self, messages: Sequence[tuple[str, bytes]]) -> dict[int, str]:
+        """Send in order, and wait for the broker's word on each. Returns why it refused some, by index."""
+
+
+class Feed(Protocol):
+    """A durable subscription: what is not acknowledged comes again, first and in order, on the next."""
+
+    inbox: Inbox
+    link: Link  # for the answers
+    source: str  # of the deliveries' receipts
+    resumed: bool  # the subscription was there already, so another engine may be using it
+
+    @property
+    def backlog(self) -> int:
+        """Messages still to come, as far as the broker tells."""
+
+    async def receive(self, timeout_s: float) -> list[Delivery]:
+        """Wait for a message, and return it with those behind it; none if the time runs out."""
+
+    async def acknowledge(self, batch: Sequence[Delivery]) -> None: ...
+
+    async def probe(self) -> None:
+        """Make a takeover show, even while nothing is being taken."""
+
+    def pause(self) -> None:
+        """Ask for no more messages."""

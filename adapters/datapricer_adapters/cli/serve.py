@@ -1,0 +1,142 @@
+"""`datapricer serve`."""
+
+import asyncio
+import dataclasses
+import gc
+import logging
+import shlex
+import signal
+import sys
+from contextlib import AsyncExitStack, suppress
+from typing import Any
+
+import click
+
+from datapricer import Engine, StateError
+
+from ..brokers.address import Broker
+from ..brokers.base import BrokerError
+from ..brokers.own import HOST, OwnBroker
+from ..brokers.topics import DEFAULT_PREFIX, Topics
+from ..serving.service import Service
+from .connecting import broker_options, pop_broker, setting
+from .printing import printable, show
+
+_log = logging.getLogger("datapricer")
+
+_PORT = click.IntRange(0, 65535)
+
+
+def _log_with_structlog(level: str) -> None:
+    import structlog
+
+    # Values are shown by repr, so that an id cannot send codes to the terminal.
+    console = structlog.dev.ConsoleRenderer(repr_native_str=True)
+    formatter = structlog.stdlib.ProcessorFormatter(
+        foreign_pre_chain=[
+            structlog.stdlib.add_log_level,
+            structlog.stdlib.ExtraAdder(),
+            structlog.processors.TimeStamper("iso"),
+            *([] if sys.stderr.isatty() else [structlog.processors.format_exc_info]),
+        ],
+        processor=console if sys.stderr.isatty() else structlog.processors.JSONRenderer(),
+    )
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(formatter)
+    logging.root.handlers = [handler]
+    _log.handlers = []
+    _log.setLevel(level.upper())
+
+
+def _host_and_port(
+    context: click.Context, option: click.Parameter, text: str | None
+) -> tuple[str, int] | None:
+    if text is None:
+        return None
+    host, _, port = text.rpartition(":")
+    if not (port.isdecimal() and 0 < int(port) < 65536):
+        raise click.BadParameter("must be HOST:PORT, such as 127.0.0.1:9464")
+    return host.strip("[]") or HOST, int(port)
+
+
+def _show_how_to_send(own: OwnBroker, state: str, prefix: str, topic: str | None) -> None:
+    events = Topics(prefix, nats=False).of("default", "events") if topic is None else topic
+    prices = Topics(prefix, nats=False).of("+", "prices")
+    mqtt, flag = (
+        f"-h {HOST} -p {own.ports['mqtt']}",
+        "" if prefix == DEFAULT_PREFIX else f" --prefix {prefix}",
+    )
+    lines = [
+        f"Serving {state} on {own.broker} and mqtt://{HOST}:{own.ports['mqtt']}. Ctrl-C stops it.",
+        *([] if topic else [f"  Send a log:     datapricer publish LOG --to {own.broker}{flag}"]),
+        f"  Send an event:  mosquitto_pub {mqtt} -q 1 -t {shlex.quote(events)} "
+        """-m '{"id": "hello", "values": {}, "min_price": 5}'""",
+        f"  Watch prices:   mosquitto_sub {mqtt} -t '{prices}'",
+    ]
+    for line in lines:
+        show(line)
+    sys.stdout.flush()
+
+
+async def _serve(
+    engine: Engine, broker: Broker, own: OwnBroker | None, state: str, options: dict[str, Any]
+) -> None:
+    task, loop = asyncio.current_task(), asyncio.get_running_loop()
+    assert task
+
+    def stop() -> None:
+        """The first signal drains; a second cuts the draining short."""
+        _log.info("stopping")
+        task.cancel()
+
+    for ending in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(ending) != signal.SIG_IGN or ending != signal.SIGHUP:  # as under nohup
+            loop.add_signal_handler(ending, stop)
+    _log.info("opening the state", extra={"state": state})
+    async with AsyncExitStack() as stack:
+        await stack.enter_async_context(engine)
+        gc.freeze()  # Numba's many objects would make each full collection a pause of 100 ms
+        if own:
+            stack.push_async_callback(own.stop)
+            await own.start()
+            broker = own.broker
+            stack.callback(asyncio.create_task(own.keep_running()).cancel)
+        service = await stack.enter_async_context(Service(engine, broker, **options))
+        if own:
+            _show_how_to_send(own, state, options["prefix"], options["topic"])
+        await service.wait()
+
+
+@click.command(short_help="Price live from a broker.")
+@click.argument("url", required=False, envvar="DATAPRICER_URL")
+@setting("--state", metavar="FILE", default="datapricer.db", help="The state file.")
+@setting("--topic", metavar="T", help="Take events from this topic, not PREFIX/+/events.")
+@setting("--http", metavar="HOST:PORT", callback=_host_and_port, help="Serve /healthz, /readyz and /metrics.")
+@setting("--policy", metavar="P", help="Override the markets' policy: greedy.")
+@setting("--tick", metavar="T", help="Override the markets' tick.")
+@broker_options
+@setting("--client-id", metavar="ID", help="Names the session; by default after the topics.")
+@setting("--nats-port", type=_PORT, metavar="N", help="Of its own broker: 4222 if free; 0 for any.")
+@setting("--mqtt-port", type=_PORT, metavar="N", help="Of its own broker: 1883 if free; 0 for any.")
+@setting("--log-level", type=click.Choice(["info", "warning", "error"], case_sensitive=False), default="info")
+def serve(url: str | None, state: str, log_level: str, **options: Any) -> None:
+    """Price the events that arrive on the broker at URL, and publish the answers.
+
+    URL is mqtt://, mqtts://, nats:// or tls://. With none, it starts a broker of its own on this
+    machine. Every option is also an environment variable: DATAPRICER_URL, DATAPRICER_STATE,
+    DATAPRICER_TLS_CA and so on.
+    """
+    _log_with_structlog(log_level)
+    ports = {kind: options.pop(f"{kind}_port") for kind in ("nats", "mqtt")}
+    try:
+        engine = Engine(state, policy=options.pop("policy"), tick=options.pop("tick"))
+        broker = pop_broker(url or f"nats://{HOST}", options)
+        if not url and dataclasses.replace(broker, mqtt_version=None) != Broker(broker.url):
+            raise BrokerError("credentials and TLS are for a broker at a URL; the engine's own has neither")
+        Topics(options["prefix"], options["topic"], nats=broker.is_nats)  # refused before anything is made
+        with suppress(asyncio.CancelledError):
+            asyncio.run(_serve(engine, broker, None if url else OwnBroker(state, ports), state, options))
+    except (BrokerError, StateError, ValueError, OSError) as error:
+        _log.error(printable(str(error)))
+        raise click.exceptions.Exit(2) from None
+    _log.info("stopped")

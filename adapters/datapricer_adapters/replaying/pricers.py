@@ -1,0 +1,75 @@
+"""Whatever answers a run's events: an engine here, or (in `serving.publisher`) one behind a broker."""
+
+import asyncio
+import hashlib
+import os
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Protocol
+from zlib import crc32
+
+from datapricer import Answer, Engine, Message, Totals
+
+from ..logs.output import Path
+from ..logs.source import Source
+from .summary import Summary, total
+
+
+class Pricer(Protocol):
+    async def open(self) -> None: ...
+
+    async def answer(self, messages: list[bytes], *, strict: bool) -> list[list[Answer]]: ...
+
+    async def buyer_ids(self, market: str) -> list[str]: ...
+
+    async def sum_up(self, summary: Summary) -> None:
+        """Fill in the revenue, and the markets if they are known."""
+
+    async def close(self) -> None: ...
+
+
+class LocalPricer:
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        state: Path | None = None,
+        policy: str | None = None,
+        tick: Decimal | int | float | str | None = None,
+    ) -> None:
+        self._engine = Engine(state, policy=policy, tick=tick, spill=True)
+        self._durable = state is not None
+        self._paths = b"\0".join(os.fsencode(os.path.realpath(source.path)) for source in sources)
+        self._source: str | None = None
+        self._count = self._checksum = 0
+
+    async def _totals(self) -> list[Totals]:
+        return await asyncio.gather(
+            *(self._engine.totals(market=name) for name in await self._engine.markets())
+        )
+
+    async def open(self) -> None:
+        await self._engine.open()
+        self._earlier = total(market.revenue for market in await self._totals())
+
+    def _with_receipt(self, data: bytes) -> Message:
+        """Names a message by all before it, so that only the same logs, run again, repeat a name."""
+        self._source = self._source or f"replay {hashlib.sha256(self._paths + data).hexdigest()[:32]}"
+        self._count += 1
+        self._checksum = crc32(data, self._checksum)
+        return Message(data, None, f"{self._count}:{self._checksum:x}")
+
+    async def answer(self, messages: list[bytes], *, strict: bool) -> list[list[Answer]]:
+        wrapped = list(map(self._with_receipt if self._durable else Message, messages))
+        return await self._engine.deliver(wrapped, source=self._source, strict=strict)
+
+    async def buyer_ids(self, market: str) -> list[str]:
+        return await self._engine.buyer_ids(market=market)
+
+    async def sum_up(self, summary: Summary) -> None:
+        summary.markets = await self._totals()
+        summary.revenue = total(
+            [self._earlier.copy_negate(), *(market.revenue for market in summary.markets)]
+        )
+
+    async def close(self) -> None:
+        await self._engine.close()

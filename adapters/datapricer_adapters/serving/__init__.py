@@ -1,0 +1,1 @@
+"""Pricing live from a broker, and sending a log to one."""

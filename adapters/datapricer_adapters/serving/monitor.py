@@ -1,0 +1,127 @@
+"""Health, readiness and Prometheus metrics."""
+
+import socket
+import threading
+import time
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from decimal import Decimal
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from itertools import accumulate
+from typing import TYPE_CHECKING
+
+from datapricer import Answer, Decision
+
+from ..brokers.base import BrokerError, Delivery
+
+if TYPE_CHECKING:
+    from prometheus_client import Metric
+
+_OUTCOMES = ("priced", "budgets_exhausted", "no_demand", "applied", "duplicate", "rejected")
+_BOUNDS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, float("inf"))
+
+
+class Monitor:
+    """Plain counts, turned into metrics only when they are asked for: the loop pays for no locks."""
+
+    def __init__(self) -> None:
+        self.ready = False
+        self.backlog = 0
+        self.revenue: dict[str, Decimal] = {}
+        self._outcomes = Counter(dict.fromkeys(_OUTCOMES, 0))
+        self._reconnections = 0
+        self._latencies = [0] * len(_BOUNDS_S)
+        self._latency_sum_s = 0.0
+
+    def count_reconnection(self) -> None:
+        self._reconnections += 1
+
+    def count_answers(self, answers: Sequence[Answer]) -> None:
+        self._outcomes.update(
+            ["duplicate" if getattr(a, "duplicate", False) else getattr(a, "reason", a.type) for a in answers]
+        )
+        latest = {a.market: a for a in answers if isinstance(a, Decision) and not a.duplicate}
+        self.revenue |= {market: decision.total_revenue for market, decision in latest.items()}
+
+    def count_latencies(self, deliveries: Sequence[Delivery]) -> None:
+        now_s = time.monotonic()
+        for delivery in deliveries:
+            self._latencies[bisect_left(_BOUNDS_S, now_s - delivery.received_s)] += 1
+            self._latency_sum_s += now_s - delivery.received_s
+
+    def collect(self) -> Iterator["Metric"]:
+        from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
+
+        events = CounterMetricFamily("datapricer_events", "Events answered, by outcome.", labels=["outcome"])
+        for outcome in _OUTCOMES:
+            events.add_metric([outcome], self._outcomes[outcome])
+        yield events
+        revenue = CounterMetricFamily(
+            "datapricer_revenue", "A market's revenue, as a float.", labels=["market"]
+        )
+        for market, amount in self.revenue.copy().items():
+            revenue.add_metric([market], float(amount))
+        yield revenue
+        buckets = list(
+            zip(
+                (str(bound).replace("inf", "+Inf") for bound in _BOUNDS_S),
+                accumulate(self._latencies),
+                strict=True,
+            )
+        )
+        meaning = "From receiving a message to the confirmation of its answers."
+        yield HistogramMetricFamily("datapricer_latency_seconds", meaning, buckets, self._latency_sum_s)
+        yield GaugeMetricFamily("datapricer_backlog", "Messages known to be waiting.", self.backlog)
+        yield GaugeMetricFamily("datapricer_ready", "1 while subscribed and able to answer.", self.ready)
+        yield CounterMetricFamily(
+            "datapricer_reconnections", "Connections lost or not made.", self._reconnections
+        )
+
+    @contextmanager
+    def served(self, host: str, port: int) -> Iterator[None]:
+        from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+
+        monitor, registry = self, CollectorRegistry()
+        registry.register(self)
+        ProcessCollector(registry=registry)
+
+        class Handler(BaseHTTPRequestHandler):
+            timeout = 10
+
+            def do_GET(self) -> None:
+                match self.path.partition("?")[0]:
+                    case "/healthz":
+                        status, body = 200, b"ok\n"
+                    case "/readyz":
+                        status, body = (200, b"ready\n") if monitor.ready else (503, b"not ready\n")
+                    case "/metrics":
+                        status, body = 200, generate_latest(registry)
+                    case _:
+                        status, body = 404, b"try /healthz, /readyz or /metrics\n"
+                self.send_response(status)
+                self.send_header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
+                self.send_header("Content-Length", str(len(body)))
+                self.end_headers()
+                self.wfile.write(body)
+
+            def log_message(self, *_: object) -> None:
+                """Probes would drown the log."""
+
+        class Server(ThreadingHTTPServer):
+            address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+
+            def handle_error(self, *_: object) -> None:
+                """A client that hangs up is no news."""
+
+        try:
+            server = Server((host, port), Handler)
+        except OSError as error:
+            raise BrokerError(f"cannot serve HTTP on {host}:{port}: {error.strerror}") from None
+        with server:
+            threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
+            try:
+                yield
+            finally:
+                server.shutdown()

@@ -1,0 +1,53 @@
+"""The whole job, live: start `serve` on a broker of its own, `publish` a log to it, and stop it."""
+
+import json
+import re
+import subprocess
+import sys
+import tempfile
+from decimal import Decimal
+from pathlib import Path
+
+LOG = Path(__file__).parent.parent / "replay_logs" / "marketplace.jsonl"
+DATAPRICER = [sys.executable, "-m", "datapricer_adapters"]
+
+
+def watch_prices(url: str) -> int:
+    print(f"\n$ datapricer publish replay_logs/{LOG.name} --to {url} --out -", flush=True)
+    command = [*DATAPRICER, "publish", str(LOG), "--to", url, "--out", "-"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as publisher:
+        assert publisher.stdout
+        assert publisher.stderr
+        answers = (json.loads(line, parse_float=Decimal) for line in publisher.stdout)
+        print(f"{'every 100th dataset':<34}{'price':>9}{'buyers':>8}{'revenue so far':>16}")
+        for number, answer in enumerate((answer for answer in answers if answer["type"] == "price"), 1):
+            if number % 100 == 0:
+                print(
+                    f"{answer['id']:<34}{answer['price']:>9,.2f}{answer['buyers']:>8}{answer['total_revenue']:>16,.2f}"
+                )
+        print(f"\n{publisher.stderr.read()}")
+    return publisher.returncode
+
+
+def main() -> int:
+    with tempfile.TemporaryDirectory() as folder:
+        options = ["--tick", "0.01", "--nats-port", "0", "--mqtt-port", "0", "--log-level", "warning"]
+        print("$ datapricer serve", *options, "\n(the first start compiles the kernel)", flush=True)
+        with subprocess.Popen(
+            [*DATAPRICER, "serve", *options], cwd=folder, stdout=subprocess.PIPE, text=True
+        ) as engine:
+            assert engine.stdout
+            try:
+                banner = engine.stdout.readline()
+                print(banner, end="")
+                url = re.search(r"nats://\S+", banner)
+                status = watch_prices(url[0]) if url else 2
+            finally:
+                engine.terminate()
+                engine.wait()
+        print(f"The engine drained and stopped its broker (exit status {engine.returncode}).")
+        return status or engine.returncode
+
+
+if __name__ == "__main__":
+    sys.exit(main())

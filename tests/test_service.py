@@ -1,0 +1,294 @@
+"""The serving loop, in this process, on every broker."""
+
+import asyncio
+import json
+import random
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+import aiomqtt
+import nats
+import pytest
+import trustme
+
+from datapricer import Engine
+from datapricer_adapters import Broker, BrokerError, Service
+from datapricer_adapters.brokers import open_link
+from datapricer_adapters.brokers.topics import Topics
+from model import Model, comparable, random_events
+
+BUYER = {"type": "buyer", "id": "acme", "budget": 100}
+DATASET = {"id": "d", "values": {"acme": 7}}
+EVENTS = "datapricer/default/events"
+
+only_nats = pytest.mark.parametrize("server", ["nats"], indirect=True)
+only_mqtt = pytest.mark.parametrize("server", ["mqtt-5", "mqtt-3.1.1"], indirect=True)
+told_of_refusals = pytest.mark.parametrize("server", ["nats", "mqtt-5"], indirect=True)
+
+
+def address(server, **options):
+    return Broker(server.url, mqtt_version=server.version, **options)
+
+
+class Peer:
+    def __init__(self, server, link):
+        self.server, self.link, self.heard = server, link, []
+
+    async def send(self, *events, topic=EVENTS):
+        payloads = [event if isinstance(event, bytes) else json.dumps(event).encode() for event in events]
+        assert await self.link.publish([(self.server.topic(topic), payload) for payload in payloads]) == {}
+
+    async def hear(self, count):
+        """The next answers, each with its topic's last two levels."""
+        while len(self.heard) < count:
+            assert await self.link.inbox.until(self.link.inbox.__len__, 30)
+            for delivery in self.link.inbox.take():
+                place = "/".join(delivery.topic.replace(".", "/").split("/")[-2:])
+                self.heard.append(comparable(delivery.data) | {"on": place})
+        answers, self.heard = self.heard[:count], self.heard[count:]
+        return answers
+
+    async def is_quiet(self):
+        return not self.heard and not await self.link.inbox.until(self.link.inbox.__len__, 0.5)
+
+
+@asynccontextmanager
+async def peer_of(server, prefix="datapricer", **options):
+    async with open_link(address(server, **options)) as link:
+        await link.listen(Topics(prefix, nats=server.is_nats).answers())
+        yield Peer(server, link)
+
+
+async def eventually(condition):
+    async with asyncio.timeout(30):
+        while not condition():
+            await asyncio.sleep(0.01)
+
+
+async def test_events_get_the_models_answers_on_their_markets_topics(server, engine):
+    events, model = random_events(random.Random(4), 600), Model()
+    async with Service(engine, address(server.start())), peer_of(server) as peer:
+        await peer.link.publish(
+            [(server.topic(f"datapricer/{e['market']}/events"), json.dumps(e).encode()) for e in events]
+        )
+        answers = await peer.hear(len(events))
+    for answer in answers:
+        assert answer.pop("on") == f"{answer['market']}/{answer['type'].replace('price', 'prices')}"
+    assert answers == list(map(model.answer, events))
+
+
+async def test_the_topic_names_the_market(server, engine):
+    async with Service(engine, address(server.start()), prefix="a/b"), peer_of(server, "a/b") as peer:
+        await peer.send(BUYER, DATASET | {"market": "default"}, topic="a/b/eu/events")
+        await peer.send(BUYER, topic="a/b/no~name/events")
+        answers = await peer.hear(3)
+    assert [(a["on"], a.get("code")) for a in answers] == [
+        ("eu/applied", None),
+        ("eu/rejected", "invalid"),
+        ("no~name/rejected", "invalid"),
+    ]
+    assert await engine.markets() == ["eu"]
+
+
+async def test_bytes_that_are_not_json_get_a_rejection_and_block_nothing(server, engine):
+    async with Service(engine, address(server.start())), peer_of(server) as peer:
+        await peer.send(b"\xff\x00", b"", b"{", [BUYER, DATASET])
+        answers = await peer.hear(5)
+    assert [a.get("code") for a in answers] == ["malformed"] * 3 + [None] * 2
+    assert answers[-1]["price"] == 7
+
+
+@pytest.mark.parametrize(
+    ("wildcard", "topic"), [("datapricer/#", "datapricer/in"), ("listings/+", "listings/new")]
+)
+async def test_a_topic_of_the_users_never_feeds_on_answers(server, engine, wildcard, topic):
+    async with Service(engine, address(server.start()), topic=wildcard), peer_of(server) as peer:
+        await peer.send(BUYER | {"market": "eu"}, DATASET | {"market": "eu"}, b"?", topic=topic)
+        assert [a["on"] for a in await peer.hear(3)] == ["eu/applied", "eu/prices", "default/rejected"]
+        assert await peer.is_quiet()
+
+
+async def test_events_wait_at_the_broker_and_acknowledged_ones_do_not_return(server, engine):
+    async with peer_of(server.start()) as peer:
+        async with Service(engine, address(server)):
+            await peer.send(BUYER)
+            await peer.hear(1)
+        await peer.send(DATASET)
+        async with Service(engine, address(server)):
+            assert (await peer.hear(1))[0]["price"] == 7
+            assert await peer.is_quiet()
+
+
+async def test_nothing_is_answered_or_acknowledged_before_its_commit(server, state, commits):
+    early = {"id": "early", "values": {"acme": 1}}
+    async with Engine(state) as engine, peer_of(server.start()) as peer:
+        async with Service(engine, address(server)):
+            pass
+        await peer.send(early, BUYER, DATASET)
+        commits.hold()
+        commits.fail = "after"  # so that it is stored, as when a crash follows the commit
+        async with Service(engine, address(server)):
+            await commits.held()
+            assert await peer.is_quiet()
+            asyncio.get_running_loop().call_later(0.1, commits.gate.set)
+        async with Service(engine, address(server)):
+            answers = await peer.hear(3)
+    assert [(a.get("code"), a.get("duplicate")) for a in answers] == [
+        ("unknown_buyer", None),
+        (None, True),
+        (None, True),
+    ]
+
+
+async def test_a_failed_commit_is_tried_again(server, state, commits, caplog):
+    async with Engine(state) as engine, Service(engine, address(server.start())), peer_of(server) as peer:
+        commits.fail = "before"
+        await peer.send(BUYER, DATASET)
+        assert [a["seq"] for a in await peer.hear(2)] == [1, 2]
+    assert "cannot commit" in caplog.text
+
+
+@only_mqtt
+async def test_a_retained_event_takes_effect_once(server, engine):
+    async with aiomqtt.Client("127.0.0.1", server.start().port) as client:
+        await client.publish(
+            EVENTS, json.dumps({"type": "top_up", "id": 1, "buyer": "acme", "amount": 5}), 1, True
+        )
+    await engine.submit(BUYER)
+    async with peer_of(server) as peer:
+        for duplicate in (None, True):
+            async with Service(engine, address(server)):
+                assert (await peer.hear(1))[0].get("duplicate") is duplicate
+    assert (await engine.buyer("acme")).residual == 105
+
+
+@only_nats
+async def test_a_stream_of_the_users_is_read_in_place_and_left_whole(server, engine):
+    client = await nats.connect(server.start().url)
+    await client.jetstream().add_stream(name="LISTINGS", subjects=["listings.>"])
+    async with peer_of(server) as peer:
+        for event in (BUYER, DATASET, DATASET | {"id": "e"}):
+            await peer.send(event, topic="listings/new")
+            await peer.send(b"not for the engine", topic="listings/old")
+            async with Service(engine, address(server), topic="listings.new"):
+                assert (await peer.hear(1))[0]["id"] == event["id"]
+    stream = (await client.jetstream().stream_info("LISTINGS")).state
+    await client.close()
+    assert (stream.messages, stream.consumer_count) == (6, 1)
+
+
+async def test_of_two_engines_with_one_client_id_the_newcomer_gives_way(server, engine, caplog):
+    async with Service(engine, address(server.start())) as first, Engine() as other, peer_of(server) as peer:
+        sending = asyncio.get_running_loop().call_later(
+            0.01, asyncio.ensure_future, peer.send(BUYER, DATASET)
+        )
+        with pytest.raises(BrokerError, match="another client is using the client id 'datapricer'"):
+            async with Service(other, address(server)):
+                pass
+        assert (await peer.hear(2))[1]["price"] == 7
+        assert (await other.markets(), sending.cancelled()) == ([], False)
+        await eventually(lambda: first.ready)
+    assert "took over this client id" in caplog.text
+
+
+async def test_an_answer_too_large_for_the_broker_goes_without_its_meta(server, engine):
+    if server.version == "3.1.1":
+        pytest.skip("MQTT 3.1.1 does not tell a client the limit")
+    server.start("max_payload: 2000" if server.is_nats else "max_packet_size 2000")
+    async with Service(engine, address(server)), peer_of(server) as peer:
+        await peer.send({"id": "big", "values": {}, "meta": {"text": "x" * 1880}})
+        [answer] = await peer.hear(1)
+    assert (answer["reason"], "meta" in answer) == ("no_demand", False)
+
+
+def nats_user(permissions="{}"):
+    return f"authorization {{ users: [{{user: engine, password: s3cret, permissions: {permissions}}}, {{user: peer, password: p}}] }}"
+
+
+@told_of_refusals
+async def test_a_refused_publish_is_named_and_held_until_it_is_allowed(server, engine, caplog):
+    rules = server.folder / "rules"
+    rules.write_text(
+        "user peer\ntopic #\nuser engine\ntopic datapricer/+/events\ntopic datapricer/+/applied\n"
+    )
+    server.start(
+        nats_user('{publish: {deny: "datapricer.*.prices"}}') if server.is_nats else "acl_file rules"
+    )
+    login = address(server, username="engine", password="s3cret")
+    async with Service(engine, login) as service, peer_of(server, username="peer", password="p") as peer:
+        await peer.send(BUYER, DATASET)
+        await eventually(lambda: "refused a publish" in caplog.text)
+        assert (caplog.records[-1].topic, service.ready) == (server.topic("datapricer/default/prices"), False)
+        rules.write_text("user peer\ntopic #\nuser engine\ntopic #\n")
+        server.reconfigure("*.prices", "none")
+        assert [a["type"] for a in await peer.hear(2)] == ["applied", "price"]
+        await eventually(lambda: service.ready)
+
+
+async def test_a_refused_subscription_is_named(server, engine):
+    if server.is_nats:
+        server.start(nats_user('{publish: {deny: "$JS.API.CONSUMER.>"}}'))
+    else:
+        plugins = sorted(Path("/usr/lib").glob("**/mosquitto_dynamic_security.so"))
+        if not plugins:
+            pytest.skip("Mosquitto's own access rules refuse no subscription, and its plugin is not here")
+        (server.folder / "rules").write_text('{"defaultACLAccess": {"subscribe": false}}')
+        server.start(f"plugin {plugins[0]}\nplugin_opt_config_file rules")
+    login = address(server, username="engine", password="s3cret") if server.is_nats else address(server)
+    with pytest.raises(
+        BrokerError, match=r"refused the (subscription to 'datapricer/\+/events'|publish to .*consumer)"
+    ):
+        async with Service(engine, login):
+            pass
+
+
+async def test_tls_with_a_client_certificate(server, engine, caplog):
+    authority, folder = trustme.CA(), server.folder
+    authority.cert_pem.write_to_path(folder / "ca")
+    trustme.CA().cert_pem.write_to_path(folder / "other-ca")
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(folder / "server")
+    client = authority.issue_cert("engine.test")
+    client.cert_chain_pems[0].write_to_path(folder / "cert")
+    client.private_key_pem.write_to_path(folder / "key")
+    server.start(
+        'tls { cert_file: "server", key_file: "server", ca_file: "ca", verify: true }'
+        if server.is_nats
+        else "certfile server\nkeyfile server\ncafile ca\nrequire_certificate true"
+    )
+    files = {"tls_ca": folder / "ca", "tls_cert": folder / "cert", "tls_key": folder / "key"}
+    async with Service(engine, address(server, **files)), peer_of(server, **files) as peer:
+        await peer.send(BUYER, *[DATASET] * 2000)
+        assert (await peer.hear(2001))[-1]["price"] == 7
+    with pytest.raises(BrokerError, match="certificate is not trusted"):
+        await Service(engine, address(server, **files | {"tls_ca": folder / "other-ca"})).__aenter__()
+    with pytest.raises(BrokerError, match="cannot be used for TLS"):
+        await Service(engine, address(server, **files | {"tls_key": folder / "ca"})).__aenter__()
+    with pytest.raises(TimeoutError):
+        await asyncio.wait_for(Service(engine, address(server, tls_ca=folder / "ca")).__aenter__(), 1)
+    assert "no connection" in caplog.text
+
+
+@only_nats
+async def test_tls_is_never_quietly_dropped(server, engine):
+    with pytest.raises(BrokerError, match="does not offer TLS"):
+        await Service(engine, server.start().url.replace("nats:", "tls:")).__aenter__()
+
+
+@pytest.mark.parametrize(
+    ("url", "options"),
+    [
+        ("http://me:s3cret@127.0.0.1", {}),
+        ("mqtt://me:s3cret@127.0.0.1:port", {}),
+        ("mqtt://me:s3cret/x@127.0.0.1", {}),
+        ("127.0.0.1:1883", {}),
+        ("mqtt://127.0.0.1", {"topic": "a/#/b"}),
+        ("mqtt://127.0.0.1", {"topic": "$share/g/a"}),
+        ("mqtt://127.0.0.1", {"prefix": "a/+"}),
+        ("nats://127.0.0.1", {"topic": "a b"}),
+        ("nats://127.0.0.1", {"client_id": "a.b"}),
+    ],
+)
+def test_an_address_that_cannot_work_is_refused_without_its_password(url, options):
+    with pytest.raises(BrokerError) as refusal:
+        Service(Engine(), url, **options)
+    assert "s3cret" not in str(refusal.value)

@@ -96,6 +96,25 @@ async def test_a_dataset_with_very_many_values_is_priced_and_stored_whole(engine
         await engine.price("bad", values=values | {"b39999": float("nan")})
 
 
+async def test_a_generator_may_reuse_one_dict(engine):
+    def events(event={"values": {}}):  # noqa: B006
+        for number in range(1, 4):
+            event["id"] = event["values"]["acme"] = number
+            yield event
+
+    assert [decision.price for decision in await engine.submit_many(events())] == [1, 2, 3]
+
+
+async def test_an_object_that_raises_fails_its_own_call_only(engine):
+    class Awkward:
+        def tolist(self):
+            raise KeyError
+
+    calls = engine.price("a", values={"acme": Awkward()}), engine.price("b", values={"acme": 1})
+    refusal, decision = await asyncio.gather(*calls, return_exceptions=True)
+    assert (refusal.code, decision.price) == ("invalid", 1)
+
+
 async def test_concurrent_calls_keep_their_order_and_price_a_dataset_once(engine):
     *decisions, buyer = await asyncio.gather(
         *(price(engine, i // 2) for i in range(3000)), engine.buyer("acme")
@@ -171,7 +190,7 @@ async def test_a_slow_reader_of_the_stream_misses_nothing_and_stalls_nothing(eng
 
 @pytest.mark.parametrize("after", [None, 1])
 async def test_the_stream_wakes_for_each_decision_and_ends_with_the_engine(engine, after):
-    stream = engine.decisions(after=after)
+    stream = engine.decisions(market="default", after=after)
     for i in range(3):
         coming = asyncio.ensure_future(anext(stream))
         await asyncio.sleep(0.01)

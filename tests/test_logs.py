@@ -57,6 +57,7 @@ def european(text):
 
 TABLES = ANY_TEXT | {
     "title": lambda text: "Buyer export, Q3\nDataset,Weather\n,,\n" + text,
+    "title with commas": lambda text: "Dataset, values by buyer, Q1, 2026\n" + text,
     "title in brackets": lambda text: "[Export 2026]\n" + text,
     "sep line": lambda text: "sep=;\n" + text.replace(",", ";"),
     "capitals": header(str.upper),
@@ -74,7 +75,7 @@ TABLES = ANY_TEXT | {
     "decimal commas": european,
     "thousands points": lambda text: european(text).replace("1120", "1.120").replace("5000", "5.000"),
     "thousands spaces and euros": lambda text: european(text).replace("1120,5", "1\u202f120,50 €"),
-    "thousands commas and dollars": lambda text: text.replace("1120.5", '"$1,120.50"').replace(
+    "thousands commas and dollars": lambda text: text.replace("1120.5", '"1,120.50 USD"').replace(
         "5000", '"$ 5,000"'
     ),
     "apostrophes and francs": lambda text: text.replace("1120.5", "CHF 1'120.50"),
@@ -111,6 +112,7 @@ JSON_FORMS = {
     "indented array": json.dumps(EVENTS, ensure_ascii=False, indent=2),
     "array with a trailing comma": "[\n" + LINES.replace("\n", ",\n") + "]\n",
     "indented objects": "\n".join(json.dumps(event, indent=2) for event in EVENTS),
+    "array spread with no indentation": json.dumps(EVENTS, indent=0),
     "lines of arrays": f"{json.dumps(EVENTS[:2])}\n{json.dumps(EVENTS[2:])}\n",
 }
 
@@ -150,10 +152,11 @@ def test_an_unclear_code_page_is_asked_for(priced):
         ("dataset;beta\nd;1.250\n", "comma", "1250"),
         ("dataset;beta\nd;1,250\n", "comma", "1.25"),
         ("dataset\tbeta\nd\t1,250\n", "point", "1250"),
+        ("dataset,beta\nc,€9\nd,€1.250\n", "comma", "1250"),
     ],
 )
 def test_an_unclear_decimal_mark_is_asked_for(priced, table, decimal, price):
-    with pytest.raises(LogError, match=r"log:2: '1[.,]250' may be .* --decimal"):
+    with pytest.raises(LogError, match=r"log:[23]: '€?1[.,]250' may be .* --decimal"):
         priced(table, BUYERS)
     assert priced(table, BUYERS, decimal=decimal)[0][-1] == ("d", Decimal(price))
 
@@ -170,6 +173,12 @@ def test_an_unclear_decimal_mark_is_asked_for(priced, table, decimal, price):
         ("d1,beta,1,250.5", "invalid", "4 cells"),
         ('d1,beta,"12,5"', "invalid", "decimal point"),
         ("d1,beta,£5", "invalid", "in £"),
+        ("d1,beta,1,", "invalid", "4 cells"),
+        ("d1,beta,1.5 MIO", "invalid", "not a number"),
+        ("d1,beta,50¢", "invalid", "not a number"),
+        ("d1,beta,10²", "invalid", "not a number"),
+        ("d1,Café Nord,1e9999999999999999999999", "invalid", "not a number"),
+        (",beta,900", "invalid", "name the dataset"),
         ("d1,beta", "invalid", "2 cells"),
         ('d1,"beta,5', "invalid", "never closed"),
         ("d1,,5", "invalid", "column 'buyer'"),
@@ -184,11 +193,30 @@ def test_a_bad_row_rejects_its_dataset_and_no_other(priced, row, code, words):
     assert words in problem[2]
 
 
-@pytest.mark.parametrize("table", [LONG + "Total,,1203.75\n", WIDE + "TOTAL,1120.5,83.25\n"])
+@pytest.mark.parametrize("table", [LONG + "Total,,1203.75\n", WIDE + "TOTAL,1120.5,83.25\nExported today\n"])
 def test_a_row_of_totals_is_not_priced(priced, table):
-    answers, [(_, _, message)] = priced(table, BUYERS)
+    answers, [(_, _, message), *_] = priced(table, BUYERS)
     assert answers == CLEAN
     assert "totals" in message
+
+
+def test_a_stray_quote_swallows_no_rows(priced):
+    table = 'dataset,buyer,value,note\nd,beta,10,"urgent\nd,Café Nord,900,\nf,beta,7,\ng,beta,3,"ok"\n'
+    answers, [(line, _, message)] = priced(table, BUYERS)
+    assert (answers[2:], line, message) == ([("f", 7), ("g", 3)], 2, "a quotation mark is never closed")
+
+
+def test_the_headers_currency_and_the_decimal_option_bind(priced):
+    table = "dataset;buyer;value (EUR)\nc;beta;$5\nd;beta;12,5 €\ne;beta;2.5\nf;beta;3.5\n"
+    answers, problems = priced(table, BUYERS, decimal="comma")
+    assert (answers[2:], [line for line, _, _ in problems]) == ([("d", Decimal("12.5"))], [2, 4, 5])
+
+
+def test_a_table_finds_a_buyer_whom_json_registered_with_decomposed_accents(priced):
+    name = unicodedata.normalize("NFD", "Café")
+    assert priced(f"dataset,buyer,value\nd,{name},2\n", [{"type": "buyer", "id": name, "budget": 5}])[0][
+        1
+    ] == ("d", 2)
 
 
 def test_a_table_may_carry_markets_floors_and_caps(priced):
@@ -204,6 +232,9 @@ def test_a_table_may_carry_markets_floors_and_caps(priced):
         ("dataset,value\nd,1\n", "log:1: the header has no 'buyer' column"),
         ("buyer,limit\na,1\n", "no 'budget' column"),
         ("dataset,a,a\nd,1,2\n", "two 'a' columns"),
+        ("dataset,buyer,value (thousands)\nd,a,1\n", "no 'value' column"),
+        ("dataset,a,b\nd,1,2\ndataset,c,a\ne,3,\n", "log:3: a second header"),
+        ("id" + "\tbuyer name" * 3 + "\nd" + "\t" * 100_000 + "\n", "neither JSON nor a table"),
         (b"PK\x03\x04....", "Excel"),
         (gzip.compress(LONG.encode())[:-9], "cut off"),
     ],
@@ -230,6 +261,9 @@ ROWS = LINES.splitlines()
         ("[\n" + ",\n".join([*ROWS[:2], TORN, *ROWS[2:]]) + "]", 4),
         ("[\n" + ",\n".join([*ROWS[:2], '{"id": "open", "values": {}', *ROWS[2:]]) + "]", 4),
         ("[\n" + ",\n".join([*ROWS[:2], '"text, [with] a comma"', *ROWS[2:]]) + "]", 4),
+        ("[\n" + ",\n".join([*ROWS[:2], '{"id": "x", "meta": {"t": ["a"', *ROWS[2:]]) + "]", 4),
+        ("[\n" + ",\n".join(ROWS[:2]) + ',\n{"id": "x", "values":\n' + ",\n".join(ROWS[2:]) + "]", 4),
+        ("// a comment\n" + JSON_FORMS["indented array"], 1),
         ("[\n" + ",\n".join([*ROWS, TORN]), 6),
         ("[\n" + ",\n".join(ROWS), 5),
     ],

@@ -114,7 +114,8 @@ def test_publish_takes_every_log_that_replay_does(server, serve, write, cli):
     serve(server.start().url).ready()
     lines = [
         '{"type": "buyer", "id": 1e3, "budget": 1}',
-        f'[{{"type": "buyer", "id": {10**30}, "budget": 9, "market": null}}, [5], {{"id": "n", "values": {{"a": NaN}}}}]',
+        f'[{{"type": "buyer", "id": {10**30}, "budget": 9, "market": null}}, [5]]',
+        '{"id": "n", "values": {"a": NaN}}',
         '{"specversion": "1.0", "data": {"id": "c", "values": {}, "market": "eu"}}',
         r'{"id": "\ud800", "values": {}}',
         '{"id": "x", "values": {}, "market": "a.b"}',
@@ -132,6 +133,30 @@ def test_publish_takes_every_log_that_replay_does(server, serve, write, cli):
     assert (live.exit_code, live.stdout) == (1, replayed.stdout)
     big = write("big", [{"id": "big", "values": {}, "time": "x" * 2**20}])
     assert "big:1: too_large: the broker takes" in cli("publish", big, "--to", server.url).stderr
+
+
+@pytest.mark.parametrize("server", ["mqtt-3.1.1"], indirect=True)
+def test_publish_says_so_if_the_broker_made_events_overtake_each_other(server, serve, write, cli, state):
+    server.start(mosquitto="max_inflight_messages 1\nmax_queued_messages 20\n")
+    serve(server.url, "--state", state, *server.flags).ready()
+    result = cli("publish", write("log", [{"id": i, "values": {}} for i in range(300)]), "--to", server.url)
+    order = [int(json.loads(answer)["id"]) for answer in accepted(state)]
+    assert sorted(order) == list(range(300))
+    assert (result.exit_code, "max_queued_messages 0" in result.stderr) == (
+        (0, False) if order == sorted(order) else (1, True)
+    )
+
+
+def test_of_two_engines_that_both_hold_a_session_one_gives_way(server, serve):
+    first = serve(server.start().url, "--state", "first.db", *server.flags).ready()
+    first.process.send_signal(signal.SIGSTOP)
+    try:
+        second = serve(server.url, "--state", "second.db", *server.flags).ready()
+    finally:
+        first.process.send_signal(signal.SIGCONT)
+    [ended] = wait_for(lambda: [served for served in (first, second) if served.process.poll() == 2])
+    assert "another client is using the client id" in ended.log()[-1]["event"]
+    (second if ended is first else first).ready()
 
 
 def test_publish_gives_up_when_no_engine_answers(server, cli):

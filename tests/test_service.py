@@ -1,8 +1,11 @@
 """The serving loop, in this process, on every broker."""
 
 import asyncio
+import gc
 import json
 import random
+import re
+import socket
 from contextlib import asynccontextmanager
 from pathlib import Path
 
@@ -59,6 +62,10 @@ async def peer_of(server, prefix="datapricer", **options):
         yield Peer(server, link)
 
 
+def by_topic(answers):
+    return sorted(answers, key=lambda answer: answer["on"])
+
+
 async def eventually(condition):
     async with asyncio.timeout(30):
         while not condition():
@@ -72,16 +79,16 @@ async def test_events_get_the_models_answers_on_their_markets_topics(server, eng
             [(server.topic(f"datapricer/{e['market']}/events"), json.dumps(e).encode()) for e in events]
         )
         answers = await peer.hear(len(events))
-    for answer in answers:
-        assert answer.pop("on") == f"{answer['market']}/{answer['type'].replace('price', 'prices')}"
-    assert answers == list(map(model.answer, events))
+    expected = [model.answer(event) for event in events]
+    expected = [a | {"on": f"{a['market']}/{a['type'].replace('price', 'prices')}"} for a in expected]
+    assert by_topic(answers) == by_topic(expected)
 
 
 async def test_the_topic_names_the_market(server, engine):
     async with Service(engine, address(server.start()), prefix="a/b"), peer_of(server, "a/b") as peer:
         await peer.send(BUYER, DATASET | {"market": "default"}, topic="a/b/eu/events")
         await peer.send(BUYER, topic="a/b/no~name/events")
-        answers = await peer.hear(3)
+        answers = by_topic(await peer.hear(3))
     assert [(a["on"], a.get("code")) for a in answers] == [
         ("eu/applied", None),
         ("eu/rejected", "invalid"),
@@ -90,12 +97,29 @@ async def test_the_topic_names_the_market(server, engine):
     assert await engine.markets() == ["eu"]
 
 
+async def test_a_topic_that_no_answer_could_use_blocks_nothing(server, engine):
+    async with Service(engine, address(server.start())), peer_of(server) as peer:
+        if server.is_nats:
+            with socket.create_connection(("127.0.0.1", server.port)) as raw:
+                raw.sendall(b"CONNECT {}\r\nPUB datapricer.caf\xe9.events 2\r\n{}\r\n")
+                raw.sendall(b"PUB datapricer.%s.events 2\r\n{}\r\n" % (b"x" * 4050))
+                answers = await peer.hear(2)
+        else:
+            await peer.send(BUYER, topic=f"datapricer/{'x' * 65517}/events")
+            await peer.send(BUYER, topic="datapricer//events")
+            answers = await peer.hear(2)
+        await peer.send(BUYER)
+        assert [a["on"] for a in answers + await peer.hear(1)] == ["default/rejected"] * 2 + [
+            "default/applied"
+        ]
+
+
 async def test_bytes_that_are_not_json_get_a_rejection_and_block_nothing(server, engine):
     async with Service(engine, address(server.start())), peer_of(server) as peer:
         await peer.send(b"\xff\x00", b"", b"{", [BUYER, DATASET])
-        answers = await peer.hear(5)
-    assert [a.get("code") for a in answers] == ["malformed"] * 3 + [None] * 2
-    assert answers[-1]["price"] == 7
+        answers = by_topic(await peer.hear(5))
+    assert [a.get("code") for a in answers] == [None] * 2 + ["malformed"] * 3
+    assert answers[1]["price"] == 7
 
 
 @pytest.mark.parametrize(
@@ -104,7 +128,7 @@ async def test_bytes_that_are_not_json_get_a_rejection_and_block_nothing(server,
 async def test_a_topic_of_the_users_never_feeds_on_answers(server, engine, wildcard, topic):
     async with Service(engine, address(server.start()), topic=wildcard), peer_of(server) as peer:
         await peer.send(BUYER | {"market": "eu"}, DATASET | {"market": "eu"}, b"?", topic=topic)
-        assert [a["on"] for a in await peer.hear(3)] == ["eu/applied", "eu/prices", "default/rejected"]
+        assert {a["on"] for a in await peer.hear(3)} == {"eu/applied", "eu/prices", "default/rejected"}
         assert await peer.is_quiet()
 
 
@@ -132,11 +156,11 @@ async def test_nothing_is_answered_or_acknowledged_before_its_commit(server, sta
             assert await peer.is_quiet()
             asyncio.get_running_loop().call_later(0.1, commits.gate.set)
         async with Service(engine, address(server)):
-            answers = await peer.hear(3)
+            answers = by_topic(await peer.hear(3))
     assert [(a.get("code"), a.get("duplicate")) for a in answers] == [
+        (None, True),
+        (None, True),
         ("unknown_buyer", None),
-        (None, True),
-        (None, True),
     ]
 
 
@@ -144,7 +168,7 @@ async def test_a_failed_commit_is_tried_again(server, state, commits, caplog):
     async with Engine(state) as engine, Service(engine, address(server.start())), peer_of(server) as peer:
         commits.fail = "before"
         await peer.send(BUYER, DATASET)
-        assert [a["seq"] for a in await peer.hear(2)] == [1, 2]
+        assert {a["seq"] for a in await peer.hear(2)} == {1, 2}
     assert "cannot commit" in caplog.text
 
 
@@ -177,23 +201,38 @@ async def test_a_stream_of_the_users_is_read_in_place_and_left_whole(server, eng
     assert (stream.messages, stream.consumer_count) == (6, 1)
 
 
+@only_nats
+async def test_a_stream_that_takes_only_part_of_the_topic_is_refused(server, engine):
+    async with Service(engine, address(server.start()), topic="datapricer.eu.events"):
+        pass
+    with pytest.raises(BrokerError, match=r"no one stream takes all of datapricer.\*.events"):
+        await Service(engine, address(server)).__aenter__()
+
+
+@only_nats
+async def test_a_work_queue_passes_to_a_new_client_id(server, engine):
+    async with Service(engine, address(server.start())):
+        pass
+    async with peer_of(server) as peer:
+        await peer.send(BUYER)
+        async with Service(engine, address(server), client_id="renamed"):
+            assert (await peer.hear(1))[0]["seq"] == 1
+
+
 async def test_of_two_engines_with_one_client_id_the_newcomer_gives_way(server, engine, caplog):
     async with Service(engine, address(server.start())) as first, Engine() as other, peer_of(server) as peer:
-        sending = asyncio.get_running_loop().call_later(
-            0.01, asyncio.ensure_future, peer.send(BUYER, DATASET)
-        )
+        sending = asyncio.create_task(peer.send(BUYER, DATASET))
         with pytest.raises(BrokerError, match="another client is using the client id 'datapricer'"):
             async with Service(other, address(server)):
                 pass
-        assert (await peer.hear(2))[1]["price"] == 7
-        assert (await other.markets(), sending.cancelled()) == ([], False)
+        await sending
+        assert by_topic(await peer.hear(2))[1]["price"] == 7
+        assert await other.markets() == []
         await eventually(lambda: first.ready)
     assert "took over this client id" in caplog.text
 
 
 async def test_an_answer_too_large_for_the_broker_goes_without_its_meta(server, engine):
-    if server.version == "3.1.1":
-        pytest.skip("MQTT 3.1.1 does not tell a client the limit")
     server.start("max_payload: 2000" if server.is_nats else "max_packet_size 2000")
     async with Service(engine, address(server)), peer_of(server) as peer:
         await peer.send({"id": "big", "values": {}, "meta": {"text": "x" * 1880}})
@@ -202,7 +241,8 @@ async def test_an_answer_too_large_for_the_broker_goes_without_its_meta(server, 
 
 
 def nats_user(permissions="{}"):
-    return f"authorization {{ users: [{{user: engine, password: s3cret, permissions: {permissions}}}, {{user: peer, password: p}}] }}"
+    engine = f"{{user: engine, password: s3cret, permissions: {permissions}}}"
+    return f"authorization {{ users: [{engine}, {{user: peer, password: p}}] }}"
 
 
 @told_of_refusals
@@ -217,11 +257,14 @@ async def test_a_refused_publish_is_named_and_held_until_it_is_allowed(server, e
     login = address(server, username="engine", password="s3cret")
     async with Service(engine, login) as service, peer_of(server, username="peer", password="p") as peer:
         await peer.send(BUYER, DATASET)
-        await eventually(lambda: "refused a publish" in caplog.text)
-        assert (caplog.records[-1].topic, service.ready) == (server.topic("datapricer/default/prices"), False)
+        words = f"refused a publish.*{server.topic('datapricer/default/prices')}"
+        await eventually(lambda: any(re.search(words, str(vars(record))) for record in caplog.records))
+        await eventually(lambda: not service.ready)
         rules.write_text("user peer\ntopic #\nuser engine\ntopic #\n")
         server.reconfigure("*.prices", "none")
-        assert [a["type"] for a in await peer.hear(2)] == ["applied", "price"]
+        while (answer := (await peer.hear(1))[0])["type"] != "price":
+            pass
+        assert (answer["price"], answer["seq"]) == (7, 2)
         await eventually(lambda: service.ready)
 
 
@@ -229,7 +272,7 @@ async def test_a_refused_subscription_is_named(server, engine):
     if server.is_nats:
         server.start(nats_user('{publish: {deny: "$JS.API.CONSUMER.>"}}'))
     else:
-        plugins = sorted(Path("/usr/lib").glob("**/mosquitto_dynamic_security.so"))
+        plugins = sorted(Path("/usr/lib").glob("*/mosquitto_dynamic_security.so"))
         if not plugins:
             pytest.skip("Mosquitto's own access rules refuse no subscription, and its plugin is not here")
         (server.folder / "rules").write_text('{"defaultACLAccess": {"subscribe": false}}')
@@ -242,6 +285,7 @@ async def test_a_refused_subscription_is_named(server, engine):
             pass
 
 
+@pytest.mark.filterwarnings("ignore::ResourceWarning")  # paho leaves a failed handshake's socket open
 async def test_tls_with_a_client_certificate(server, engine, caplog):
     authority, folder = trustme.CA(), server.folder
     authority.cert_pem.write_to_path(folder / "ca")
@@ -258,7 +302,7 @@ async def test_tls_with_a_client_certificate(server, engine, caplog):
     files = {"tls_ca": folder / "ca", "tls_cert": folder / "cert", "tls_key": folder / "key"}
     async with Service(engine, address(server, **files)), peer_of(server, **files) as peer:
         await peer.send(BUYER, *[DATASET] * 2000)
-        assert (await peer.hear(2001))[-1]["price"] == 7
+        assert by_topic(await peer.hear(2001))[-1]["price"] == 7
     with pytest.raises(BrokerError, match="certificate is not trusted"):
         await Service(engine, address(server, **files | {"tls_ca": folder / "other-ca"})).__aenter__()
     with pytest.raises(BrokerError, match="cannot be used for TLS"):
@@ -266,6 +310,7 @@ async def test_tls_with_a_client_certificate(server, engine, caplog):
     with pytest.raises(TimeoutError):
         await asyncio.wait_for(Service(engine, address(server, tls_ca=folder / "ca")).__aenter__(), 1)
     assert "no connection" in caplog.text
+    gc.collect()
 
 
 @only_nats

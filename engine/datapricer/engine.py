@@ -2,7 +2,7 @@
 
 import asyncio
 import os
-from collections.abc import AsyncIterator, Callable, Iterable, Mapping
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from decimal import Decimal
@@ -32,6 +32,13 @@ Meta: TypeAlias = Mapping[str, Any]
 
 def _given(**fields: object) -> dict[str, object]:
     return {name: value for name, value in fields.items() if value is not None}
+
+
+def _copied(event: RawEvent) -> RawEvent:
+    """Events are read later, on the writer's thread, and a generator may fill one dict again and again."""
+    if type(event) is not dict:
+        return event
+    return {name: value.copy() if type(value) is dict else value for name, value in event.items()}
 
 
 def _size(event: object) -> int:
@@ -157,6 +164,8 @@ class Engine:
         """Take events in order, under one commit. A refused one gets a `Rejection` and stops nothing."""
         if isinstance(events, Mapping | str | bytes):
             events = [events]
+        elif not isinstance(events, Sequence):
+            events = map(_copied, events)
         return [
             answer
             for answers in await self.deliver(Message(event, market) for event in events)
@@ -334,9 +343,9 @@ class Engine:
         writer = self._open_writer()
         if after is None:
             return stream.decisions(self._journal, writer, market, writer.position, by_seq=False)
-        if after < 0:
-            raise ValueError("after must not be negative")
-        return stream.decisions(self._journal, writer, market or DEFAULT_MARKET, after, by_seq=True)
+        if after < 0 or market is None:
+            raise ValueError("after is a seq, so it needs a market and must not be negative")
+        return stream.decisions(self._journal, writer, market, after, by_seq=True)
 
 
 def _abandon(opening: "Future[Ledger]") -> None:

@@ -5,8 +5,6 @@ their timer, which would reorder a market. So every connection replaces the cons
 one that starts at the first message not acknowledged.
 """
 
-import logging
-import re
 import time
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
@@ -16,111 +14,73 @@ import orjson
 from nats.aio.msg import Msg
 
 from .address import Broker
-from .base import BATCH_BYTES, BATCH_MESSAGES, TIMEOUT_S, BrokerError, Delivery, Link, Lost, TakenOver
-from .nats_link import ApiError, NatsLink, as_lost, open_link
+from .base import BATCH_BYTES, BATCH_MESSAGES, TIMEOUT_S, Delivery, Link, Lost, TakenOver
+from .nats_link import NatsLink, as_lost, open_link
+from .nats_streams import overlap, prepare_streams
 from .topics import Topics
-
-_log = logging.getLogger("datapricer")
 
 _NS = 10**9
 _PULL_S = 5
-_ANSWERS_KEPT_S = 7 * 24 * 3600
-_SUBJECTS_OVERLAP = 10065
+_DESCRIPTION = "datapricer"  # marks a consumer as an engine's
 
 
-async def _streams(link: NatsLink, subject: str) -> list[str]:
-    return (await link.api("STREAM.NAMES", {"subject": subject})).get("streams") or []
-
-
-async def _create_stream(link: NatsLink, name: str, subjects: list[str], **config: Any) -> None:
-    await link.api(f"STREAM.CREATE.{name}", {"name": name, "subjects": subjects, "storage": "file", **config})
-
-
-async def _prepare_streams(link: NatsLink, topics: Topics) -> str:
-    """Returns the stream of events. Streams that are there already are used as they are."""
-    answers = f"{topics.name(of_answers=True)}-answers"
-    found = [name for name in await _streams(link, topics.events) if name != answers]
-    if len(found) > 1:
-        raise BrokerError(
-            f"{topics.events!r} spans the streams {', '.join(found)}, which have no common order"
-        )
-    events = found[0] if found else f"{topics.name()}-events"
-    if not found:
-        # As a work queue it keeps a message until it is acknowledged, and no longer.
-        await _create_stream(link, events, [topics.events], retention="workqueue")
-    if not await _streams(link, topics.answers()[0]):
-        try:
-            await _create_stream(link, answers, topics.answers(), max_age=_ANSWERS_KEPT_S * _NS)
-        except ApiError as error:
-            if error.code != _SUBJECTS_OVERLAP:
-                raise
-    link.stored = all([await _is_stored(link, subject) for subject in topics.answers()])
-    if not link.stored:
-        _log.warning("no stream can take all the answers, so only the server confirms them")
-    return events
-
-
-async def _is_stored(link: NatsLink, subject: str) -> bool:
-    # Asked of a market that no stream would name, so that only a wildcard can match.
-    return bool(await _streams(link, subject.replace("*", "any~market")))
-
-
-async def _consumers(link: NatsLink, stream: str, client_id: str) -> dict[int, dict[str, Any]]:
-    """Those that are, or were, this client's, by generation."""
-    ours, offset = {}, 0
-    while page := (await link.api(f"CONSUMER.LIST.{stream}", {"offset": offset})).get("consumers"):
-        offset += len(page)
-        for info in page:
-            if match := re.fullmatch(f"{re.escape(client_id)}_([0-9]+)", info["name"]):
-                ours[int(match[1])] = info
-    return ours
+async def _consumers(link: NatsLink, stream: str) -> list[dict[str, Any]]:
+    found: list[dict[str, Any]] = []
+    while page := (await link.api(f"CONSUMER.LIST.{stream}", {"offset": len(found)})).get("consumers"):
+        found += page
+    return found
 
 
 class NatsFeed:
-    def __init__(self, link: NatsLink, stream: str, client_id: str) -> None:
+    def __init__(self, link: NatsLink, stream: dict[str, Any], subject: str, client_id: str) -> None:
         self.inbox = link.inbox
         self.link: Link = link
-        self.source = f"nats {stream}"
+        self.source = f"nats {stream['name']}"
         self.resumed = False
-        self._link, self._stream, self._client_id = link, stream, client_id
-        self._generation = self._delivered = self._at_broker = 0
+        self._link, self._subject, self._client_id, self._name = link, subject, client_id, ""
+        self._stream, self._work_queue = stream["name"], stream["retention"] == "workqueue"
+        self._delivered = self._at_broker = 0
         self._replies = link.client.new_inbox()
         self._pulls = self._wanted = 0
         self._pulled_s = 0.0
         self._paused = self._orphaned = False
 
     @property
-    def _name(self) -> str:
-        return f"{self._client_id}_{self._generation}"
-
-    @property
     def backlog(self) -> int:
         return self._at_broker + len(self.inbox)
 
-    async def open(self, subject: str) -> None:
-        link, stream = self._link, self._stream
-        old = await _consumers(link, stream, self._client_id)
-        self.resumed, self._generation = bool(old), max(old, default=0) + 1
+    async def _engines(self) -> list[dict[str, Any]]:
+        """The consumers of this client id; and in a work queue, any engine's that wants our messages."""
+        return [
+            consumer
+            for consumer in await _consumers(self._link, self._stream)
+            if consumer["config"].get("description") == _DESCRIPTION
+            and (
+                consumer["name"].rpartition("_")[0] == self._client_id
+                or (self._work_queue and overlap(consumer["config"]["filter_subject"], self._subject))
+            )
+        ]
+
+    async def open(self) -> None:
+        link, stream, old = self._link, self._stream, await self._engines()
+        generation = max((int(consumer["name"].rpartition("_")[2]) for consumer in old), default=0) + 1
+        self.resumed, self._name = bool(old), f"{self._client_id}_{generation}"
         config = {
             "durable_name": self._name,
-            "filter_subject": subject,
+            "description": _DESCRIPTION,
+            "filter_subject": self._subject,
             "ack_policy": "explicit",
             "ack_wait": 24 * 3600 * _NS,  # redelivery is by replacing the consumer, not by timer
             "max_ack_pending": 8 * BATCH_MESSAGES,
         }
         create = f"CONSUMER.CREATE.{stream}.{self._name}"
-        steps: list[tuple[str, Any]] = [
-            (f"CONSUMER.DELETE.{stream}.{info['name']}", None) for info in old.values()
-        ]
-        if (await link.api(f"STREAM.INFO.{stream}"))["config"]["retention"] == "workqueue":
+        steps: list[tuple[str, Any]] = [(f"CONSUMER.DELETE.{stream}.{info['name']}", None) for info in old]
+        if self._work_queue:
             # It allows one consumer at a time, and is its own record of what is left.
             steps.append((create, {"stream_name": stream, "config": config}))
         else:
             # Here the consumer is the record, so the new one must exist before the old one goes.
-            floors = (
-                max(c["ack_floor"]["stream_seq"] + 1, c["config"].get("opt_start_seq", 1))
-                for c in old.values()
-            )
+            floors = (max(c["ack_floor"]["stream_seq"] + 1, c["config"].get("opt_start_seq", 1)) for c in old)
             config |= {"deliver_policy": "by_start_sequence", "opt_start_seq": max(floors, default=1)}
             steps.insert(0, (create, {"stream_name": stream, "config": config}))
         for call, body in steps:
@@ -132,8 +92,8 @@ class NatsFeed:
     async def _pull(self) -> None:
         """Keep one request open while there is room. Messages come as they arrive, not when it is full."""
         if self._orphaned:
-            rivals = await _consumers(self._link, self._stream, self._client_id)
-            raise TakenOver if max(rivals, default=0) > self._generation else Lost("the consumer is gone")
+            rivals = [consumer for consumer in await self._engines() if consumer["name"] != self._name]
+            raise TakenOver if rivals else Lost("the consumer is gone")
         if self._wanted and time.monotonic() - self._pulled_s > _PULL_S + TIMEOUT_S:
             raise Lost("JetStream does not answer")
         if self._wanted or self._paused or self.inbox.full:
@@ -182,7 +142,7 @@ class NatsFeed:
                 await self._link.client.publish(delivery.handle)
 
     async def probe(self) -> None:
-        if self._generation not in await _consumers(self._link, self._stream, self._client_id):
+        if self._name not in [consumer["name"] for consumer in await self._engines()]:
             raise TakenOver
 
     def pause(self) -> None:
@@ -192,6 +152,6 @@ class NatsFeed:
 @asynccontextmanager
 async def open_feed(broker: Broker, topics: Topics, client_id: str) -> AsyncIterator[NatsFeed]:
     async with open_link(broker) as link:
-        feed = NatsFeed(link, await _prepare_streams(link, topics), client_id)
-        await feed.open(topics.events)
+        feed = NatsFeed(link, await prepare_streams(link, topics), topics.events, client_id)
+        await feed.open()
         yield feed

@@ -32,11 +32,19 @@ def as_lost() -> Iterator[None]:
         raise Lost(str(error) or "the broker did not reply") from None
 
 
+class _Client(Client):
+    def _build_message(self, sid: int, subject: bytes, *rest: Any) -> Any:
+        # The server passes on a subject that is not UTF-8, and nats-py would stop reading at it.
+        return super()._build_message(
+            sid, subject if subject.isascii() else subject.decode(errors="replace").encode(), *rest
+        )
+
+
 class NatsLink:
     def __init__(self, broker: Broker) -> None:
         self.inbox = Inbox()
         self.max_bytes = 0
-        self.client = Client()
+        self.client = _Client()
         self.stored = True  # whether a stream takes what is published, and so confirms it
         self._broker = broker
         self._replies = ""
@@ -91,7 +99,9 @@ class NatsLink:
     async def _on_error(self, error: Exception) -> None:
         denial = _DENIAL.search(str(error).lower())  # nats-py has lowered the subject's case
         if not denial:
-            self.inbox.fail(Lost(str(error)))
+            # A broken connection is reported by its closing, and one message's bad headers harm nothing.
+            if isinstance(error, nats.errors.SlowConsumerError):
+                self.inbox.fail(Lost(str(error)))
             return
         if denial[1] == "publish":
             # One comes for each message refused, so this one is for the first.

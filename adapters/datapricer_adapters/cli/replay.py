@@ -66,7 +66,7 @@ def _log_options(command: F) -> F:
     return command
 
 
-def _report(run: Run, as_json: bool) -> None:
+def _report(run: Run, as_json: bool) -> Summary:
     sizes = [source.size_bytes for source in run.sources]
     summary, reported = Summary(), 0
     most = _PROBLEMS_ON_A_TERMINAL if sys.stderr.isatty() else sys.maxsize
@@ -84,8 +84,7 @@ def _report(run: Run, as_json: bool) -> None:
         show_json(summary, file)
     else:
         _show_summary(summary, file)
-    if summary.rejected:
-        raise click.exceptions.Exit(1)
+    return summary
 
 
 @click.command(short_help="Price recorded logs.")
@@ -102,7 +101,8 @@ def replay(logs: tuple[str, ...], buyers: str | None, as_json: bool, **options: 
     """
     sources = sources_of(logs, buyers)
     pricer = LocalPricer(sources, options["state"], options.pop("policy"), options.pop("tick"))
-    _report(Run(sources, pricer, **options), as_json)
+    if _report(Run(sources, pricer, **options), as_json).rejected:
+        raise click.exceptions.Exit(1)
 
 
 @click.command(short_help="Send logs to a served engine.")
@@ -128,4 +128,11 @@ def publish(logs: tuple[str, ...], buyers: str | None, as_json: bool, to: str, *
     What goes unanswered is sent again, which is safe. Logs and the summary are as for replay.
     """
     pricer = Publisher(pop_broker(to, options), options.pop("prefix"), options.pop("timeout"))
-    _report(Run(sources_of(logs, buyers), pricer, **options), as_json)
+    summary = _report(Run(sources_of(logs, buyers), pricer, **options), as_json)
+    if pricer.overtaken:
+        say(
+            f"error: the broker dropped {plural(pricer.overtaken, 'event')}, which took effect after "
+            "later ones, so prices may differ from a replay's; on Mosquitto, set max_queued_messages 0"
+        )
+    if summary.rejected or pricer.overtaken:
+        raise click.exceptions.Exit(1)

@@ -6,14 +6,18 @@ import unicodedata
 from dataclasses import dataclass
 from typing import Literal
 
+from .numbers import CURRENCY
+
 HEADER_WITHIN_LINES = 50
 
 _DELIMITERS = ",;\t|"
-_UNIT = re.compile(r"\s*[(\[].*[)\]]$|[ _]+(in )?(usd|eur|gbp|chf|jpy)$")
+# Only a currency: a column in thousands or in cents must not pass for one in whole units.
+_UNIT = re.compile(rf"(?:\s*[(\[]\s*|[ _]+)(?:in )?({CURRENCY})\s*[)\]]?$", re.IGNORECASE)
 _AMOUNTS = {"budget": "budget", "value": "value", "minprice": "min_price", "maxprice": "max_price"}
 _NAMES = {"datasetid": "dataset", "buyerid": "buyer"} | {
     name: name for name in ("dataset", "buyer", "market", "time")
 }
+_NEEDED = {"buyers": ("buyer", "budget"), "long": ("dataset", "buyer", "value"), "wide": ("dataset",)}
 
 
 def clean(cell: str) -> str:
@@ -27,9 +31,13 @@ def fold(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
-def _role(cell: str) -> str | None:
+def without_unit(cell: str) -> str:
+    return _UNIT.sub("", cell[:300])
+
+
+def role_of(cell: str) -> str | None:
     name = fold(cell[:100])
-    return _NAMES.get(re.sub(r"[\W_]", "", name)) or _AMOUNTS.get(re.sub(r"[\W_]", "", _UNIT.sub("", name)))
+    return _NAMES.get(re.sub(r"[\W_]", "", name)) or _AMOUNTS.get(re.sub(r"[\W_]", "", without_unit(name)))
 
 
 @dataclass(frozen=True)
@@ -40,17 +48,26 @@ class Header:
     roles: list[str | None]
     kind: Literal["buyers", "long", "wide"]
 
-    def rank(self) -> tuple[bool, int]:
-        """A note such as `Dataset,Weather` looks like a wide header, but the real one is better."""
-        return self.kind != "wide", sum(map(bool, self.cells))
+    @property
+    def currency(self) -> str | None:
+        units = (
+            _UNIT.search(cell)
+            for cell, role in zip(self.cells, self.roles, strict=True)
+            if role in _AMOUNTS.values()
+        )
+        return next((unit[1].upper() if len(unit[1]) == 3 else unit[1] for unit in units if unit), None)
+
+
+def _cells(text: str, delimiter: str) -> list[str]:
+    try:
+        return [clean(cell) for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))]
+    except csv.Error:
+        return []
 
 
 def _as_header(text: str, line: int, delimiter: str) -> Header | None:
-    try:
-        cells = [clean(cell) for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))]
-    except csv.Error:
-        return None
-    roles = [_role(cell) for cell in cells]
+    cells = _cells(text, delimiter)
+    roles = [role_of(cell) for cell in cells]
     if "dataset" in roles and sum(map(bool, cells)) > 1:
         return Header(
             line, delimiter, cells, roles, "long" if "buyer" in roles or "value" in roles else "wide"
@@ -62,14 +79,8 @@ def _as_header(text: str, line: int, delimiter: str) -> Header | None:
     return None
 
 
-def _needed(header: Header) -> tuple[str, ...]:
-    return {"buyers": ("buyer", "budget"), "long": ("dataset", "buyer", "value"), "wide": ("dataset",)}[
-        header.kind
-    ]
-
-
 def fault(header: Header) -> str | None:
-    for needed in _needed(header):
+    for needed in _NEEDED[header.kind]:
         if needed not in header.roles:
             return f"the header has no {needed!r} column"
     seen = set()
@@ -86,4 +97,12 @@ def find_header(lines: list[str]) -> Header | None:
     for line, text in enumerate(lines, 1):
         if text.strip() and not text.lstrip().startswith("{"):
             found += filter(None, (_as_header(text, line, mark) for mark in _DELIMITERS if mark in text))
-    return max(found, key=lambda header: (fault(header) is None, header.rank()), default=None)
+
+    def merit(header: Header) -> tuple[bool, ...]:
+        """A note such as `Dataset,Weather` looks like a wide header, but no row that fits it follows."""
+        below = next((text for text in lines[header.line :] if text.strip(f" {header.delimiter}")), "")
+        cells = _cells(below, header.delimiter)
+        is_row = "dataset" not in map(role_of, cells)
+        return fault(header) is None, header.kind != "wide", is_row, len(cells) == len(header.cells)
+
+    return max(found, key=merit, default=None)

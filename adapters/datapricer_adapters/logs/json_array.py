@@ -38,7 +38,12 @@ class _Cutter:
         self._size = self._lines = 0
         self._cutting = self._in_string = False
         self._open = bytearray()  # brackets within the event
+        self._margin = b""  # the line end and indentation ahead of the event, if it begins a line
         self._before = 0  # the last byte ahead of a bracket that was not white space
+
+    @property
+    def unfinished(self) -> bool:
+        return bool(self._open)
 
     def feed(self, block: bytes) -> None:
         at = 0
@@ -47,6 +52,8 @@ class _Cutter:
             if not self._cutting:
                 at = _skip(_GAP, block, at)
                 self.line += _count_lines(block[start:at])
+                if (line_end := block.rfind(b"\n", start, at)) >= 0:
+                    self._margin = block[line_end:at]
                 if at == len(block):
                     break
                 if block[at] == _ARRAY and not self.arrays:
@@ -56,6 +63,8 @@ class _Cutter:
                     self.arrays, at = 0, at + 1
                     continue
                 start, self._cutting = at, True
+                if self._margin == b"\n" and block[at + 1 : at + 2] in b"\r\n":
+                    self._margin = b""  # objects may be spread with no indentation at all
                 if block[at] in (_OBJECT, _ARRAY):
                     self._open.append(block[at])
                 self._in_string, self._before, at = block[at] == _QUOTE, block[at], at + 1
@@ -91,14 +100,19 @@ class _Cutter:
                 self._open.pop()
                 if not self._open:
                     return at + 1, True
-            elif byte == _OBJECT and self._open[-1] == _OBJECT and self._before != _COLON:
-                return at, True  # no object can start here, so it is the next event and this one is torn
+            elif byte == _OBJECT and self._is_next_event(block, at):
+                return at, True
             else:
                 self._open.append(byte)
                 if len(self._open) > _DEEPEST:
                     raise TornLog("brackets open without end; nothing after them can be read")
             self._before, at = byte, at + 1
         return at, False
+
+    def _is_next_event(self, block: bytes, at: int) -> bool:
+        """Whether this event is torn: no object can start here, or this one starts where events do."""
+        misplaced = self._open[-1] == _OBJECT and self._before != _COLON
+        return misplaced or (bool(self._margin) and block.endswith(self._margin, 0, at))
 
     def finish(self) -> bool:
         """End the event being cut, if there is one."""
@@ -125,6 +139,8 @@ def read_json_array(blocks: Iterator[bytes]) -> Iterator[Chunk]:
             yield cutter.chunk
             cutter.chunk = Chunk()
         cutter.feed(held)
+        if cutter.unfinished:
+            raise TornLog("the event that starts here never ends, and with it goes the rest of the file")
         if not cutter.finish() and cutter.arrays:
             raise TornLog("the array is never closed, as if the file was cut off")
     except TornLog as error:

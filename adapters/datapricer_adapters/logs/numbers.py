@@ -2,7 +2,6 @@
 
 import logging
 import re
-import unicodedata
 from collections import Counter
 from typing import Literal, TypeAlias
 
@@ -13,17 +12,26 @@ Mark: TypeAlias = Literal["point", "comma"]
 _log = logging.getLogger("datapricer")
 
 _PLAIN = re.compile(r"[0-9]+(\.(?:[0-9]{1,2}|[0-9]{4,}))?")  # the bulk of any file, and not in doubt
-_SIGN = r"[A-Z]{0,2}[$¢-¥\u20a0-\u20c0฿元円원]|[A-Z]{3}|kr\.?|Fr\.?|Rs\.?|zł|Kč|Ft|lei|\u0440\u0443\u0431\.?"
-_DRESSED = re.compile(rf"(-?) ?({_SIGN})? ?([-+]?)([0-9.,' ]*?(?:[eE][-+]?[0-9]+)?) ?({_SIGN})?")
+_CODES = (
+    "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|RMB|HKD|SGD|INR|KRW|"
+    "SEK|NOK|DKK|PLN|CZK|HUF|RON|RUB|UAH|TRY|ILS|AED|ZAR|BRL|MXN"
+)
+_WORDS = r"kr\.?|Fr\.?|Rs\.?|zł|Kč|Ft|lei|\u0440\u0443\u0431\.?"
+CURRENCY = rf"[A-Z]{{0,2}}[$£¥\u20a0-\u20c0฿元円원]|{_CODES}|{_WORDS}"
+_SIGNS = {"USD": "$", "US$": "$", "EUR": "€", "GBP": "£", "JPY": "¥"}
+_EXPONENT = "(?:[eE][-+]?[0-9]{1,4})?"
+_DRESSED = re.compile(rf"(-?) ?({CURRENCY})? ?([-+]?)([0-9.,' ]*?{_EXPONENT}) ?({CURRENCY})?")
+# Full-width forms, and the typographer's spaces, minus and apostrophe. NFKC would also make 102 of 10².
+_TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
+    "\u2009\u202f\u2212\u2019\uffe5", "  -'¥"
+)
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     # Groups of three, or of two and then three as in India.
     middle = "(?:(?:[0-9]{3}(?P=gap))*|(?:[0-9]{2}(?P=gap))*)"
     grouped = rf"[1-9][0-9]{{0,2}}(?P<gap>[{thousands}' ]){middle}[0-9]{{3}}"
-    return re.compile(
-        rf"(?:(?:{grouped}|[0-9]+)(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]+)?"
-    )
+    return re.compile(rf"(?:(?:{grouped}|[0-9]+)(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+){_EXPONENT}")
 
 
 _PATTERNS: dict[Mark, re.Pattern[str]] = {"point": _pattern(".", ","), "comma": _pattern(",", ".")}
@@ -32,7 +40,7 @@ _TO_PLAIN = {"point": str.maketrans("", "", ",' "), "comma": str.maketrans(",", 
 
 def _undress(cell: str) -> tuple[str | None, dict[Mark, str]]:
     """A cell's currency, and the plain decimal that it is under each mark that fits it."""
-    cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace("\u2019", "'")
+    cell = cell.translate(_TO_ASCII)
     bracketed = cell.startswith("(") and cell.endswith(")")  # an accountant's minus
     match = _DRESSED.fullmatch(cell[1:-1] if bracketed else cell) if len(cell) <= 100 else None
     if not match:
@@ -42,17 +50,20 @@ def _undress(cell: str) -> tuple[str | None, dict[Mark, str]]:
     if minus and not digits:  # an accountant's zero
         minus, digits = "", "0"
     fits = (mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(digits))
-    return before or after, {mark: minus + digits.translate(_TO_PLAIN[mark]) for mark in fits}
+    currency = before or after
+    return _SIGNS.get(currency, currency), {mark: minus + digits.translate(_TO_PLAIN[mark]) for mark in fits}
 
 
 class Numbers:
     """One table's amounts. `1,250` means what the table's other amounts say, so `see` all first."""
 
-    def __init__(self) -> None:
+    def __init__(self, currency: str | None) -> None:
+        """`currency` is the one that the header names."""
         self._votes: Counter[Mark] = Counter()
         self._doubts: dict[str, tuple[int, str]] = {}  # by the separator in question: line and cell
+        self._doubtful = 0
         self._currencies: Counter[str] = Counter()
-        self._currency: str | None = None
+        self._currency = currency and _SIGNS.get(currency, currency)
         self._mark: Mark = "point"
 
     def see(self, cell: str, line: int) -> bool:
@@ -64,31 +75,38 @@ class Numbers:
         if len(readings) == 1:
             self._votes.update(readings.keys())
         elif len(set(readings.values())) == 2:
+            self._doubtful += 1
             self._doubts.setdefault("," if "," in cell else ".", (line, cell))
         if currency and readings:
             self._currencies[currency] += 1
         return bool(readings)
 
     def settle(self, name: str, delimiter: str, mark: Mark | None) -> None:
-        self._currency = max(self._currencies, key=self._currencies.__getitem__, default=None)
+        self._currency = self._currency or max(
+            self._currencies, key=self._currencies.__getitem__, default=None
+        )
         lead = self._votes["comma"] - self._votes["point"]
         self._mark = "comma" if lead > 0 else "point"
-        if mark and (self._doubts or not lead):  # else it was meant for another of the logs
-            self._mark = mark
-        if mark or lead:
+        if mark:
+            if self._doubts or self._votes[mark]:  # else it was meant for another of the logs
+                self._mark = mark
             return
-        # With nothing else to go by, the delimiter tells: decimal commas come with semicolons.
         for separator, (line, cell) in self._doubts.items():
-            if delimiter == ";" or (separator == "," and delimiter != ","):
-                readings = " or ".join(_undress(cell)[1].values())
+            readings = _undress(cell)[1]
+            # Where a sheet has semicolons or currency signs, a point too may part the thousands.
+            usual = separator == "." and delimiter != ";" and not self._currencies
+            if not lead and not usual and (separator, delimiter) != (",", ","):
                 raise LogError(
-                    f"{name}:{line}: {cell!r} may be {readings}, and no other amount says which; "
-                    "give --decimal point or --decimal comma"
+                    f"{name}:{line}: {cell!r} may be {' or '.join(readings.values())}, and no other amount "
+                    "says which; give --decimal point or --decimal comma"
                 )
-            if separator == ",":
+            if not usual and abs(lead) < self._doubtful:
                 _log.warning(
-                    "%s:%d: reading %r as thousands; if its comma is a decimal mark, give --decimal comma",
-                    *(name, line, cell),
+                    "%s:%d: reading %r as %s; if that is wrong, give --decimal",
+                    name,
+                    line,
+                    cell,
+                    readings[self._mark],
                 )
 
     def read(self, cell: str) -> str:

@@ -19,7 +19,7 @@ from .tables import KnownBuyers, read_table
 _log = logging.getLogger("datapricer")
 
 _OBJECT_LINE = re.compile(rb'\s*\{\s*["}].*\}[\s,]*')
-_TABLE_LINE = re.compile(rb"(?i)(^|[,;\t|])[\s\"]*(dataset|buyer)([ _]?id)?[\s\"]*($|[,;\t|])")
+_TABLE_LINE = re.compile(rb"(?i)(^|[,;\t|])[ \"]*+(dataset|buyer)([ _]?id)?[ \"]*+($|[,;\t|])")
 
 
 def _is_json(line: bytes) -> bool:
@@ -40,9 +40,11 @@ def _form(head: bytes) -> Literal["lines", "array", "table"]:
         return "array" if spread and not whole_events else "lines"
     if first.startswith(b"[") and (re.match(rb'\[\s*([\[{"]|$)', first) or not rest):
         # An array that ends on its first line is one line of several.
-        return "lines" if rest and first.endswith(b"]") else "array"
+        return "lines" if rest and _is_json(first) else "array"
     if any(_TABLE_LINE.search(line) for line in lines if not line.lstrip().startswith(b"{")):
         return "table"
+    if any(re.match(rb"\s*\[\s*(\{|$)", line) for line in rest[:3]):  # under a comment or a code fence
+        return "array"
     return "lines" if any(map(_OBJECT_LINE.fullmatch, rest)) else "table"
 
 

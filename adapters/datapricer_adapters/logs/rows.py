@@ -28,14 +28,15 @@ def _decoded(blocks: Iterator[bytes], name: str) -> Iterator[str]:
             yield line.decode()
         except UnicodeDecodeError as error:
             pages = code_pages_for(line[max(error.start - 200, 0) : error.start + 200])
-            guess = " or ".join(pages) or "cp1252"
+            guess = " or ".join([*pages, "cp1252"])
             raise LogError(
                 f"{name}:{number}: is not UTF-8, and its encoding is not clear; "
                 f"save the file as UTF-8, or give --encoding (perhaps {guess})"
             ) from None
 
 
-def _rows(lines: Iterator[tuple[int, str]], delimiter: str, name: str) -> Iterator[tuple[int, list[str]]]:
+def _rows(lines: Iterator[tuple[int, str]], header: Header, name: str) -> Iterator[tuple[int, list[str]]]:
+    delimiter = header.delimiter
     again: deque[tuple[int, str]] = deque()
     taken: list[tuple[int, str]] = []
     ran_out = False
@@ -58,7 +59,8 @@ def _rows(lines: Iterator[tuple[int, str]], delimiter: str, name: str) -> Iterat
                 cells = next(csv.reader(continued(text), delimiter=delimiter, skipinitialspace=True))
             except csv.Error as error:
                 raise LogError(f"{name}:{number}: {error}") from None
-            if ran_out:  # the lines that the quote swallowed are rows of their own
+            # A stray quote runs on to the end, or to the next one, and swallows what looks like rows.
+            if ran_out or any(more.count(delimiter) >= len(header.cells) - 1 for _, more in taken):
                 again.extendleft(reversed(taken))
                 yield number, OpenQuote(clean(cell).strip('"') for cell in text.split(delimiter))
                 continue
@@ -77,4 +79,4 @@ def read_rows(blocks: Iterator[bytes], name: str) -> tuple[Header, Iterator[tupl
         )
     if problem := fault(header):
         raise LogError(f"{name}:{header.line}: {problem}")
-    return header, _rows(enumerate(chain(top[header.line :], lines), header.line + 1), header.delimiter, name)
+    return header, _rows(enumerate(chain(top[header.line :], lines), header.line + 1), header, name)

@@ -65,6 +65,8 @@ class Source:
         self.name = "standard input" if self.path == "-" else self.path
         self.size_bytes: int | None = None
         self.read_bytes = 0
+        if self.path == "-" and sys.stdin is None:
+            raise LogError("standard input: is closed")
         if self.path != "-":
             try:
                 status = os.stat(path)
@@ -78,7 +80,7 @@ class Source:
     def _raw(self) -> Iterator[bytes]:
         try:
             piped = self.path == "-"
-            with open(sys.stdin.fileno() if piped else self.path, "rb", 0, closefd=not piped) as file:
+            with open(0 if piped else self.path, "rb", 0, closefd=not piped) as file:
                 while block := file.read(CHUNK_BYTES):
                     self.read_bytes += len(block)
                     yield block

@@ -20,7 +20,7 @@ import orjson
 from datapricer import MAX_EVENT_BYTES, Rejection
 
 from .errors import LogError, TornLog
-from .header import Header, fold
+from .header import Header, clean, fold, role_of, without_unit
 from .numbers import Mark, Numbers
 from .records import CHUNK_BYTES, TOO_LARGE, Chunk, is_market
 from .rows import OpenQuote, read_rows
@@ -47,7 +47,7 @@ class _BadRow(Exception):
 
 class _Table:
     def __init__(self, name: str, header: Header, known_buyers: KnownBuyers) -> None:
-        self.numbers = Numbers()
+        self.numbers = Numbers(header.currency)
         self._name, self._header, self._known_buyers = name, header, known_buyers
         self._column = {role: i for i, role in enumerate(header.roles) if role in _ROLES[header.kind]}
         self._id = "buyer" if header.kind == "buyers" else "dataset"
@@ -58,7 +58,8 @@ class _Table:
         self._named = max(i for i, cell in enumerate(header.cells) if cell) + 1
         self._numeric: set[int] = set()  # columns with a number in them
         self._spellings: dict[str, dict[int, str]] = {}
-        self._last_line = 0
+        self._originals: dict[str, dict[str, str]] = {}
+        self._last_line = 0  # that holds an amount
 
     def _key(self, cells: list[str]) -> tuple[str, str]:
         market = cells[self._column["market"]] if "market" in self._column else ""
@@ -67,9 +68,8 @@ class _Table:
     def _misshapen(self, cells: list[str]) -> str | None:
         if isinstance(cells, OpenQuote):
             return "a quotation mark is never closed"
-        width = len(self._header.cells)
-        # A row may end in spare separators, unless they could be a last column pushed out by a stray one.
-        spilled = any(cells[self._named :]) or (len(cells) > width and self._last_used < self._named - 1)
+        # Even an empty cell too many: it may be the last column, pushed out by a stray separator.
+        spilled = any(cells[self._named :]) or len(cells) > len(self._header.cells)
         if spilled or len(cells) <= self._last_used:
             hint = f"; a cell with {self._header.delimiter!r} in it needs quotes" if spilled else ""
             return f"the row has {len(cells)} cells, but the header has {self._named}{hint}"
@@ -80,21 +80,31 @@ class _Table:
         first_lines: dict[tuple[str, str], int] = {}
         run: list[Row] = []
         event, long, amounts = 0, self._header.kind == "long", self._amounts + self._buyer_columns
-        for line, cells in rows:
-            if cells == self._header.cells:  # two exports, one after the other
+        for line, row in rows:
+            if row == self._header.cells:  # two exports, one after the other
                 continue
-            fault = self._misshapen(cells)
-            cells = [*cells[: self._named], *[""] * (self._named - len(cells))]
-            for i in () if fault else amounts:
-                if cells[i] and self.numbers.see(cells[i], line):
-                    self._numeric.add(i)
+            fault = self._misshapen(row)
+            cells = [*row[: self._named], *[""] * (self._named - len(row))]
+            numeric = [] if fault else [i for i in amounts if cells[i] and self.numbers.see(cells[i], line)]
+            if numeric:
+                self._numeric.update(numeric)
+                self._last_line = line
+            elif sum(map(bool, row)) > 1 and self._id in map(role_of, filter(None, row)):
+                raise LogError(
+                    f"{self._name}:{line}: a second header, unlike the first; put each table in its own file"
+                )
             key = self._key(cells)
             first = first_lines.setdefault(key, line) if long and key[1] else line
+            if long and not key[1] and cells[self._column["buyer"]] and event:
+                first, fault = (
+                    event,
+                    fault or "column 'dataset': is empty; name the dataset on each of its rows",
+                )
             if run and (first != event or len(run) == _RUN_ROWS):
                 yield event, marshal.dumps(run)
                 run = []
             run.append((line, cells, fault))
-            event, self._last_line = first, line
+            event = first
         if run:
             yield event, marshal.dumps(run)
 
@@ -108,12 +118,25 @@ class _Table:
             self._spellings[market] = columns = {}
             for i in self._buyer_columns:
                 cell = self._header.cells[i]
-                alike = [cell] if cell in known else folded.get(fold(cell), [])
+                alike = (
+                    [cell]
+                    if cell in known
+                    else folded.get(fold(cell)) or folded.get(fold(without_unit(cell)), [])
+                )
                 if alike or i in self._numeric:
                     columns[i] = alike[0] if len(alike) == 1 else cell
                 elif len(self._spellings) == 1:
                     self._ignore(i)
         return self._spellings[market]
+
+    def _as_registered(self, buyer: str, market: str) -> str:
+        """Cleaning a cell must not part it from a buyer whom a JSON event registered uncleaned."""
+        if market not in self._originals:
+            known = set(self._known_buyers(market))
+            self._originals[market] = {
+                clean(id): id for id in known if not id.isascii() and clean(id) not in known
+            }
+        return self._originals[market].get(buyer, buyer)
 
     def _ignore(self, column: int) -> None:
         _log.warning("%s: ignoring unknown column %r", self._name, self._header.cells[column][:80])
@@ -151,6 +174,7 @@ class _Table:
                 buyer = cells[column["buyer"]]
                 if not buyer:
                     raise _BadRow(line, "column 'buyer': is empty")
+                buyer = buyer if buyer.isascii() else self._as_registered(buyer, market)
                 _set_once(values, buyer, self._amount(cells, column["value"], line), line)
                 buyer_lines[buyer] = line
                 size += len(buyer) + len(values[buyer]) + 4

@@ -6,6 +6,7 @@ subscriber is 1,000 behind. So only a window of events is ever unanswered, and w
 
 import asyncio
 import dataclasses
+import itertools
 import logging
 import time
 from collections import deque
@@ -23,7 +24,7 @@ from .routing import Sending, route
 
 _log = logging.getLogger("datapricer")
 
-_WINDOW = 400
+_NATS_WINDOW, _MQTT_WINDOW = 400, 100  # ten publishers together stay within Mosquitto's queue
 _FIRST_PATIENCE_S, _LONGEST_PATIENCE_S = 2, 8
 
 
@@ -41,7 +42,12 @@ class Publisher:
         self._revenue = Decimal(0)
         # Until an engine has answered, one event at a time: if it subscribed in the middle of a
         # window, it would get the end of that window before the beginning.
-        self._window = 1
+        self._window, self._widest = 1, _NATS_WINDOW if broker.is_nats else _MQTT_WINDOW
+        self._numbers = itertools.count(1)
+        self._furthest: dict[
+            str, tuple[int, int]
+        ] = {}  # by market, the number and seq of the latest in the logs
+        self.overtaken = 0  # events that took effect after one that follows them
         self._answered_s = 0.0
 
     async def close(self) -> None:
@@ -100,7 +106,7 @@ class Publisher:
                         if self._match(delivery.data, flying):
                             self._answered_s, self._window, patience_s = (
                                 time.monotonic(),
-                                _WINDOW,
+                                self._widest,
                                 _FIRST_PATIENCE_S,
                             )
                     continue
@@ -125,9 +131,11 @@ class Publisher:
                 cause = f"the broker takes messages of at most {link.max_bytes:,} bytes"
                 sending.answer = Rejection(sending.market, sending.id, "too_large", cause)
                 continue
-            if not sending.sent and sending.market in self._seqs:
-                sending.after_seq = self._seqs[sending.market][1]
-            sending.sent = True
+            if not sending.number:
+                sending.number, sending.after_seq = (
+                    next(self._numbers),
+                    self._seqs.get(sending.market, (0, 0))[1],
+                )
             flying[sending.market, sending.id] = sending
             batch.append(sending)
             room_bytes -= len(sending.data)
@@ -157,8 +165,17 @@ class Publisher:
                 answer = dataclasses.replace(answer, duplicate=False)
             if not answer.duplicate:
                 self._seqs[answer.market] = first, max(last, answer.seq)
+                self._check_order(sending, answer.seq)
             if sending.type == "buyer":
                 self._buyers.setdefault(answer.market, []).append(sending.id)
         sending.answer = answer
         del flying[sending.market, sending.id]
         return True
+
+    def _check_order(self, sending: Sending, seq: int) -> None:
+        number, its_seq = self._furthest.get(sending.market, (0, 0))
+        if sending.number > number:
+            self._furthest[sending.market] = sending.number, seq
+        elif seq > its_seq:
+            self.overtaken += 1
+            self._widest = max(self._widest // 2, 1)

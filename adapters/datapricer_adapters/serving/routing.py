@@ -19,8 +19,8 @@ class Sending:
     id: str
     data: bytes
     answer: Answer | None = None
-    sent: bool = False
-    after_seq: int | None = None  # how far this run had got in the market when it was first sent
+    number: int = 0  # in the order of first sending
+    after_seq: int = 0  # how far this run had got in the market when it was first sent
 
 
 def _plain(event: Any, data: bytes) -> Sending | None:

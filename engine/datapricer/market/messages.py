@@ -59,7 +59,7 @@ def encode(value: object) -> bytes:
         return json.dumps(value, default=_plain, separators=(",", ":")).encode()
     except RecursionError:
         raise Rejected("too_large", TOO_DEEP) from None
-    except (TypeError, ValueError) as error:
+    except Exception as error:  # whatever the caller's objects raise is this event's fault alone
         raise Rejected("invalid", f"not an event: {error}") from None
 
 
@@ -117,8 +117,8 @@ def unpack(message: object) -> list[tuple[Any, bytes | None]]:
     """The events in a message or a Python value, each with its own bytes if those are at hand."""
     if type(message) is not bytes:
         if isinstance(message, (dict, Mapping)):  # dict first, as it is far quicker to test
-            if _is_wide(message.get("values")):
-                return [_transcribe_wide(message)]
+            if _is_wide(message.get("values")) and (wide := _transcribe_wide(message)):
+                return [wide]
             message = encode(message)
         elif isinstance(message, str):
             message = message.encode(errors="surrogatepass")
@@ -141,16 +141,22 @@ def _is_wide(values: object) -> bool:
     return isinstance(values, (dict, Mapping)) and len(values) > SLICE
 
 
-def _transcribe_wide(event: Mapping[str, Any]) -> tuple[Any, bytes]:
-    """`encode` and `decode` a slice of the values at a time, so that the event loop gets turns."""
+def _transcribe_wide(event: Mapping[str, Any]) -> tuple[Any, bytes] | None:
+    """`encode` and `decode` a slice of the values at a time, so that the event loop gets turns.
+
+    None if a key is not text, as two keys could then become one.
+    """
     head = encode({**{key: event[key] for key in event if key != "values"}, "values": {}})
-    value, items = decode(head), iter(event["values"].items())
-    pieces, size = [], len(head) - 1
+    value, values = decode(head), dict(event["values"])
+    items, pieces, size = iter(values.items()), [], len(head) - 1
     while piece := dict(islice(items, SLICE)):
+        if set(map(type, piece)) != {str}:
+            return None
         data = encode(piece)
         size += len(data) - 1
         if size > MAX_EVENT_BYTES:
             raise Rejected("too_large", TOO_LONG)
-        value["values"].update(decode(data))
+        if not {int, float}.issuperset(map(type, piece.values())):  # those come back as they are
+            values.update(decode(data))
         pieces.append(data[1:-1])
-    return value, b"".join((head[:-2], b",".join(pieces), b"}}"))
+    return value | {"values": values}, b"".join((head[:-2], b",".join(pieces), b"}}"))

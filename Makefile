@@ -5,9 +5,7 @@ READY := .venv/.installed
 .PHONY: demo test lint soak bench clean
 
 demo: $(READY)
-	$(BIN)/datapricer replay replay_logs/marketplace.jsonl --tick 0.01 --out answers.jsonl
-	@echo "Every answer is in answers.jsonl. The last three:"
-	@tail -n 3 answers.jsonl
+	$(BIN)/python examples/live_demo.py
 
 test: $(READY)
 	$(BIN)/pytest
@@ -21,10 +19,11 @@ soak: $(READY)
 	SOAK_KILLS=100 $(BIN)/pytest tests/test_soak.py
 
 bench: $(READY)
-	for name in kernel replay library growth; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	$(BIN)/pip install --quiet --editable '.[bench]'
+	for name in kernel replay library growth serving; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 clean:
-	rm -rf .venv answers.jsonl
+	rm -rf .venv
 
 $(READY): pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from brokers import wait_for
 from support import COMMAND, LOGS, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,7 +22,10 @@ def blocks(page, languages):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "sh|python")], ids=lambda page: page.name
 )
-def test_examples_run(page, tmp_path):
+@pytest.mark.parametrize("server", ["nats"], indirect=True)
+def test_examples_run(page, tmp_path, server, monkeypatch):
+    if "DATAPRICER_URL" in page.read_text("utf-8"):
+        monkeypatch.setenv("DATAPRICER_URL", server.start().url)
     shutil.copytree(LOGS, tmp_path / LOGS.name)
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     for language, code in blocks(page, "sh|python"):
@@ -39,6 +43,23 @@ def test_the_sample_events_get_the_sample_answers():
         [*COMMAND, "replay", "-", "--out", "-"], input=events, capture_output=True, text=True, check=False
     )
     assert done.stdout == answers
+
+
+@pytest.mark.parametrize("server", ["mqtt-5"], indirect=True)
+def test_the_mosquitto_configuration_keeps_an_event_through_a_kill(server, serve):
+    [(_, config), (_, rules)] = blocks(ROOT / "docs" / "serving.md", "conf")
+    (server.folder / "rules").write_text(rules)
+    config = config.replace("/var/lib/mosquitto/", "./") + "acl_file rules\n"
+    engine = [server.start(mosquitto=config).url, "--username", "datapricer"]
+    serve(*engine).ready().end()
+    event = ["-u", "eu-shop", "-q", "1", "-t", "datapricer/eu/events", "-m", '{"id": "d", "values": {}}']
+    subprocess.run(["mosquitto_pub", "-h", "127.0.0.1", "-p", str(server.port), *event], check=True)
+    wait_for(lambda: b'"values"' in (server.folder / "mosquitto.db").read_bytes())
+    server.process.kill()
+    server.process.wait()
+    server.start(mosquitto=config)
+    served = serve(*engine).ready()
+    wait_for(lambda: served.metrics()["datapricer_latency_seconds_count"] == 1)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -194,6 +194,7 @@ def test_a_wrong_password_ends_it_clearly_and_no_password_is_logged(server, serv
     )
 
 
+@pytest.mark.skipif(not os.environ.get("CI"), reason="it takes minutes; CI=true runs it")
 @pytest.mark.skipif(sys.platform != "linux", reason="memory is read from /proc")
 @pytest.mark.parametrize("server", ["nats", "mqtt-3.1.1"], indirect=True)
 def test_a_backlog_of_200_000_is_worked_off_in_bounded_memory(server, serve, state):

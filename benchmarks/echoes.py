@@ -116,12 +116,7 @@ async def faststream_echo(url: str) -> AsyncIterator[Count]:
         )
         publisher = app.publisher(PRICES, stream=answers)
     else:
-        session = {
-            "clean_session": False,
-            "session_expiry_interval": 3600,
-            "session_replay_buffer_size": 10**6,
-        }
-        app = MQTTBroker(url, client_id="echo", logger=None, **session)
+        app = MQTTBroker(url, logger=None)
         subscriber = app.subscriber(MQTT_EVENTS, qos=QoS.AT_LEAST_ONCE)
         publisher = app.publisher(MQTT_PRICES, qos=QoS.AT_LEAST_ONCE)
 

@@ -4,6 +4,7 @@ It starts nats-server and Mosquitto on loopback, as the tests do.
 """
 
 import asyncio
+import subprocess
 import sys
 import tempfile
 import time
@@ -25,8 +26,8 @@ from brokers import Served, Server
 
 Consumer = Callable[[str], AbstractAsyncContextManager[Count]]
 
-BUYERS, MESSAGES, ROUNDS = 1000, 8000, 3
-EVENTS = list(map(orjson.dumps, generate(BUYERS, 40_000, 1, 12)))
+BUYERS, MESSAGES, ROUNDS = 1000, 6000, 3
+EVENTS = list(map(orjson.dumps, generate(BUYERS, 30_000, 1, 12)))
 DATASETS = EVENTS[BUYERS:]
 
 
@@ -57,12 +58,29 @@ def pricing(state: Path) -> Consumer:
 
 async def rate(server: Server, consumer: Consumer, messages: list[bytes], events: int) -> float:
     """Events a second while a backlog is worked off, leaving out the start."""
-    # With a first visit the broker has a session to queue for. FastStream unsubscribes on leaving.
-    async with (batched_echo if consumer is faststream_echo and not server.is_nats else consumer)(server.url):
-        pass
-    async with open_link(Broker(server.url)) as link:
-        await link.publish([(server.topic("datapricer/default/events"), message) for message in messages])
+    topic = server.topic("datapricer/default/events")
+    # FastStream's MQTT client drops the backlog of a session, so it is subscribed while one builds up.
+    live = consumer is faststream_echo and not server.is_nats
+    if not live:
+        async with consumer(server.url):  # so that the broker has a session to queue for
+            pass
+        async with open_link(Broker(server.url)) as link:
+            await link.publish([(topic, message) for message in messages])
     async with consumer(server.url) as count, asyncio.timeout(120):
+        if live:
+            command = [
+                "mosquitto_pub",
+                "-h",
+                "127.0.0.1",
+                "-p",
+                str(server.port),
+                "-q",
+                "1",
+                "-l",
+                "-t",
+                topic,
+            ]
+            await asyncio.to_thread(subprocess.run, command, input=b"\n".join([*messages, b""]), check=True)
         marks = [(await count(), time.perf_counter())]
         while marks[-1][0] < events:
             await asyncio.sleep(0.005)

@@ -3,8 +3,9 @@
 from .brokers.address import Broker
 from .brokers.base import BrokerError
 from .logs.errors import LogError
+from .replaying.hindsight import record
 from .replaying.run import replay
 from .replaying.summary import Problem, Summary
 from .serving.service import Service
 
-__all__ = ["Broker", "BrokerError", "LogError", "Problem", "Service", "Summary", "replay"]
+__all__ = ["Broker", "BrokerError", "LogError", "Problem", "Service", "Summary", "record", "replay"]

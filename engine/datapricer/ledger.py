@@ -6,7 +6,7 @@ dropped and read back from the journal, so there is no undo code to get wrong.
 
 import logging
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -41,11 +41,16 @@ def overrides(settings: Mapping[str, object]) -> Terms | None:
 class Ledger:
     """Not thread-safe: it is the single writer's."""
 
-    def __init__(self, journal: Journal, terms: Terms | None = None) -> None:
+    def __init__(
+        self,
+        journal: Journal,
+        terms: Terms | None = None,
+        new_market: Callable[[str, Workspace], Market] = Market,
+    ) -> None:
         self.journal = journal
         self.position = 0  # entries committed
         self.buyers = 0  # in the largest market
-        self._terms = terms
+        self._terms, self._new_market = terms, new_market
         self._markets: dict[str, Market] = {}
         self._checkpoints: dict[str, Checkpoints] = {}
         self._warned: set[str] = set()
@@ -218,7 +223,7 @@ class Ledger:
         if market is None:
             if len(self._markets) >= limits.MAX_MARKETS:
                 raise Rejected("too_large", f"market: there may be at most {limits.MAX_MARKETS:,} markets")
-            market = Market(event.market, self._workspace)
+            market = self._new_market(event.market, self._workspace)
         if self._terms and type(event) is Dataset:
             impose(self._terms, event)
         self._touched[event.market] = market

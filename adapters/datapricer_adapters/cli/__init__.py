@@ -15,6 +15,7 @@ from .printing import say
 from .replay import publish, replay
 from .samples import generate, schema
 from .serve import serve
+from .solve import solve
 from .state import explain, export, status, verify
 
 _CANNOT_RUN = 2
@@ -39,7 +40,7 @@ class _Commands(click.Group):
         except KeyboardInterrupt:
             say("interrupted")
             status = _INTERRUPTED
-        except (BrokerError, LogError, StateError, ValueError, OSError, MemoryError) as error:
+        except (BrokerError, ImportError, LogError, StateError, ValueError, OSError, MemoryError) as error:
             say(f"error: {str(error) or 'out of memory'}")
             status = _CANNOT_RUN
         finally:
@@ -59,7 +60,7 @@ def _drop_unwritten() -> None:
 
 @click.group(
     cls=_Commands,
-    commands=[replay, serve, publish, status, explain, export, verify, generate, schema],
+    commands=[replay, serve, publish, solve, status, explain, export, verify, generate, schema],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="Exit status: 0 all well, 1 some events rejected or a check failed, 2 could not run.",
 )

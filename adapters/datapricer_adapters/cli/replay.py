@@ -2,7 +2,6 @@
 
 import sys
 from collections import Counter
-from contextlib import closing
 from typing import Any, TextIO
 
 import click
@@ -12,11 +11,10 @@ from ..replaying.pricers import LocalPricer
 from ..replaying.run import Run, sources_of
 from ..replaying.summary import Summary
 from ..serving.publisher import Publisher
-from .connecting import F, broker_options, pop_broker, setting
-from .printing import budget_facts, json_option, money, plural, say, show, show_facts, show_json, show_markets
-from .progress import progress
+from .connecting import broker_options, pop_broker, setting
+from .printing import budget_facts, money, plural, say, show, show_facts, show_json, show_markets
+from .reading import follow, log_options
 
-_PROBLEMS_ON_A_TERMINAL = 50
 _MARKETS_SHOWN = 10
 
 
@@ -43,43 +41,8 @@ def _show_summary(summary: Summary, file: TextIO) -> None:
         show("Stopped at the first rejection, as --strict asks.", file)
 
 
-def _log_options(command: F) -> F:
-    for option in reversed(
-        [
-            click.argument("logs", metavar="LOG...", nargs=-1, required=True),
-            click.option("--buyers", metavar="FILE", help="A table or log of buyers, read first."),
-            click.option(
-                "--out", metavar="FILE", help="Write every answer as JSON Lines; - is standard output."
-            ),
-            click.option(
-                "--encoding", metavar="NAME", help="The logs' encoding, such as cp1251, if not detected."
-            ),
-            click.option(
-                "--decimal",
-                type=click.Choice(["point", "comma"]),
-                help="The tables' decimal mark, if in doubt.",
-            ),
-            json_option,
-        ]
-    ):
-        command = option(command)
-    return command
-
-
 def _report(run: Run, as_json: bool) -> Summary:
-    sizes = [source.size_bytes for source in run.sources]
-    summary, reported = Summary(), 0
-    most = _PROBLEMS_ON_A_TERMINAL if sys.stderr.isatty() else sys.maxsize
-    total = None if None in sizes else sum(filter(None, sizes))
-    with progress(total, wanted=run.out != "-") as advance, closing(run.steps(summary)) as steps:
-        for problems in steps:
-            for problem in problems[: most - reported]:
-                say(str(problem))
-                reported += 1
-            advance(sum(source.read_bytes for source in run.sources), plural(summary.datasets, "dataset"))
-    if summary.rejected > reported:
-        say(f"and {summary.rejected - reported:,} more; send standard error to a file to get them all")
-    file = sys.stderr if run.out == "-" else sys.stdout
+    summary, file = follow(run), sys.stderr if run.out == "-" else sys.stdout
     if as_json:
         show_json(summary, file)
     else:
@@ -87,8 +50,14 @@ def _report(run: Run, as_json: bool) -> Summary:
     return summary
 
 
+_out_option = click.option(
+    "--out", metavar="FILE", help="Write every answer as JSON Lines; - is standard output."
+)
+
+
 @click.command(short_help="Price recorded logs.")
-@_log_options
+@log_options
+@_out_option
 @click.option("--policy", metavar="P", help="Override the logs' policy: greedy.")
 @click.option("--tick", metavar="T", help="Override the logs' tick; prices are multiples of it.")
 @click.option("--state", metavar="FILE", help="Keep the state in this file, and carry on from it.")
@@ -106,7 +75,8 @@ def replay(logs: tuple[str, ...], buyers: str | None, as_json: bool, **options: 
 
 
 @click.command(short_help="Send logs to a served engine.")
-@_log_options
+@log_options
+@_out_option
 @setting(
     "--to",
     metavar="URL",

@@ -35,6 +35,13 @@ def _packer(count: int) -> Callable[..., bytes]:
     return struct.Struct(f"{count}d").pack
 
 
+def round_floats(amounts: Floats) -> Ints:
+    """-1 stands where only `to_micros` can tell."""
+    micros = np.empty(len(amounts), _INT64)
+    _round(amounts, micros)
+    return micros
+
+
 def values_to_micros(values: dict[str, Any]) -> Ints:
     count = len(values)
     if count > SLICE:

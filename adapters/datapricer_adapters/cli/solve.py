@@ -1,0 +1,143 @@
+"""`datapricer solve`."""
+
+import math
+import sys
+from collections import Counter
+from decimal import Decimal
+from itertools import islice
+from typing import TYPE_CHECKING, Any, TextIO
+
+import click
+
+from ..logs.output import refuse_to_overwrite
+from ..replaying.hindsight import Recorder, write_allocation
+from ..replaying.run import Run, sources_of
+from ..replaying.summary import total
+from .printing import money, plural, say, show, show_facts, show_json, show_table
+from .progress import progress
+from .reading import follow, log_options
+
+if TYPE_CHECKING:
+    from datapricer.offline import PeriodSolution
+
+_METHODS = ("auto", "local-search", "continuous-greedy", "exact")
+_ROWS_SHOWN = 20
+
+
+def _result(parts: list["PeriodSolution"], clear: bool) -> dict[str, Any]:
+    uses = Counter(id for part in parts for id in part.datasets)
+    prices: dict[str, Decimal | None] = {}
+    uncleared = []
+    for part in parts:
+        # Where any id is in several markets, every id is given with its market.
+        keys = part.datasets if len(uses) == uses.total() else [f"{part.market}/{id}" for id in part.datasets]
+        # Unless clearing made it free, 0 stands for a dataset with no demand and no floor.
+        prices.update(
+            zip(keys, (price if price or clear else None for price in part.solution.prices), strict=True)
+        )
+        uncleared += [keys[j] for j in part.solution.uncleared]
+    periods = [
+        {
+            "market": part.market,
+            "period": part.period,
+            "datasets": len(part.datasets),
+            "revenue": part.solution.revenue,
+            "upper_bound": part.solution.upper_bound,
+            "optimal": part.solution.optimal,
+            "online_revenue": part.online_revenue,
+        }
+        for part in parts
+    ]
+    return {
+        "datasets": len(prices),
+        "revenue": total(part.solution.revenue for part in parts),
+        "upper_bound": total(part.solution.upper_bound for part in parts),
+        "optimal": all(part.solution.optimal for part in parts),
+        "online_revenue": total(part.online_revenue for part in parts),
+        "uncleared": uncleared,
+        "periods": periods,
+        "prices": prices,
+    }
+
+
+def _of_bound(revenue: Decimal, bound: Decimal) -> str:
+    # Rounded down, so that 100% means that nothing is left.
+    return f"{math.floor(10_000 * revenue / bound) / 100 if bound else 100:.2f}%"
+
+
+def _show_some(header: tuple[str, ...], rows: list[tuple[str, ...]], count: int, file: TextIO) -> None:
+    show(file=file)
+    show_table(header, rows, file=file)
+    if count > len(rows):
+        show(f"and {count - len(rows):,} more, which --json lists", file)
+
+
+def _show_result(result: dict[str, Any], file: TextIO) -> None:
+    revenue, bound, online = result["revenue"], result["upper_bound"], result["online_revenue"]
+    verdict = "proved the best" if result["optimal"] else f"{_of_bound(revenue, bound)} of the bound"
+    facts = [
+        ("Datasets", f"{result['datasets']:,}"),
+        ("Revenue", f"{money(revenue)} ({verdict})"),
+        ("Upper bound", money(bound)),
+        ("Online", f"{money(online)} ({_of_bound(online, bound)} of the bound)"),
+    ]
+    show_facts(facts, file)
+    if len(periods := result["periods"]) > 1:
+        rows = [
+            (
+                p["market"],
+                str(p["period"]),
+                f"{p['datasets']:,}",
+                money(p["revenue"]),
+                _of_bound(p["revenue"], p["upper_bound"]),
+            )
+            for p in periods[:_ROWS_SHOWN]
+        ]
+        _show_some(("market", "period", "datasets", "revenue", "of its bound"), [*rows], len(periods), file)
+    if prices := result["prices"]:
+        listed = [
+            (id, "none" if price is None else money(price))
+            for id, price in islice(prices.items(), _ROWS_SHOWN)
+        ]
+        _show_some(("dataset", "price"), [*listed], len(prices), file)
+
+
+@click.command(short_help="Price a whole catalogue with hindsight.", context_settings={"show_default": True})
+@log_options
+@click.option("--method", type=click.Choice(_METHODS), default="auto")
+@click.option(
+    "--clear", is_flag=True, help="Then lower prices until each dataset is taken whole by some buyer."
+)
+@click.option(
+    "--time-limit", type=click.FloatRange(0), metavar="S", default=60, help="Seconds for the search."
+)
+@click.option("--seed", type=click.IntRange(0), metavar="N", default=0)
+@click.option("--tick", metavar="T", help="Override the logs' tick.")
+@click.option("--allocation", metavar="FILE", help="Write who gets what: .csv, .tsv, or else JSON Lines.")
+def solve(
+    logs: tuple[str, ...], buyers: str | None, as_json: bool, allocation: str | None, **options: Any
+) -> None:
+    """Set all the prices of each market and period at once, and bound what any prices could earn.
+
+    The time limit, or Ctrl-C, ends the search with the best prices so far.
+    """
+    sources = sources_of(logs, buyers)
+    refuse_to_overwrite(allocation, [source.path for source in sources])
+    recorder = Recorder(options.pop("tick"))
+    summary = follow(Run(sources, recorder, encoding=options.pop("encoding"), decimal=options.pop("decimal")))
+    with progress(None) as advance:
+        advance(0, "solving; Ctrl-C gives the best so far")
+        parts = recorder.recording.solve(**options)
+    result: dict[str, Any] = {"rejected": summary.rejected} | _result(parts, options["clear"])
+    if any(part.solution.interrupted for part in parts):
+        say("interrupted: these are the best prices found so far")
+    if held := result["uncleared"]:
+        say(f"warning: a floor or a tick leaves {plural(len(held), 'dataset')} uncleared, first {held[0]!r}")
+    file = sys.stderr if allocation == "-" else sys.stdout
+    try:
+        if allocation:
+            write_allocation(allocation, parts)
+    finally:  # the search may have been long, so a bad path does not cost its result
+        (show_json if as_json else _show_result)(result, file)
+    if summary.rejected:
+        raise click.exceptions.Exit(1)

@@ -1,0 +1,103 @@
+"""Logs priced with hindsight."""
+
+import csv
+import io
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from decimal import Decimal
+from itertools import chain
+from typing import TYPE_CHECKING
+
+import orjson
+
+from datapricer import Answer
+
+from ..logs.errors import LogError
+from ..logs.numbers import Mark
+from ..logs.output import Path, write_lines
+from .run import Run, sources_of
+from .summary import Summary
+
+if TYPE_CHECKING:
+    from datapricer.offline import PeriodSolution, Recording
+
+_COLUMNS = ("market", "period", "buyer", "dataset", "fraction", "price", "payment")
+_FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
+
+
+class Recorder:
+    """A `Pricer` that keeps what it is given."""
+
+    def __init__(self, tick: Decimal | int | float | str | None) -> None:
+        from datapricer.offline import Recording  # it loads the compiled solvers
+
+        self.recording = Recording(tick=tick)
+
+    async def open(self) -> None:
+        """There is nothing to open or to close."""
+
+    close = open
+
+    async def answer(self, messages: list[bytes], *, strict: bool) -> list[list[Answer]]:
+        return self.recording.add(messages)
+
+    async def buyer_ids(self, market: str) -> list[str]:
+        return self.recording.buyer_ids(market=market)
+
+    async def sum_up(self, summary: Summary) -> None:
+        """The online revenue comes with each period's solution."""
+
+
+def record(
+    *logs: Path,
+    buyers: Path | None = None,
+    tick: Decimal | int | float | str | None = None,
+    encoding: str | None = None,
+    decimal: Mark | None = None,
+) -> "Recording":
+    """Read logs as `replay` does, ready for `.solve()`. Raises `LogError` at the first rejected event."""
+    sources, recorder = sources_of(logs, buyers), Recorder(tick)
+    with closing(Run(sources, recorder, encoding=encoding, decimal=decimal).steps(Summary())) as steps:
+        for problems in steps:
+            if problems:
+                raise LogError(str(problems[0]))
+    return recorder.recording
+
+
+def _rows(parts: Iterable["PeriodSolution"]) -> Iterator[tuple[object, ...]]:
+    for part in parts:
+        prices = part.solution.prices
+        for buyer, dataset, fraction, payment in part.allocation():
+            yield (
+                part.market,
+                part.period,
+                part.buyers[buyer],
+                part.datasets[dataset],
+                fraction,
+                prices[dataset],
+                payment,
+            )
+
+
+def _table_lines(rows: Iterable[tuple[object, ...]], delimiter: str) -> Iterator[bytes]:
+    line = io.StringIO()
+    writer = csv.writer(line, delimiter=delimiter)
+    for row in rows:
+        line.seek(0)
+        line.truncate()
+        # A spreadsheet would run a name such as =1+1, unless an apostrophe comes first.
+        writer.writerow(
+            f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA) else cell for cell in row
+        )
+        yield line.getvalue().removesuffix("\r\n").encode()
+
+
+def write_allocation(out: Path, parts: Iterable["PeriodSolution"]) -> None:
+    """A table if the name ends in .csv or .tsv, and else JSON Lines."""
+    ending = os.fspath(out).lower().removesuffix(".gz")[-4:]
+    if delimiter := {".csv": ",", ".tsv": "\t"}.get(ending):
+        write_lines(out, _table_lines(chain([_COLUMNS], _rows(parts)), delimiter))
+    else:
+        fields = (dict(zip(_COLUMNS, row, strict=True)) for row in _rows(parts))
+        write_lines(out, (orjson.dumps(row, lambda amount: orjson.Fragment(f"{amount:f}")) for row in fields))

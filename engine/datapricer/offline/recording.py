@@ -1,0 +1,149 @@
+"""Events as catalogues, one for each market and period, read by the very code that prices them online."""
+
+import dataclasses
+import time
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from decimal import Decimal
+
+import numpy as np
+
+from ..jobs import Write
+from ..journal.memory import MemoryJournal
+from ..ledger import Ledger, overrides
+from ..market.answers import Answer, Applied, Decision
+from ..market.events import Dataset, Event, NewBuyer, Period, TopUp
+from ..market.limits import MAX_AMOUNT_MICROS, MAX_BUDGETS_MICROS
+from ..market.market import Market
+from ..market.messages import Message, RawEvent
+from ..market.money import from_decimal, to_decimal
+from ..pricing.compiler import Ints
+from ..pricing.offers import Workspace
+from .catalogue import Catalogue, build
+from .demand import allocation_of
+from .results import Allocation, Solution
+from .solver import Method, check, solve_catalogue
+
+
+@dataclass(frozen=True)
+class PeriodSolution:
+    """`datasets` and `buyers` are the ids that the solution's and the allocation's indices stand for."""
+
+    market: str
+    period: int
+    datasets: tuple[str, ...] = field(repr=False)
+    buyers: tuple[str, ...] = field(repr=False)
+    solution: Solution
+    online_revenue: Decimal
+    _priced: tuple[Catalogue, Ints] = field(repr=False, compare=False)
+
+    def allocation(self) -> Allocation:
+        return allocation_of(*self._priced)
+
+
+@dataclass
+class _Period:
+    number: int
+    budgets: Ints  # of the buyers who were there as it began
+    added: Counter[int] = field(default_factory=Counter)  # by row: later buyers' budgets, and top-ups
+    ids: list[str] = field(default_factory=list)
+    terms: list[tuple[int, int, int, int, int]] = field(default_factory=list)  # end, floor, cap, tick, price
+    rows: bytearray = field(default_factory=bytearray)
+    values: bytearray = field(default_factory=bytearray)
+    revenue_micros: int = 0
+
+    def catalogue(self, buyers: int) -> tuple[Catalogue, Ints]:
+        """With the prices that were set online."""
+        ends, floors, caps, ticks, online = np.array(self.terms, np.int64).T.copy()
+        funds = np.pad(self.budgets, (0, buyers - len(self.budgets)))
+        for row, added in self.added.items():
+            funds[row] = min(int(funds[row]) + added, MAX_BUDGETS_MICROS + 1)
+        rows, values = np.frombuffer(self.rows, np.int32).copy(), np.frombuffer(self.values, np.int64).copy()
+        return build(np.append(0, ends), rows, values, funds, floors, caps, ticks), online
+
+
+class _RecordingMarket(Market):
+    def __init__(self, name: str, workspace: Workspace) -> None:
+        super().__init__(name, workspace)
+        self.periods = [_Period(1, np.zeros(0, np.int64))]
+
+    def apply(self, event: Event) -> Decision | Applied:
+        answer, period, buyers = super().apply(event), self.periods[-1], self.buyers
+        match event, answer:
+            case Dataset() as dataset, Decision() as decision:
+                # Values before the cap and the tick, which still decide what is the best bargain.
+                offers = self._offers(dataclasses.replace(dataset, max_price_micros=MAX_AMOUNT_MICROS), 1)
+                period.rows += offers.rows[offers.values > 0].astype(np.int32).data
+                period.values += offers.values[offers.values > 0].data
+                limits = dataset.min_price_micros, dataset.max_price_micros, self._terms(dataset)[1]
+                period.terms.append(
+                    (len(period.values) // 8, *limits, from_decimal(decision.price or Decimal()))
+                )
+                period.ids.append(dataset.id)
+                period.revenue_micros += from_decimal(decision.revenue)
+            case NewBuyer() as buyer, _:
+                period.added[buyers.rows[buyer.id]] += buyer.budget_micros
+            case TopUp() as top_up, _:
+                period.added[buyers.rows[top_up.buyer]] += top_up.amount_micros
+            case Period(), _:
+                self.periods.append(_Period(self.counters.period, buyers.budgets[: len(buyers)].copy()))
+        return answer
+
+
+class Recording:
+    """Takes events as an engine does, and then prices each market's periods with hindsight.
+
+    `tick` overrides the markets' settings. Every method blocks.
+    """
+
+    def __init__(self, *, tick: Decimal | int | float | str | None = None) -> None:
+        self._ledger = Ledger(MemoryJournal(spill=True), overrides({"tick": tick}), _RecordingMarket)
+        self._failure: Exception | None = None
+
+    def add(self, messages: Iterable[RawEvent]) -> list[list[Answer]]:
+        """The online engine's answers to each message."""
+        [answers] = (
+            [self._failure] if self._failure else self._ledger.run([Write(list(map(Message, messages)))])
+        )
+        if isinstance(answers, Exception):
+            self._failure = answers  # the markets that the ledger reads back would have no record
+            raise answers
+        return list(answers)
+
+    def buyer_ids(self, *, market: str = "default") -> list[str]:
+        return list(self._ledger.market(market).buyers.rows)
+
+    def solve(
+        self, *, method: Method = "auto", clear: bool = False, time_limit: float | None = 60, seed: int = 0
+    ) -> list[PeriodSolution]:
+        """As `solve` on arrays, for each period that has datasets. The time limit is for them all."""
+        check(method, time_limit, seed)
+        self.add([])
+        markets = [self._ledger.market(name) for name in self._ledger.market_names()]
+        work = [
+            (m, period)
+            for m in markets
+            if isinstance(m, _RecordingMarket)
+            for period in m.periods
+            if period.ids
+        ]
+        ids = {market.name: tuple(market.buyers.rows) for market in markets}
+        start_s, solved = time.monotonic(), list[PeriodSolution]()
+        # Small ones first, so that the time which they do not need goes to the large.
+        for market, period in sorted(work, key=lambda pair: len(pair[1].values)):
+            share = 1 / (len(work) - len(solved))
+            limit_s = (
+                None if time_limit is None else share * max(time_limit - (time.monotonic() - start_s), 0)
+            )
+            try:
+                catalogue, online = period.catalogue(len(market.buyers))
+            except ValueError as error:
+                raise ValueError(f"market {market.name!r}, period {period.number}: {error}") from None
+            solution, prices = solve_catalogue(catalogue, method, limit_s, seed, clear, online)
+            time_limit = 0 if solution.interrupted else time_limit
+            names = market.name, period.number, tuple(period.ids), ids[market.name]
+            solved.append(
+                PeriodSolution(*names, solution, to_decimal(period.revenue_micros), (catalogue, prices))
+            )
+        return sorted(solved, key=lambda part: (part.market, part.period))

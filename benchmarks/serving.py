@@ -9,7 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager, nullcontext
 from pathlib import Path
 
 import orjson
@@ -59,33 +59,24 @@ def pricing(state: Path) -> Consumer:
 async def rate(server: Server, consumer: Consumer, messages: list[bytes], events: int) -> float:
     """Events a second while a backlog is worked off, leaving out the start."""
     topic = server.topic("datapricer/default/events")
-    # FastStream's MQTT client drops the backlog of a session, so it is subscribed while one builds up.
+    # FastStream's MQTT client stalls on a long backlog, so a cheap sender keeps a short one topped up.
     live = consumer is faststream_echo and not server.is_nats
     if not live:
         async with consumer(server.url):  # so that the broker has a session to queue for
             pass
         async with open_link(Broker(server.url)) as link:
             await link.publish([(topic, message) for message in messages])
-    async with consumer(server.url) as count, asyncio.timeout(120):
-        if live:
-            command = [
-                "mosquitto_pub",
-                "-h",
-                "127.0.0.1",
-                "-p",
-                str(server.port),
-                "-q",
-                "1",
-                "-l",
-                "-t",
-                topic,
-            ]
-            await asyncio.to_thread(subprocess.run, command, input=b"\n".join([*messages, b""]), check=True)
-        marks = [(await count(), time.perf_counter())]
-        while marks[-1][0] < events:
-            await asyncio.sleep(0.005)
-            if (done := await count()) != marks[-1][0]:
-                marks.append((done, time.perf_counter()))
+    command = ["mosquitto_pub", "-h", "127.0.0.1", "-p", str(server.port), "-q", "1", "-l", "-t", topic]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, bufsize=0) if live else nullcontext() as sender:
+        async with consumer(server.url) as count, asyncio.timeout(120):
+            marks, sent = [(await count(), time.perf_counter())], 0
+            while marks[-1][0] < events:
+                if sender and sender.stdin and sent < min(marks[-1][0] + 400, events):
+                    sender.stdin.write(b"".join(message + b"\n" for message in messages[sent : sent + 100]))
+                    sent += 100
+                await asyncio.sleep(0.005)
+                if (done := await count()) != marks[-1][0]:
+                    marks.append((done, time.perf_counter()))
     first, start = next(mark for mark in marks if mark[0] >= events / 5)
     return (events - first) / (marks[-1][1] - start)
 

@@ -1,6 +1,5 @@
 import asyncio
 import json
-import os
 import threading
 
 import pytest
@@ -11,6 +10,7 @@ from brokers import MOSQUITTO, Served, Server
 from datapricer import Engine, StateError
 from datapricer.journal.sqlite import SqliteJournal
 from datapricer_adapters.cli import main
+from support import lacking
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -88,9 +88,7 @@ def commits(monkeypatch):
 def server(request, tmp_path):
     """A broker that the test configures and starts."""
     if request.param != "nats" and not MOSQUITTO:
-        if os.environ.get("CI"):
-            pytest.fail("CI must have Mosquitto")
-        pytest.skip("Mosquitto is not installed (apt-get install mosquitto mosquitto-clients)")
+        lacking("mosquitto mosquitto-clients")
     made = Server(request.param, tmp_path / "broker")
     yield made
     made.stop()

@@ -1,11 +1,18 @@
 import json
+import os
 import sys
 from decimal import Decimal
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parent.parent
 LOGS = ROOT / "replay_logs"
 COMMAND = [sys.executable, "-m", "datapricer_adapters"]
+
+
+def lacking(packages):
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"not installed: apt-get install {packages}")
 
 
 def exact(text):

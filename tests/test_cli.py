@@ -129,7 +129,7 @@ def test_explain_finds_the_market_and_keeps_text_as_text(cli, write, state):
         (["replay", "log", "--state", "nowhere/s.db"], "does not exist"),
         (["replay", "log", "--state", "old", "--out", "out"], "not a datapricer state file"),
         (["replay", "log", "--tick", "-1", "--out", "old"], "tick: must not be negative"),
-        (["replay", "log", "--policy", "best"], "not one of greedy"),
+        (["replay", "log", "--policy", "best"], "not one of greedy, randomized"),
         (["replay", "log", "--encoding", "hex"], "encoding 'hex' is unknown"),
         (["status", "--state", "missing"], "no such file"),
         (["export", "--state", "old", "--out", "old"], "also an input"),

@@ -27,7 +27,9 @@ async def test_each_event_has_its_method(engine):
     await engine.price("a", values={"acme": 120.5})
     await engine.top_up("inv-7", buyer="acme", amount=100)
     await engine.update_buyer("u", buyer="acme", budget=70, interests={"maps": 1})
-    assert await engine.buyer("acme") == Buyer("default", "acme", 70, Decimal("4979.5"), True)
+    assert await engine.buyer("acme") == Buyer(
+        "default", "acme", 70, Decimal("4979.5"), True, Decimal("120.5")
+    )
     assert (await engine.price("b", records=9, topics={"weather": 1})).reason == "no_demand"
     await engine.start_period("february")
     await engine.change_settings("s", tick=5, policy="greedy")

@@ -83,6 +83,10 @@ def nested(depth):
             "invalid",
             "active",
         ),
+        ('{"id": "x", "type": "settings", "seed": -1}', "invalid", "seed"),
+        ('{"id": "x", "type": "settings", "history": {"values": [{"a": -1}]}}', "invalid", "negative"),
+        ('{"id": "x", "type": "settings", "history": {"values": [{}], "datasets": 0}}', "invalid", "history"),
+        ('{"id": "x", "type": "settings", "history": [1]}', "invalid", "history"),
         ('{"id": "x", "type": "settings", "tick": 0}', "invalid", "tick"),
         ('{"id": "x", "type": "settings", "tick": 5, "policy": "best"}', "invalid", "policy"),
         (

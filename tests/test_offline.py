@@ -290,6 +290,8 @@ def test_an_empty_market_gives_an_empty_result(method, shape):
         ([[1]] * 10, [1e12] * 10, {}, "budgets add up"),
         ([[1]], [1], {"tick": 0}, "tick"),
         ([[1]], [1], {"min_price": 2, "max_price": 1}, "above max_price"),
+        ([[3]], [5], {"tick": 1, "min_price": 1.2, "max_price": 1.4}, "no tick"),
+        ([[1]], [1], {"seed": None}, "seed"),
         ([[1]], [1], {"method": "best"}, "not one of auto"),
         ([[1]], [1], {"time_limit": math.nan}, "time limit"),
     ],
@@ -319,3 +321,19 @@ def test_a_search_cut_short_gives_sound_prices_and_a_sound_bound(method, ending,
     assert cut.upper_bound >= good.revenue
     assert good.upper_bound >= cut.revenue == offline.revenue(values, budgets, cut.prices) > good.revenue / 2
     assert (cut.optimal, cut.interrupted) == (False, ending == "Ctrl-C")
+
+
+def test_highs_proves_nothing_where_budgets_are_specks_beside_prices():
+    skewed = [[31100, 1000, 2300], [1e7, 0, 64500], [600, 0, 0], [0, 93500, 0], [0, 61700, 0], [0, 92700, 0]]
+    values = sparse.block_diag([skewed, [[3] * 26, [1] * 26]])
+    budgets = [700, 0.000223, 0.000544, 0.000859, 0.000209, 0.000538, 100, 100]
+    assert offline.solve(values, budgets, method="exact", time_limit=1e7).upper_bound >= Decimal("778.002373")
+
+
+def test_local_search_also_improves_on_prices_that_earned_nothing():
+    assert offline.solve([[4, 0], [2, 4], [3, 4]], [5, 2, 1], method="local-search").revenue == 7
+
+
+def test_short_floats_and_masks_mean_what_they_show():
+    assert offline.revenue(np.float32([[19.99, 99.99]]), [1000], [19.99, 99.99]) == Decimal("119.98")
+    assert offline.solve(np.ma.array([[1, 9]], mask=[[0, 1]]), [100]).revenue == 1

@@ -84,6 +84,13 @@ async def test_events_get_the_models_answers_on_their_markets_topics(server, eng
     assert by_topic(answers) == by_topic(expected)
 
 
+async def test_a_policy_and_its_history_can_come_from_the_broker(server, engine):
+    settings = {"type": "settings", "id": 1, "policy": "forecast", "history": {"values": [{"acme": 5}] * 9}}
+    async with Service(engine, address(server.start())), peer_of(server) as peer:
+        await peer.send(settings, BUYER, DATASET)
+        assert by_topic(await peer.hear(3))[-1].items() >= {"policy": "forecast", "price": 7}.items()
+
+
 async def test_the_topic_names_the_market(server, engine):
     async with Service(engine, address(server.start()), prefix="a/b"), peer_of(server, "a/b") as peer:
         await peer.send(BUYER, DATASET | {"market": "default"}, topic="a/b/eu/events")

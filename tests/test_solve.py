@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 from brokers import wait_for
+from datapricer.offline import recording as recording_module
 from datapricer_adapters import LogError, record, replay
 from model import random_events
 from support import COMMAND, LOGS, exact, read_lines
@@ -152,3 +153,21 @@ def test_ctrl_c_gives_the_best_so_far_and_ends_highs():
     assert (process.returncode, result["optimal"], "interrupted" in err) == (0, False, True)
     assert result["online_revenue"] < result["revenue"] < result["upper_bound"]
     assert not os.path.exists(f"/proc/{highs}")
+
+
+def test_ctrl_c_between_two_markets_loses_neither(write, monkeypatch):
+    recording = record(
+        write("log", [{"id": "d", "market": market, "values": {}, "min_price": 2} for market in "ab"])
+    )
+    real, faults = recording_module.build, [None, KeyboardInterrupt, None]
+
+    def build(*arguments):
+        if fault := faults.pop(0):
+            raise fault
+        return real(*arguments)
+
+    monkeypatch.setattr(recording_module, "build", build)
+    assert [(part.solution.prices, part.solution.interrupted) for part in recording.solve()] == [
+        ((2,), False),
+        ((2,), True),
+    ]

@@ -153,7 +153,7 @@ async def test_a_crashed_writers_log_is_not_folded_into_a_refused_file(filled, t
 
 async def test_verify_finds_a_price_that_the_policy_would_not_post(state, monkeypatch, cli):
     with monkeypatch.context() as patch:
-        patch.setitem(POLICIES, "greedy", lambda offers: 1_000_000)
+        patch.setitem(POLICIES, "greedy", lambda *_: 1_000_000)
         async with Engine(state) as engine:
             await engine.add_buyer("acme", 9)
             await engine.price("cheap", values={"acme": 5})

@@ -1,6 +1,7 @@
 """The async face of the ledger: what a listing service, a replay and a broker all call."""
 
 import asyncio
+import importlib
 import os
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -58,7 +59,8 @@ class Engine:
     """Prices datasets. Once a call returns, its effect is in the journal and is never decided again.
 
     `state` is a SQLite file, made if missing; without it the state lasts until the engine closes.
-    `policy` and `tick` override every market's settings. Past `max_pending` calls, callers wait.
+    `policy`, `tick` and `seed` override every market's settings. `history` is an earlier period's
+    events, for the forecast policy, which it implies. Past `max_pending` calls, callers wait.
     With `spill` and no `state`, old events go to a temporary file instead of filling memory.
     """
 
@@ -68,13 +70,17 @@ class Engine:
         *,
         policy: str | None = None,
         tick: Amount | None = None,
+        seed: int | None = None,
+        history: Iterable[RawEvent] | None = None,
         max_pending: int = 1024,
         spill: bool = False,
     ) -> None:
         if max_pending < 1:
             raise ValueError("max_pending must be at least 1")
         self._state, self._spill = state, spill
-        self._overrides = _given(policy=policy, tick=tick)
+        policy = "forecast" if policy is None and history is not None else policy
+        self._history = history if policy == "forecast" else None
+        self._overrides = _given(policy=policy, tick=tick, seed=seed)
         self._max_pending = max_pending
         self._used = False
         self._writer: Writer | None = None
@@ -90,14 +96,17 @@ class Engine:
     def _open_ledger(self) -> "Ledger":
         # Imported on this thread: loading the compiled kernel would stall the event loop.
         from .ledger import Ledger, overrides
+        from .precedents import histories
 
-        terms = overrides(self._overrides)
+        terms, past = overrides(self._overrides), histories(self._history or ())
+        if terms and terms.policy == "forecast":
+            importlib.import_module(".offline", __package__)  # now, so that no price waits for its compiling
         if self._state is None:
-            return Ledger(MemoryJournal(spill=self._spill), terms)
+            return Ledger(MemoryJournal(spill=self._spill), terms, histories=past)
         journal = SqliteJournal(self._state, write=True)
         try:
             journal.check()
-            return Ledger(journal, terms)
+            return Ledger(journal, terms, histories=past)
         except BaseException:
             journal.close()
             raise
@@ -275,17 +284,19 @@ class Engine:
         *,
         policy: str | None = None,
         tick: Amount | None = None,
+        seed: int | None = None,
         market: str = DEFAULT_MARKET,
         time: object = None,
         meta: Meta | None = None,
     ) -> Applied:
-        """Set the policy or the tick for later datasets."""
+        """Set the policy, the tick or the seed for later datasets."""
         return await self._apply(
-            type="settings", id=id, policy=policy, tick=tick, market=market, time=time, meta=meta
+            type="settings", id=id, policy=policy, tick=tick, seed=seed, market=market, time=time, meta=meta
         )
 
     async def quote(
         self,
+        id: Id = "quote",
         *,
         values: Amounts | None = None,
         records: Amount | None = None,
@@ -294,9 +305,9 @@ class Engine:
         max_price: Amount | None = None,
         market: str = DEFAULT_MARKET,
     ) -> Quote:
-        """What `price` would decide now. Nothing is charged or stored."""
+        """What `price` would decide now. Nothing is charged or stored. Only `randomized` heeds the id."""
         limits = {"min_price": min_price, "max_price": max_price}
-        event = _given(id="quote", values=values, records=records, topics=topics, **limits, market=market)
+        event = _given(id=id, values=values, records=records, topics=topics, **limits, market=market)
         return await self._read(lambda ledger: ledger.quote(event), _size(event))
 
     async def decision(self, id: Id, *, market: str = DEFAULT_MARKET) -> Decision | None:
@@ -310,6 +321,15 @@ class Engine:
     async def buyer_ids(self, *, market: str = DEFAULT_MARKET) -> list[str]:
         """In order of registration."""
         return await self._read(lambda ledger: list(ledger.market(market).buyers.rows))
+
+    async def top_buyers(self, count: int = 10, *, market: str = DEFAULT_MARKET) -> list[Buyer]:
+        """Those who have spent most, from the top down."""
+
+        def read(ledger: "Ledger") -> list[Buyer]:
+            found = ledger.market(market)
+            return list(map(found.buyer, found.buyers.top_spenders(max(count, 0))))
+
+        return await self._read(read)
 
     async def totals(self, *, market: str = DEFAULT_MARKET) -> Totals:
         return await self._read(lambda ledger: ledger.market(market).totals())

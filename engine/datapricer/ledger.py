@@ -8,6 +8,8 @@ import logging
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from types import MappingProxyType
 from typing import Any
 
 from . import history
@@ -20,11 +22,13 @@ from .market.answers import Answer, Decision, Rejection, read_answer, read_decis
 from .market.events import Dataset, Event, Terms
 from .market.market import Market
 from .market.messages import decode, encode, unpack
+from .market.outlook import History
 from .market.parsing import impose, parse, parse_stored, parse_terms, rejection
 from .market.views import Quote
 from .pricing.offers import Workspace
 
 _MAX_WARNINGS = 1000
+_FEW_BUYERS = 10_000
 _WINDOW_BYTES = 2**14  # few enough events to still be in the CPU's cache when they are decided
 
 _log = logging.getLogger("datapricer")
@@ -46,11 +50,12 @@ class Ledger:
         journal: Journal,
         terms: Terms | None = None,
         new_market: Callable[[str, Workspace], Market] = Market,
+        histories: Mapping[str, History] = MappingProxyType({}),
     ) -> None:
         self.journal = journal
         self.position = 0  # entries committed
-        self.buyers = 0  # in the largest market
-        self._terms, self._new_market = terms, new_market
+        self.slow = bool(histories)  # whether even a small event may take long
+        self._terms, self._new_market, self._histories = terms, new_market, histories
         self._markets: dict[str, Market] = {}
         self._checkpoints: dict[str, Checkpoints] = {}
         self._warned: set[str] = set()
@@ -76,7 +81,10 @@ class Ledger:
     def _adopt(self, market: Market, snapshot_seqs: list[int]) -> None:
         self._markets[market.name] = market
         self._checkpoints[market.name] = Checkpoints(market, snapshot_seqs, durable=self.journal.durable)
-        self.buyers = max(self.buyers, len(market.buyers))
+        self._note_size(market)
+
+    def _note_size(self, market: Market) -> None:
+        self.slow = self.slow or len(market.buyers) > _FEW_BUYERS or market.outlook.size_bytes > 0
 
     def run(self, jobs: Sequence[Job]) -> list[Any]:
         """Do the jobs in order under one commit. Returns each one's result, or its exception."""
@@ -110,7 +118,7 @@ class Ledger:
         for name, market in self._touched.items():
             if name in self._markets:
                 self._checkpoints[name].add_if_due(changes)
-                self.buyers = max(self.buyers, len(market.buyers))
+                self._note_size(market)
         if changes.entries or changes.rejections:
             changes.source = self._source
             self.journal.commit(changes)
@@ -225,7 +233,7 @@ class Ledger:
                 raise Rejected("too_large", f"market: there may be at most {limits.MAX_MARKETS:,} markets")
             market = self._new_market(event.market, self._workspace)
         if self._terms and type(event) is Dataset:
-            impose(self._terms, event)
+            impose(self._terms_for(self._terms, market), event)
         self._touched[event.market] = market
         answer = market.apply(event)
         if answer.seq == 1:
@@ -238,6 +246,16 @@ class Ledger:
         self._changes.entries.append(entry)
         return answer
 
+    def _terms_for(self, terms: Terms, market: Market) -> Terms:
+        """A history goes into the journal with the first dataset that it bears on."""
+        if not self._histories:
+            return terms
+        only = next(iter(self._histories.values())) if len(self._histories) == 1 else None
+        history = self._histories.get(market.name, only)
+        return (
+            replace(terms, history=history) if history and history.digest != market.outlook.given else terms
+        )
+
     def market(self, name: str) -> Market:
         """To read from. A market that has had no event is an empty one."""
         return self._markets.get(name) or Market(name, self._workspace)
@@ -249,8 +267,9 @@ class Ledger:
         [(value, data)] = unpack(fields)
         dataset = parse(value, data, None)
         assert isinstance(dataset, Dataset)
-        dataset.priced_with = self._terms
-        return self.market(dataset.market).quote(dataset)
+        market = self.market(dataset.market)
+        dataset.priced_with = self._terms and self._terms_for(self._terms, market)
+        return market.quote(dataset)
 
     def decision(self, market: str, id: str) -> Decision | None:
         entry = self._known.get((market, "dataset", id))  # it may be in this very batch

@@ -21,7 +21,6 @@ EVENT_SIZE = 50
 _BATCH_SIZE = 100_000
 # With no disk to wait for, a batch this small takes less time than handing it to the thread.
 _INLINE_SIZE = 2_000
-_INLINE_BUYERS = 10_000
 
 Futures: TypeAlias = list[asyncio.Future[Any]]
 
@@ -73,7 +72,7 @@ class Writer:
         ledger = self._ledger
         if not jobs:
             self._finish([], [], self.position)
-        elif ledger.journal.durable or batch_size > _INLINE_SIZE or ledger.buyers > _INLINE_BUYERS:
+        elif ledger.journal.durable or batch_size > _INLINE_SIZE or ledger.slow:
             self._batches.put((jobs, futures))
         else:
             self._finish(futures, ledger.run(jobs), ledger.position)

@@ -11,6 +11,7 @@ from datapricer import StateError
 
 from ..brokers.base import BrokerError
 from ..logs.errors import LogError
+from .compare import compare
 from .printing import say
 from .replay import publish, replay
 from .samples import generate, schema
@@ -60,7 +61,7 @@ def _drop_unwritten() -> None:
 
 @click.group(
     cls=_Commands,
-    commands=[replay, serve, publish, solve, status, explain, export, verify, generate, schema],
+    commands=[replay, serve, publish, solve, compare, status, explain, export, verify, generate, schema],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="Exit status: 0 all well, 1 some events rejected or a check failed, 2 could not run.",
 )

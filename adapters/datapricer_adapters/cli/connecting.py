@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 
@@ -11,35 +11,37 @@ from ..brokers.address import Broker
 from ..brokers.base import BrokerError
 from ..brokers.topics import DEFAULT_PREFIX
 
-F = TypeVar("F", bound=Callable[..., Any])
+Decorator = Callable[[Any], Any]
 
 PASSWORD_VARIABLE = "DATAPRICER_PASSWORD"  # no option for it: other users can read a command line
 
 _FILE = click.Path(exists=True, dir_okay=False)
 
 
-def setting(flag: str, **details: Any) -> Callable[[F], F]:
+def setting(flag: str, **details: Any) -> Decorator:
     variable = "DATAPRICER_" + flag.removeprefix("--").upper().replace("-", "_")
     details.setdefault("envvar", variable)
     return click.option(flag, show_default=True, **details)
 
 
-def broker_options(command: F) -> F:
-    for option in reversed(
-        [
-            setting("--prefix", metavar="P", default=DEFAULT_PREFIX, help="The first level of every topic."),
-            setting(
-                "--username", metavar="NAME", help=f"The password is in ${PASSWORD_VARIABLE}, or in a file."
-            ),
-            setting("--password-file", type=_FILE, help="Its first line is the password, or a NATS token."),
-            setting("--tls-ca", type=_FILE, help="Trust this certificate authority instead of the system's."),
-            setting("--tls-cert", type=_FILE, help="A client certificate."),
-            setting("--tls-key", type=_FILE, help="Its key, if that is a file of its own."),
-            setting("--mqtt-version", type=click.Choice(["3.1.1", "5"]), help="By default 5, or else 3.1.1."),
-        ]
-    ):
-        command = option(command)
-    return command
+def together(*options: Decorator) -> Decorator:
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+broker_options = together(
+    setting("--prefix", metavar="P", default=DEFAULT_PREFIX, help="The first level of every topic."),
+    setting("--username", metavar="NAME", help=f"The password is in ${PASSWORD_VARIABLE}, or in a file."),
+    setting("--password-file", type=_FILE, help="Its first line is the password, or a NATS token."),
+    setting("--tls-ca", type=_FILE, help="Trust this certificate authority instead of the system's."),
+    setting("--tls-cert", type=_FILE, help="A client certificate."),
+    setting("--tls-key", type=_FILE, help="Its key, if that is a file of its own."),
+    setting("--mqtt-version", type=click.Choice(["3.1.1", "5"]), help="By default 5, or else 3.1.1."),
+)
 
 
 def pop_broker(url: str, options: dict[str, Any]) -> Broker:

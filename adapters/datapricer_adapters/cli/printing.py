@@ -12,12 +12,9 @@ import orjson
 from datapricer import Totals
 
 from ..replaying.summary import total
+from ..text import money, plural, printable, share
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
-
-
-def printable(text: str) -> str:
-    return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def show(line: str = "", file: TextIO | None = None) -> None:
@@ -45,20 +42,6 @@ def show_json(result: object, file: TextIO | None = None) -> None:
     file.flush()
     file.buffer.write(data)
     file.flush()
-
-
-def money(amount: Decimal) -> str:
-    """Every digit that the amount has, and at least two after the point."""
-    whole, _, part = f"{amount:,f}".partition(".")
-    return f"{whole}.{part:0<2}"
-
-
-def share(part: Decimal, whole: Decimal) -> str:
-    return f"{part / whole:.1%}" if whole else "-"
-
-
-def plural(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def _aligned_on_point(cells: Sequence[str]) -> list[str]:

@@ -1,37 +1,51 @@
 """What the commands that read logs share: their options, progress and reports of rejections."""
 
 import sys
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 
 import click
 
 from ..replaying.run import Run
 from ..replaying.summary import Summary
-from .connecting import F
-from .printing import json_option, plural, say
+from ..reports.comparison import POLICIES
+from ..text import plural
+from .connecting import Decorator, together
+from .printing import json_option, say
 from .progress import progress
 
 _PROBLEMS_ON_A_TERMINAL = 50
 
 
-def log_options(command: F) -> F:
-    for option in reversed(
-        [
-            click.argument("logs", metavar="LOG...", nargs=-1, required=True),
-            click.option("--buyers", metavar="FILE", help="A table or log of buyers, read first."),
-            click.option(
-                "--encoding", metavar="NAME", help="The logs' encoding, such as cp1251, if not detected."
-            ),
-            click.option(
-                "--decimal",
-                type=click.Choice(["point", "comma"]),
-                help="The tables' decimal mark, if in doubt.",
-            ),
-            json_option,
-        ]
-    ):
-        command = option(command)
-    return command
+log_options = together(
+    click.argument("logs", metavar="LOG...", nargs=-1, required=True),
+    click.option("--buyers", metavar="FILE", help="A table or log of buyers, read first."),
+    click.option("--encoding", metavar="NAME", help="The logs' encoding, such as cp1251, if not detected."),
+    click.option(
+        "--decimal", type=click.Choice(["point", "comma"]), help="The tables' decimal mark, if in doubt."
+    ),
+    json_option,
+)
+report_option = click.option(
+    "--report", metavar="FILE.html", help="Write a page with the finding and charts."
+)
+
+
+def policy_options(option: Callable[..., Decorator], *, choose: bool = True) -> Decorator:
+    """Those that override the markets' settings."""
+    return together(
+        *([option("--policy", metavar="P", help=f"One of {', '.join(POLICIES)}.")] if choose else []),
+        option("--history", metavar="LOG", help="An earlier period, for the forecast policy."),
+        option("--seed", type=click.IntRange(0), metavar="N", help="For the randomized policy."),
+        option("--tick", metavar="T", help="Prices are multiples of it."),
+    )
+
+
+@contextmanager
+def solving() -> Iterator[None]:
+    with progress(None) as advance:
+        advance(0, "solving; Ctrl-C gives the best so far")
+        yield
 
 
 def follow(run: Run) -> Summary:

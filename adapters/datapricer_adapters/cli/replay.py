@@ -7,13 +7,18 @@ from typing import Any, TextIO
 import click
 
 from ..brokers.own import HOST, USUAL_PORTS
-from ..replaying.pricers import LocalPricer
+from ..logs.output import refuse_to_overwrite
+from ..replaying.pricers import LocalPricer, history_of
 from ..replaying.run import Run, sources_of
 from ..replaying.summary import Summary
+from ..reports.comparison import Comparison
+from ..reports.page import check_installed, write_report
+from ..reports.tracking import Track
 from ..serving.publisher import Publisher
+from ..text import money, plural
 from .connecting import broker_options, pop_broker, setting
-from .printing import budget_facts, money, plural, say, show, show_facts, show_json, show_markets
-from .reading import follow, log_options
+from .printing import budget_facts, say, show, show_facts, show_json, show_markets
+from .reading import follow, log_options, policy_options, report_option, solving
 
 _MARKETS_SHOWN = 10
 
@@ -41,7 +46,7 @@ def _show_summary(summary: Summary, file: TextIO) -> None:
         show("Stopped at the first rejection, as --strict asks.", file)
 
 
-def _report(run: Run, as_json: bool) -> Summary:
+def _run_and_show(run: Run, as_json: bool) -> Summary:
     summary, file = follow(run), sys.stderr if run.out == "-" else sys.stdout
     if as_json:
         show_json(summary, file)
@@ -58,8 +63,8 @@ _out_option = click.option(
 @click.command(short_help="Price recorded logs.")
 @log_options
 @_out_option
-@click.option("--policy", metavar="P", help="Override the logs' policy: greedy.")
-@click.option("--tick", metavar="T", help="Override the logs' tick; prices are multiples of it.")
+@policy_options(click.option)
+@report_option
 @click.option("--state", metavar="FILE", help="Keep the state in this file, and carry on from it.")
 @click.option("--strict", is_flag=True, help="Stop at the first rejected event.")
 def replay(logs: tuple[str, ...], buyers: str | None, as_json: bool, **options: Any) -> None:
@@ -69,8 +74,23 @@ def replay(logs: tuple[str, ...], buyers: str | None, as_json: bool, **options: 
     A rejected event is reported with its file and line, and the rest is still priced.
     """
     sources = sources_of(logs, buyers)
-    pricer = LocalPricer(sources, options["state"], options.pop("policy"), options.pop("tick"))
-    if _report(Run(sources, pricer, **options), as_json).rejected:
+    settings = {name: options.pop(name) for name in ("policy", "tick", "seed")}
+    history, report = options.pop("history"), options.pop("report")
+    inputs = [*(source.path for source in sources), *filter(None, [history])]
+    refuse_to_overwrite(options["out"], inputs)
+    past = history_of(history, options["encoding"], options["decimal"])
+    pricer = LocalPricer(sources, options["state"], history=past, **settings)
+    if report:
+        refuse_to_overwrite(report, [*inputs, *filter(None, [options["out"]])], options["state"])
+        check_installed()
+        comparison = Comparison([Track(None, pricer)], settings["tick"])
+        summary = _run_and_show(Run(sources, comparison, **options), as_json)
+        with solving():
+            findings = comparison.findings()
+        write_report(report, findings, [source.name for source in sources], summary.rejected)
+    else:
+        summary = _run_and_show(Run(sources, pricer, **options), as_json)
+    if summary.rejected:
         raise click.exceptions.Exit(1)
 
 
@@ -98,7 +118,7 @@ def publish(logs: tuple[str, ...], buyers: str | None, as_json: bool, to: str, *
     What goes unanswered is sent again, which is safe. Logs and the summary are as for replay.
     """
     pricer = Publisher(pop_broker(to, options), options.pop("prefix"), options.pop("timeout"))
-    summary = _report(Run(sources_of(logs, buyers), pricer, **options), as_json)
+    summary = _run_and_show(Run(sources_of(logs, buyers), pricer, **options), as_json)
     if pricer.overtaken:
         say(
             f"error: the broker dropped {plural(pricer.overtaken, 'event')}, which took effect after "

@@ -18,9 +18,13 @@ from ..brokers.address import Broker
 from ..brokers.base import BrokerError
 from ..brokers.own import HOST, OwnBroker
 from ..brokers.topics import DEFAULT_PREFIX, Topics
+from ..logs.errors import LogError
+from ..replaying.pricers import history_of
 from ..serving.service import Service
+from ..text import printable
 from .connecting import broker_options, pop_broker, setting
-from .printing import printable, show
+from .printing import show
+from .reading import policy_options
 
 _log = logging.getLogger("datapricer")
 
@@ -112,8 +116,7 @@ async def _serve(
 @setting("--state", metavar="FILE", default="datapricer.db", help="The state file.")
 @setting("--topic", metavar="T", help="Take events from this topic, not PREFIX/+/events.")
 @setting("--http", metavar="HOST:PORT", callback=_host_and_port, help="Serve /healthz, /readyz and /metrics.")
-@setting("--policy", metavar="P", help="Override the markets' policy: greedy.")
-@setting("--tick", metavar="T", help="Override the markets' tick.")
+@policy_options(setting)
 @broker_options
 @setting("--client-id", metavar="ID", help="Names the session; by default after the topics.")
 @setting("--nats-port", type=_PORT, metavar="N", help="Of its own broker: 4222 if free; 0 for any.")
@@ -129,14 +132,15 @@ def serve(url: str | None, state: str, log_level: str, **options: Any) -> None:
     _log_with_structlog(log_level)
     ports = {kind: options.pop(f"{kind}_port") for kind in ("nats", "mqtt")}
     try:
-        engine = Engine(state, policy=options.pop("policy"), tick=options.pop("tick"))
+        settings = {name: options.pop(name) for name in ("policy", "tick", "seed")}
+        engine = Engine(state, history=history_of(options.pop("history")), **settings)
         broker = pop_broker(url or f"nats://{HOST}", options)
         if not url and dataclasses.replace(broker, mqtt_version=None) != Broker(broker.url):
             raise BrokerError("credentials and TLS are for a broker at a URL; the engine's own has neither")
         Topics(options["prefix"], options["topic"], nats=broker.is_nats)  # refused before anything is made
         with suppress(asyncio.CancelledError):
             asyncio.run(_serve(engine, broker, None if url else OwnBroker(state, ports), state, options))
-    except (BrokerError, StateError, ValueError, OSError) as error:
+    except (BrokerError, LogError, StateError, ValueError, OSError) as error:
         _log.error(printable(str(error)))
         raise click.exceptions.Exit(2) from None
     _log.info("stopped")

@@ -1,6 +1,5 @@
 """`datapricer solve`."""
 
-import math
 import sys
 from collections import Counter
 from decimal import Decimal
@@ -13,9 +12,9 @@ from ..logs.output import refuse_to_overwrite
 from ..replaying.hindsight import Recorder, write_allocation
 from ..replaying.run import Run, sources_of
 from ..replaying.summary import total
-from .printing import money, plural, say, show, show_facts, show_json, show_table
-from .progress import progress
-from .reading import follow, log_options
+from ..text import money, of_bound, plural
+from .printing import say, show, show_facts, show_json, show_table
+from .reading import follow, log_options, solving
 
 if TYPE_CHECKING:
     from datapricer.offline import PeriodSolution
@@ -60,11 +59,6 @@ def _result(parts: list["PeriodSolution"], clear: bool) -> dict[str, Any]:
     }
 
 
-def _of_bound(revenue: Decimal, bound: Decimal) -> str:
-    # Rounded down, so that 100% means that nothing is left.
-    return f"{math.floor(10_000 * revenue / bound) / 100 if bound else 100:.2f}%"
-
-
 def _show_some(header: tuple[str, ...], rows: list[tuple[str, ...]], count: int, file: TextIO) -> None:
     show(file=file)
     show_table(header, rows, file=file)
@@ -74,12 +68,12 @@ def _show_some(header: tuple[str, ...], rows: list[tuple[str, ...]], count: int,
 
 def _show_result(result: dict[str, Any], file: TextIO) -> None:
     revenue, bound, online = result["revenue"], result["upper_bound"], result["online_revenue"]
-    verdict = "proved the best" if result["optimal"] else f"{_of_bound(revenue, bound)} of the bound"
+    verdict = "proved the best" if result["optimal"] else f"{of_bound(revenue, bound)} of the bound"
     facts = [
         ("Datasets", f"{result['datasets']:,}"),
         ("Revenue", f"{money(revenue)} ({verdict})"),
         ("Upper bound", money(bound)),
-        ("Online", f"{money(online)} ({_of_bound(online, bound)} of the bound)"),
+        ("Online", f"{money(online)} ({of_bound(online, bound)} of the bound)"),
     ]
     show_facts(facts, file)
     if len(periods := result["periods"]) > 1:
@@ -89,7 +83,7 @@ def _show_result(result: dict[str, Any], file: TextIO) -> None:
                 str(p["period"]),
                 f"{p['datasets']:,}",
                 money(p["revenue"]),
-                _of_bound(p["revenue"], p["upper_bound"]),
+                of_bound(p["revenue"], p["upper_bound"]),
             )
             for p in periods[:_ROWS_SHOWN]
         ]
@@ -125,8 +119,7 @@ def solve(
     refuse_to_overwrite(allocation, [source.path for source in sources])
     recorder = Recorder(options.pop("tick"))
     summary = follow(Run(sources, recorder, encoding=options.pop("encoding"), decimal=options.pop("decimal")))
-    with progress(None) as advance:
-        advance(0, "solving; Ctrl-C gives the best so far")
+    with solving():
         parts = recorder.recording.solve(**options)
     result: dict[str, Any] = {"rejected": summary.rejected} | _result(parts, options["clear"])
     if any(part.solution.interrupted for part in parts):

@@ -7,19 +7,8 @@ from datapricer import Explanation
 
 from ..logs.output import refuse_to_overwrite, write_lines
 from ..replaying.summary import total
-from .printing import (
-    budget_facts,
-    json_option,
-    money,
-    plural,
-    say,
-    share,
-    show,
-    show_facts,
-    show_json,
-    show_markets,
-    show_table,
-)
+from ..text import money, plural, share
+from .printing import budget_facts, json_option, say, show, show_facts, show_json, show_markets, show_table
 from .samples import out_option
 
 _PAYMENTS_SHOWN = 20

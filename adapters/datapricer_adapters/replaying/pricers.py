@@ -2,17 +2,38 @@
 
 import asyncio
 import hashlib
+import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
 from typing import Protocol
 from zlib import crc32
 
 from datapricer import Answer, Engine, Message, Totals
 
+from ..logs.numbers import Mark
 from ..logs.output import Path
+from ..logs.reader import read_log
 from ..logs.source import Source
 from .summary import Summary, total
+
+
+def history_of(
+    log: Path | None, encoding: str | None = None, decimal: Mark | None = None
+) -> Iterator[bytes] | None:
+    """A log's events, for `Engine(history=...)`."""
+
+    def events(source: Source) -> Iterator[bytes]:
+        for chunk in read_log(source, encoding, decimal, lambda _: ()):
+            for line, event in zip(chunk.lines, chunk.events, strict=True):
+                if isinstance(event, bytes):
+                    yield event
+                else:
+                    logging.getLogger("datapricer").warning(
+                        "%s:%d: left out: %s", source.name, line, event.message
+                    )
+
+    return None if log is None else events(Source(log))
 
 
 class Pricer(Protocol):
@@ -35,8 +56,10 @@ class LocalPricer:
         state: Path | None = None,
         policy: str | None = None,
         tick: Decimal | int | float | str | None = None,
+        seed: int | None = None,
+        history: Iterable[bytes] | None = None,
     ) -> None:
-        self._engine = Engine(state, policy=policy, tick=tick, spill=True)
+        self.engine = Engine(state, policy=policy, tick=tick, seed=seed, history=history, spill=True)
         self._durable = state is not None
         self._paths = b"\0".join(os.fsencode(os.path.realpath(source.path)) for source in sources)
         self._source: str | None = None
@@ -44,11 +67,11 @@ class LocalPricer:
 
     async def _totals(self) -> list[Totals]:
         return await asyncio.gather(
-            *(self._engine.totals(market=name) for name in await self._engine.markets())
+            *(self.engine.totals(market=name) for name in await self.engine.markets())
         )
 
     async def open(self) -> None:
-        await self._engine.open()
+        await self.engine.open()
         self._earlier = total(market.revenue for market in await self._totals())
 
     def _with_receipt(self, data: bytes) -> Message:
@@ -60,10 +83,10 @@ class LocalPricer:
 
     async def answer(self, messages: list[bytes], *, strict: bool) -> list[list[Answer]]:
         wrapped = list(map(self._with_receipt if self._durable else Message, messages))
-        return await self._engine.deliver(wrapped, source=self._source, strict=strict)
+        return await self.engine.deliver(wrapped, source=self._source, strict=strict)
 
     async def buyer_ids(self, market: str) -> list[str]:
-        return await self._engine.buyer_ids(market=market)
+        return await self.engine.buyer_ids(market=market)
 
     async def sum_up(self, summary: Summary) -> None:
         summary.markets = await self._totals()
@@ -72,4 +95,4 @@ class LocalPricer:
         )
 
     async def close(self) -> None:
-        await self._engine.close()
+        await self.engine.close()

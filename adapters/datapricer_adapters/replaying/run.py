@@ -15,7 +15,7 @@ from ..logs.reader import read_log
 from ..logs.records import Chunk
 from ..logs.source import Source
 from .loop import Loop
-from .pricers import LocalPricer, Pricer
+from .pricers import LocalPricer, Pricer, history_of
 from .summary import Problem, Summary, count
 
 
@@ -96,6 +96,8 @@ def replay(
     buyers: Path | None = None,
     policy: str | None = None,
     tick: Decimal | int | float | str | None = None,
+    seed: int | None = None,
+    history: Path | None = None,
     out: Path | None = None,
     state: Path | None = None,
     strict: bool = False,
@@ -107,7 +109,8 @@ def replay(
     A rejected event is counted, not raised. `LogError` and `StateError` mean that it could not go on.
     """
     sources, summary = sources_of(logs, buyers), Summary()
-    pricer = LocalPricer(sources, state, policy, tick)
+    refuse_to_overwrite(out, filter(None, [history]))
+    pricer = LocalPricer(sources, state, policy, tick, seed, history_of(history, encoding, decimal))
     run = Run(sources, pricer, out=out, state=state, strict=strict, encoding=encoding, decimal=decimal)
     for _ in run.steps(summary):
         pass

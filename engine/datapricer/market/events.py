@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from ..pricing.compiler import Ints
+from .outlook import History
 
 
 @dataclass(slots=True)
@@ -22,9 +23,17 @@ class Terms:
 
     policy: str | None = None
     tick_micros: int | None = None
+    seed: int | None = None
+    history: History | None = None
 
     def over(self, other: "Terms") -> "Terms":
-        return Terms(self.policy or other.policy, self.tick_micros or other.tick_micros)
+        seed = other.seed if self.seed is None else self.seed
+        return Terms(
+            self.policy or other.policy,
+            self.tick_micros or other.tick_micros,
+            seed,
+            self.history or other.history,
+        )
 
 
 @dataclass(slots=True, eq=False)

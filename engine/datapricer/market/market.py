@@ -20,6 +20,7 @@ from .answers import Answer, Applied, Decision, Reason, new_decision
 from .buyers import Buyers
 from .events import BuyerUpdate, Dataset, Event, NewBuyer, Period, Settings, TopUp
 from .money import from_decimal, to_decimal
+from .outlook import Outlook, Plan
 from .views import Alternative, Buyer, Explanation, Payment, Quote, Totals
 
 _EVENT_US = 20
@@ -35,6 +36,7 @@ class Counters:
     period_datasets: int = 0
     policy: str = "greedy"
     tick_micros: int = 1
+    seed: int = 0
     revenue_micros: int = 0
     budgets_micros: int = 0
     residuals_micros: int = 0
@@ -46,6 +48,7 @@ class Market:
         self.name = name
         self.buyers = Buyers()
         self.counters = Counters()
+        self.outlook = Outlook()
         self.work_us = 0  # roughly what redoing the events since the last snapshot would take
         self._workspace = workspace
 
@@ -53,7 +56,7 @@ class Market:
         counters = self.counters
         if type(event) is Dataset:
             offers, price, reason, policy = self._choose(event)
-            revenue, payers = self._charge(event, offers, price)
+            revenue, payers = self._charge(event, offers, price, policy)
             total = counters.revenue_micros
             return new_decision(
                 self.name, event.id, counters.seq, price, revenue, payers, total, reason, policy, event.meta
@@ -70,6 +73,8 @@ class Market:
             case Settings():
                 counters.policy = event.terms.policy or counters.policy
                 counters.tick_micros = event.terms.tick_micros or counters.tick_micros
+                counters.seed = counters.seed if event.terms.seed is None else event.terms.seed
+                self.outlook.give(event.terms.history)
         counters.seq += 1
         self.work_us += _EVENT_US + len(event.data) // 80
         return Applied(self.name, event.id, counters.seq, event.type, event.meta)
@@ -79,12 +84,17 @@ class Market:
         if not (isinstance(event, Dataset) and isinstance(answer, Decision)):
             return self.apply(event) == answer
         price = 0 if answer.price is None else from_decimal(answer.price)
-        _, payers = self._charge(event, self._offers(event, self._terms(event)[1]), price)
+        _, payers = self._charge(event, self._offers(event, self._terms(event)[1]), price, answer.policy)
         reached = self.counters.seq, payers, self.counters.revenue_micros
         return reached == (answer.seq, answer.buyers, from_decimal(answer.total_revenue))
 
-    def _charge(self, dataset: Dataset, offers: Offers, price_micros: int) -> tuple[int, int]:
+    def _charge(self, dataset: Dataset, offers: Offers, price_micros: int, policy: str) -> tuple[int, int]:
         rows, values, before = offers
+        if policy == "forecast":
+            plan = self.plan(dataset)
+            self.outlook.give(dataset.priced_with.history if dataset.priced_with else None)
+            self.outlook.plan = plan
+            self.outlook.sketch.add(rows, values)
         revenue, payers = settle(rows, values, before, price_micros, self.buyers.residuals)
         counters = self.counters
         counters.seq += 1
@@ -104,7 +114,7 @@ class Market:
     def _top_up(self, event: TopUp) -> None:
         row = self._row(event.buyer)
         self._fund("amount", 0, event.amount_micros)
-        self.buyers.residuals[row] += event.amount_micros
+        self.buyers.top_up(row, event.amount_micros)
 
     def _update(self, event: BuyerUpdate) -> None:
         buyers, row = self.buyers, self._row(event.buyer)
@@ -124,7 +134,8 @@ class Market:
         counters.period += 1
         counters.period_datasets = 0
         counters.residuals_micros = counters.budgets_micros
-        self.buyers.residuals[:] = self.buyers.budgets
+        self.buyers.start_period()
+        self.outlook.start_period()
         self.work_us += len(self.buyers) // 1000
 
     def _fund(self, where: str, budgets_micros: int, residuals_micros: int) -> None:
@@ -151,6 +162,14 @@ class Market:
             return counters.policy, counters.tick_micros
         return own.policy or counters.policy, own.tick_micros or counters.tick_micros
 
+    def seed(self, dataset: Dataset) -> int:
+        own = dataset.priced_with.seed if dataset.priced_with else None
+        return self.counters.seed if own is None else own
+
+    def plan(self, dataset: Dataset) -> Plan | None:
+        given = dataset.priced_with.history if dataset.priced_with else None
+        return self.outlook.plan_for(self.counters.period_datasets, self.counters.seq, self.buyers, given)
+
     def _offers(self, dataset: Dataset, tick: int) -> Offers:
         buyers, values = self.buyers, dataset.values
         floor, cap = dataset.min_price_micros or 1, dataset.max_price_micros
@@ -168,7 +187,7 @@ class Market:
     def _choose(self, dataset: Dataset) -> tuple[Offers, int, Reason, str]:
         policy, tick = self._terms(dataset)
         offers = self._offers(dataset, tick)
-        if price := POLICIES[policy](offers):
+        if price := POLICIES[policy](offers, self, dataset):
             return offers, price, "priced", policy
         if len(offers.rows):
             return offers, price_without_budgets(offers.values), "budgets_exhausted", policy
@@ -200,7 +219,7 @@ class Market:
     def buyer(self, id: str) -> Buyer:
         buyers, row = self.buyers, self._row(id)
         budget, residual = to_decimal(int(buyers.budgets[row])), to_decimal(int(buyers.residuals[row]))
-        return Buyer(self.name, id, budget, residual, bool(buyers.active[row]))
+        return Buyer(self.name, id, budget, residual, bool(buyers.active[row]), to_decimal(buyers.spent(row)))
 
     def totals(self) -> Totals:
         counters = self.counters
@@ -210,11 +229,13 @@ class Market:
             datasets=counters.datasets,
             revenue=to_decimal(counters.revenue_micros),
             funds=to_decimal(counters.revenue_micros + counters.lapsed_micros + counters.residuals_micros),
+            residual=to_decimal(counters.residuals_micros),
             buyers=len(self.buyers),
             buyers_out_of_budget=len(self.buyers) - int(np.count_nonzero(self.buyers.residuals)),
             period=counters.period,
             policy=counters.policy,
             tick=to_decimal(counters.tick_micros),
+            seed=counters.seed,
         )
 
 

@@ -8,6 +8,9 @@ import re
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import numpy as np
+import orjson
+
 from ..errors import Rejected, quoted
 from ..pricing.policies import POLICIES
 from .answers import Rejection
@@ -15,6 +18,7 @@ from .events import BuyerUpdate, Dataset, Event, NewBuyer, Period, Settings, Ter
 from .limits import DEFAULT_MARKET, MARKET_PATTERN, MAX_AMOUNT_MICROS, MAX_ID_CHARS, MAX_NESTING
 from .messages import TOO_DEEP, decode, encode
 from .money import to_float, to_micros, to_text
+from .outlook import History, Sketch
 from .values import values_to_micros
 
 Fields: TypeAlias = dict[str, Any]
@@ -70,6 +74,23 @@ def _factors(value: Any, where: str) -> dict[str, float]:
     return factors
 
 
+def parse_history(given: Any) -> History:
+    listed = _object(given, "history").get("values")
+    if type(listed) is not list:
+        raise Rejected("invalid", "history: needs values, an array with each earlier dataset's values")
+    datasets = len(listed) if given.get("datasets") is None else given["datasets"]
+    if type(datasets) is not int or not len(listed) <= datasets < 2**31:
+        raise Rejected("invalid", "history: datasets must be a whole number, and no fewer than it lists")
+    numbers: dict[str, int] = {}
+    sketch = Sketch()
+    for values in listed:
+        values = dict(sorted(_object(values, "history: each of its values").items()))
+        buyers = [numbers.setdefault(buyer, len(numbers)) for buyer in values]
+        sketch.add(np.array(buyers, np.int64), values_to_micros(values))
+    sketch.datasets = datasets if listed else 0
+    return sketch.history(list(numbers))
+
+
 def parse_terms(fields: Fields) -> Terms:
     policy, tick = fields.get("policy"), fields.get("tick")
     if policy is not None and not (type(policy) is str and policy in POLICIES):
@@ -78,7 +99,10 @@ def parse_terms(fields: Fields) -> Terms:
         tick = to_micros(tick, "tick")
         if not tick:
             raise Rejected("invalid", "tick: must be at least 0.000001")
-    return Terms(policy, tick)
+    seed, history = fields.get("seed"), fields.get("history")
+    if seed is not None and not (type(seed) is int and 0 <= seed < 2**63):
+        raise Rejected("invalid", "seed: must be a whole number from 0 to 2^63 - 1")
+    return Terms(policy, tick, seed, None if history is None else parse_history(history))
 
 
 def _dataset(head: Head, fields: Fields) -> Dataset:
@@ -130,7 +154,10 @@ _TYPES: dict[str, tuple[Callable[[Head, Fields], Event], frozenset[str]]] = {
     "top_up": (_top_up, _COMMON | {"buyer", "amount"}),
     "buyer_update": (_buyer_update, _COMMON | {"buyer", "budget", "interests", "active"}),
     "period": (lambda head, _: Period(*head), _COMMON),
-    "settings": (lambda head, fields: Settings(*head, parse_terms(fields)), _COMMON | {"policy", "tick"}),
+    "settings": (
+        lambda head, fields: Settings(*head, parse_terms(fields)),
+        _COMMON | {"policy", "tick", "seed", "history"},
+    ),
 }
 
 
@@ -217,10 +244,14 @@ def parse_stored(data: bytes, market: str) -> Event:
 def impose(terms: Terms, dataset: Dataset) -> None:
     """Override a dataset's settings, in its stored form too, so that the journal explains its price."""
     dataset.priced_with = terms = terms.over(dataset.priced_with) if dataset.priced_with else terms
-    policy = [f'"policy":"{terms.policy}"'] if terms.policy else []
-    tick = [f'"tick":"{to_text(terms.tick_micros)}"'] if terms.tick_micros else []
-    # Of two equal keys the later one counts.
-    dataset.data = dataset.data.rstrip()[:-1] + f',"priced_with":{{{",".join(policy + tick)}}}}}'.encode()
+    tick = terms.tick_micros and to_text(terms.tick_micros)
+    history = terms.history and orjson.Fragment(terms.history.json)
+    fields = {"policy": terms.policy, "tick": tick, "seed": terms.seed, "history": history}
+    stored = orjson.dumps({name: value for name, value in fields.items() if value is not None})
+    dataset.data = b'%s,"priced_with":%s}' % (
+        dataset.data.rstrip()[:-1],
+        stored,
+    )  # of two equal keys, the later counts
 
 
 def rejection(error: Rejected, fields: Any, market: str | None) -> Rejection:

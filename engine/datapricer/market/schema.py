@@ -54,7 +54,13 @@ def json_schema() -> dict[str, Any]:
     """Matches any event or answer; `#/$defs/event` and `#/$defs/answer` match one or the other."""
     amount, money, count = _ref("amount"), {"type": "number", "minimum": 0}, {"type": "integer", "minimum": 0}
     decimal = {"type": "string", "pattern": f"^{DECIMAL_PATTERN.replace('[+-]?', '[+]?', 1)}$"}
-    terms = {"policy": {"type": "string", "examples": ["greedy"]}, "tick": amount}
+    history = {"values": {"type": "array", "items": _map_of("amount")}, "datasets": count}
+    terms = {
+        "policy": {"type": "string", "examples": ["greedy", "randomized", "balance", "forecast", "monopoly"]},
+        "tick": amount,
+        "seed": count,
+        "history": {"type": "object", "required": ["values"], "properties": history},
+    }
     interests = {"interests": _map_of("factor")}
     dataset = {
         "values": _map_of("amount"),

@@ -1,8 +1,9 @@
-"""A market as bytes: one line of JSON, then its columns as little-endian arrays.
+"""A market as bytes: one line of JSON, then the little-endian arrays whose lengths it gives.
 
 This is part of the state's format. Equal markets give equal bytes.
 """
 
+from array import array
 from dataclasses import asdict
 from typing import Any
 
@@ -11,38 +12,61 @@ import orjson
 from numpy.typing import NDArray
 
 from ..pricing.offers import Workspace
+from .buyers import COLUMNS
 from .market import Counters, Market
-
-_TYPES = ("<i8", "<i8", "?", "<i4", "<f8")  # budgets, residuals, active; interests' rows and weights
+from .outlook import History, Plan, Sketch
 
 
 def dump(market: Market) -> bytes:
-    buyers = market.buyers
-    topics, rows, weights = buyers.interests.dump()
-    # As text, because totals over many periods outgrow 64 bits.
-    counters = {name: str(value) for name, value in asdict(market.counters).items()}
-    head = orjson.dumps({"counters": counters, "buyers": list(buyers.rows), "topics": topics})
-    count = len(buyers)
-    columns: list[NDArray[Any]] = [buyers.budgets[:count], buyers.residuals[:count], buyers.active[:count]]
-    columns += [rows, weights]
-    arrays = (column.astype(kind, copy=False).data for column, kind in zip(columns, _TYPES, strict=True))
-    return b"".join((head, b"\n", *arrays))
+    buyers, outlook = market.buyers, market.outlook
+    arrays: dict[str, NDArray[Any]] = {name: getattr(buyers, name)[: len(buyers)] for name in COLUMNS}
+    topics, arrays["interest_rows"], arrays["interests"] = buyers.interests.dump()
+    head: dict[str, Any] = {
+        # As text, because totals over many periods outgrow 64 bits.
+        "counters": {name: str(value) for name, value in asdict(market.counters).items()},
+        "buyers": list(buyers.rows),
+        "topics": topics,
+        "given_history": outlook.given,
+        "stride": outlook.sketch.stride,
+    }
+    for name, history in (("history", outlook.history), ("sketch", outlook.sketch.history())):
+        if history and history.datasets:
+            head[name] = {"datasets": history.datasets, "names": history.names}
+            arrays |= {f"{name}_{part}": getattr(history, part) for part in ("starts", "buyers", "values")}
+    if outlook.plan:
+        head["plan"], arrays["plan_residuals"] = outlook.plan.position, outlook.plan.residuals
+    arrays = {
+        name: column.astype(column.dtype.newbyteorder("<"), copy=False) for name, column in arrays.items()
+    }
+    head["arrays"] = {name: (column.dtype.str, len(column)) for name, column in arrays.items()}
+    return b"".join((orjson.dumps(head), b"\n", *(column.data for column in arrays.values())))
 
 
 def load(name: str, data: bytes, workspace: Workspace) -> Market:
     offset = data.index(b"\n") + 1
     head = orjson.loads(data[:offset])
+    arrays: dict[str, NDArray[Any]] = {}
+    for key, (kind, length) in head["arrays"].items():
+        arrays[key] = np.frombuffer(data, kind, length, offset).astype(np.dtype(kind).newbyteorder("="))
+        offset += arrays[key].nbytes
+
     market = Market(name, workspace)
-    market.counters = Counters(
-        **{key: type(getattr(market.counters, key))(text) for key, text in head["counters"].items()}
-    )
-    count, interests = len(head["buyers"]), sum(head["topics"].values())
-    columns: list[NDArray[Any]] = []
-    for kind, length in zip(_TYPES, (count, count, count, interests, interests), strict=True):
-        columns.append(np.frombuffer(data, kind, length, offset).astype(np.dtype(kind).newbyteorder("=")))
-        offset += columns[-1].nbytes
-    buyers = market.buyers
+    kinds = {key: type(value) for key, value in asdict(market.counters).items()}
+    market.counters = Counters(**{key: kinds[key](text) for key, text in head["counters"].items()})
+    buyers, outlook = market.buyers, market.outlook
     buyers.rows = {id: row for row, id in enumerate(head["buyers"])}
-    buyers.budgets, buyers.residuals, buyers.active = columns[:3]
-    buyers.interests.load(count, head["topics"], *columns[3:])
+    for column in COLUMNS:
+        setattr(buyers, column, arrays[column])
+    buyers.interests.load(len(buyers), head["topics"], arrays["interest_rows"], arrays["interests"])
+
+    outlook.given = head["given_history"]
+    if history := head.get("history"):
+        columns = arrays["history_starts"], arrays["history_buyers"], arrays["history_values"]
+        outlook.history = History(history["datasets"], *columns, history["names"])
+        if "plan" in head:
+            outlook.plan = Plan(outlook.history, head["plan"], arrays["plan_residuals"], buyers)
+    if sketch := head.get("sketch"):
+        sizes = array("q", np.diff(arrays["sketch_starts"]).tobytes())
+        buffers = bytearray(arrays["sketch_buyers"].data), bytearray(arrays["sketch_values"].data)
+        outlook.sketch = Sketch(sketch["datasets"], head["stride"], sizes, *buffers)
     return market

@@ -20,13 +20,14 @@ class Quote:
 
 @dataclass(frozen=True, slots=True)
 class Buyer:
-    """`budget` is what her residual returns to when the next period starts."""
+    """`budget` is what her residual returns to when the next period starts. `spent` is over all periods."""
 
     market: str
     id: str
     budget: Decimal
     residual: Decimal
     active: bool
+    spent: Decimal
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,11 +39,13 @@ class Totals:
     datasets: int
     revenue: Decimal
     funds: Decimal
+    residual: Decimal
     buyers: int
     buyers_out_of_budget: int
     period: int
     policy: str
     tick: Decimal
+    seed: int
 
 
 @dataclass(frozen=True, slots=True)

@@ -32,7 +32,7 @@ _NO_BUDGETS = np.zeros(0)
 
 def _array(given: Any, name: str) -> NDArray[Any]:
     try:
-        array = np.asarray(given)
+        array = np.asarray(given.filled(0) if isinstance(given, np.ma.MaskedArray) else given)
     except ValueError:
         raise ValueError(f"{name}: its rows differ in length") from None
     if array.dtype.kind not in "iufOU":
@@ -41,6 +41,10 @@ def _array(given: Any, name: str) -> NDArray[Any]:
 
 
 def _micros(amounts: NDArray[Any], place: Callable[[int], str]) -> Ints:
+    if amounts.dtype in (np.float32, np.float16):
+        # As the decimals that they print as: widened as it is, 99.99 would be 99.989998.
+        distinct, places = np.unique(amounts, return_inverse=True)
+        amounts = distinct.astype(str).astype(np.float64)[places]
     plain = amounts.dtype.kind in "iuf"
     micros = round_floats(np.ascontiguousarray(amounts, np.float64)) if plain else np.full(len(amounts), -1)
     for i in np.flatnonzero(micros < 0).tolist():
@@ -110,9 +114,11 @@ def _catalogue(
     )
     if not ticks.all():
         raise ValueError("tick: must be at least 0.000001")
-    if (floors > caps).any():
-        raise ValueError(f"min_price[{(floors > caps).argmax()}]: is above max_price")
-    return build(starts, buyers, micros, funds, floors, caps, ticks)
+    if (impossible := floors > caps // ticks * ticks).any():
+        raise ValueError(
+            f"min_price[{impossible.argmax()}]: is above max_price, or no tick lies between the two"
+        )
+    return build(starts, buyers, micros, funds, floors, caps, ticks).checked()
 
 
 def _priced(values: Any, budgets: Any, prices: Any) -> tuple[Catalogue, Ints]:

@@ -113,14 +113,17 @@ class Bound:
         earned = Fraction(math.fsum(self._maxima.tolist())) * (1 + Fraction(1, 2**51))
         return min(math.floor(kept + earned), int(self._catalogue.budgets.sum()))
 
-    def descend(self, deadline_s: float) -> None:
-        """Projected Adam, which moves buyers of all sizes at one pace. Short of time, it cools faster."""
-        steps = max(_STEPS, min(5 * _STEPS, _SMALL_WORK // (len(self._catalogue.values) + 1)))
+    def descend(self, deadline_s: float, steps: int | None = None) -> Floats:
+        """Projected Adam, which moves buyers of all sizes at one pace. Short of time, it cools faster.
+
+        Returns the last weights, which on a smoothed copy are steadier than the least bound's.
+        """
+        steps = steps or max(_STEPS, min(5 * _STEPS, _SMALL_WORK // (len(self._catalogue.values) + 1)))
         weights = np.where(self._wants <= self._budgets, 1.0, 0.5)
         drift, spread, start_s = np.zeros_like(weights), np.zeros_like(weights), time.monotonic()
         for step in range(1, steps + 1):
             if (now_s := time.monotonic()) >= deadline_s:
-                return
+                break
             done = max(step / steps, (now_s - start_s) / (deadline_s - start_s))
             value, gradient = self._evaluate(weights, _between(_SOFTNESS, done))
             if value < self._least:
@@ -130,6 +133,7 @@ class Bound:
             move = drift / (1 - 0.8**step) / (np.sqrt(spread / (1 - 0.95**step)) + 1e-9)
             # Small weights take small steps, since it is their ratios that decide prices.
             weights = np.clip(weights - _between(_PACE, done) * (weights + 0.15) * move, 0, 1)
+        return weights
 
 
 def _between(ends: tuple[float, float], done: float) -> float:

@@ -43,6 +43,19 @@ class Catalogue:
         cuts = self.starts.searchsorted(np.arange(_SPAN_VALUES, len(self.values), _SPAN_VALUES))
         return pairwise(sorted({0, *cuts.tolist(), self.datasets}))
 
+    def checked(self) -> "Catalogue":
+        """Itself, if no sum of payments or desires can overflow."""
+        buyers, values, budgets = self.buyers, self.values, self.budgets
+        if sum(budgets.tolist()) > MAX_BUDGETS_MICROS:
+            raise ValueError("the budgets add up to more than 9 x 10^12")
+        # A buyer's desire counts each price up to just over her budget, and must fit 64 bits.
+        if (
+            len(values)
+            and np.bincount(buyers, np.minimum(values, budgets[buyers])).max() > MAX_BUDGETS_MICROS * 1.001
+        ):
+            raise ValueError("one buyer's values, each cut to her budget, add up to more than 9 x 10^12")
+        return self
+
     def grain(self) -> int:
         """The best revenue is a multiple of this, being a sum of values and budgets."""
         return int(np.gcd(np.gcd.reduce(self.values), np.gcd.reduce(self.budgets))) or 1
@@ -74,11 +87,6 @@ def build(
     floors = -(-floors // ticks) * ticks
     kept = _arrange(starts, buyers, true_values, values, floors, caps, ticks)
     buyers, true_values, values = buyers[:kept], true_values[:kept], values[:kept]
-    if sum(budgets.tolist()) > MAX_BUDGETS_MICROS:
-        raise ValueError("the budgets add up to more than 9 x 10^12")
-    # A buyer's desire counts each price up to just over her budget, and must fit 64 bits.
-    if kept and np.bincount(buyers, np.minimum(values, budgets[buyers])).max() > MAX_BUDGETS_MICROS * 1.001:
-        raise ValueError("one buyer's values, each cut to her budget, add up to more than 9 x 10^12")
     if np.array_equal(values, true_values):
         true_values = values
     return Catalogue(starts, buyers, values, budgets, true_values, floors, ticks)

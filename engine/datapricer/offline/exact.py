@@ -19,8 +19,10 @@ from .demand import desires_of, owed
 _log = logging.getLogger("datapricer")
 
 _ENUMERATED_WORK = 5 * 10**7
-_TOLERANCE = 1e-9  # HiGHS's, as a share of its bound
+_WORK_A_SECOND = 10**8
+_TOLERANCE = 1e-9  # HiGHS's, as a share of its bound or of the largest price
 _OVERRUN_S = 1.0
+_LONGEST_WAIT_S = 10**6  # that the system's timers take
 
 
 def has_highs() -> bool:
@@ -70,13 +72,13 @@ def _try_all(
             return
 
 
-def enumerate_best(catalogue: Catalogue) -> Ints | None:
-    """None if there are too many to try."""
+def enumerate_best(catalogue: Catalogue, time_s: float) -> Ints | None:
+    """None if there are too many to try. It cannot be stopped, so with little time few are too many."""
     slots = price_slots(catalogue)
     firsts = slots.searchsorted(catalogue.starts)
     counts = np.diff(firsts)
     if np.log(counts[counts > 0]).sum() + math.log(np.diff(catalogue.starts).max()) > math.log(
-        _ENUMERATED_WORK
+        min(_ENUMERATED_WORK, max(time_s, 0.001) * _WORK_A_SECOND)
     ):
         return None
     prices = np.zeros(catalogue.datasets, np.int64)
@@ -109,7 +111,7 @@ def run_highs(
         command, stdin=pipes, stdout=pipes, stderr=subprocess.DEVNULL, start_new_session=True
     ) as highs:
         try:
-            highs.communicate(problem.getvalue(), None if math.isinf(time_s) else time_s + _OVERRUN_S)
+            highs.communicate(problem.getvalue(), None if time_s > _LONGEST_WAIT_S else time_s + _OVERRUN_S)
         except subprocess.TimeoutExpired:
             pass
         finally:
@@ -119,7 +121,7 @@ def run_highs(
                 if isinstance(news := json.loads(line), list):
                     found(np.array(news, np.int64))
                 else:
-                    bound = math.floor(news * (1 + _TOLERANCE))
+                    bound = math.floor(news + _TOLERANCE * max(news, int(values.max())))
     if failed:
         _log.warning("HiGHS ended with status %d, so the prices are the best found without it", failed)
     return bound

@@ -17,6 +17,7 @@ from typing import Any
 import highspy
 import numpy as np
 
+_WIDEST_RANGE = 10**6
 _LARGEST_PRICE = 1000  # what prices are scaled to, as HiGHS's tolerances are absolute
 
 
@@ -85,8 +86,12 @@ def main(time_s: float, nodes: int) -> None:
     highs.run()
     if highs.getSolution().value_valid:
         report(highs.getSolution().col_value)
-    # It drops coefficients that are too small beside the largest, and then its bound proves nothing.
-    if math.isfinite(bound := highs.getInfo().mip_dual_bound) and candidates.min() / scale > 1e-6:
+    # It drops amounts that are too small beside the largest, and then its bound proves nothing.
+    smallest = min(candidates.min(), problem["budgets"][problem["budgets"] > 0].min(initial=2**62))
+    if (
+        math.isfinite(bound := highs.getInfo().mip_dual_bound)
+        and candidates.max() / smallest <= _WIDEST_RANGE
+    ):
         print(json.dumps(bound * scale))
 
 

@@ -1,6 +1,7 @@
 """Events as catalogues, one for each market and period, read by the very code that prices them online."""
 
 import dataclasses
+import math
 import time
 from collections import Counter
 from collections.abc import Iterable
@@ -60,12 +61,13 @@ class _Period:
         for row, added in self.added.items():
             funds[row] = min(int(funds[row]) + added, MAX_BUDGETS_MICROS + 1)
         rows, values = np.frombuffer(self.rows, np.int32).copy(), np.frombuffer(self.values, np.int64).copy()
-        return build(np.append(0, ends), rows, values, funds, floors, caps, ticks), online
+        return build(np.append(0, ends), rows, values, funds, floors, caps, ticks).checked(), online
 
 
 class _RecordingMarket(Market):
     def __init__(self, name: str, workspace: Workspace) -> None:
         super().__init__(name, workspace)
+        self.size = 0
         self.periods = [_Period(1, np.zeros(0, np.int64))]
 
     def apply(self, event: Event) -> Decision | Applied:
@@ -81,6 +83,7 @@ class _RecordingMarket(Market):
                     (len(period.values) // 8, *limits, from_decimal(decision.price or Decimal()))
                 )
                 period.ids.append(dataset.id)
+                self.size += int(np.count_nonzero(offers.values))
                 period.revenue_micros += from_decimal(decision.revenue)
             case NewBuyer() as buyer, _:
                 period.added[buyers.rows[buyer.id]] += buyer.budget_micros
@@ -100,6 +103,8 @@ class Recording:
     def __init__(self, *, tick: Decimal | int | float | str | None = None) -> None:
         self._ledger = Ledger(MemoryJournal(spill=True), overrides({"tick": tick}), _RecordingMarket)
         self._failure: Exception | None = None
+        self._sizes: dict[str, int] = {}  # by market
+        self._size = 0
 
     def add(self, messages: Iterable[RawEvent]) -> list[list[Answer]]:
         """The online engine's answers to each message."""
@@ -109,7 +114,26 @@ class Recording:
         if isinstance(answers, Exception):
             self._failure = answers  # the markets that the ledger reads back would have no record
             raise answers
+        for market in map(self._ledger.market, {answer.market for group in answers for answer in group}):
+            if isinstance(market, _RecordingMarket):
+                self._size += market.size - self._sizes.get(market.name, 0)
+                self._sizes[market.name] = market.size
         return list(answers)
+
+    @property
+    def size(self) -> int:
+        """The number of values held; each takes some 60 bytes to solve."""
+        return self._size
+
+    def _periods(self) -> list[tuple[Market, _Period]]:
+        markets = map(self._ledger.market, self._ledger.market_names())
+        return [
+            (m, period)
+            for m in markets
+            if isinstance(m, _RecordingMarket)
+            for period in m.periods
+            if period.ids
+        ]
 
     def buyer_ids(self, *, market: str = "default") -> list[str]:
         return list(self._ledger.market(market).buyers.rows)
@@ -120,30 +144,33 @@ class Recording:
         """As `solve` on arrays, for each period that has datasets. The time limit is for them all."""
         check(method, time_limit, seed)
         self.add([])
-        markets = [self._ledger.market(name) for name in self._ledger.market_names()]
-        work = [
-            (m, period)
-            for m in markets
-            if isinstance(m, _RecordingMarket)
-            for period in m.periods
-            if period.ids
-        ]
-        ids = {market.name: tuple(market.buyers.rows) for market in markets}
-        start_s, solved = time.monotonic(), list[PeriodSolution]()
         # Small ones first, so that the time which they do not need goes to the large.
-        for market, period in sorted(work, key=lambda pair: len(pair[1].values)):
-            share = 1 / (len(work) - len(solved))
-            limit_s = (
-                None if time_limit is None else share * max(time_limit - (time.monotonic() - start_s), 0)
-            )
-            try:
-                catalogue, online = period.catalogue(len(market.buyers))
-            except ValueError as error:
-                raise ValueError(f"market {market.name!r}, period {period.number}: {error}") from None
-            solution, prices = solve_catalogue(catalogue, method, limit_s, seed, clear, online)
-            time_limit = 0 if solution.interrupted else time_limit
-            names = market.name, period.number, tuple(period.ids), ids[market.name]
-            solved.append(
-                PeriodSolution(*names, solution, to_decimal(period.revenue_micros), (catalogue, prices))
-            )
+        work = sorted(self._periods(), key=lambda pair: len(pair[1].values))
+        ids = {name: tuple(self._ledger.market(name).buyers.rows) for name in self._ledger.market_names()}
+        solved: list[PeriodSolution] = []
+        deadline_s, interrupted = time.monotonic() + (math.inf if time_limit is None else time_limit), False
+
+        def solve_the_rest() -> None:
+            nonlocal interrupted
+            for market, period in work[len(solved) :]:
+                try:
+                    catalogue, online = period.catalogue(len(market.buyers))
+                except ValueError as error:
+                    raise ValueError(f"market {market.name!r}, period {period.number}: {error}") from None
+                limit_s = (
+                    0 if interrupted else max(deadline_s - time.monotonic(), 0) / (len(work) - len(solved))
+                )
+                solution, prices = solve_catalogue(catalogue, method, limit_s, seed, clear, online)
+                interrupted |= solution.interrupted
+                solution = dataclasses.replace(solution, interrupted=interrupted)
+                names = market.name, period.number, tuple(period.ids), ids[market.name]
+                solved.append(
+                    PeriodSolution(*names, solution, to_decimal(period.revenue_micros), (catalogue, prices))
+                )
+
+        try:
+            solve_the_rest()
+        except KeyboardInterrupt:  # between two searches
+            interrupted = True
+            solve_the_rest()
         return sorted(solved, key=lambda part: (part.market, part.period))

@@ -29,8 +29,8 @@ def check(method: str, time_limit_s: float | None, seed: int) -> None:
         raise ValueError(f"method: {method!r} is not one of {', '.join(get_args(Method))}")
     if time_limit_s is not None and not time_limit_s >= 0:
         raise ValueError("the time limit must be a number of seconds, and not negative")
-    if seed < 0:
-        raise ValueError("seed: must not be negative")
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise ValueError("seed: must be a whole number, and not negative")
 
 
 class _Solver:
@@ -47,7 +47,10 @@ class _Solver:
 
     @property
     def proved(self) -> bool:
-        return self.best[0] >= self.ceiling // self._grain * self._grain
+        return self._meets_ceiling(self.best[0])
+
+    def _meets_ceiling(self, revenue: int) -> bool:
+        return revenue >= self.ceiling // self._grain * self._grain
 
     def _share(self, share: float) -> float:
         """A deadline that leaves the rest of the time for later stages."""
@@ -55,10 +58,11 @@ class _Solver:
         return now_s + share * (self._deadline_s - now_s)
 
     def offer(self, prices: Ints) -> None:
-        if (revenue := revenue_of(self.catalogue, prices)) > self.best[0]:
+        if (revenue := revenue_of(self.catalogue, prices)) >= self.best[0]:
             self.best = revenue, prices
 
     def _search_from(self, prices: Ints, share: float) -> None:
+        prices = _listed(self.catalogue, prices)  # first, since a price that earns nothing still takes room
         try:
             search.improve(self.catalogue, prices, self._share(share))
         finally:
@@ -87,9 +91,9 @@ class _Solver:
                 self.offer(climber.prices())
             self._bound(bound, 1)
         elif method == "local-search":
-            self._search_from(self.best[1].copy(), 0.7)
+            self._search_from(self.best[1], 0.7)
             self._bound(bound, 1)
-        elif (best := exact.enumerate_best(catalogue)) is not None:
+        elif (best := exact.enumerate_best(catalogue, self._deadline_s - time.monotonic())) is not None:
             self.offer(best)
             self.ceiling = self.best[0]
         else:
@@ -100,7 +104,7 @@ class _Solver:
 
     def _heuristics(self, bound: Bound) -> None:
         """Local search from the greedy, then from the prices that the bound's weights suggest."""
-        self._search_from(self.best[1].copy(), 0.25)
+        self._search_from(self.best[1], 0.25)
         self._bound(bound, 0.7)
         for restart in range(1 + min(_RESTART_WORK // len(self.catalogue.values), _RESTARTS)):
             if self.proved or time.monotonic() >= self._deadline_s:
@@ -119,6 +123,17 @@ class _Solver:
             # One that is under a revenue in hand has been bent by rounding.
             if ceiling is not None and ceiling >= self.best[0]:
                 self.ceiling = min(self.ceiling, ceiling)
+
+    def result(self, clear: bool, interrupted: bool) -> tuple[Solution, Ints]:
+        prices, uncleared = _listed(self.catalogue, self.best[1]), tuple[int, ...]()
+        if clear:
+            prices, uncleared = cleared(self.catalogue, prices)
+        revenue = revenue_of(self.catalogue, prices)
+        optimal = self._meets_ceiling(revenue)
+        amounts = to_decimal(revenue), to_decimal(revenue if optimal else self.ceiling)
+        return Solution(
+            tuple(map(to_decimal, prices.tolist())), *amounts, optimal, uncleared, interrupted
+        ), prices
 
 
 def _listed(catalogue: Catalogue, prices: Ints) -> Ints:
@@ -147,12 +162,7 @@ def solve_catalogue(
             solver.ceiling = 0
     except KeyboardInterrupt:
         interrupted = True
-    prices, uncleared = _listed(catalogue, solver.best[1]), tuple[int, ...]()
-    if clear:
-        prices, uncleared = cleared(catalogue, prices)
-    solver.best = revenue_of(catalogue, prices), prices
-    optimal = solver.proved
-    revenue, bound = to_decimal(solver.best[0]), to_decimal(solver.best[0] if optimal else solver.ceiling)
-    return Solution(
-        tuple(map(to_decimal, prices.tolist())), revenue, bound, optimal, uncleared, interrupted
-    ), prices
+    try:
+        return solver.result(clear, interrupted)
+    except KeyboardInterrupt:  # the search is over, so it is only this last step that starts again
+        return solver.result(clear, interrupted=True)

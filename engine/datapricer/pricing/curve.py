@@ -1,4 +1,4 @@
-"""Prices other than a policy's choice: the runners-up, and the best without budgets."""
+"""The whole curve of gains, and the best price without budgets."""
 
 import numpy as np
 
@@ -25,16 +25,21 @@ def price_without_budgets(values: Ints) -> int:
     return int(max(pairs, key=lambda pair: pair[0] * pair[1])[0])
 
 
-def ranked_prices(offers: Offers, most: int) -> list[tuple[int, int, int]]:
-    """The `most` candidates that earn most, best first: price, gain and number who pay."""
+def all_gains(offers: Offers) -> tuple[Ints, Ints, Ints]:
+    """Every candidate price in rising order, its gain, and the number who would pay."""
     paying = (offers.residuals > 0) & (offers.values > 0)
     order = offers.values[paying].argsort()
     values = offers.values[paying][order]
     stakes = np.minimum(values, offers.residuals[paying][order])
     prices, below = np.unique(values, return_index=True)
-    lost = np.append(0, stakes.cumsum())[below]
+    lost = (stakes.cumsum() - stakes)[below]
     stakes.sort()
     short = stakes.searchsorted(prices)
     gains = np.append(0, stakes.cumsum())[short] + prices * (len(stakes) - short) - lost
-    best = np.argsort(-gains, kind="stable")[:most]
-    return [(int(prices[i]), int(gains[i]), len(values) - int(below[i])) for i in best]
+    return prices, gains, len(values) - below
+
+
+def ranked_prices(offers: Offers, most: int) -> list[tuple[int, int, int]]:
+    """The `most` of `all_gains` that earn most, best first."""
+    prices, gains, payers = all_gains(offers)
+    return [(int(prices[i]), int(gains[i]), int(payers[i])) for i in np.argsort(-gains, kind="stable")[:most]]

@@ -4,5 +4,5 @@ from .kernel import best_price
 from .offers import Offers
 
 
-def choose(offers: Offers) -> int:
+def choose(offers: Offers, _market: object, _dataset: object) -> int:
     return best_price(offers.values, offers.residuals)[0]

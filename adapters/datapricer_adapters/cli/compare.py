@@ -1,0 +1,68 @@
+"""`datapricer compare`."""
+
+from typing import Any
+
+import click
+
+from ..logs.output import refuse_to_overwrite
+from ..replaying.pricers import LocalPricer, history_of
+from ..replaying.run import Run, sources_of
+from ..reports.comparison import POLICIES, Comparison, Findings
+from ..reports.page import check_installed, write_report
+from ..reports.tracking import Track
+from ..text import gain, money, of_bound
+from .printing import show, show_json, show_table
+from .reading import follow, log_options, policy_options, report_option, solving
+
+
+def _show_findings(findings: Findings, history: str | None) -> None:
+    bound, baseline = findings.upper_bound, findings.baseline
+    assert baseline
+    rows = [
+        (name, money(revenue), gain(revenue, baseline.revenue), of_bound(revenue, bound))
+        for name, revenue in [("upper bound", bound), *findings.rows()]
+    ]
+    show_table(("policy", "revenue", f"over {baseline.name}", "of the bound"), rows)
+    if findings.hindsight is None:
+        show("The log is too large to solve offline, so the bound is the sum of the budgets.")
+    if history is None:
+        show("With no --history, forecast is balance until a period has ended.")
+
+
+@click.command(short_help="Show what each policy would have earned.")
+@log_options
+@policy_options(click.option, choose=False)
+@report_option
+def compare(
+    logs: tuple[str, ...], buyers: str | None, as_json: bool, report: str | None, **options: Any
+) -> None:
+    """Price the logs under every policy and offline, against the most that any prices could earn."""
+    sources, tick, seed, history = sources_of(logs, buyers), *map(options.pop, ("tick", "seed", "history"))
+    refuse_to_overwrite(report, [*(source.path for source in sources), *filter(None, [history])])
+    if report:
+        check_installed()
+    past = history_of(history, options["encoding"], options["decimal"])
+    tracks = [
+        Track(name, LocalPricer(sources, policy=name, tick=tick, seed=seed, history=past))
+        for name in POLICIES
+    ]
+    comparison = Comparison(tracks, tick)
+    summary = follow(Run(sources, comparison, **options))
+    with solving():
+        findings = comparison.findings()
+    try:
+        if report:
+            write_report(report, findings, [source.name for source in sources], summary.rejected)
+    finally:
+        if as_json:
+            result = {
+                "datasets": summary.datasets,
+                "rejected": summary.rejected,
+                "upper_bound": findings.upper_bound,
+            }
+            policies = {track.name: {"revenue": track.revenue} for track in tracks}
+            show_json(result | {"offline": {"revenue": findings.hindsight}, "policies": policies})
+        else:
+            _show_findings(findings, history)
+    if summary.rejected:
+        raise click.exceptions.Exit(1)

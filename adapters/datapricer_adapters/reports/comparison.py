@@ -1,0 +1,74 @@
+"""Several policies on the same events, and the most that any prices could have earned."""
+
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+from decimal import Decimal
+
+from datapricer import Answer
+
+from ..replaying.hindsight import Recorder
+from ..replaying.summary import Summary, total
+from .tracking import Track
+
+BASELINE = "monopoly"
+POLICIES = ("greedy", "randomized", "balance", "forecast", BASELINE)
+
+_MOST_VALUES = 30_000_000  # some 2 GiB to solve
+
+
+@dataclass(frozen=True)
+class Findings:
+    tracks: list[Track]  # the best first
+    upper_bound: Decimal
+    hindsight: Decimal | None  # None if the log could not be solved, and the bound is just the budgets
+
+    @property
+    def baseline(self) -> Track | None:
+        """None where there is nothing to compare it with."""
+        return next((track for track in self.tracks if track.name == BASELINE and len(self.tracks) > 1), None)
+
+    def rows(self) -> list[tuple[str, Decimal]]:
+        hindsight = [] if self.hindsight is None else [("offline", self.hindsight)]
+        return [*hindsight, *((track.name, track.revenue) for track in self.tracks)]
+
+
+class Comparison:
+    """A `Pricer` that gives the first track's answers."""
+
+    def __init__(self, tracks: list[Track], tick: str | None) -> None:
+        self._tracks = tracks
+        self._recorder: Recorder | None = Recorder(tick)
+        self._stack = AsyncExitStack()
+
+    async def open(self) -> None:
+        for track in self._tracks:
+            self._stack.push_async_callback(track.pricer.close)
+            await track.open()
+        if self._tracks[0].markets:  # a state file holds events that the logs may not
+            self._recorder = None
+
+    async def answer(self, messages: list[bytes], *, strict: bool) -> list[list[Answer]]:
+        answers, *_ = [await track.answer(messages, strict=strict) for track in self._tracks]
+        for start in range(0, len(answers), 64):  # a few at a time, as one may be worth a million values
+            if self._recorder:
+                await self._recorder.answer(messages[start : min(start + 64, len(answers))], strict=strict)
+                self._recorder = self._recorder if self._recorder.recording.size <= _MOST_VALUES else None
+        return answers
+
+    async def buyer_ids(self, market: str) -> list[str]:
+        return await self._tracks[0].pricer.buyer_ids(market)
+
+    async def sum_up(self, summary: Summary) -> None:
+        await self._tracks[0].pricer.sum_up(summary)
+        for track in self._tracks:
+            await track.finish()
+
+    async def close(self) -> None:
+        await self._stack.aclose()
+
+    def findings(self, time_limit_s: float = 60) -> Findings:
+        tracks = sorted(self._tracks, key=lambda track: -track.revenue)
+        if self._recorder is None:
+            return Findings(tracks, total(market.funds for market in tracks[0].markets.values()), None)
+        solutions = [part.solution for part in self._recorder.recording.solve(time_limit=time_limit_s)]
+        return Findings(tracks, total(s.upper_bound for s in solutions), total(s.revenue for s in solutions))

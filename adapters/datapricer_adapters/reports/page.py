@@ -1,0 +1,28 @@
+"""The report: one HTML file, with no script and nothing to fetch."""
+
+import importlib.util
+from collections.abc import Sequence
+from importlib.resources import files
+
+from ..logs.output import Path, write_lines
+from ..text import cents, gain, of_bound, printable
+from .comparison import Findings
+
+
+def check_installed() -> None:
+    if not all(map(importlib.util.find_spec, ("matplotlib", "jinja2"))):
+        raise ImportError("--report needs datapricer's extra `report` (pip install matplotlib jinja2)")
+
+
+def write_report(out: Path, findings: Findings, logs: Sequence[str], rejected: int) -> None:
+    import jinja2
+
+    from . import charts
+
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters.update(
+        cents=cents, gain=gain, of_bound=of_bound, text=printable, colour=charts.colour_of
+    )
+    template = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
+    page = template.render(findings=findings, logs=logs, rejected=rejected, charts=charts.draw(findings))
+    write_lines(out, [page.encode()])

@@ -1,0 +1,131 @@
+"""`compare`, and the report as a browser shows it."""
+
+import os
+import shutil
+import subprocess
+from decimal import Decimal
+from html.parser import HTMLParser
+
+import pytest
+
+from datapricer_adapters import replay
+from datapricer_adapters.logs.generate import generate
+from datapricer_adapters.reports import comparison, tracking
+from support import LOGS, exact, lacking
+
+NAMES = [
+    "<script>document.title='run'</script>",
+    "=1+1",
+    '"><img src=x onerror=alert(1)>',
+    "$\\frac$ {{ 7*7 }}",
+]
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.texts = [], []
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        assert all(
+            value.startswith("#") for name, value in attributes if name in ("src", "href", "xlink:href")
+        )
+
+    def handle_data(self, text):
+        self.texts.append(" ".join(text.split()))
+
+
+def in_chromium(path):
+    chromium = shutil.which("chromium") or lacking("chromium")
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+    ]
+    flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={path.parent / 'profile'}"]
+    flags += ["--no-sandbox"] if os.geteuid() == 0 else []  # it will not start as root otherwise
+    command = [chromium, *flags, "--dump-dom", path.as_uri()]
+    return Page(subprocess.check_output(command, stderr=subprocess.DEVNULL, timeout=120).decode())
+
+
+def test_compare_gives_each_policys_replay_under_the_bound(cli, write):
+    events = list(generate(40, 300, 1, 8))
+    log, history = write("log", events), write("history", events[::-1][:300])
+    result = exact(cli("compare", log, "--history", history, "--seed", 3, "--tick", 0.5, "--json").stdout)
+    assert list(result["policies"]) == list(comparison.POLICIES)
+    for name, policy in result["policies"].items():
+        assert policy["revenue"] == replay(log, policy=name, history=history, seed=3, tick=0.5).revenue
+        assert policy["revenue"] < result["offline"]["revenue"] <= result["upper_bound"]
+    assert len({policy["revenue"] for policy in result["policies"].values()}) == 5
+
+
+def test_compares_table(cli):
+    assert [
+        line.split() for line in cli("compare", LOGS / "paper-any-order.jsonl").stdout.splitlines()[:3]
+    ] == [
+        ["policy", "revenue", "over", "monopoly", "of", "the", "bound"],
+        ["upper", "bound", "1.30", "+30.00%", "100.00%"],
+        ["offline", "1.30", "+30.00%", "100.00%"],
+    ]
+
+
+@pytest.mark.parametrize("command", ["replay", "compare"])
+def test_the_report_leads_with_the_finding_and_keeps_names_as_text(cli, write, tmp_path, command):
+    events = [{"type": "buyer", "id": name, "budget": 10} for name in NAMES]
+    events += [{"id": name, "values": dict.fromkeys(NAMES, 2 + i)} for i, name in enumerate(NAMES)]
+    assert cli(command, write("<b>log", events), "--report", tmp_path / "report.html").exit_code == 0
+    page = in_chromium(tmp_path / "report.html")
+    assert (page.tags.count("svg"), {"script", "img", "b", "link"} & set(page.tags)) == (3, set())
+    assert [page.texts.count(name) for name in NAMES] == [2] * 4
+    assert {"upper bound", "Revenue so far", "Budget left to spend", "Posted price"} <= set(page.texts)
+    finding = "The greedy policy earned 40.00" if command == "replay" else "No policy would have earned more"
+    assert any(text.startswith(finding) for text in page.texts)
+
+
+def test_a_report_changes_no_answer_and_counts_spending_over_all_periods(cli, write, tmp_path, state):
+    events = [
+        {"type": "buyer", "id": "a", "budget": 5},
+        {"id": 1, "values": {"a": 9}},
+        {"type": "period", "id": 1},
+    ]
+    log = write(
+        "log",
+        [*events, {"id": 2, "values": {"a": 2.25}}, {"id": 3, "values": {"b": 1}}, {"id": 4, "values": {}}],
+    )
+    plain = cli("replay", log, "--out", "-", "--strict")
+    for extra in ([], ["--state", state]):
+        assert (
+            cli("replay", log, "--out", "-", "--strict", "--report", tmp_path / "r.html", *extra).output
+            == plain.output
+        )
+    cli("replay", log, "--state", state, "--report", tmp_path / "r.html")
+    texts = Page((tmp_path / "r.html").read_text()).texts
+    assert texts[texts.index("a") + 1] == "7.25"
+    assert any("of all that buyers had to spend" in text for text in texts)
+
+
+def test_a_long_log_gives_a_small_page_and_a_huge_one_a_plainer_bound(cli, write, tmp_path, monkeypatch):
+    monkeypatch.setattr(comparison, "_MOST_VALUES", 1000)
+    monkeypatch.setattr(tracking, "_POINTS", 50)
+    events = list(generate(50, 6000, 1, 2))
+    assert cli("replay", write("log", events), "--report", tmp_path / "r.html").exit_code == 0
+    html = (tmp_path / "r.html").read_text()
+    assert "A sample of 1,500 datasets" in html
+    assert len(html) < 400_000
+    result = exact(cli("compare", write("log", events[:1000]), "--json").stdout)
+    assert (result["offline"]["revenue"], result["upper_bound"]) == (
+        None,
+        Decimal(sum(e["budget"] for e in events[:50])),
+    )
+
+
+@pytest.mark.parametrize("command", ["replay", "compare"])
+def test_an_empty_log_gives_a_page_and_a_log_is_never_overwritten(cli, write, tmp_path, command):
+    log = write("log", "")
+    assert cli(command, log, "--report", tmp_path / "r.html").exit_code == 0
+    assert "There was no revenue to be had" in (tmp_path / "r.html").read_text()
+    assert (cli(command, log, "--report", log).exit_code, log.read_text()) == (2, "")

@@ -17,7 +17,7 @@ from datapricer_adapters.replaying.run import Run, sources_of
 from datapricer_adapters.replaying.summary import Summary
 from harness import print_machine, print_table, run_measured
 
-ROUNDS = 9
+ROUNDS = 7
 
 
 def engine_seconds(buyers: Path, arrivals: Path, out: Path, count: int) -> float:

@@ -1,6 +1,7 @@
 """What every policy must do, and what sets each apart."""
 
 import asyncio
+import json
 import math
 import random
 import threading
@@ -10,7 +11,7 @@ from decimal import Decimal
 import numpy as np
 import pytest
 
-from datapricer import Engine, StateReader, checkpoints
+from datapricer import Engine, StateError, StateReader, checkpoints
 from datapricer.market import outlook
 from datapricer.offline.bound import Bound
 from datapricer.pricing.policies import POLICIES
@@ -238,3 +239,51 @@ async def test_a_re_solve_runs_off_the_event_loop_even_in_memory(monkeypatch):
             await engine.price(number, values={"a": 2})
     assert len(threads) == 20
     assert threading.current_thread() not in threads
+
+
+RIVALS = [{"type": "buyer", "id": "a", "budget": 10}, {"type": "buyer", "id": "b", "budget": 100}]
+SAVE_A = [{"id": i, "values": {"a": 10}} for i in range(10)]  # with these to come, `both` is priced for b
+BOTH = {"id": "both", "values": {"a": 10, "b": 4}}
+
+
+async def test_settings_can_give_the_same_history_each_period(engine):
+    settings = {
+        "type": "settings",
+        "policy": "forecast",
+        "history": {"values": [d["values"] for d in SAVE_A]},
+    }
+    first = [settings | {"id": 1}, {"id": "d", "values": {"b": 1}}, {"type": "period", "id": 1}]
+    assert (await engine.submit_many([*RIVALS, *first, settings | {"id": 2}, BOTH]))[-1].price == 4
+
+
+async def test_a_history_with_zeros_in_it_verifies(state):
+    history = {"values": [{"a": 0, "b": 2, "c": 0}, {"a": 1}]}
+    datasets = [{"id": i, "values": {"a": 3}, "priced_with": {"history": history}} for i in range(60)]
+    await answers_of("forecast", RIVALS + datasets, state=state, history=None)
+    with StateReader(state) as reader:
+        assert list(reader.verify()) == []
+
+
+async def test_a_history_survives_a_failed_opening_and_stays_out_of_strangers_markets(state):
+    engine = Engine(state, history=iter(SAVE_A))
+    async with Engine(state):
+        with pytest.raises(StateError):
+            await engine.open()
+    async with engine:
+        assert (await engine.submit_many([*RIVALS, BOTH], market="eu"))[-1].price == 4
+        await engine.price("d", values={}, market="strangers")
+    with StateReader(state) as reader:
+        assert [b"history" in event for event in reader.events()] == [False, False, True, False]
+
+
+@pytest.mark.parametrize(
+    "form", [dict, json.dumps, lambda event: json.dumps(event).encode(), lambda event: [event]]
+)
+async def test_a_first_re_solve_is_off_the_event_loop_too(engine, monkeypatch, form):
+    threads, real = [], Bound.descend
+    monkeypatch.setattr(
+        Bound, "descend", lambda *given: threads.append(threading.current_thread()) or real(*given)
+    )
+    settings = {"type": "settings", "id": 1, "policy": "forecast", "history": {"values": [{"a": 1}]}}
+    await engine.submit_many([*RIVALS, form(settings), BOTH])
+    assert [thread.name for thread in threads] == ["datapricer"]

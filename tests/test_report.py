@@ -105,6 +105,7 @@ def test_a_report_changes_no_answer_and_counts_spending_over_all_periods(cli, wr
     cli("replay", log, "--state", state, "--report", tmp_path / "r.html")
     texts = Page((tmp_path / "r.html").read_text()).texts
     assert texts[texts.index("a") + 1] == "7.25"
+    assert "Revenue stands at 7.25" in texts
     assert any("of all that buyers had to spend" in text for text in texts)
 
 

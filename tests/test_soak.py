@@ -11,7 +11,7 @@ from model import random_events
 from support import COMMAND
 
 KILLS = int(os.environ.get("SOAK_KILLS", "4"))
-EVENTS_A_RUN = 1500
+EVENTS_A_RUN = 700  # more than a pipe holds, so the engine is at work when the writing ends
 
 
 def first_answers(lines):

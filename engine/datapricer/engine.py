@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar
 
 from . import stream
 from .errors import Rejected
-from .jobs import Write
+from .jobs import EVENT_SIZE, Write, copied, size_of
 from .journal import Journal
 from .journal.memory import MemoryJournal
 from .journal.sqlite import SqliteJournal
@@ -19,10 +19,11 @@ from .market.answers import Answer, Applied, Decision, Rejection
 from .market.limits import DEFAULT_MARKET
 from .market.messages import Message, RawEvent
 from .market.views import Buyer, Explanation, Quote, Totals
-from .writer import EVENT_SIZE, Writer
+from .writer import Writer
 
 if TYPE_CHECKING:
     from .ledger import Ledger
+    from .market.outlook import History
 
 T = TypeVar("T")
 Id: TypeAlias = str | int
@@ -33,26 +34,6 @@ Meta: TypeAlias = Mapping[str, Any]
 
 def _given(**fields: object) -> dict[str, object]:
     return {name: value for name, value in fields.items() if value is not None}
-
-
-def _copied(event: RawEvent) -> RawEvent:
-    """Events are read later, on the writer's thread, and a generator may fill one dict again and again."""
-    if type(event) is not dict:
-        return event
-    return {name: value.copy() if type(value) is dict else value for name, value in event.items()}
-
-
-def _size(event: object) -> int:
-    if type(event) is dict and type(event.get("values")) is dict:
-        return EVENT_SIZE + len(event["values"])
-    if isinstance(event, Mapping):
-        values = event.get("values") or event.get("data")
-        return EVENT_SIZE + (len(values) if isinstance(values, Mapping) else EVENT_SIZE * _length(values))
-    return EVENT_SIZE + (len(event) // 4 if isinstance(event, bytes | str) else EVENT_SIZE * _length(event))
-
-
-def _length(value: object) -> int:
-    return len(value) if isinstance(value, list | tuple) else 0
 
 
 class Engine:
@@ -80,6 +61,7 @@ class Engine:
         self._state, self._spill = state, spill
         policy = "forecast" if policy is None and history is not None else policy
         self._history = history if policy == "forecast" else None
+        self._histories: dict[str, History] = {}
         self._overrides = _given(policy=policy, tick=tick, seed=seed)
         self._max_pending = max_pending
         self._used = False
@@ -98,7 +80,9 @@ class Engine:
         from .ledger import Ledger, overrides
         from .precedents import histories
 
-        terms, past = overrides(self._overrides), histories(self._history or ())
+        terms, past = overrides(self._overrides), self._histories
+        past.update(histories(self._history or ()))
+        self._history = None  # it may be an iterator, and opening may be tried again
         if terms and terms.policy == "forecast":
             importlib.import_module(".offline", __package__)  # now, so that no price waits for its compiling
         if self._state is None:
@@ -151,7 +135,7 @@ class Engine:
 
     async def _one(self, event: RawEvent, market: str | None = None) -> Any:
         write = Write((Message(event, market),), single=True)
-        [[answer]] = await self._open_writer().call(write, _size(event))
+        [[answer]] = await self._open_writer().call(write, size_of(event))
         if type(answer) is Rejection:
             raise Rejected(answer.code, answer.message)
         return answer
@@ -174,7 +158,7 @@ class Engine:
         if isinstance(events, Mapping | str | bytes):
             events = [events]
         elif not isinstance(events, Sequence):
-            events = map(_copied, events)
+            events = map(copied, events)
         return [
             answer
             for answers in await self.deliver(Message(event, market) for event in events)
@@ -194,7 +178,7 @@ class Engine:
         size = (
             2 * EVENT_SIZE * len(write.messages)
             if many
-            else sum(_size(message.data) for message in write.messages)
+            else sum(size_of(message.data) for message in write.messages)
         )
         answers: list[list[Answer]] = await self._open_writer().call(write, size)
         return answers
@@ -308,7 +292,7 @@ class Engine:
         """What `price` would decide now. Nothing is charged or stored. Only `randomized` heeds the id."""
         limits = {"min_price": min_price, "max_price": max_price}
         event = _given(id=id, values=values, records=records, topics=topics, **limits, market=market)
-        return await self._read(lambda ledger: ledger.quote(event), _size(event))
+        return await self._read(lambda ledger: ledger.quote(event), size_of(event))
 
     async def decision(self, id: Id, *, market: str = DEFAULT_MARKET) -> Decision | None:
         """The decision on a dataset, or None if it has not been priced."""

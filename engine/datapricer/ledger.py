@@ -58,6 +58,7 @@ class Ledger:
         self._terms, self._new_market, self._histories = terms, new_market, histories
         self._markets: dict[str, Market] = {}
         self._checkpoints: dict[str, Checkpoints] = {}
+        self._strangers: dict[str, int] = {}  # markets with no buyer in the history, and their size then
         self._warned: set[str] = set()
         self._start_batch()
         self._recover()
@@ -69,7 +70,7 @@ class Ledger:
         self._touched: dict[str, Market] = {}
 
     def _recover(self) -> None:
-        self._workspace = Workspace()
+        self._workspace, self._strangers = Workspace(), {}
         for name, seq in self.journal.markets().items():
             if name not in self._markets:
                 market = history.rebuild(self.journal, name, seq, self._workspace)
@@ -250,8 +251,16 @@ class Ledger:
         """A history goes into the journal with the first dataset that it bears on."""
         if not self._histories:
             return terms
-        only = next(iter(self._histories.values())) if len(self._histories) == 1 else None
-        history = self._histories.get(market.name, only)
+        history = self._histories.get(market.name)
+        if (
+            history is None
+            and len(self._histories) == 1
+            and self._strangers.get(market.name) != len(market.buyers)
+        ):
+            # The only market of an earlier log stands for any that has one of its buyers.
+            [history] = self._histories.values()
+            if market.buyers.rows.keys().isdisjoint(history.names or ()):
+                history, self._strangers[market.name] = None, len(market.buyers)
         return (
             replace(terms, history=history) if history and history.digest != market.outlook.given else terms
         )

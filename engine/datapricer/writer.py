@@ -16,9 +16,7 @@ from .jobs import Job
 if TYPE_CHECKING:
     from .ledger import Ledger
 
-# Sizes are rough counts of the values in a job; a batch of them bounds memory and latency.
-EVENT_SIZE = 50
-_BATCH_SIZE = 100_000
+_BATCH_SIZE = 100_000  # in the units of `jobs.size_of`; it bounds memory and latency
 # With no disk to wait for, a batch this small takes less time than handing it to the thread.
 _INLINE_SIZE = 2_000
 

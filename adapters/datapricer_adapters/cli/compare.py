@@ -25,8 +25,9 @@ def _show_findings(findings: Findings, history: str | None) -> None:
     show_table(("policy", "revenue", f"over {baseline.name}", "of the bound"), rows)
     if findings.hindsight is None:
         show("The log is too large to solve offline, so the bound is the sum of the budgets.")
-    if history is None:
-        show("With no --history, forecast is balance until a period has ended.")
+    revenues = dict(findings.rows())
+    if history is None and revenues["forecast"] == revenues["balance"]:
+        show("With no history, forecast is balance; give an earlier period with --history.")
 
 
 @click.command(short_help="Show what each policy would have earned.")

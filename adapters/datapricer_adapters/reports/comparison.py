@@ -1,6 +1,6 @@
 """Several policies on the same events, and the most that any prices could have earned."""
 
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
 from decimal import Decimal
 
@@ -66,9 +66,12 @@ class Comparison:
     async def close(self) -> None:
         await self._stack.aclose()
 
-    def findings(self, time_limit_s: float = 60) -> Findings:
+    def findings(self) -> Findings:
         tracks = sorted(self._tracks, key=lambda track: -track.revenue)
-        if self._recorder is None:
-            return Findings(tracks, total(market.funds for market in tracks[0].markets.values()), None)
-        solutions = [part.solution for part in self._recorder.recording.solve(time_limit=time_limit_s)]
-        return Findings(tracks, total(s.upper_bound for s in solutions), total(s.revenue for s in solutions))
+        if self._recorder:
+            with suppress(ValueError):  # its amounts are too large to solve
+                solutions = [part.solution for part in self._recorder.recording.solve()]
+                return Findings(
+                    tracks, total(s.upper_bound for s in solutions), total(s.revenue for s in solutions)
+                )
+        return Findings(tracks, total(market.funds for market in tracks[0].markets.values()), None)

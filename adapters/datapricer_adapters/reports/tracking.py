@@ -40,7 +40,7 @@ class Track:
 
     @property
     def name(self) -> str:
-        return self._name or " and ".join(self._policies) or "greedy"
+        return self._name or " and ".join(self._policies) or "earlier runs"
 
     @property
     def revenue(self) -> Decimal:

@@ -74,7 +74,7 @@ class Market:
                 counters.policy = event.terms.policy or counters.policy
                 counters.tick_micros = event.terms.tick_micros or counters.tick_micros
                 counters.seed = counters.seed if event.terms.seed is None else event.terms.seed
-                self.outlook.give(event.terms.history)
+                self.outlook.give(event.terms.history, again=True)
         counters.seq += 1
         self.work_us += _EVENT_US + len(event.data) // 80
         return Applied(self.name, event.id, counters.seq, event.type, event.meta)

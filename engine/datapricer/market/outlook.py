@@ -138,8 +138,8 @@ class Outlook:
             self._draft = seq, Plan(history, position, buyers.residuals[: len(buyers)].copy(), buyers)
         return self._draft[1]
 
-    def give(self, history: History | None) -> None:
-        if history and history.digest != self.given:
+    def give(self, history: History | None, *, again: bool = False) -> None:
+        if history and (again or history.digest != self.given):
             self.history, self.given, self.plan = history, history.digest, None
 
     def start_period(self) -> None:

@@ -6,6 +6,7 @@ A field that is null counts as left out.
 import math
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -88,7 +89,12 @@ def parse_history(given: Any) -> History:
         buyers = [numbers.setdefault(buyer, len(numbers)) for buyer in values]
         sketch.add(np.array(buyers, np.int64), values_to_micros(values))
     sketch.datasets = datasets if listed else 0
-    return sketch.history(list(numbers))
+    history, names = sketch.history(), list(numbers)
+    # Only the buyers who are left, in name order, so that its stored form reads back the same.
+    kept = sorted(np.unique(history.buyers).tolist(), key=names.__getitem__)
+    renumbered = np.zeros(len(names), np.int32)
+    renumbered[kept] = np.arange(len(kept))
+    return replace(history, buyers=renumbered[history.buyers], names=[names[number] for number in kept])
 
 
 def parse_terms(fields: Fields) -> Terms:

@@ -7,7 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from ..market.limits import MAX_BUDGETS_MICROS
-from ..pricing.compiler import Ints, Rows, compiled
+from ..pricing.compiler import Ints, Rows, compiled, helper
+from ..pricing.intrinsics import acquire_gil, release_gil
 
 # The leading parameters of a compiled solver, which `Catalogue.columns` fills.
 COLUMNS = "int64[::1], int32[::1], int64[::1], int64[::1]"
@@ -61,8 +62,8 @@ class Catalogue:
         return int(np.gcd(np.gcd.reduce(self.values), np.gcd.reduce(self.budgets))) or 1
 
 
-@compiled("int64(int64[::1], int32[::1], int64[::1], int64[::1], int64[::1], int64[::1], int64[::1])")
-def _arrange(
+@helper
+def _sort(
     starts: Ints, buyers: Rows, true_values: Ints, values: Ints, floors: Ints, caps: Ints, ticks: Ints
 ) -> int:
     """Sort each dataset's slots, fill in `values`, and close up those under the floor."""
@@ -76,6 +77,21 @@ def _arrange(
                 buyers[kept], true_values[kept], values[kept] = own_buyers[slot], own_values[slot], value
                 kept += 1
         start, starts[j + 1] = stop, kept
+    return kept
+
+
+@compiled("int64(int64[::1], int32[::1], int64[::1], int64[::1], int64[::1], int64[::1], int64[::1])")
+def _arrange(
+    starts: Ints, buyers: Rows, true_values: Ints, values: Ints, floors: Ints, caps: Ints, ticks: Ints
+) -> int:
+    gil = release_gil(len(values))  # a forecast builds catalogues beside a running event loop
+    try:
+        kept = _sort(starts, buyers, true_values, values, floors, caps, ticks)
+    except Exception:  # as in `pricing.kernel`
+        kept = -1
+    acquire_gil(gil)
+    if kept < 0:
+        raise MemoryError
     return kept
 
 

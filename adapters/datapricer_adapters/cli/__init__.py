@@ -31,6 +31,7 @@ class _Warnings(logging.Handler):
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         logging.getLogger("datapricer").addHandler(warnings := _Warnings())
+        logging.getLogger("datapricer").setLevel(logging.INFO if sys.stderr.isatty() else logging.NOTSET)
         try:
             try:
                 return super().invoke(ctx)

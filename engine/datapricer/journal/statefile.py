@@ -50,7 +50,7 @@ def size_bytes(path: Path, suffix: str = "") -> int:
 
 def _connect(path: Path, options: str, timeout_s: float = _BUSY_TIMEOUT_S) -> sqlite3.Connection:
     uri = f"{path.as_uri()}?{options}"
-    return sqlite3.connect(uri, timeout_s, uri=True, isolation_level=None, check_same_thread=False)
+    return sqlite3.connect(uri, timeout=timeout_s, uri=True, isolation_level=None, check_same_thread=False)
 
 
 def connect_to_read(path: Path) -> sqlite3.Connection:

@@ -1,6 +1,8 @@
 """How Python functions become machine code."""
 
+import logging
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
@@ -17,6 +19,13 @@ Flags: TypeAlias = NDArray[np.bool_]
 F = TypeVar("F", bound=Callable[..., Any])
 
 
+@cache
+def _announce() -> None:
+    logging.getLogger("datapricer").info(
+        "compiling for this machine, which takes about half a minute the first time"
+    )
+
+
 def compiled(signature: str) -> Callable[[F], F]:
     """Compile on import, so that no price waits for the compiler.
 
@@ -25,11 +34,14 @@ def compiled(signature: str) -> Callable[[F], F]:
 
     def decorate(function: F) -> F:
         try:
-            return cast(F, numba.njit(signature, cache=True, error_model="numpy")(function))
+            dispatcher = numba.njit(signature, cache=True, error_model="numpy")(function)
         except Exception:
             # No writable cache directory, a full disk or a torn cache file costs only
             # start-up time. A fault in the function itself is raised again here.
-            return cast(F, numba.njit(signature, error_model="numpy")(function))
+            dispatcher = numba.njit(signature, error_model="numpy")(function)
+        if dispatcher.stats.cache_misses:
+            _announce()
+        return cast(F, dispatcher)
 
     return decorate
 

@@ -7,7 +7,7 @@ import sys
 import zipfile
 
 import datapricer
-from datapricer import offline
+from datapricer import journal, offline
 from support import LOGS, ROOT
 
 
@@ -40,6 +40,6 @@ def imports(folder):
 def test_adapters_use_the_engines_public_names_and_never_the_reverse():
     used = {name for name in imports("adapters") if name.startswith("datapricer.")}
     assert used <= {
-        f"{module.__name__}.{name}" for module in (datapricer, offline) for name in module.__all__
+        f"{module.__name__}.{name}" for module in (datapricer, offline, journal) for name in module.__all__
     }
     assert not any(name.startswith("datapricer_adapters") for name in imports("engine"))

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar
 from . import stream
 from .errors import Rejected
 from .jobs import EVENT_SIZE, Write, copied, size_of
-from .journal import Journal
+from .journal import Journal, SharedJournal
 from .journal.memory import MemoryJournal
-from .journal.sqlite import SqliteJournal
+from .journal.sqlite import opened
 from .market.answers import Answer, Applied, Decision, Rejection
 from .market.limits import DEFAULT_MARKET
 from .market.messages import Message, RawEvent
@@ -47,7 +47,7 @@ class Engine:
 
     def __init__(
         self,
-        state: str | os.PathLike[str] | None = None,
+        state: str | os.PathLike[str] | SharedJournal | None = None,
         *,
         policy: str | None = None,
         tick: Amount | None = None,
@@ -79,6 +79,7 @@ class Engine:
         # Imported on this thread: loading the compiled kernel would stall the event loop.
         from .ledger import Ledger, overrides
         from .precedents import histories
+        from .shared import SharedLedger
 
         terms, past = overrides(self._overrides), self._histories
         past.update(histories(self._history or ()))
@@ -87,9 +88,10 @@ class Engine:
             importlib.import_module(".offline", __package__)  # now, so that no price waits for its compiling
         if self._state is None:
             return Ledger(MemoryJournal(spill=self._spill), terms, histories=past)
-        journal = SqliteJournal(self._state, write=True)
+        if isinstance(self._state, SharedJournal):
+            return SharedLedger(self._state, terms, histories=past)
+        journal = opened(self._state, write=True)
         try:
-            journal.check()
             return Ledger(journal, terms, histories=past)
         except BaseException:
             journal.close()

@@ -1,7 +1,7 @@
 """A market as it was at any point in its journal: a snapshot, plus the stored prices since."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from .errors import Rejected, damaged
 from .journal import Entry, Journal
@@ -22,6 +22,21 @@ def entries(journal: Journal, market: str, after: int, last: int) -> Iterator[En
             raise damaged(journal.name, f"market {market!r} lacks events after {after}")
         yield from page
         after += len(page)
+
+
+def all_entries(journal: Journal, seqs: Mapping[str, int]) -> Iterator[Entry]:
+    """The markets' entries up to these seqs, in the order of their commit, with none missing."""
+    position, reached, left = 0, dict.fromkeys(seqs, 0), sum(seqs.values())
+    while left:
+        if not (page := journal.after(position)):
+            raise damaged(journal.name, "some of its events are missing")
+        position += len(page)
+        for entry in page:
+            if entry.seq <= seqs.get(entry.market, 0):
+                if entry.seq != reached[entry.market] + 1:
+                    raise damaged(journal.name, f"market {entry.market!r} lacks events before {entry.seq}")
+                reached[entry.market], left = entry.seq, left - 1
+                yield entry
 
 
 def rebuild(journal: Journal, name: str, seq: int, workspace: Workspace) -> Market:

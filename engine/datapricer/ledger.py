@@ -9,29 +9,37 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 from types import MappingProxyType
-from typing import Any
+from typing import Any, TypeAlias
 
 from . import history
 from .checkpoints import Checkpoints
 from .errors import Rejected, StateError, quoted
 from .jobs import Job, Write
-from .journal import Commit, Entry, Journal, Name
+from .journal import Commit, Entry, Journal, Name, Receipt
 from .market import limits
 from .market.answers import Answer, Decision, Rejection, read_answer, read_decision
 from .market.events import Dataset, Event, Terms
 from .market.market import Market
-from .market.messages import decode, encode, unpack
+from .market.messages import Message, decode, encode, unpack
 from .market.outlook import History
 from .market.parsing import impose, parse, parse_stored, parse_terms, rejection
 from .market.views import Quote
 from .pricing.offers import Workspace
+from .receipts import Receipts
 
 _MAX_WARNINGS = 1000
 _FEW_BUYERS = 10_000
 _WINDOW_BYTES = 2**14  # few enough events to still be in the CPU's cache when they are decided
 
 _log = logging.getLogger("datapricer")
+
+Parsed: TypeAlias = tuple[Message, list[Event | Rejection]]
+
+
+def _receipt(message: Message, event: Event, index: int) -> Receipt:
+    return event.market, f"{message.receipt}#{index}"
 
 
 def overrides(settings: Mapping[str, object]) -> Terms | None:
@@ -60,24 +68,31 @@ class Ledger:
         self._checkpoints: dict[str, Checkpoints] = {}
         self._strangers: dict[str, int] = {}  # markets with no buyer in the history, and their size then
         self._warned: set[str] = set()
-        self._start_batch()
+        self._source: str | None = None  # of the stored rejections
         self._recover()
+        self._start_batch()
 
     def _start_batch(self) -> None:
         self._changes = Commit()
         self._known: dict[Name, Entry] = {}
-        self._refused: dict[str, bytes] = {}  # answers by receipt
+        self._receipts = Receipts(self.journal, self._changes, self._source)
         self._touched: dict[str, Market] = {}
 
     def _recover(self) -> None:
         self._workspace, self._strangers = Workspace(), {}
-        for name, seq in self.journal.markets().items():
-            if name not in self._markets:
-                market = history.rebuild(self.journal, name, seq, self._workspace)
-                self._adopt(market, self.journal.snapshot_seqs(name))
+        self._read_back()
+        self._stale = False
+
+    def _read_back(self) -> None:
+        self._rebuild(self.journal.markets())
         self._source = self.journal.rejection_source()
         self.position = self.journal.position()
-        self._stale = False
+
+    def _rebuild(self, seqs: Mapping[str, int]) -> None:
+        for name, seq in seqs.items():
+            if seq and name not in self._markets:
+                market = history.rebuild(self.journal, name, seq, self._workspace)
+                self._adopt(market, self.journal.snapshot_seqs(name))
 
     def _adopt(self, market: Market, snapshot_seqs: list[int]) -> None:
         self._markets[market.name] = market
@@ -105,6 +120,7 @@ class Ledger:
     def _run(self, jobs: Sequence[Job]) -> list[Any]:
         if self._stale:
             self._recover()
+            self._start_batch()
         parsed = self._parsed(jobs)
         results: list[Any] = []
         for job in jobs:
@@ -115,30 +131,33 @@ class Ledger:
                 results.append(job(self))
             except Exception as error:
                 results.append(error)
+        self._commit()
+        return results
+
+    def _commit(self) -> None:
         changes = self._changes
         for name, market in self._touched.items():
             if name in self._markets:
                 self._checkpoints[name].add_if_due(changes)
                 self._note_size(market)
         if changes.entries or changes.rejections:
-            changes.source = self._source
             self.journal.commit(changes)
             self.position += len(changes.entries)
-        return results
+            self._source = changes.source
 
-    def _parsed(self, jobs: Sequence[Job]) -> Iterator[list[Event | Rejection]]:
+    def _parsed(self, jobs: Sequence[Job]) -> Iterator[Parsed]:
         """Each message's events, parsed a window ahead so that the journal is asked once for many."""
-        window: list[list[Event | Rejection]] = []
+        window: list[Parsed] = []
         names: list[Name] = []
-        receipts: list[str] = []
         size_bytes, ignore = 0, self._ignore
         for write in jobs:
             if not isinstance(write, Write):
                 continue
-            for data, market, receipt, redelivered in write.messages:
+            for message in write.messages:
+                market = message.market
                 events: list[Event | Rejection] = []
                 try:
-                    items = unpack(data)
+                    items = unpack(message.data)
                     if write.single and len(items) != 1:
                         raise Rejected("malformed", "expected one event; submit_many takes several")
                 except Rejected as error:
@@ -152,21 +171,24 @@ class Ledger:
                         events.append(event)
                         names.append((event.market, event.type, event.id))
                         size_bytes += len(event.data)
-                if receipt is not None and redelivered and self._source is not None:
-                    receipts += (f"{receipt}#{index}" for index in range(len(events)))
-                window.append(events)
+                window.append((message, events))
                 if size_bytes >= _WINDOW_BYTES:
-                    self._look_up(names, receipts)
+                    self._look_up(names, window)
                     yield from window
-                    window, names, receipts, size_bytes = [], [], [], 0
-        self._look_up(names, receipts)
+                    window, names, size_bytes = [], [], 0
+        self._look_up(names, window)
         yield from window
 
-    def _look_up(self, names: list[Name], receipts: list[str]) -> None:
+    def _look_up(self, names: list[Name], window: list[Parsed]) -> None:
         if names:
             self._known.update(self.journal.find(names))
-        if receipts and not self._changes.drop_rejections:
-            self._refused.update(self.journal.rejections(receipts))
+            self._receipts.look_up(
+                _receipt(message, event, index)
+                for message, events in window
+                if message.receipt is not None and message.redelivered
+                for index, event in enumerate(events)
+                if not isinstance(event, Rejection)
+            )
 
     def _ignore(self, name: str, event: Event) -> None:
         shown = quoted(name)
@@ -176,49 +198,33 @@ class Ledger:
                 "ignoring unknown field %s, first seen in %s %s", shown, event.type, quoted(event.id)
             )
 
-    def _decide(self, write: Write, parsed: Iterator[list[Event | Rejection]]) -> list[list[Answer]]:
-        """A rejection that depends on the market is stored under its delivery's receipt.
-
-        Otherwise a dataset that names a buyer who registers just after it would be rejected at
-        first, yet priced when a crash has both delivered again. The receipts lapse once anything
-        is accepted from elsewhere: by then the sender may have mended the cause.
-        """
-        source = write.source
+    def _decide(self, write: Write, parsed: Iterator[Parsed]) -> list[list[Answer]]:
+        source, receipts = write.source, self._receipts
         results: list[list[Answer]] = []
-        messages = zip(write.messages, parsed, strict=False)
+        messages = islice(parsed, len(write.messages))
         for message, events in messages:
             answers: list[Answer] = []
             results.append(answers)
             for event in events:
-                answer: Answer
+                answer: Answer | None = None
                 if isinstance(event, Rejection):
                     answer = event
-                elif (
-                    self._refused
-                    and source == self._source
-                    and (first := self._refused.get(f"{message.receipt}#{len(answers)}"))
-                ):
-                    answer = read_answer(first)
-                else:
+                elif receipts.known and message.receipt is not None:
+                    answer = receipts.first_answer(source, _receipt(message, event, len(answers)))
+                if answer is None:
+                    assert not isinstance(event, Rejection)
                     try:
                         answers.append(self._answer(event, source))
                         continue
                     except Rejected as error:
                         answer = Rejection(event.market, event.id, error.code, error.message, event.meta)
-                    if source is not None and message.receipt is not None and answer.code != "conflict":
-                        self._switch_source(source)
-                        receipt = f"{message.receipt}#{len(answers)}"
-                        self._refused[receipt] = self._changes.rejections[receipt] = answer.to_json()
+                    if source is not None and message.receipt is not None:
+                        receipts.add(source, _receipt(message, event, len(answers)), answer)
                 answers.append(answer)
                 if write.strict:
                     deque(messages, 0)  # the next job's events come after these
                     return results
         return results
-
-    def _switch_source(self, source: str | None) -> None:
-        if source != self._source:
-            self._source, self._refused = source, {}
-            self._changes.drop_rejections, self._changes.rejections = True, {}
 
     def _answer(self, event: Event, source: str | None) -> Answer:
         name = event.market, event.type, event.id
@@ -230,7 +236,7 @@ class Ledger:
             )
         market = self._markets.get(event.market)
         if market is None:
-            if len(self._markets) >= limits.MAX_MARKETS:
+            if self._market_count() >= limits.MAX_MARKETS:
                 raise Rejected("too_large", f"market: there may be at most {limits.MAX_MARKETS:,} markets")
             market = self._new_market(event.market, self._workspace)
         if self._terms and type(event) is Dataset:
@@ -239,13 +245,16 @@ class Ledger:
         answer = market.apply(event)
         if answer.seq == 1:
             self._adopt(market, [])
-        if self._source is not None and self._source != source:
-            self._switch_source(None)
+        if self._changes.source is not None:
+            self._receipts.lapse_unless(source)
         self._known[name] = entry = Entry(
             event.market, event.type, event.id, answer.seq, event.data, answer.to_json()
         )
         self._changes.entries.append(entry)
         return answer
+
+    def _market_count(self) -> int:
+        return len(self._markets)
 
     def _terms_for(self, terms: Terms, market: Market) -> Terms:
         """A history goes into the journal with the first dataset that it bears on."""

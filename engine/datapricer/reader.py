@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Iterator
+from contextlib import closing
 from typing import Self
 
-from . import history
+from . import copying, history
 from .errors import Rejected, StateError, quoted
-from .journal import Entry
-from .journal.sqlite import SqliteJournal
+from .journal import SharedJournal
+from .journal.sqlite import opened
 from .market import snapshot
 from .market.answers import Decision, read_answer
 from .market.limits import DEFAULT_MARKET
@@ -21,10 +22,9 @@ from .pricing.offers import Workspace
 class StateReader:
     """A state file as it stood when it was opened here. Every method blocks."""
 
-    def __init__(self, state: str | os.PathLike[str]) -> None:
-        self._journal = SqliteJournal(state, write=False)
+    def __init__(self, state: str | os.PathLike[str] | SharedJournal) -> None:
+        self._journal = state if isinstance(state, SharedJournal) else opened(state, write=False)
         try:
-            self._journal.check()
             # The journal only grows, so remembering its end is as good as a long transaction,
             # which would keep the writer from emptying its log.
             self._markets = self._journal.markets()
@@ -62,20 +62,22 @@ class StateReader:
         """As `Engine.explain`."""
         return history.explain(self._journal, market, str(id), payments, runners_up)
 
-    def _entries(self) -> Iterator[Entry]:
-        position, last = 0, sum(self._markets.values())
-        while page := self._journal.after(position)[: last - position]:
-            yield from page
-            position += len(page)
-
     def events(self) -> Iterator[bytes]:
         """The accepted events in the order of their commit, each as one line of JSON."""
-        for entry in self._entries():
+        for entry in history.all_entries(self._journal, self._markets):
             yield encode({"type": entry.type, "market": entry.market} | _present(decode(entry.event)))
 
     def answers(self) -> Iterator[bytes]:
         """The answers to `events`, as they were first given."""
-        return (entry.answer for entry in self._entries())
+        return (entry.answer for entry in history.all_entries(self._journal, self._markets))
+
+    def copy_to(self, state: str | os.PathLike[str] | SharedJournal) -> int:
+        """Add to another state, made if missing, the events and answers that it lacks. Returns how many.
+
+        Raises `StateError`, with nothing written, if a market there has gone another way.
+        """
+        with closing(state if isinstance(state, SharedJournal) else opened(state, write=True)) as target:
+            return copying.copy(self._journal, self._markets, target)
 
     def verify(self) -> Iterator[str]:
         """Price every market afresh, and yield what differs from the file: nothing, if all is well.

@@ -1,10 +1,28 @@
-"""Where accepted events and their answers are kept. The journal is the state; memory is its cache."""
+"""Where accepted events and their answers are kept. The journal is the state; memory is its cache.
+
+The names here are the seam for this distribution's own adapters. They are not public, and may change.
+"""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
+
+from ..errors import damaged
+
+__all__ = [
+    "PAGE_BYTES",
+    "PAGE_ENTRIES",
+    "Commit",
+    "Entry",
+    "Name",
+    "Receipt",
+    "Snapshot",
+    "damaged",
+    "page_of",
+]
 
 Name: TypeAlias = tuple[str, str, str]  # market, type, id
+Receipt: TypeAlias = tuple[str, str]  # an event's market, and a name for its delivery that no other has
 
 # A read returns one page: it stops at whichever of these comes first.
 PAGE_ENTRIES = 512
@@ -40,13 +58,13 @@ class Snapshot(NamedTuple):
 
 @dataclass(slots=True)
 class Commit:
-    """Changes that are stored together or not at all."""
+    """Changes that are stored together or not at all; in a `SharedJournal`, market by market."""
 
     entries: list[Entry] = field(default_factory=list)
     snapshots: list[Snapshot] = field(default_factory=list)
     dropped_snapshots: list[tuple[str, int]] = field(default_factory=list)  # market, seq
     drop_rejections: bool = False  # those stored earlier
-    rejections: dict[str, bytes] = field(default_factory=dict)  # receipt to answer
+    rejections: dict[Receipt, bytes] = field(default_factory=dict)  # answers
     source: str | None = None  # of the rejections
 
 
@@ -79,7 +97,7 @@ class Journal(Protocol):
     def rejection_source(self) -> str | None:
         """The one source that the stored rejections came from."""
 
-    def rejections(self, receipts: Collection[str]) -> dict[str, bytes]: ...
+    def rejections(self, receipts: Collection[Receipt]) -> dict[Receipt, bytes]: ...
 
     def commit(self, changes: Commit) -> None:
         """Returns once the changes would survive a power cut, if the journal is durable."""
@@ -88,3 +106,20 @@ class Journal(Protocol):
         """The same journal for another thread to read, also after this one is closed."""
 
     def close(self) -> None: ...
+
+
+@runtime_checkable
+class SharedJournal(Journal, Protocol):
+    """Has many writers. A commit fails if another has written to one of its markets since that was taken."""
+
+    def take(self, markets: Collection[str]) -> dict[str, int]:
+        """Read these markets afresh, and return their last seqs."""
+
+    def surrendered(self) -> Collection[str]:
+        """The markets that have passed to other writers since this was last asked."""
+
+    def market_count(self) -> int:
+        """Over all writers."""
+
+    def check(self, *, whole: bool = False) -> None:
+        """Raise if it is damaged."""

@@ -13,7 +13,7 @@ from typing import IO
 import orjson
 
 from ..errors import StateError
-from . import PAGE_ENTRIES, Commit, Entry, Name, Snapshot, page_of
+from . import PAGE_ENTRIES, Commit, Entry, Name, Receipt, Snapshot, page_of
 
 _SPILL_BYTES = 16 * 2**20
 
@@ -40,7 +40,7 @@ class MemoryJournal:
         self._by_name: dict[tuple[str, str], dict[str, int]] = {}
         self._by_seq: dict[str, array[int]] = {}
         self._snapshots: dict[str, dict[int, bytes]] = {}
-        self._rejections: dict[str, bytes] = {}
+        self._rejections: dict[Receipt, bytes] = {}
         self._source: str | None = None
 
     def markets(self) -> dict[str, int]:
@@ -84,7 +84,7 @@ class MemoryJournal:
     def rejection_source(self) -> str | None:
         return self._source
 
-    def rejections(self, receipts: Collection[str]) -> dict[str, bytes]:
+    def rejections(self, receipts: Collection[Receipt]) -> dict[Receipt, bytes]:
         return {receipt: self._rejections[receipt] for receipt in receipts if receipt in self._rejections}
 
     def commit(self, changes: Commit) -> None:

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 from zlib import crc32
 
 from ..errors import StateError, damaged
-from . import PAGE_ENTRIES, Commit, Entry, Name, Snapshot, page_of, statefile
+from . import PAGE_ENTRIES, Commit, Entry, Name, Receipt, Snapshot, page_of, statefile
 
 T = TypeVar("T")
 
@@ -72,7 +72,7 @@ def _writes(changes: Commit) -> list[tuple[str, Sequence[object]]]:
     if changes.drop_rejections:
         writes.append(("DELETE FROM rejections", ()))
     if changes.rejections:
-        rejections = [(receipt, changes.source, answer) for receipt, answer in changes.rejections.items()]
+        rejections = [(name, changes.source, answer) for (_, name), answer in changes.rejections.items()]
         writes += _statements("INSERT OR REPLACE INTO rejections {}", rejections)
     return writes
 
@@ -197,10 +197,11 @@ class SqliteJournal:
         sources = [source for (source,) in self._rows("SELECT source FROM rejections LIMIT 1")]
         return sources[0] if sources else None
 
-    def rejections(self, receipts: Collection[str]) -> dict[str, bytes]:
+    def rejections(self, receipts: Collection[Receipt]) -> dict[Receipt, bytes]:
         query = "SELECT receipt, answer FROM rejections WHERE receipt IN ({})"
-        statements = _statements(query, [(receipt,) for receipt in receipts])
-        return dict(chain.from_iterable(self._rows(*statement) for statement in statements))
+        statements = _statements(query, [(name,) for _, name in receipts])
+        found = dict(chain.from_iterable(self._rows(*statement) for statement in statements))
+        return {receipt: found[receipt[1]] for receipt in receipts if receipt[1] in found}
 
     def commit(self, changes: Commit) -> None:
         statements = _writes(changes)
@@ -227,3 +228,14 @@ class SqliteJournal:
         self._database.close()
         if self._lock:
             self._lock.close()
+
+
+def opened(path: str | os.PathLike[str], *, write: bool) -> SqliteJournal:
+    """A state file that has passed its check."""
+    journal = SqliteJournal(path, write=write)
+    try:
+        journal.check()
+    except BaseException:
+        journal.close()
+        raise
+    return journal

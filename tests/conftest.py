@@ -7,6 +7,7 @@ from click.testing import CliRunner
 from hypothesis import settings
 
 from brokers import MOSQUITTO, Served, Server
+from cluster import Cluster, Tenant
 from datapricer import Engine, StateError
 from datapricer.journal.sqlite import SqliteJournal
 from datapricer_adapters.cli import main
@@ -106,3 +107,26 @@ def serve(tmp_path):
     yield start
     for served in started:
         served.end()
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """Three servers that the test starts, and may kill."""
+    made = Cluster(tmp_path / "cluster")
+    yield made
+    made.stop()
+
+
+@pytest.fixture(scope="module")
+def calm_cluster(tmp_path_factory):
+    made = Cluster(tmp_path_factory.mktemp("calm") / "cluster")
+    yield made.start()
+    made.stop()
+
+
+@pytest.fixture
+def tenant(calm_cluster):
+    """A prefix of its own on a cluster that nothing harms."""
+    made = Tenant(calm_cluster)
+    yield made
+    made.close()

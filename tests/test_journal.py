@@ -10,12 +10,15 @@ from datapricer.journal.memory import MemoryJournal
 from datapricer.journal.sqlite import SqliteJournal
 
 
-@pytest.fixture(params=["memory", "spilling", "sqlite"])
+@pytest.fixture(params=["memory", "spilling", "sqlite", "jetstream"])
 def journal(request, state):
-    kind = request.param
-    with closing(
-        SqliteJournal(state, write=True) if kind == "sqlite" else MemoryJournal(spill=kind != "memory")
-    ) as made:
+    makers = {
+        "memory": MemoryJournal,
+        "spilling": lambda: MemoryJournal(spill=True),
+        "sqlite": lambda: SqliteJournal(state, write=True),
+        "jetstream": lambda: request.getfixturevalue("tenant").journal(),
+    }
+    with closing(makers[request.param]()) as made:
         yield made
 
 
@@ -67,10 +70,12 @@ def test_snapshots_are_kept_until_dropped(journal):
 
 
 def test_rejections_are_kept_until_dropped(journal):
-    journal.commit(Commit(rejections={"1": b"one", "2": b"two"}, source="log"))
-    assert (journal.rejection_source(), journal.rejections(["2", "3"])) == ("log", {"2": b"two"})
-    journal.commit(Commit(drop_rejections=True, rejections={"3": b"three"}, source="other"))
-    assert (journal.rejection_source(), journal.rejections(["2", "3"])) == ("other", {"3": b"three"})
+    one, two, three = ("a", "1"), ("b", "2"), ("a", "3")
+    journal.commit(Commit(rejections={one: b"one", two: b"two"}, source="log"))
+    assert (journal.rejection_source(), journal.rejections([two, three])) == ("log", {two: b"two"})
+    journal.commit(Commit(drop_rejections=True, rejections={three: b"three"}, source="other"))
+    assert (journal.rejection_source(), journal.rejections([one, two, three])) == ("other", {three: b"three"})
+    assert journal.markets() == {}
 
 
 def test_a_reader_follows_the_writer_and_outlives_it(journal):

@@ -257,8 +257,9 @@ def test_the_commands_that_it_prints_work(serve):
         assert exact(watcher.stdout.read())["price"] == 5
 
 
-def test_it_waits_for_a_broker_and_can_be_stopped_meanwhile(serve):
-    served = serve(f"mqtt://127.0.0.1:{free_port()}")
+@pytest.mark.parametrize("scheme", ["mqtt", "nats"])
+def test_it_waits_for_a_broker_and_can_be_stopped_meanwhile(serve, scheme):
+    served = serve(f"{scheme}://127.0.0.1:{free_port()}")
     wait_for(lambda: "no connection" in served.err.read_text())
     assert (served.get("/readyz")[0], served.end()) == (503, 0)
 

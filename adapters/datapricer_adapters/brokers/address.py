@@ -1,23 +1,24 @@
 """Where a broker is, and how to be let in."""
 
-import os
+import re
 import ssl
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Literal
-from urllib.parse import unquote, urlsplit
+from urllib.parse import SplitResult, unquote, urlsplit
 
+from ..logs.output import Path
 from .base import BrokerError
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "nats": 4222, "tls": 4222}
-
-Path = str | os.PathLike[str]
+_NEXT_URL = re.compile(r"\s*,\s*(?=[A-Za-z]+://)")  # a comma alone may be part of a password
 
 
 @dataclass(frozen=True, repr=False)
 class Broker:
     """`url` is mqtt://, mqtts://, nats:// or (NATS over TLS) tls://. Any TLS file turns TLS on.
 
-    On NATS, a password without a username is a token. Without `mqtt_version`, 5 is tried first.
+    The servers of a NATS cluster are several URLs with commas between. On NATS, a password without
+    a username is a token. Without `mqtt_version`, 5 is tried first.
     """
 
     url: str
@@ -30,6 +31,10 @@ class Broker:
     mqtt_version: Literal["3.1.1", "5"] | None = None
 
     def __post_init__(self) -> None:
+        if len(servers := self.servers) > 1:
+            if not all(server.is_nats for server in servers):
+                raise BrokerError("only a NATS cluster's servers can be given as a list")
+            return
         # The URL may hold a password, so no message repeats it.
         try:
             parts = urlsplit(self.url)
@@ -45,6 +50,8 @@ class Broker:
             raise BrokerError(
                 "a broker's URL is mqtt://, mqtts://, nats:// or tls://, then HOST or HOST:PORT"
             )
+        if "," in self.host:
+            raise BrokerError("in a list of servers, each is a whole URL: nats://a,nats://b,nats://c")
         if self.tls_key and not self.tls_cert:
             raise BrokerError("a TLS key needs its certificate")
         if self.mqtt_version not in (None, "3.1.1", "5"):
@@ -57,25 +64,47 @@ class Broker:
 
     def __str__(self) -> str:
         """The URL without credentials."""
+        if len(servers := self.servers) > 1:
+            return ",".join(map(str, servers))
         host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{urlsplit(self.url).scheme}://{host}:{self.port}"
+        return f"{self._parts.scheme}://{host}:{self.port}"
+
+    @property
+    def servers(self) -> list["Broker"]:
+        """One for each URL. A login in the first serves for those that have none."""
+        first, *others = _NEXT_URL.split(self.url)
+        if not others:
+            return [self]
+        username, password = (head := replace(self, url=first)).credentials
+        return [
+            head,
+            *(
+                replace(self, url=url)
+                if "@" in url
+                else replace(self, url=url, username=username, password=password)
+                for url in others
+            ),
+        ]
+
+    @property
+    def _parts(self) -> SplitResult:
+        return urlsplit(_NEXT_URL.split(self.url)[0])
 
     @property
     def is_nats(self) -> bool:
-        return urlsplit(self.url).scheme in ("nats", "tls")
+        return self._parts.scheme in ("nats", "tls")
 
     @property
     def host(self) -> str:
-        return urlsplit(self.url).hostname or ""
+        return self._parts.hostname or ""
 
     @property
     def port(self) -> int:
-        parts = urlsplit(self.url)
-        return parts.port or _PORTS[parts.scheme]
+        return self._parts.port or _PORTS[self._parts.scheme]
 
     @property
     def credentials(self) -> tuple[str | None, str | None]:
-        parts = urlsplit(self.url)
+        parts = self._parts
         username, password = (unquote(text) if text else None for text in (parts.username, parts.password))
         if self.is_nats and not (password or self.password):  # nats://TOKEN@host
             return self.username, username

@@ -26,11 +26,11 @@ class TakenOver(Lost):
     """Another client has our session."""
 
 
-def backoff_s() -> Iterator[float]:
+def backoff_s(longest_s: float = 5) -> Iterator[float]:
     delay_s = 0.1
     while True:
         yield delay_s * random.uniform(0.5, 1)  # so that clients cut off together do not return together
-        delay_s = min(2 * delay_s, 5)
+        delay_s = min(2 * delay_s, longest_s)
 
 
 class Delivery(NamedTuple):
@@ -40,6 +40,7 @@ class Delivery(NamedTuple):
     handle: Any = None  # what its feed needs to acknowledge it
     receipt: str | None = None
     redelivered: bool = False
+    tag: str | None = None  # the sender's own name for it, which its answers repeat
 
 
 class Inbox:
@@ -59,10 +60,16 @@ class Inbox:
         return len(self._messages) >= 2 * BATCH_MESSAGES or self._bytes >= 2 * BATCH_BYTES
 
     def put(
-        self, topic: str, data: bytes, handle: Any = None, receipt: str | None = None, again: bool = False
+        self,
+        topic: str,
+        data: bytes,
+        handle: Any = None,
+        receipt: str | None = None,
+        again: bool = False,
+        tag: str | None = None,
     ) -> None:
         if not self.failure:  # after a gap, a later message must not overtake those lost in it
-            self._messages.append(Delivery(topic, data, time.monotonic(), handle, receipt, again))
+            self._messages.append(Delivery(topic, data, time.monotonic(), handle, receipt, again, tag))
             self._bytes += len(data)
             self._changed.set()
 
@@ -110,8 +117,13 @@ class Link(Protocol):
     async def listen(self, topics: Sequence[str]) -> None:
         """Have these topics' messages put in the inbox: at most once, and each topic's in order."""
 
-    async def publish(self, messages: Sequence[tuple[str, bytes]]) -> dict[int, str]:
-        """Send in order, and wait for the broker's word on each. Returns why it refused some, by index."""
+    async def publish(
+        self, messages: Sequence[tuple[str, bytes]], tags: Sequence[str | None] = ()
+    ) -> dict[int, str]:
+        """Send in order, and wait for the broker's word on each. Returns why it refused some, by index.
+
+        `tags` has one for each message, or none. A broker that cannot carry them leaves them out.
+        """
 
 
 class Feed(Protocol):

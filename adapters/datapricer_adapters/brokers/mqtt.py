@@ -44,7 +44,9 @@ class MqttLink:
         self._client.start_subscribing(topics, 0)
         await self.inbox.expect(self._client.answered, "SUBACK")
 
-    async def publish(self, messages: Sequence[tuple[str, bytes]]) -> dict[int, str]:
+    async def publish(
+        self, messages: Sequence[tuple[str, bytes]], tags: Sequence[str | None] = ()
+    ) -> dict[int, str]:
         refusals = await self._client.publish_all(messages)
         self.max_bytes = self._client.max_bytes
         return refusals

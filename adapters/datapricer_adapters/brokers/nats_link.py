@@ -1,10 +1,13 @@
 """A NATS connection whose publishes are confirmed by JetStream."""
 
+import asyncio
+import random
 import re
 import ssl
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
-from typing import Any
+from itertools import zip_longest
+from typing import Any, NamedTuple
 
 import nats.errors
 import orjson
@@ -14,8 +17,16 @@ from nats.aio.msg import Msg
 from .address import Broker, tls_context
 from .base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Inbox, Lost
 
+TAG_HEADER = "Datapricer-Tag"
+
+_TAG = re.compile(r"[A-Za-z0-9_-]{1,64}")
+_TAG_BYTES = 100  # headers count towards max_payload
 _DENIAL = re.compile(r'permissions violation for (publish|subscription) to "(.*?)"')
 _UNAVAILABLE = 503
+_PASSING_REFUSALS = (10008, 10167)  # no leader; too many requests
+# What is sent to a leader that has just died is never answered, so a cluster is not waited for long.
+_CLUSTER_TIMEOUT_S = 2
+_SLOWEST_BYTES_PER_S = 2**20
 
 
 class ApiError(BrokerError):
@@ -32,6 +43,16 @@ def as_lost() -> Iterator[None]:
         raise Lost(str(error) or "the broker did not reply") from None
 
 
+def status_of(message: Msg) -> str | None:
+    """Set on a message that is the server's own word."""
+    return message.headers.get("Status") if message.headers else None
+
+
+def tag_of(message: Msg) -> str | None:
+    tag = message.headers.get(TAG_HEADER) if message.headers else None
+    return tag if tag and _TAG.fullmatch(tag) else None
+
+
 class _Client(Client):
     def _build_message(self, sid: int, subject: bytes, *rest: Any) -> Any:
         # The server passes on a subject that is not UTF-8, and nats-py would stop reading at it.
@@ -40,21 +61,39 @@ class _Client(Client):
         )
 
 
+class _Request(NamedTuple):
+    replies: list[Msg]
+    is_last: Callable[[Msg], object] | None
+    ended: asyncio.Event
+
+
+class _Inbox(Inbox):
+    def __init__(self) -> None:
+        super().__init__()
+        self.requests: dict[str, _Request] = {}  # by reply subject
+
+    def fail(self, error: Exception) -> None:
+        super().fail(error)
+        for request in self.requests.values():
+            request.ended.set()
+
+
 class NatsLink:
     def __init__(self, broker: Broker) -> None:
-        self.inbox = Inbox()
+        self.inbox: Inbox = (inbox := _Inbox())
         self.max_bytes = 0
         self.client = _Client()
         self.stored = True  # whether a stream takes what is published, and so confirms it
-        self._broker = broker
+        self.timeout_s: float = TIMEOUT_S
+        self.broker = broker
+        self._requests = inbox.requests
         self._replies = ""
         self._sent = 0
-        self._api_reply: Msg | None = None
         self._unconfirmed: dict[str, tuple[int, str]] = {}  # by reply subject: index and subject
         self._refusals: dict[int, str] = {}
 
-    async def open(self) -> None:
-        broker, (username, password) = self._broker, self._broker.credentials
+    async def open(self, connect_timeout_s: int) -> None:
+        broker, (username, password) = self.broker, self.broker.credentials
         with as_lost():
             try:
                 await self.client.connect(
@@ -66,7 +105,7 @@ class NatsLink:
                     token=None if username else password,
                     # Its own reconnection would carry on past messages lost in between.
                     allow_reconnect=False,
-                    connect_timeout=5,
+                    connect_timeout=connect_timeout_s,
                     ping_interval=10,
                     error_cb=self._on_error,
                     closed_cb=self._on_closed,
@@ -97,6 +136,8 @@ class NatsLink:
         self.inbox.fail(Lost(f"the connection closed: {self.client.last_error or 'by the broker'}"))
 
     async def _on_error(self, error: Exception) -> None:
+        if isinstance(error, OSError) and not self._replies:
+            raise error  # while connecting, or nats-py would try this one server for two minutes
         denial = _DENIAL.search(str(error).lower())  # nats-py has lowered the subject's case
         if not denial:
             # A broken connection is reported by its closing, and one message's bad headers harm nothing.
@@ -109,69 +150,117 @@ class NatsLink:
                 if subject.lower() == denial[2]:
                     self._confirm(reply, "not permitted")
                     return
-        self.inbox.fail(
-            BrokerError(f"{self._broker} refused the {denial[1]} to {denial[2]!r}: not permitted")
-        )
+        self.inbox.fail(BrokerError(f"{self.broker} refused the {denial[1]} to {denial[2]!r}: not permitted"))
 
-    async def api(self, call: str, body: dict[str, Any] | None = None) -> dict[str, Any]:
-        """Ask JetStream. A refusal that is not for the moment only is an `ApiError`."""
-        reply = f"{self._replies}.api"
-        self._api_reply = None
-        with as_lost():
-            await self.client.publish(f"$JS.API.{call}", orjson.dumps(body) if body else b"", reply)
-        await self.inbox.expect(lambda: self._api_reply, "reply from JetStream")
-        assert self._api_reply
-        if not self._api_reply.data:
-            raise Lost("JetStream does not answer; is it enabled (nats-server --jetstream)?")
-        result: dict[str, Any] = orjson.loads(self._api_reply.data)
+    def _next_reply(self) -> str:
+        self._sent += 1
+        return f"{self._replies}.{self._sent}"
+
+    async def request(
+        self,
+        subject: str,
+        data: bytes,
+        headers: dict[str, str] | None = None,
+        *,
+        is_last: Callable[[Msg], object] | None = None,
+        timeout_s: float | None = None,
+    ) -> list[Msg]:
+        """One reply; or with `is_last`, those up to the last. Any number of requests may be open."""
+        reply, timeout_s = self._next_reply(), timeout_s or self.timeout_s
+        self._requests[reply] = request = _Request([], is_last, asyncio.Event())
+        try:
+            async with asyncio.timeout(timeout_s):
+                if not self.inbox.failure:
+                    with as_lost():
+                        await self.client.publish(subject, data, reply, headers)
+                    await request.ended.wait()
+        except TimeoutError:
+            raise Lost(f"no reply from JetStream in {timeout_s:g} s; has it a leader?") from None
+        finally:
+            del self._requests[reply]
+        if self.inbox.failure:
+            raise self.inbox.failure
+        if status_of(request.replies[-1]) == str(_UNAVAILABLE):
+            raise Lost("JetStream does not answer; is it enabled (nats-server --jetstream), with a leader?")
+        return request.replies
+
+    async def _result(self, what: str, subject: str, data: bytes, **details: Any) -> dict[str, Any]:
+        [reply] = await self.request(subject, data, **details)
+        result: dict[str, Any] = orjson.loads(reply.data)
         if error := result.get("error"):
-            message = f"JetStream refused {call}: {error.get('description')}"
-            raise (
-                Lost(message)
-                if error.get("code") == _UNAVAILABLE
-                else ApiError(f"{self._broker}: {message}", error.get("err_code"))
-            )
+            message, code = f"JetStream refused {what}: {error.get('description')}", error.get("err_code")
+            passing = error.get("code") == _UNAVAILABLE or code in _PASSING_REFUSALS
+            raise Lost(message) if passing else ApiError(f"{self.broker}: {message}", code)
         return result
+
+    async def api(
+        self, call: str, body: dict[str, Any] | None = None, timeout_s: float | None = None
+    ) -> dict[str, Any]:
+        """Ask JetStream. A refusal that is not for the moment only is an `ApiError`."""
+        data = orjson.dumps(body) if body else b""
+        return await self._result(call, f"$JS.API.{call}", data, timeout_s=timeout_s)
+
+    async def store(self, subject: str, data: bytes, headers: dict[str, str] | None = None) -> int:
+        """Put one message in its stream, and return its sequence there. Refusals are as for `api`."""
+        return int((await self._result(f"a write to {subject}", subject, data, headers=headers))["seq"])
 
     async def listen(self, topics: Sequence[str]) -> None:
         async def keep(message: Msg) -> None:
-            self.inbox.put(message.subject, message.data)
+            self.inbox.put(message.subject, message.data, tag=tag_of(message))
 
         with as_lost():
             for topic in topics:
                 await self.client.subscribe(topic, cb=keep)
             await self.client.flush(TIMEOUT_S)
 
-    async def publish(self, messages: Sequence[tuple[str, bytes]]) -> dict[int, str]:
+    async def publish(
+        self, messages: Sequence[tuple[str, bytes]], tags: Sequence[str | None] = ()
+    ) -> dict[int, str]:
         # Not nats-py's JetStream publishing, which costs a task a message or never learns of a refusal.
         self._refusals = {}
         for start in range(0, len(messages), 2 * BATCH_MESSAGES):
+            part = slice(start, start + 2 * BATCH_MESSAGES)
             with as_lost():
-                for index, (subject, data) in enumerate(messages[start : start + 2 * BATCH_MESSAGES], start):
+                for index, ((subject, data), tag) in enumerate(
+                    zip_longest(messages[part], tags[part]), start
+                ):
                     if len(data) > self.max_bytes:
                         self._refusals[index] = "larger than max_payload"
                         continue
-                    self._sent += 1
-                    reply = f"{self._replies}.{self._sent}"
-                    self._unconfirmed[reply] = index, subject
-                    await self.client.publish(subject, data, reply if self.stored else "")
+                    self._unconfirmed[reply := self._next_reply()] = index, subject
+                    headers = {TAG_HEADER: tag} if tag and len(data) + _TAG_BYTES <= self.max_bytes else None
+                    await self.client.publish(subject, data, reply if self.stored else "", headers)
                 if not self.stored:
                     await self.client.flush(TIMEOUT_S)  # any refusal comes ahead of its reply
                     self._unconfirmed.clear()
-            await self.inbox.expect(lambda: not self._unconfirmed, "confirmation")
+            await self._confirmations(sum(len(data) for _, data in messages[part]))
         return self._refusals
 
+    async def _confirmations(self, size_bytes: int) -> None:
+        """Wait for all, as long as some are coming."""
+        timeout_s = self.timeout_s + size_bytes / _SLOWEST_BYTES_PER_S
+        left = len(self._unconfirmed)
+        while not await self.inbox.until(lambda: not self._unconfirmed, timeout_s):
+            if left == (left := len(self._unconfirmed)):
+                raise Lost(f"no confirmation from the broker in {timeout_s:.0f} s")
+
     async def _on_reply(self, message: Msg) -> None:
-        if message.data.startswith(b'{"stream"'):
+        if request := self._requests.get(message.subject):
+            request.replies.append(message)
+            if not request.is_last or request.is_last(message):
+                request.ended.set()
+        elif message.subject not in self._unconfirmed:
+            return  # nobody waits for it any longer
+        elif message.data.startswith(b'{"stream"'):
             self._confirm(message.subject, None)
-        elif message.subject.endswith(".api"):
-            self._api_reply = message
-            self.inbox.wake()
         elif message.data.startswith(b'{"error"'):
-            self._confirm(message.subject, orjson.loads(message.data)["error"].get("description", "refused"))
-        elif message.headers and message.headers.get("Status") == str(_UNAVAILABLE):
+            error = orjson.loads(message.data)["error"]
+            if error.get("err_code") in _PASSING_REFUSALS:
+                self.inbox.fail(Lost(error["description"]))
+            self._confirm(message.subject, error.get("description", "refused"))
+        elif status_of(message) == str(_UNAVAILABLE):
             self.inbox.fail(
-                Lost("no stream takes these messages; has an engine been started on this broker?")
+                Lost("no stream takes these messages; has an engine been started here, and has it a leader?")
             )
 
     def _confirm(self, reply: str, refusal: str | None) -> None:
@@ -181,11 +270,28 @@ class NatsLink:
             self.inbox.wake()
 
 
+async def connect(broker: Broker) -> NatsLink:
+    """To any of its servers. They are tried in random order, as one may listen and yet be cut off."""
+    servers = broker.servers
+    for tried, server in enumerate(random.sample(servers, len(servers)), 1):
+        link = NatsLink(server)
+        try:
+            await link.open(_CLUSTER_TIMEOUT_S if len(servers) > 1 else 5)
+        except BaseException as error:
+            await link.close()
+            if not isinstance(error, Lost) or tried == len(servers):
+                raise
+        else:
+            break
+    if len(servers) > 1 or link.client.discovered_servers:
+        link.timeout_s = _CLUSTER_TIMEOUT_S
+    return link
+
+
 @asynccontextmanager
 async def open_link(broker: Broker) -> AsyncIterator[NatsLink]:
-    link = NatsLink(broker)
+    link = await connect(broker)
     try:
-        await link.open()
         yield link
     finally:
         await link.close()

@@ -2,13 +2,18 @@
 
 import logging
 from itertools import zip_longest
-from typing import Any
+from typing import Any, TypeAlias
 
-from .base import BrokerError
+from .base import TIMEOUT_S, BrokerError, Lost
 from .nats_link import ApiError, NatsLink
 from .topics import Topics
 
 _log = logging.getLogger("datapricer")
+
+Config: TypeAlias = dict[str, Any]
+
+NO_STREAM = 10059
+TOO_FEW_SERVERS = (10005, 10074)
 
 _ANSWERS_KEPT_NS = 7 * 24 * 3600 * 10**9
 _SUBJECTS_OVERLAP = 10065
@@ -34,27 +39,55 @@ def overlap(one: str, other: str) -> bool:
     return True
 
 
-async def _streams(link: NatsLink, subject: str) -> list[dict[str, Any]]:
-    """The configurations of those that take any of the subject's messages."""
-    return [
-        info["config"] for info in (await link.api("STREAM.LIST", {"subject": subject})).get("streams") or []
-    ]
+async def _streams(link: NatsLink, subject: str) -> list[Config]:
+    """Those that take any of the subject's messages. STREAM.LIST would wait for any that has no leader."""
+    names = (await link.api("STREAM.NAMES", {"subject": subject})).get("streams") or []
+    try:
+        return [(await link.api(f"STREAM.INFO.{name}"))["config"] for name in names]
+    except ApiError as error:
+        raise Lost(str(error)) if error.code == NO_STREAM else error from None  # it is still being made
 
 
-def _takes_all(streams: list[dict[str, Any]], subject: str) -> bool:
+def _takes_all(streams: list[Config], subject: str) -> bool:
     return any(_covers(taken, subject) for stream in streams for taken in stream["subjects"])
 
 
-async def _create(link: NatsLink, name: str, subjects: list[str], **config: Any) -> None:
-    await link.api(f"STREAM.CREATE.{name}", {"name": name, "subjects": subjects, "storage": "file", **config})
+async def create_stream(link: NatsLink, name: str, subjects: list[str], replicas: int, **config: Any) -> None:
+    """With as many of the replicas as there are servers for."""
+    config |= {"name": name, "subjects": subjects, "storage": "file"}
+    for count in range(replicas, 0, -1):
+        try:
+            await link.api(f"STREAM.CREATE.{name}", config | {"num_replicas": count}, TIMEOUT_S)
+            return
+        except ApiError as error:
+            if count == 1 or error.code not in TOO_FEW_SERVERS:
+                raise
 
 
-async def prepare_streams(link: NatsLink, topics: Topics) -> dict[str, Any]:
-    """Returns the configuration of the events' stream."""
-    if not await _streams(link, topics.events):
+async def subjects_in(link: NatsLink, stream: str, pattern: str) -> list[str]:
+    """Those that the stream holds a message on. There are none if there is no such stream."""
+    found: list[str] = []
+    while True:
+        try:
+            page = await link.api(f"STREAM.INFO.{stream}", {"subjects_filter": pattern, "offset": len(found)})
+        except ApiError as error:
+            if error.code == NO_STREAM:
+                return []
+            raise
+        found += (more := page["state"].get("subjects") or ())
+        if not more or len(found) >= page.get("total", 0):
+            return found
+
+
+async def prepare_streams(
+    link: NatsLink, topics: Topics, replicas: int = 1, **of_events: Any
+) -> list[Config]:
+    """Returns the events' stream, and then those that take answers."""
+    if not (events := await _streams(link, topics.events)):
         # As a work queue it keeps a message until it is acknowledged, and no longer.
-        await _create(link, f"{topics.name()}-events", [topics.events], retention="workqueue")
-    events = await _streams(link, topics.events)
+        name = f"{topics.name()}-events"
+        await create_stream(link, name, [topics.events], replicas, retention="workqueue", **of_events)
+        events = await _streams(link, topics.events)
     if not _takes_all(events, topics.events):
         taken = "; ".join(f"{stream['name']} takes {' '.join(stream['subjects'])}" for stream in events)
         raise BrokerError(
@@ -63,13 +96,13 @@ async def prepare_streams(link: NatsLink, topics: Topics) -> dict[str, Any]:
         )
     if not await _streams(link, topics.answers()[0]):
         try:
-            await _create(
-                link, f"{topics.name(of_answers=True)}-answers", topics.answers(), max_age=_ANSWERS_KEPT_NS
-            )
+            name = f"{topics.name(of_answers=True)}-answers"
+            await create_stream(link, name, topics.answers(), replicas, max_age=_ANSWERS_KEPT_NS)
         except ApiError as error:
             if error.code != _SUBJECTS_OVERLAP:
                 raise
-    link.stored = all([_takes_all(await _streams(link, subject), subject) for subject in topics.answers()])
+    answers = {subject: await _streams(link, subject) for subject in topics.answers()}
+    link.stored = all(_takes_all(streams, subject) for subject, streams in answers.items())
     if not link.stored:
         _log.warning("no stream can take all the answers, so only the server confirms them")
-    return events[0]
+    return [events[0], *answers[topics.answers()[0]]]

@@ -17,7 +17,7 @@ from .replay import publish, replay
 from .samples import generate, schema
 from .serve import serve
 from .solve import solve
-from .state import explain, export, status, verify
+from .state import copy, explain, export, status, verify
 
 _CANNOT_RUN = 2
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # as a shell reports SIGINT and SIGPIPE
@@ -62,7 +62,20 @@ def _drop_unwritten() -> None:
 
 @click.group(
     cls=_Commands,
-    commands=[replay, serve, publish, solve, compare, status, explain, export, verify, generate, schema],
+    commands=[
+        replay,
+        serve,
+        publish,
+        solve,
+        compare,
+        status,
+        explain,
+        export,
+        verify,
+        copy,
+        generate,
+        schema,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="Exit status: 0 all well, 1 some events rejected or a check failed, 2 could not run.",
 )

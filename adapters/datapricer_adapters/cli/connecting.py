@@ -1,15 +1,19 @@
-"""The options that `serve` and `publish` share. Each is also an environment variable."""
+"""The options of the commands that connect to a broker. Each is also an environment variable."""
 
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from ..brokers.address import Broker
 from ..brokers.base import BrokerError
-from ..brokers.topics import DEFAULT_PREFIX
+from ..brokers.topics import DEFAULT_PREFIX, Topics
+
+if TYPE_CHECKING:
+    from ..cluster.journal import JetStreamJournal
 
 Decorator = Callable[[Any], Any]
 
@@ -33,15 +37,26 @@ def together(*options: Decorator) -> Decorator:
     return decorate
 
 
+def nats_options(file: click.Path = _FILE) -> Decorator:
+    return together(
+        setting("--prefix", metavar="P", default=DEFAULT_PREFIX, help="The first level of every topic."),
+        setting("--username", metavar="NAME", help=f"The password is in ${PASSWORD_VARIABLE}, or in a file."),
+        setting("--password-file", type=file, help="Its first line is the password, or a NATS token."),
+        setting("--tls-ca", type=file, help="Trust this certificate authority instead of the system's."),
+        setting("--tls-cert", type=file, help="A client certificate."),
+        setting("--tls-key", type=file, help="Its key, if that is a file of its own."),
+    )
+
+
 broker_options = together(
-    setting("--prefix", metavar="P", default=DEFAULT_PREFIX, help="The first level of every topic."),
-    setting("--username", metavar="NAME", help=f"The password is in ${PASSWORD_VARIABLE}, or in a file."),
-    setting("--password-file", type=_FILE, help="Its first line is the password, or a NATS token."),
-    setting("--tls-ca", type=_FILE, help="Trust this certificate authority instead of the system's."),
-    setting("--tls-cert", type=_FILE, help="A client certificate."),
-    setting("--tls-key", type=_FILE, help="Its key, if that is a file of its own."),
+    nats_options(),
     setting("--mqtt-version", type=click.Choice(["3.1.1", "5"]), help="By default 5, or else 3.1.1."),
 )
+
+
+def is_url(state: str) -> bool:
+    """A path may look like one too, and stays a path if there is such a directory."""
+    return bool(re.match(r"(nats|tls|mqtts?)://", state)) and not os.path.isdir(state.partition("/")[0])
 
 
 def pop_broker(url: str, options: dict[str, Any]) -> Broker:
@@ -53,4 +68,12 @@ def pop_broker(url: str, options: dict[str, Any]) -> Broker:
         except UnicodeError:
             raise BrokerError(f"{file}: is not UTF-8 text") from None
     names = ("username", "tls_ca", "tls_cert", "tls_key", "mqtt_version")
-    return Broker(url, password=password or None, **{name: options.pop(name) for name in names})
+    return Broker(url, password=password or None, **{name: options.pop(name, None) for name in names})
+
+
+def cluster_journal(broker: Broker, prefix: str, *, write: bool) -> "JetStreamJournal":
+    from ..cluster.journal import JetStreamJournal
+
+    if not broker.is_nats:
+        raise BrokerError(f"{broker}: only a NATS server or cluster can hold the state, not an MQTT broker")
+    return JetStreamJournal(broker, Topics(prefix, nats=True), write=write)

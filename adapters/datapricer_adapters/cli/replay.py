@@ -16,7 +16,7 @@ from ..reports.page import check_installed, write_report
 from ..reports.tracking import Track
 from ..serving.publisher import Publisher
 from ..text import money, plural
-from .connecting import broker_options, pop_broker, setting
+from .connecting import broker_options, is_url, pop_broker, setting
 from .printing import budget_facts, say, show, show_facts, show_json, show_markets
 from .reading import follow, log_options, policy_options, report_option, solving
 
@@ -73,6 +73,8 @@ def replay(logs: tuple[str, ...], buyers: str | None, as_json: bool, **options: 
     A log is JSON Lines, a JSON array or a table (CSV, TSV), plain or gzipped; - is standard input.
     A rejected event is reported with its file and line, and the rest is still priced.
     """
+    if options["state"] and is_url(options["state"]):
+        raise click.UsageError("--state is a file here; `publish --to` sends a log to a cluster's workers")
     sources = sources_of(logs, buyers)
     settings = {name: options.pop(name) for name in ("policy", "tick", "seed")}
     history, report = options.pop("history"), options.pop("report")
@@ -102,7 +104,7 @@ def replay(logs: tuple[str, ...], buyers: str | None, as_json: bool, **options: 
     metavar="URL",
     envvar="DATAPRICER_URL",
     default=f"nats://{HOST}:{USUAL_PORTS['nats']}",
-    help="The broker.",
+    help="The broker, or a NATS cluster's servers with commas between.",
 )
 @setting(
     "--timeout",

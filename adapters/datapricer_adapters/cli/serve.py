@@ -4,13 +4,16 @@ import asyncio
 import dataclasses
 import gc
 import logging
+import os
 import shlex
 import signal
 import sys
-from contextlib import AsyncExitStack, suppress
+from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from datapricer import Engine, StateError
 
@@ -22,12 +25,18 @@ from ..logs.errors import LogError
 from ..replaying.pricers import history_of
 from ..serving.service import Service
 from ..text import printable
-from .connecting import broker_options, pop_broker, setting
+from .connecting import broker_options, cluster_journal, is_url, pop_broker, setting
 from .printing import show
 from .reading import policy_options
 
 _log = logging.getLogger("datapricer")
 
+_DEFAULT_STATE = "datapricer.db"
+_NOT_WITH_SHARED = {
+    "state": "a worker's state is in the cluster; `datapricer copy FILE URL` puts a file's there",
+    "topic": "workers share out events by the market in their topic",
+    "client_id": "each worker names itself",
+}
 _PORT = click.IntRange(0, 65535)
 
 
@@ -82,9 +91,58 @@ def _show_how_to_send(own: OwnBroker, state: str, prefix: str, topic: str | None
     sys.stdout.flush()
 
 
-async def _serve(
-    engine: Engine, broker: Broker, own: OwnBroker | None, state: str, options: dict[str, Any]
-) -> None:
+@asynccontextmanager
+async def _alone(
+    broker: Broker, own: OwnBroker | None, state: str, settings: dict[str, Any], options: dict[str, Any]
+) -> AsyncIterator[Service]:
+    _log.info("opening the state", extra={"state": state})
+    async with Engine(state, **settings) as engine, AsyncExitStack() as stack:
+        if own:
+            stack.push_async_callback(own.stop)
+            await own.start()
+            broker = own.broker
+            stack.callback(asyncio.create_task(own.keep_running()).cancel)
+        service = await stack.enter_async_context(Service(engine, broker, **options))
+        if own:
+            _show_how_to_send(own, state, options["prefix"], options["topic"])
+        yield service
+
+
+@asynccontextmanager
+async def _among_workers(
+    broker: Broker, lease_s: int, settings: dict[str, Any], options: dict[str, Any]
+) -> AsyncIterator[Service]:
+    from ..cluster.worker import Worker
+
+    if os.path.exists(_DEFAULT_STATE):
+        _log.warning(
+            "a worker does not read the state file here; see `copy`", extra={"state": _DEFAULT_STATE}
+        )
+    prefix, http = options["prefix"], options["http"]
+    journal = cluster_journal(broker, prefix, write=True)
+    async with (
+        Engine(journal, **settings) as engine,
+        Worker(engine, journal, broker, lease_s=lease_s, prefix=prefix, http=http) as worker,
+    ):
+        yield worker
+
+
+def _check_mode(url: str | None, state: str, shared: bool) -> None:
+    def given(name: str) -> bool:
+        return click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT
+
+    if not shared:
+        if is_url(state):
+            raise BrokerError("--state is a file; to keep the state in a cluster, use `serve URL --shared`")
+        if given("lease"):
+            raise BrokerError("--lease is for workers, and needs --shared")
+    elif not url:
+        raise BrokerError("--shared needs a cluster's servers, such as nats://a,nats://b,nats://c")
+    for name in filter(given, _NOT_WITH_SHARED if shared else ()):
+        raise BrokerError(f"--{name.replace('_', '-')} cannot go with --shared: {_NOT_WITH_SHARED[name]}")
+
+
+async def _serve(serving: AbstractAsyncContextManager[Service]) -> None:
     task, loop = asyncio.current_task(), asyncio.get_running_loop()
     assert task
 
@@ -96,24 +154,22 @@ async def _serve(
     for ending in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(ending) != signal.SIG_IGN or ending != signal.SIGHUP:  # as under nohup
             loop.add_signal_handler(ending, stop)
-    _log.info("opening the state", extra={"state": state})
-    async with AsyncExitStack() as stack:
-        await stack.enter_async_context(engine)
+    async with serving as service:
         gc.freeze()  # Numba's many objects would make each full collection a pause of 100 ms
-        if own:
-            stack.push_async_callback(own.stop)
-            await own.start()
-            broker = own.broker
-            stack.callback(asyncio.create_task(own.keep_running()).cancel)
-        service = await stack.enter_async_context(Service(engine, broker, **options))
-        if own:
-            _show_how_to_send(own, state, options["prefix"], options["topic"])
         await service.wait()
 
 
 @click.command(short_help="Price live from a broker.")
 @click.argument("url", required=False, envvar="DATAPRICER_URL")
-@setting("--state", metavar="FILE", default="datapricer.db", help="The state file.")
+@setting("--state", metavar="FILE", default=_DEFAULT_STATE, help="The state file.")
+@setting("--shared", is_flag=True, help="Be one of many workers, with the state in the NATS cluster.")
+@setting(
+    "--lease",
+    type=click.IntRange(2, 600),
+    metavar="S",
+    default=5,
+    help="How long a silent worker keeps its markets.",
+)
 @setting("--topic", metavar="T", help="Take events from this topic, not PREFIX/+/events.")
 @setting("--http", metavar="HOST:PORT", callback=_host_and_port, help="Serve /healthz, /readyz and /metrics.")
 @policy_options(setting)
@@ -122,24 +178,29 @@ async def _serve(
 @setting("--nats-port", type=_PORT, metavar="N", help="Of its own broker: 4222 if free; 0 for any.")
 @setting("--mqtt-port", type=_PORT, metavar="N", help="Of its own broker: 1883 if free; 0 for any.")
 @setting("--log-level", type=click.Choice(["info", "warning", "error"], case_sensitive=False), default="info")
-def serve(url: str | None, state: str, log_level: str, **options: Any) -> None:
+def serve(url: str | None, state: str, shared: bool, lease: int, log_level: str, **options: Any) -> None:
     """Price the events that arrive on the broker at URL, and publish the answers.
 
-    URL is mqtt://, mqtts://, nats:// or tls://. With none, it starts a broker of its own on this
-    machine. Every option is also an environment variable: DATAPRICER_URL, DATAPRICER_STATE,
-    DATAPRICER_TLS_CA and so on.
+    URL is mqtt://, mqtts://, nats:// or tls://. A NATS cluster's are joined by commas. With none, it
+    starts a broker of its own on this machine. Every option is also an environment variable:
+    DATAPRICER_URL, DATAPRICER_STATE, DATAPRICER_TLS_CA and so on.
     """
     _log_with_structlog(log_level)
     ports = {kind: options.pop(f"{kind}_port") for kind in ("nats", "mqtt")}
     try:
+        _check_mode(url, state, shared)
         settings = {name: options.pop(name) for name in ("policy", "tick", "seed")}
-        engine = Engine(state, history=history_of(options.pop("history")), **settings)
+        settings["history"] = history_of(options.pop("history"))
         broker = pop_broker(url or f"nats://{HOST}", options)
         if not url and dataclasses.replace(broker, mqtt_version=None) != Broker(broker.url):
             raise BrokerError("credentials and TLS are for a broker at a URL; the engine's own has neither")
         Topics(options["prefix"], options["topic"], nats=broker.is_nats)  # refused before anything is made
+        if shared:
+            serving = _among_workers(broker, lease, settings, options)
+        else:
+            serving = _alone(broker, None if url else OwnBroker(state, ports), state, settings, options)
         with suppress(asyncio.CancelledError):
-            asyncio.run(_serve(engine, broker, None if url else OwnBroker(state, ports), state, options))
+            asyncio.run(_serve(serving))
     except (BrokerError, LogError, StateError, ValueError, OSError) as error:
         _log.error(printable(str(error)))
         raise click.exceptions.Exit(2) from None

@@ -1,15 +1,22 @@
-"""The commands that read a state file, also while an engine is writing it."""
+"""The commands that read a state file or a cluster, also while it is being written."""
+
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import datapricer
 from datapricer import Explanation
 
+from ..brokers.address import Broker
 from ..logs.output import refuse_to_overwrite, write_lines
 from ..replaying.summary import total
 from ..text import money, plural, share
+from .connecting import cluster_journal, is_url, nats_options, pop_broker, together
 from .printing import budget_facts, json_option, say, show, show_facts, show_json, show_markets, show_table
 from .samples import out_option
+
+if TYPE_CHECKING:
+    from ..cluster.journal import JetStreamJournal
 
 _PAYMENTS_SHOWN = 20
 _REASONS = {
@@ -18,15 +25,37 @@ _REASONS = {
     "no_demand": "No active buyer's value reached one tick and the minimum price.",
 }
 
-state_option = click.option("--state", metavar="FILE", required=True, help="The state file.")
+# These files are not checked unless they are used: the variables may be set for `serve`, by another user.
+_cluster_options = nats_options(click.Path(readable=False))
+state_option = together(
+    click.option(
+        "--state", metavar="FILE|URL", required=True, help="A state file, or a NATS cluster's servers."
+    ),
+    _cluster_options,
+)
+
+
+def _place(state: str, options: dict[str, Any], *, write: bool = False) -> "str | JetStreamJournal":
+    if not is_url(state):
+        return state
+    return cluster_journal(pop_broker(state, dict(options)), options["prefix"], write=write)
+
+
+def _reader(state: str, options: dict[str, Any]) -> "datapricer.StateReader":
+    return datapricer.StateReader(_place(state, options))
+
+
+def _shown(state: str) -> str:
+    """With no password."""
+    return str(Broker(state)) if is_url(state) else state
 
 
 @click.command()
 @state_option
 @json_option
-def status(state: str, as_json: bool) -> None:
-    """Show the totals in a state file."""
-    with datapricer.StateReader(state) as reader:
+def status(state: str, as_json: bool, **options: Any) -> None:
+    """Show the totals in a state file or a cluster."""
+    with _reader(state, options) as reader:
         markets = reader.totals()
     events, datasets = sum(market.events for market in markets), sum(market.datasets for market in markets)
     revenue = total(market.revenue for market in markets)
@@ -74,9 +103,9 @@ def _show_explanation(explanation: Explanation) -> None:
 @state_option
 @click.option("--market", metavar="NAME", help="Needed only if several markets have this id.")
 @json_option
-def explain(id: str, state: str, market: str | None, as_json: bool) -> None:
+def explain(id: str, state: str, market: str | None, as_json: bool, **options: Any) -> None:
     """Show who paid what for dataset ID, and what the runner-up prices would have earned."""
-    with datapricer.StateReader(state) as reader:
+    with _reader(state, options) as reader:
         names = reader.markets() if market is None else [market]
         homes = [name for name in names if reader.decision(id, market=name)]
         if len(homes) > 1:
@@ -85,7 +114,7 @@ def explain(id: str, state: str, market: str | None, as_json: bool) -> None:
         explanation = reader.explain(id, market=homes[0], payments=most) if homes else None
     if explanation is None:
         say(
-            f"error: {state}: no dataset {id!r} has been priced"
+            f"error: {_shown(state)}: no dataset {id!r} has been priced"
             + (f" in market {market!r}" if market else "")
         )
         raise click.exceptions.Exit(2)
@@ -95,29 +124,49 @@ def explain(id: str, state: str, market: str | None, as_json: bool) -> None:
         _show_explanation(explanation)
 
 
-@click.command(short_help="Write a state file's events or answers.")
+@click.command(short_help="Write the stored events or answers.")
 @state_option
 @click.option("--answers", is_flag=True, help="Write the events' answers instead.")
 @out_option
-def export(state: str, answers: bool, out: str) -> None:
+def export(state: str, answers: bool, out: str, **options: Any) -> None:
     """Write the accepted events as a log. Replaying it gives the same answers."""
     refuse_to_overwrite(out, [], state)
-    with datapricer.StateReader(state) as reader:
+    with _reader(state, options) as reader:
         write_lines(out, reader.answers() if answers else reader.events())
 
 
-@click.command(short_help="Price a state file afresh, and compare.")
+@click.command(short_help="Price the stored events afresh, and compare.")
 @state_option
 @json_option
-def verify(state: str, as_json: bool) -> None:
+def verify(state: str, as_json: bool, **options: Any) -> None:
     """Check every page and checksum, price every event afresh, and compare answers and snapshots."""
-    with datapricer.StateReader(state) as reader:
+    with _reader(state, options) as reader:
         problems = list(reader.verify())
         events = sum(reader.markets().values())
     if as_json:
         show_json({"ok": not problems, "events": events, "problems": problems})
     else:
-        for line in problems or [f"{state}: all {plural(events, 'event')} give their stored answers"]:
+        for line in problems or [f"{_shown(state)}: all {plural(events, 'event')} give their stored answers"]:
             show(line)
     if problems:
         raise click.exceptions.Exit(1)
+
+
+@click.command(short_help="Copy a state to a cluster, or to a file.")
+@click.argument("source")
+@click.argument("target")
+@_cluster_options
+@json_option
+def copy(source: str, target: str, as_json: bool, **options: Any) -> None:
+    """Add to TARGET the events and answers of SOURCE that it lacks. Nothing is priced again.
+
+    Each is a state file or a NATS cluster's servers. TARGET is made if it is missing, and left as
+    it is if one of its markets has gone another way. It is safe to run this again.
+    """
+    with _reader(source, options) as reader:
+        events, copied = sum(reader.markets().values()), reader.copy_to(_place(target, options, write=True))
+    if as_json:
+        show_json({"events": events, "copied": copied})
+    else:
+        there = f"; {events - copied:,} were there already" if copied < events else ""
+        show(f"Copied {plural(copied, 'event')} to {_shown(target)}{there}")

@@ -14,7 +14,7 @@ from ..logs.output import Path, open_lines, refuse_to_overwrite
 from ..logs.reader import read_log
 from ..logs.records import Chunk
 from ..logs.source import Source
-from .loop import Loop
+from ..loop import Loop
 from .pricers import LocalPricer, Pricer, history_of
 from .summary import Problem, Summary, count
 

@@ -37,7 +37,7 @@ class Answerer:
         events = [delivery for delivery in batch if places[delivery.topic][1] not in ANSWER_TOPICS.values()]
         markets = {topic: market if leaf == "events" else None for topic, (market, leaf) in places.items()}
         messages = [Message(d.data, markets[d.topic], d.receipt, d.redelivered) for d in events]
-        groups = await self._commit(messages, feed.source)
+        groups = await self._commit(messages, feed)
         # By the topic's market where it names one, even if that is no valid name: it is the sender's.
         levels = {market for market in markets.values() if market and _SAFE_LEVEL.fullmatch(market)}
         topic_of = self._topics.of
@@ -47,11 +47,12 @@ class Answerer:
                     message.market if message.market in levels else answer.market, ANSWER_TOPICS[answer.type]
                 ),
                 answer,
+                delivery.tag,
             )
-            for message, group in zip(messages, groups, strict=True)
+            for delivery, message, group in zip(events, messages, groups, strict=True)
             for answer in group
         ]
-        answers = [answer for _, answer in outgoing]
+        answers = [answer for _, answer, _ in outgoing]
         self._monitor.count_answers(answers)
         if rejections := [answer for answer in answers if isinstance(answer, Rejection)]:
             first = rejections[0]
@@ -60,23 +61,26 @@ class Answerer:
         await self._publish(feed.link, outgoing)
         self._monitor.count_latencies(events)
 
-    async def _commit(self, messages: list[Message], source: str) -> list[list[Answer]]:
+    async def _commit(self, messages: list[Message], feed: Feed) -> list[list[Answer]]:
         delays = backoff_s()
         while True:
             try:
-                return await self._engine.deliver(messages, source=source)
+                return await self._engine.deliver(messages, source=feed.source)
             except StateError as error:
                 _log.error("cannot commit; trying again", extra={"cause": str(error)})
+            if feed.inbox.failure:  # the events will come again, perhaps to another worker
+                raise feed.inbox.failure
             await self._hold(delays)
 
-    async def _publish(self, link: Link, outgoing: list[tuple[str, Answer]]) -> None:
+    async def _publish(self, link: Link, outgoing: list[tuple[str, Answer, str | None]]) -> None:
         delays = backoff_s()
         while True:
             # An MQTT 3.1.1 broker tells of its limit only by hanging up.
             max_bytes = link.max_bytes if self._hang_ups < _HANG_UPS else _SMALL_BYTES
             try:
                 refusals = await link.publish(
-                    [(topic, _fitted(answer, max_bytes)) for topic, answer in outgoing]
+                    [(topic, _fitted(answer, max_bytes)) for topic, answer, _ in outgoing],
+                    [tag for _, _, tag in outgoing],
                 )
             except Lost:
                 self._hang_ups += 1

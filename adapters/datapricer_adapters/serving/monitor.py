@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 from datapricer import Answer, Decision
 
-from ..brokers.base import BrokerError, Delivery
+from ..brokers.base import BrokerError, Delivery, Inbox
 
 if TYPE_CHECKING:
     from prometheus_client import Metric
@@ -27,13 +27,19 @@ class Monitor:
     """Plain counts, turned into metrics only when they are asked for: the loop pays for no locks."""
 
     def __init__(self) -> None:
-        self.ready = False
+        self.answering: Inbox | None = None  # the connection that it is working on, if all is well
+        self.shards: int | None = None  # of a worker
         self.backlog = 0
         self.revenue: dict[str, Decimal] = {}
         self._outcomes = Counter(dict.fromkeys(_OUTCOMES, 0))
         self._reconnections = 0
         self._latencies = [0] * len(_BOUNDS_S)
         self._latency_sum_s = 0.0
+
+    @property
+    def ready(self) -> bool:
+        inbox = self.answering
+        return inbox is not None and not inbox.failure
 
     def count_reconnection(self) -> None:
         self._reconnections += 1
@@ -74,6 +80,8 @@ class Monitor:
         meaning = "From receiving a message to the confirmation of its answers."
         yield HistogramMetricFamily("datapricer_latency_seconds", meaning, buckets, self._latency_sum_s)
         yield GaugeMetricFamily("datapricer_backlog", "Messages known to be waiting.", self.backlog)
+        if self.shards is not None:
+            yield GaugeMetricFamily("datapricer_shards", "Shards in use that this worker owns.", self.shards)
         yield GaugeMetricFamily("datapricer_ready", "1 while subscribed and able to answer.", self.ready)
         yield CounterMetricFamily(
             "datapricer_reconnections", "Connections lost or not made.", self._reconnections

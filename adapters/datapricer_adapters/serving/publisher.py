@@ -8,6 +8,7 @@ import asyncio
 import dataclasses
 import itertools
 import logging
+import secrets
 import time
 from collections import deque
 from contextlib import AsyncExitStack
@@ -17,7 +18,7 @@ from datapricer import Answer, Applied, Decision, Rejection, read_answer
 
 from ..brokers import open_link
 from ..brokers.address import Broker
-from ..brokers.base import BATCH_BYTES, BrokerError, Link, Lost, backoff_s
+from ..brokers.base import BATCH_BYTES, BrokerError, Delivery, Link, Lost, backoff_s
 from ..brokers.topics import Topics
 from ..replaying.summary import Summary, total
 from .routing import Sending, route
@@ -43,10 +44,8 @@ class Publisher:
         # Until an engine has answered, one event at a time: if it subscribed in the middle of a
         # window, it would get the end of that window before the beginning.
         self._window, self._widest = 1, _NATS_WINDOW if broker.is_nats else _MQTT_WINDOW
-        self._numbers = itertools.count(1)
-        self._furthest: dict[
-            str, tuple[int, int]
-        ] = {}  # by market, the number and seq of the latest in the logs
+        self._numbers, self._run = itertools.count(1), secrets.token_urlsafe(9)
+        self._furthest: dict[str, tuple[int, int]] = {}  # by market, the latest event's number and seq
         self.overtaken = 0  # events that took effect after one that follows them
         self._answered_s = 0.0
 
@@ -67,7 +66,7 @@ class Publisher:
     async def answer(self, messages: list[bytes], *, strict: bool) -> list[list[Answer]]:
         groups = [await route(message) for message in messages]
         waiting = deque(sending for group in groups for sending in group if not sending.answer)
-        self._answered_s, delays, cause = time.monotonic(), backoff_s(), None
+        self._answered_s, delays, cause = time.monotonic(), backoff_s(1), None
         while waiting:
             try:
                 await self._exchange(waiting)
@@ -103,7 +102,7 @@ class Publisher:
                 left_s = max(sent_s, self._answered_s) + min(patience_s, self._timeout_s) - time.monotonic()
                 if not flying or (left_s > 0 and await link.inbox.until(link.inbox.__len__, left_s)):
                     for delivery in link.inbox.take():
-                        if self._match(delivery.data, flying):
+                        if self._match(delivery, flying):
                             self._answered_s, self._window, patience_s = (
                                 time.monotonic(),
                                 self._widest,
@@ -144,17 +143,20 @@ class Publisher:
             await link.listen([topic for market in markets for topic in self._topics.answers(market)])
             self._listening |= markets
         messages = [(self._topics.of(sending.market, "events"), sending.data) for sending in batch]
-        for index, cause in (await link.publish(messages)).items():
+        for index, cause in (await link.publish(messages, list(map(self._tag, batch)))).items():
             raise BrokerError(f"{self._broker} refused the publish to {messages[index][0]!r}: {cause}")
         return bool(batch)
 
-    def _match(self, data: bytes, flying: dict[tuple[str, str], Sending]) -> bool:
+    def _tag(self, sending: Sending) -> str:
+        return f"{self._run}-{sending.number}"
+
+    def _match(self, delivery: Delivery, flying: dict[tuple[str, str], Sending]) -> bool:
         try:
-            answer = read_answer(data)
+            answer = read_answer(delivery.data)
         except ValueError:  # anyone may publish anything
             return False
         sending = flying.get((answer.market, answer.id or ""))
-        if sending is None:
+        if sending is None or delivery.tag not in (None, self._tag(sending)):
             return False
         if not isinstance(answer, Rejection):
             if sending.type != (answer.event if isinstance(answer, Applied) else "dataset"):

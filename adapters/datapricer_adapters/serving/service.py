@@ -10,7 +10,7 @@ import math
 import re
 import time
 from collections.abc import Iterator
-from contextlib import AsyncExitStack, suppress
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
 from typing import Self
 
 from datapricer import Engine
@@ -90,7 +90,7 @@ class Service:
 
     async def _drain(self) -> None:
         self._stopping.set()
-        self._monitor.ready = False
+        self._monitor.answering = None
         try:
             if self._subscribed.is_set():
                 done, _ = await asyncio.wait([self._task], timeout=_DRAIN_S)
@@ -103,13 +103,13 @@ class Service:
             self._task.result()
 
     def _ended(self, task: asyncio.Task[None]) -> None:
-        self._monitor.ready = False
+        self._monitor.answering = None
         if self._subscribed.is_set() and not task.cancelled() and task.exception():
             _log.error("no longer serving", extra={"cause": str(task.exception())})
         self._subscribed.set()
 
     async def _rest(self, delays: Iterator[float]) -> None:
-        self._monitor.ready = False
+        self._monitor.answering = None
         with suppress(TimeoutError):
             await asyncio.wait_for(self._stopping.wait(), next(delays))
 
@@ -118,15 +118,21 @@ class Service:
         if self._stopping.is_set():
             raise Lost("stopping with events unacknowledged; the broker keeps them")
 
+    def _open_feed(self) -> AbstractAsyncContextManager[Feed]:
+        return open_feed(self._broker, self._topics, self._client_id)
+
+    def _backoff_s(self) -> Iterator[float]:
+        return backoff_s(1 if len(self._broker.servers) > 1 else 5)  # a cluster is soon back
+
     async def _run(self) -> None:
         """Two engines on one session would split the events between two states. So one that may be
         taking a session from another first waits, and gives way if that one takes it back."""
         place = {"broker": str(self._broker), "topic": self._topics.events, "client_id": self._client_id}
-        delays, contested = backoff_s(), True
+        delays, contested = self._backoff_s(), True
         while not self._stopping.is_set():
             since_s = math.inf
             try:
-                async with open_feed(self._broker, self._topics, self._client_id) as feed:
+                async with self._open_feed() as feed:
                     for _ in range(_GRACE_PROBES if contested and feed.resumed else 0):
                         await asyncio.sleep(_GRACE_S / _GRACE_PROBES)
                         await feed.probe()
@@ -142,18 +148,18 @@ class Service:
                         "stop it, or give this engine its own topics"
                     ) from None
                 _log.error("another client took over this client id; taking it back", extra=place)
-                delays, contested = backoff_s(), True
+                delays, contested = self._backoff_s(), True
             except Lost as error:
                 _log.warning("no connection; trying again", extra=place | {"cause": str(error)})
                 if time.monotonic() - since_s > _GRACE_S:
-                    delays = backoff_s()
+                    delays = self._backoff_s()
             self._monitor.count_reconnection()
             await self._rest(delays)
 
     async def _serve(self, feed: Feed) -> None:
         while True:
             stopping = self._stopping.is_set()
-            self._monitor.ready = not stopping
+            self._monitor.answering = None if stopping else feed.inbox
             if stopping:
                 feed.pause()
             batch = await feed.receive(0 if stopping else _IDLE_S)

@@ -1,0 +1,115 @@
+"""A pull consumer's messages in a link's inbox, from its first delivery on and with none skipped."""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Self
+from zlib import crc32
+
+import orjson
+from nats.aio.msg import Msg
+from nats.aio.subscription import Subscription
+
+from .base import Delivery, Lost, TakenOver
+from .nats_link import NatsLink, as_lost, status_of, tag_of
+
+NS = 10**9
+
+_PULL_S, _HEARTBEAT_S = 3, 1
+
+
+class Orphaned(Lost):
+    """Nothing answers to the consumer's name."""
+
+
+class Puller:
+    """After a fault it puts nothing more in the inbox, as later messages would overtake lost ones."""
+
+    def __init__(
+        self, link: NatsLink, stream: str, consumer: str, topic_of: Callable[[str], str] = str
+    ) -> None:
+        self.fault: Lost | None = None
+        self.at_broker = 0  # messages still to come
+        self._link, self._topic_of = link, topic_of
+        self._subject = f"$JS.API.CONSUMER.MSG.NEXT.{stream}.{consumer}"
+        self._replies = link.client.new_inbox()
+        self._subscription: Subscription | None = None
+        self.delivered = self._pulls = self._wanted = 0
+        self._heard_s = 0.0
+
+    async def open(self) -> Self:
+        with as_lost():
+            self._subscription = await self._link.client.subscribe(f"{self._replies}.*", cb=self._on_message)
+        return self
+
+    @property
+    def idle(self) -> bool:
+        """Whether it waits to be told to pull."""
+        return not (self._wanted or self.fault)
+
+    async def pull(self, count: int, size_bytes: int) -> None:
+        """Keep one request open. Messages come as they arrive, not when it is full."""
+        link = self._link
+        if self._wanted and time.monotonic() - self._heard_s > _HEARTBEAT_S + link.timeout_s:
+            self._fail(Lost("JetStream does not answer"))
+        if not self.idle or link.inbox.full:
+            return
+        self._pulls, self._wanted, self._heard_s = self._pulls + 1, count, time.monotonic()
+        request = {
+            "batch": count,
+            "max_bytes": size_bytes + link.max_bytes,
+            "expires": _PULL_S * NS,
+            "idle_heartbeat": _HEARTBEAT_S * NS,
+        }
+        with as_lost():
+            await link.client.publish(self._subject, orjson.dumps(request), f"{self._replies}.{self._pulls}")
+
+    async def close(self) -> None:
+        self._fail(Lost("closed"))
+        if subscription := self._subscription:
+            self._subscription = None
+            with suppress(Lost), as_lost():
+                await subscription.unsubscribe()  # which ends the open request
+
+    def _fail(self, fault: Lost) -> None:
+        self.fault = self.fault or fault
+        self._link.inbox.wake()
+
+    async def _on_message(self, message: Msg) -> None:
+        self._heard_s = time.monotonic()
+        if message.reply:
+            self._on_delivery(message)
+        elif (status := status_of(message)) == "100":
+            if int((message.headers or {}).get("Nats-Last-Consumer", self.delivered)) != self.delivered:
+                self._fail(Lost("messages went missing on the way"))
+        elif message.subject.endswith(f".{self._pulls}"):  # the request has ended
+            self._wanted, cause = 0, (message.headers or {}).get("Description")
+            if status == "503":
+                self._fail(Orphaned("the consumer is gone"))
+            elif cause == "Consumer Deleted":
+                self._fail(TakenOver())
+            elif cause in ("Leadership Change", "Server Shutdown"):  # acknowledgements may be lost with it
+                self._fail(Lost("the consumer has lost its leader"))
+            self._link.inbox.wake()
+
+    def _on_delivery(self, message: Msg) -> None:
+        # $JS.ACK.<...>.<deliveries>.<stream seq>.<consumer seq>.<time>.<pending>, after 2 or 4 names.
+        tokens = message.reply.split(".")
+        _, seq, delivered, stored_ns, pending = tokens[4:9] if len(tokens) == 9 else tokens[6:11]
+        self.delivered, self.at_broker = self.delivered + 1, int(pending)
+        self._wanted = max(self._wanted - 1, 0)
+        if int(delivered) != self.delivered:
+            self._fail(Lost("messages went missing on the way"))
+        if self.fault:
+            return
+        topic, data, tag = self._topic_of(message.subject), message.data, tag_of(message)
+        # A sender's copies of one message are one delivery, so that what was rejected stays so.
+        receipt = f"{topic} {tag} {crc32(data):x}" if tag else f"{seq}:{stored_ns}"
+        # The count of deliveries starts again with each engine, so any may have been delivered before.
+        self._link.inbox.put(topic, data, (self, message.reply), receipt, True, tag)
+
+
+async def acknowledge(link: NatsLink, batch: Sequence[Delivery]) -> None:
+    with as_lost():
+        for delivery in batch:
+            await link.client.publish(delivery.handle[1])

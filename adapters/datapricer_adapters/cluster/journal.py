@@ -1,0 +1,207 @@
+"""The journal in a JetStream stream.
+
+A commit is one record for each of its markets, on that market's subject. The record is stored only
+if the subject's last is the one that its writer knows, so of two writers one always fails. That,
+and no lease, is what keeps a dataset from a second price.
+"""
+
+import secrets
+from collections import defaultdict, deque
+from collections.abc import Collection, Coroutine, Iterable
+from itertools import islice
+from typing import Any, TypeVar
+
+from datapricer import StateError
+from datapricer.journal import (
+    Commit,
+    Entry,
+    Name,
+    Receipt,
+    Snapshot,
+    damaged,
+)
+
+from ..brokers.address import Broker
+from ..brokers.topics import Topics
+from ..logs.records import is_market
+from ..loop import Loop
+from .index import RECEIPT
+from .log import Cache, Log
+from .records import Record
+from .scan import Scan
+from .store import Store, each
+
+T = TypeVar("T")
+
+_MARKETS_AT_ONCE = 64
+
+
+class JetStreamJournal:
+    """It connects when it is first asked something. With `write`, it makes its stream if that is missing."""
+
+    durable = True
+
+    def __init__(self, broker: Broker, topics: Topics, *, write: bool) -> None:
+        self.name = str(broker)
+        self._broker, self._topics = broker, topics
+        self._store, self._cache, self._scan = Store(broker, topics, write=write), Cache(), Scan()
+        self._loop: Loop | None = None  # the caller may be on any thread, and may block its own loop
+        self._logs: dict[str, Log] = {}
+        self._source: str | None = None
+        self._blank: list[str] = []  # taken lately, with no record
+        self._surrendered: deque[str] = deque()
+
+    def _run(self, call: Coroutine[Any, Any, T]) -> T:
+        self._loop = self._loop or Loop()
+        return self._loop.run(call)
+
+    def _run_each(self, calls: Iterable[Coroutine[Any, Any, T]]) -> list[T]:
+        """Some at a time, which bounds what is in memory."""
+        waiting, results = iter(calls), []
+        while some := list(islice(waiting, _MARKETS_AT_ONCE)):
+            results += self._run(each(some))
+        return results
+
+    def take(self, markets: Collection[str]) -> dict[str, int]:
+        logs = [Log(self._store, self._cache, market) for market in markets]
+        # Any other name would not be one level of a subject, and nothing is stored under it.
+        self._run_each(log.load() for log in logs if is_market(log.market))
+        for log in logs:
+            self._logs[log.market], self._source = log, self._source or log.index.source
+        self._blank += (log.market for log in logs if not log.index.place)
+        return {log.market: log.index.seq for log in logs}
+
+    def _logs_of(self, markets: Collection[str]) -> dict[str, Log]:
+        if missing := [market for market in markets if market not in self._logs]:
+            self.take(missing)
+        return self._logs
+
+    def _log(self, market: str) -> Log:
+        return self._logs_of([market])[market]
+
+    def surrender(self, markets: Iterable[str]) -> None:
+        """For any thread to call."""
+        self._surrendered.extend(markets)
+
+    def surrendered(self) -> list[str]:
+        markets = [self._surrendered.popleft() for _ in range(len(self._surrendered))]
+        blank = [
+            market for market in self._blank if market in self._logs and not self._logs[market].index.place
+        ]
+        for market in markets + blank:
+            self._logs.pop(market, None)
+        self._blank = []
+        return markets
+
+    def market_count(self) -> int:
+        return len(self._run(self._store.markets()))
+
+    def markets(self) -> dict[str, int]:
+        async def last_seq(market: str) -> int:
+            last = await self._store.last("record", market)
+            return self._cache.load(*last).seq if last else 0
+
+        markets = self._run(self._store.markets())
+        seqs = self._run_each(map(last_seq, markets))
+        return {market: seq for market, seq in zip(markets, seqs, strict=True) if seq}
+
+    def position(self) -> int:
+        return sum(self.markets().values())
+
+    def _candidates(self, names: Iterable[Name]) -> list[tuple[Log, int]]:
+        by_market = defaultdict(list)
+        for market, kind, id in names:
+            by_market[market].append((kind, id))
+        logs = self._logs_of(by_market)
+        return [(logs[market], n) for market, own in by_market.items() for n in logs[market].candidates(own)]
+
+    def find(self, names: Collection[Name]) -> dict[Name, Entry]:
+        wanted = set(names)
+
+        async def search(log: Log, number: int) -> list[Entry]:
+            return [entry for entry in (await log.record(number)).entries if entry[:3] in wanted]
+
+        found = self._run_each(search(*candidate) for candidate in self._candidates(wanted))
+        return {entry[:3]: entry for entries in found for entry in entries}
+
+    def rejection_source(self) -> str | None:
+        """Of the markets that have been taken."""
+        return self._source
+
+    def rejections(self, receipts: Collection[Receipt]) -> dict[Receipt, bytes]:
+        logs = self._logs_of({market for market, _ in receipts})
+        names = [(market, RECEIPT, name) for market, name in receipts if logs[market].index.source]
+        candidates = [(log, number) for log, number in self._candidates(names) if number >= log.index.lapsed]
+        stored = {
+            (record.market, name): answer
+            for record in self._run_each(log.record(number) for log, number in candidates)
+            for name, answer in record.rejections.items()
+        }
+        return {receipt: stored[receipt] for receipt in receipts if receipt in stored}
+
+    def after(self, position: int) -> list[Entry]:
+        if position < self._scan.position:
+            self._scan = Scan()
+        return self._run(self._scan.page(self._store, position))
+
+    def history(self, market: str, seq: int) -> list[Entry]:
+        return self._run(self._log(market).history(seq))
+
+    def snapshot_seqs(self, market: str) -> list[int]:
+        return sorted(self._log(market).index.snapshots)
+
+    def snapshot(self, market: str, seq: int) -> Snapshot | None:
+        log = self._log(market)
+        return self._run(log.snapshot(seq)) if log.index.snapshots else None
+
+    def commit(self, changes: Commit) -> None:
+        markets = {entry.market for entry in changes.entries} | {saved.market for saved in changes.snapshots}
+        markets |= {market for market, _ in [*changes.dropped_snapshots, *changes.rejections]}
+        if changes.drop_rejections:
+            markets |= {market for market, log in self._logs.items() if log.index.source}
+        logs, commit = self._logs_of(markets), secrets.token_urlsafe(9)
+        made = {
+            market: Record(market, commit, logs[market].index.place, logs[market].index.seq)
+            for market in markets
+        }
+        for rank, entry in enumerate(changes.entries):
+            record = made[entry.market]
+            if entry.seq != record.seq + 1:
+                raise StateError(f"{self.name}: another worker has written to market {entry.market!r}")
+            record.entries.append(entry)
+            record.ranks.append(rank)
+            record.seq = entry.seq
+        for market, seq in changes.dropped_snapshots:
+            made[market].dropped_snapshots.append(seq)
+        for (market, name), answer in changes.rejections.items():
+            made[market].rejections[name], made[market].source = answer, changes.source
+        snapshots = defaultdict(list)
+        for saved in changes.snapshots:
+            snapshots[saved.market].append(saved)
+        for record in made.values():
+            record.drop_rejections = changes.drop_rejections
+        self._run(each([logs[market].append(record, snapshots[market]) for market, record in made.items()]))
+        if changes.rejections or changes.drop_rejections:
+            self._source = changes.source if changes.rejections else None
+
+    def check(self, *, whole: bool = False) -> None:
+        """With `whole`, each stored index is held against its records."""
+
+        async def compare(market: str) -> None:
+            indexed, afresh = Log(self._store, self._cache, market), Log(self._store, self._cache, market)
+            await indexed.load()
+            await afresh.load(use_index=False)
+            if not indexed.index.agrees_with(afresh.index):
+                raise damaged(self.name, f"the index of market {market!r} differs from its events")
+
+        for market in self._run(self._store.markets()) if whole else ():
+            self._run(compare(market))
+
+    def reader(self) -> "JetStreamJournal":
+        return JetStreamJournal(self._broker, self._topics, write=False)
+
+    def close(self) -> None:
+        if loop := self._loop:
+            self._loop = None
+            loop.run(self._store.close())
+            loop.close()

@@ -1,0 +1,147 @@
+"""One market's records in the journal's stream, with their index and the market's snapshots."""
+
+from bisect import bisect_left, bisect_right
+from collections import OrderedDict
+from collections.abc import Collection
+from contextlib import suppress
+
+from datapricer import StateError
+from datapricer.journal import PAGE_BYTES, PAGE_ENTRIES, Entry, Snapshot, damaged, page_of
+
+from . import records
+from .index import Index, Segment, key_of
+from .records import Record
+from .store import Fenced, Store, each
+
+# The most that a new owner must read to bring the stored index up to date.
+_UNINDEXED_RECORDS, _UNINDEXED_BYTES = 32, PAGE_BYTES
+_CACHE_BYTES = 16 * 2**20
+_RECORD_BYTES, _ENTRY_BYTES = 800, 300  # in memory, beyond their texts
+
+
+class Cache:
+    """The records read last, by place. Retries come in runs, and a new owner reads the latest twice."""
+
+    def __init__(self) -> None:
+        self._records: OrderedDict[int, tuple[Record, int]] = OrderedDict()
+        self._bytes = 0
+
+    def get(self, place: int) -> Record | None:
+        return found[0] if (found := self._records.get(place)) else None
+
+    def load(self, place: int, data: bytes) -> Record:
+        if not (record := self.get(place)):
+            record = records.load(data)
+            size = len(data) + _RECORD_BYTES + _ENTRY_BYTES * len(record.entries)
+            self._records[place], self._bytes = (record, size), self._bytes + size
+            while self._bytes > _CACHE_BYTES and len(self._records) > 1:
+                self._bytes -= self._records.popitem(last=False)[1][1]
+        return record
+
+
+class Log:
+    def __init__(self, store: Store, cache: Cache, market: str) -> None:
+        self.market, self.index = market, Index()
+        self._store, self._cache = store, cache
+        self._unsaved: list[Segment] = []  # full ones
+        self._drafts: list[int] = []  # the places of stored segments that are not full
+        self._unindexed_records = self._unindexed_bytes = 0
+
+    async def load(self, *, use_index: bool = True) -> None:
+        store = self._store
+        if not (last := await store.last("record", self.market)):
+            return
+        # The last record is the first that the index lacks, in a market that has but one.
+        if use_index and self._cache.load(*last).previous:
+            stored = {
+                place: Segment.load(data) async for place, data in store.read("index", self.market, 1, None)
+            }
+            self.index = Index(stored.values())
+            self._drafts = [place for place, segment in stored.items() if not segment.full]
+        if self._cache.load(*last).previous != self.index.place:
+            async for place, data in store.read("record", self.market, self.index.place + 1, last[0]):
+                self._add(place, self._cache.load(place, data), len(data))
+        if self.index.place < last[0]:
+            self._add(last[0], self._cache.load(*last), len(last[1]))
+
+    def _lacking(self, seq: int) -> StateError:
+        return damaged(self._store.name, f"market {self.market!r} lacks events after {seq}")
+
+    def _add(self, place: int, record: Record, size_bytes: int) -> None:
+        if (record.market, record.previous) != (self.market, self.index.place):
+            raise self._lacking(self.index.seq)
+        self._unindexed_records += 1
+        self._unindexed_bytes += size_bytes
+        if full := self.index.add(place, record):
+            self._unsaved.append(full)
+            self._unindexed_records = self._unindexed_bytes = 0
+
+    async def append(self, record: Record, snapshots: list[Snapshot]) -> None:
+        """The record is the commit. What it names is stored before it, and what it outdates goes after."""
+        store, index = self._store, self.index
+        record.snapshots = [
+            (saved.seq, await store.put_parts(self.market, saved.data)) for saved in snapshots
+        ]
+        dropped = [index.snapshots[seq] for seq in record.dropped_snapshots if seq in index.snapshots]
+        data = records.dump(record)
+        try:
+            place = await store.put("record", self.market, data, record.previous)
+        except Fenced:
+            await store.delete(place for _, parts in record.snapshots for place in parts.places)
+            raise StateError(f"{store.name}: another worker has written to market {self.market!r}") from None
+        self._add(place, record, len(data))
+        due = self._unindexed_records >= _UNINDEXED_RECORDS or self._unindexed_bytes >= _UNINDEXED_BYTES
+        if dropped or due or self._unsaved:
+            outdated = [place for parts in dropped for place in parts.places]
+            await each([store.delete(outdated), *([self._save_index(due)] if due or self._unsaved else [])])
+
+    async def _save_index(self, with_draft: bool) -> None:
+        store, drafts = self._store, []
+        with suppress(StateError):  # it only makes a takeover quicker, and the next commit tries again
+            while self._unsaved:
+                await store.put("index", self.market, self._unsaved[0].dump())
+                del self._unsaved[0]
+            if with_draft:
+                drafts.append(await store.put("index", self.market, self.index.open_segment().dump()))
+                self._unindexed_records = self._unindexed_bytes = 0
+            outdated, self._drafts = self._drafts, drafts
+            await store.delete(outdated)
+
+    async def _records(self, first: int, count: int) -> list[Record]:
+        """From this number on: at least one, and up to `count`."""
+        places, found, size_bytes = self.index.places[first : first + count], list[Record](), 0
+        while len(found) < len(places) and (record := self._cache.get(places[len(found)])):
+            found.append(record)
+        if not found:
+            async for place, data in self._store.read(
+                "record", self.market, places[0], places[0], len(places)
+            ):
+                if place != places[len(found)] or size_bytes >= PAGE_BYTES:
+                    break
+                found.append(self._cache.load(place, data))
+                size_bytes += len(data)
+        if not found:
+            raise self._lacking(self.index.seqs[first - 1] if first else 0)
+        return found
+
+    def candidates(self, names: Collection[tuple[str, str]]) -> list[int]:
+        """The numbers of the records that may hold these types and ids."""
+        return sorted(set(self.index.records_with([key_of(*name) for name in names])))
+
+    async def record(self, number: int) -> Record:
+        return (await self._records(number, 1))[0]
+
+    async def history(self, seq: int) -> list[Entry]:
+        seqs, entries = self.index.seqs, list[Entry]()
+        first, last = bisect_right(seqs, seq), min(bisect_left(seqs, seq + PAGE_ENTRIES), len(seqs) - 1)
+        if first <= last:
+            for record in await self._records(first, min(last - first + 1, PAGE_ENTRIES)):
+                entries += record.entries[max(seq - (record.seq - len(record.entries)), 0) :][:PAGE_ENTRIES]
+        return page_of(entries[:PAGE_ENTRIES])
+
+    async def snapshot(self, seq: int) -> Snapshot | None:
+        for taken in sorted((taken for taken in self.index.snapshots if taken <= seq), reverse=True):
+            # The market's writer may have dropped it since the index was read.
+            if (data := await self._store.get_parts(self.market, self.index.snapshots[taken])) is not None:
+                return Snapshot(self.market, taken, data)
+        return None

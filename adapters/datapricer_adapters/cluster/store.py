@@ -1,0 +1,218 @@
+"""Checksummed messages of any size in the journal's stream. Every request rides through an election."""
+
+import asyncio
+import secrets
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from contextlib import suppress
+from typing import Any, TypeVar
+from zlib import crc32
+
+import orjson
+
+from datapricer import StateError
+from datapricer.journal import PAGE_BYTES, PAGE_ENTRIES, damaged
+
+from ..brokers.address import Broker
+from ..brokers.base import TIMEOUT_S, BrokerError, Lost, backoff_s
+from ..brokers.nats_link import ApiError, NatsLink, connect, status_of
+from ..brokers.nats_streams import subjects_in
+from ..brokers.topics import Topics
+from .records import Parts
+from .streams import EXPECTED, FENCED, journal_name, message_of, prepare_journal
+
+T = TypeVar("T")
+
+PATIENCE_S = TIMEOUT_S  # an election takes up to 9
+
+_PART_BYTES = 2**19
+_OPEN_REQUESTS = 64
+_UNDER_WAY = (10158, 10164)  # an earlier write, perhaps this very one, is still being replicated
+# A message is a mark and a checksum, and then either its content or the places of that content's parts.
+_WHOLE, _IN_PARTS, _HEAD_BYTES = b"=", b"@", 5
+
+
+class Fenced(Exception):
+    """Another writer has written to the subject."""
+
+
+async def each(calls: Iterable[Awaitable[T]]) -> list[T]:
+    """At the same time. A failure is raised only once all have ended, so that none writes later."""
+    waiting = list(calls)
+    if len(waiting) == 1:
+        return [await waiting[0]]
+    results: list[Any] = await asyncio.gather(*waiting, return_exceptions=True)
+    for result in results:
+        if isinstance(result, BaseException):
+            raise result
+    return results
+
+
+class Store:
+    def __init__(self, broker: Broker, topics: Topics, *, write: bool) -> None:
+        self.name, self._stream = str(broker), journal_name(topics)
+        self._broker, self._topics, self._write = broker, topics, write
+        self._link: NatsLink | None = None
+        self._connecting, self._room = asyncio.Lock(), asyncio.Semaphore(_OPEN_REQUESTS)
+        self._prepared = False
+
+    async def close(self) -> None:
+        link, self._link = self._link, None
+        if link:
+            link.inbox.fail(Lost("the connection was given up"))
+            await link.close()
+
+    async def _connected(self) -> NatsLink:
+        async with self._connecting:
+            if not self._link:
+                self._link = await connect(self._broker)
+            if not self._prepared:
+                try:
+                    await prepare_journal(self._link, self._topics, write=self._write)
+                except BaseException:
+                    await self.close()
+                    raise
+                self._prepared = True
+            return self._link
+
+    async def _ask(self, ask: Callable[[NatsLink], Awaitable[T]]) -> T:
+        deadline, delays = time.monotonic() + PATIENCE_S, backoff_s(0.5)
+        async with self._room:
+            while True:
+                link = self._link
+                try:
+                    return await ask(link := link if link and self._prepared else await self._connected())
+                except Lost as error:
+                    cause: Exception = error
+                    if link is self._link:
+                        await self.close()  # its server may be the one that is cut off
+                except BrokerError as error:
+                    if not (isinstance(error, ApiError) and error.code in _UNDER_WAY):
+                        await self.close()
+                        raise StateError(str(error)) from None
+                    cause = error
+                if time.monotonic() > deadline:
+                    raise StateError(f"{self.name}: {cause}")
+                await asyncio.sleep(next(delays))
+
+    async def _put(self, subject: str, data: bytes, expected: int | None = None) -> int:
+        # With its id, a second try learns where the first went, and stores nothing.
+        headers = {"Nats-Msg-Id": secrets.token_urlsafe(12)}
+        if expected is not None:
+            headers[EXPECTED] = str(expected)
+
+        async def put(link: NatsLink) -> int:
+            try:
+                return await link.store(f"{self._stream}.{subject}", data, headers)
+            except ApiError as error:
+                raise Fenced if error.code == FENCED else error from None
+
+        return await self._ask(put)
+
+    async def _part_bytes(self) -> int:
+        async def max_bytes(link: NatsLink) -> int:
+            return link.max_bytes
+
+        return min(_PART_BYTES, (self._link.max_bytes if self._link else await self._ask(max_bytes)) // 2)
+
+    async def put_parts(self, market: str, data: bytes) -> Parts:
+        size = await self._part_bytes()
+
+        async def put(start: int) -> int:
+            return await self._put(f"part.{market}", data[start : start + size])
+
+        places: list[int] = []
+        for group in range(0, len(data), 16 * size):  # a few at a time, so that none waits too long
+            places += await each(map(put, range(group, min(group + 16 * size, len(data)), size)))
+        return Parts(crc32(data), places)
+
+    async def put(self, kind: str, market: str, data: bytes, expected: int | None = None) -> int:
+        """Returns its place. Raises `Fenced` unless the last of this kind and market is at `expected`."""
+        mark, parts = _WHOLE, Parts(0, [])
+        if len(data) > await self._part_bytes():
+            parts = await self.put_parts(market, data)
+            mark, data = _IN_PARTS, orjson.dumps(tuple(parts))
+        try:
+            return await self._put(f"{kind}.{market}", mark + crc32(data).to_bytes(4) + data, expected)
+        except Fenced:
+            await self.delete(parts.places)
+            raise
+
+    async def delete(self, places: Iterable[int]) -> None:
+        """What is left by a failure only takes room."""
+
+        async def delete(place: int) -> None:
+            body = {"seq": place, "no_erase": True}
+            with suppress(Lost, BrokerError):
+                if self._link:
+                    await self._link.api(f"STREAM.MSG.DELETE.{self._stream}", body)
+
+        await each(map(delete, places))
+
+    async def _from_leader(self, body: dict[str, Any]) -> tuple[int, bytes] | None:
+        return await self._ask(lambda link: message_of(link, self._stream, body))
+
+    async def _page(self, subject: str, start: int, count: int) -> list[tuple[int, bytes]]:
+        """From any replica, which may lag: what it gives is right, but may end early."""
+        body = {"seq": start, "next_by_subj": subject, "batch": count, "max_bytes": PAGE_BYTES}
+
+        async def read(link: NatsLink) -> list[tuple[int, bytes]]:
+            call, page = f"$JS.API.DIRECT.GET.{self._stream}", list[tuple[int, bytes]]()
+            for reply in (await link.request(call, orjson.dumps(body), is_last=status_of))[:-1]:
+                headers = reply.headers or {}
+                if int(headers["Nats-Last-Sequence"]) != (page[-1][0] if page else 0):
+                    raise Lost("messages went missing on the way")
+                page.append((int(headers["Nats-Sequence"]), reply.data))
+            return page
+
+        return await self._ask(read)
+
+    async def _sure_page(self, subject: str, start: int, count: int) -> list[tuple[int, bytes]]:
+        """Empty only if there is nothing from `start` on."""
+        if page := await self._page(subject, start, count):
+            return page
+        found = await self._from_leader({"seq": start, "next_by_subj": subject})
+        return [found] if found else []
+
+    async def get_parts(self, market: str, parts: Parts) -> bytes | None:
+        """None if they have been deleted."""
+        pieces = []
+        for place in parts.places:
+            page = await self._sure_page(f"{self._stream}.part.{market}", place, 1)
+            if not page or page[0][0] != place:
+                return None
+            pieces.append(page[0][1])
+        if crc32(data := b"".join(pieces)) != parts.checksum:
+            raise damaged(self.name, f"message {parts.places[0]} of {self._stream} fails its checksum")
+        return data
+
+    async def _content(self, place: int, message: bytes) -> bytes:
+        data = message[_HEAD_BYTES:]
+        if message[:_HEAD_BYTES] not in (mark + crc32(data).to_bytes(4) for mark in (_WHOLE, _IN_PARTS)):
+            raise damaged(self.name, f"message {place} of {self._stream} fails its checksum")
+        if message.startswith(_WHOLE):
+            return data
+        if (whole := await self.get_parts("*", Parts(*orjson.loads(data)))) is None:
+            raise damaged(self.name, f"a part of message {place} of {self._stream} is missing")
+        return whole
+
+    async def last(self, kind: str, market: str) -> tuple[int, bytes] | None:
+        """Its place and content, with every write that has been confirmed to anyone."""
+        found = await self._from_leader({"last_by_subj": f"{self._stream}.{kind}.{market}"})
+        return found and (found[0], await self._content(*found))
+
+    async def read(
+        self, kind: str, market: str, first: int, last: int | None, count: int = PAGE_ENTRIES
+    ) -> AsyncIterator[tuple[int, bytes]]:
+        """Places and contents from `first` to `last` or a little past it; with no `last`, to the end."""
+        while last is None or first <= last:
+            if not (page := await self._sure_page(f"{self._stream}.{kind}.{market}", first, count)):
+                return
+            for place, message in page:
+                yield place, await self._content(place, message)
+            first = page[-1][0] + 1
+
+    async def markets(self) -> list[str]:
+        """Those that have a record."""
+        subjects = await self._ask(lambda link: subjects_in(link, self._stream, f"{self._stream}.record.*"))
+        return sorted(subject.rpartition(".")[2] for subject in subjects)

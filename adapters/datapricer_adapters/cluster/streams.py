@@ -1,0 +1,184 @@
+"""The streams and consumers that workers need. Each worker makes what is missing, whenever it connects."""
+
+import asyncio
+import logging
+from base64 import b64decode
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from ..brokers import nats_shards
+from ..brokers.base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Lost
+from ..brokers.nats_feed import DESCRIPTION, consumers
+from ..brokers.nats_link import ApiError, NatsLink
+from ..brokers.nats_puller import NS
+from ..brokers.nats_streams import NO_STREAM, TOO_FEW_SERVERS, Config, create_stream, prepare_streams
+from ..brokers.topics import Topics
+
+_log = logging.getLogger("datapricer")
+
+FORMAT_VERSION = "1"
+EXPECTED = "Nats-Expected-Last-Subject-Sequence"
+FENCED = 10071
+
+_REPLICAS = 3
+_OLDEST_SERVER = (2, 14)  # the first that can reset a consumer
+_FORMAT = "datapricer.format"
+_NO_MESSAGE = 10037
+# Others are making the same thing, or it is being made and does not answer yet.
+_RACES = (NO_STREAM, 10014, 10058, 10148)
+_LIMITS = ("max_age", "max_msgs", "max_bytes", "max_msgs_per_subject")
+_ENGINE_WATCH_S = 1
+
+
+def journal_name(topics: Topics) -> str:
+    """Of its stream, and the first level of its subjects: no wildcard on the topics' prefix reaches it."""
+    return f"{topics.name(of_answers=True)}-journal"
+
+
+async def message_of(link: NatsLink, stream: str, which: dict[str, Any]) -> tuple[int, bytes] | None:
+    """A message's sequence and data, from the stream's leader."""
+    try:
+        message = (await link.api(f"STREAM.MSG.GET.{stream}", which))["message"]
+    except ApiError as error:
+        if error.code == _NO_MESSAGE:
+            return None
+        raise
+    return message["seq"], b64decode(message.get("data", ""))
+
+
+@contextmanager
+def _racing() -> Iterator[None]:
+    try:
+        yield
+    except ApiError as error:
+        raise Lost(str(error)) if error.code in _RACES else error from None
+
+
+def _check_server(link: NatsLink) -> None:
+    version = link.client.connected_server_version
+    if (version.major, version.minor) < _OLDEST_SERVER:
+        oldest = ".".join(map(str, _OLDEST_SERVER))
+        raise BrokerError(
+            f"{link.broker} is nats-server {version.major}.{version.minor}; {oldest} or later is needed"
+        )
+
+
+async def _stream(link: NatsLink, name: str, subject: str, **config: Any) -> Config | None:
+    """One of our own. With a configuration, it is made if it is missing."""
+    try:
+        found: Config = (await link.api(f"STREAM.INFO.{name}"))["config"]
+    except ApiError as error:
+        if error.code != NO_STREAM:
+            raise
+        if not config:
+            return None
+        await create_stream(link, name, [subject], _REPLICAS, metadata={_FORMAT: FORMAT_VERSION}, **config)
+        found = (await link.api(f"STREAM.INFO.{name}"))["config"]
+    version = (found.get("metadata") or {}).get(_FORMAT)
+    if version is None:
+        raise BrokerError(f"{link.broker}: the stream {name} is another program's; choose another --prefix")
+    if version != FORMAT_VERSION:
+        raise BrokerError(
+            f"{link.broker}: the stream {name} has format {version}, but this release reads format "
+            f"{FORMAT_VERSION}; upgrade datapricer"
+        )
+    return found
+
+
+async def _replicate(link: NatsLink, stream: Config) -> None:
+    """Bring one that was made on fewer servers up to its replicas."""
+    for count in range(_REPLICAS, stream["num_replicas"], -1):
+        try:
+            await link.api(f"STREAM.UPDATE.{stream['name']}", stream | {"num_replicas": count}, TIMEOUT_S)
+            return
+        except ApiError as error:
+            if error.code not in TOO_FEW_SERVERS:
+                raise
+
+
+async def prepare_journal(link: NatsLink, topics: Topics, *, write: bool) -> Config:
+    _check_server(link)
+    name = journal_name(topics)
+    config = {"discard": "new", "allow_direct": True, "deny_purge": True} if write else {}
+    with _racing():
+        stream = await _stream(link, name, f"{name}.>", **config)
+    if stream is None:
+        raise BrokerError(
+            f"{link.broker}: holds no state (no stream {name}); is --prefix that of the workers?"
+        )
+    # Once it is full, a stream that discards the new refuses commits, which loses nothing.
+    for limit in _LIMITS if stream["discard"] == "old" else ("max_age", "max_msgs_per_subject"):
+        if write and stream.get(limit, 0) > 0:
+            raise BrokerError(f"{link.broker}: {limit} on the stream {name} would delete prices; remove it")
+    return stream
+
+
+async def _follow_engine(link: NatsLink, stream: str, topics: Topics) -> None:
+    """Remove the consumer of a lone engine that has stopped. What it left stays in the work queue."""
+
+    async def engines() -> dict[str, tuple[int, int, int]]:
+        return {
+            info["name"]: (info["num_waiting"], info["delivered"]["consumer_seq"], info["num_ack_pending"])
+            for info in await consumers(link, stream)
+            if info["config"].get("description") == DESCRIPTION
+        }
+
+    if before := await engines():
+        await asyncio.sleep(_ENGINE_WATCH_S)
+        for name, signs in (await engines()).items():
+            if signs[0] or signs != before.get(name):
+                raise BrokerError(
+                    f"an engine with a state file is serving {topics.events} on {link.broker}; "
+                    "stop it, and bring its state over with `datapricer copy`"
+                )
+            await link.api(f"CONSUMER.DELETE.{stream}.{name}", None, TIMEOUT_S)
+            _log.warning("following an engine with a state file; markets that were not copied start afresh")
+
+
+async def _make_consumers(link: NatsLink, stream: str, topics: Topics, names: list[str]) -> None:
+    async def make(shard: int, name: str) -> None:
+        config = {
+            "durable_name": name,
+            "filter_subject": nats_shards.subject_of(topics, shard),
+            "ack_policy": "explicit",
+            "ack_wait": 600 * NS,  # only for a lost acknowledgement: a new owner resets the consumer
+            "max_ack_pending": 8 * BATCH_MESSAGES,
+        }
+        await link.api(
+            f"CONSUMER.CREATE.{stream}.{name}", {"stream_name": stream, "config": config}, TIMEOUT_S
+        )
+
+    missing = [(shard, name) for shard, name in enumerate(nats_shards.CONSUMERS) if name not in names]
+    for failure in await asyncio.gather(*(make(*consumer) for consumer in missing), return_exceptions=True):
+        if failure:
+            raise failure
+
+
+async def prepare_cluster(link: NatsLink, topics: Topics) -> str:
+    """Returns the name of the events' stream."""
+    journal, transform = await prepare_journal(link, topics, write=True), nats_shards.transform(topics)
+    with _racing():
+        events, *answers = await prepare_streams(link, topics, _REPLICAS, subject_transform=transform)
+        name, own = events["name"], [f"{topics.name()}-{kind}" for kind in ("events", "answers")]
+        sharded = nats_shards.is_sharded(events, topics)
+        if events["retention"] != "workqueue" or not (sharded or name in own):
+            raise BrokerError(
+                f"{link.broker}: your stream {name} takes {topics.events}; for --shared, make it a work "
+                f"queue with the subject transform {transform['src']!r} to {transform['dest']!r}, "
+                "or choose another --prefix"
+            )
+        names = await nats_shards.consumer_names(link, name)
+        if set(names) - set(nats_shards.CONSUMERS):
+            await _follow_engine(link, name, topics)
+        if not sharded:
+            events |= {"subject_transform": transform}
+            await link.api(f"STREAM.UPDATE.{name}", events, TIMEOUT_S)
+        bucket = nats_shards.bucket(topics)
+        key_value = {"max_msgs_per_subject": 1, "discard": "new", "allow_msg_ttl": True, "allow_direct": True}
+        roster = await _stream(link, f"KV_{bucket}", f"$KV.{bucket}.>", **key_value)
+        assert roster
+        for stream in (journal, roster, *(stream for stream in (events, *answers) if stream["name"] in own)):
+            await _replicate(link, stream)
+        await _make_consumers(link, name, topics, names)
+    return str(name)

@@ -1,0 +1,165 @@
+"""Workers as processes on three real servers, under load, while one thing after another is killed."""
+
+import asyncio
+import json
+import random
+import signal
+import subprocess
+import threading
+import time
+from contextlib import suppress
+
+import nats
+import pytest
+
+from brokers import wait_for
+from datapricer_adapters import replay
+from model import random_events
+from support import COMMAND, exact, read_lines
+
+MARKETS = [f"m{number}" for number in range(8)]
+LEASE = ["--lease", 3]
+
+
+class Load:
+    """`publish`, fed random events until the fault is over; and every answer that anyone could hear."""
+
+    def __init__(self, cluster, folder, seed):
+        self.cluster, self.folder = cluster, folder
+        self._events, self._sent = random_events(random.Random(seed), 40_000, markets=MARKETS), 0
+        self._enough = threading.Event()
+        command = [*COMMAND, "publish", "-", "--to", cluster.url, "--out", folder / "live"]
+        with (folder / "publish.log").open("wb") as log:
+            self.process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=log, stderr=log)
+        self._feeder = threading.Thread(target=self._feed)
+        self._feeder.start()
+
+    def _feed(self):
+        with suppress(BrokenPipeError), self.process.stdin as pipe:
+            while self._sent < len(self._events) and not self._enough.wait(0.1):
+                lines = [json.dumps(event) + "\n" for event in self._events[self._sent : self._sent + 100]]
+                pipe.write("".join(lines).encode())
+                pipe.flush()
+                self._sent += len(lines)
+
+    def stop(self):
+        self._enough.set()
+        self.process.kill()
+        self.process.wait()
+        self._feeder.join()
+
+    def check(self, write, cli):
+        """Every event is answered, no dataset has two prices, and the prices are a replay's."""
+        assert self._sent < len(self._events), "the load ended before the fault did"
+        self._enough.set()
+        self._feeder.join()
+        assert self.process.wait(120) == 1, (self.folder / "publish.log").read_text()[-2000:]
+        replay(write("log", self._events[: self._sent]), out=self.folder / "calm")
+        expected = unmarked(read_lines(self.folder / "calm"))
+        assert unmarked(read_lines(self.folder / "live")) == expected
+        accepted = {json_of(answer) for answer in expected if answer["type"] != "rejected"}
+        heard = unmarked(published(self.cluster))
+        assert {json_of(answer) for answer in heard if answer["type"] != "rejected"} == accepted
+        stored = cli("export", "--answers", "--state", self.cluster.url).stdout.splitlines()
+        assert sorted(map(json_of, map(exact, stored))) == sorted(accepted)
+        assert cli("verify", "--state", self.cluster.url).exit_code == 0
+
+
+def unmarked(answers):
+    return [{name: value for name, value in answer.items() if name != "duplicate"} for answer in answers]
+
+
+def json_of(answer):
+    return json.dumps(answer, default=str)
+
+
+def published(cluster):
+    async def read():
+        async with await nats.connect(cluster.urls[min(cluster.processes)]) as client:
+            stream = client.jetstream()
+            count = (await stream.stream_info("datapricer-answers")).state.messages
+            answers = await stream.subscribe(">", stream="datapricer-answers", ordered_consumer=True)
+            return [exact((await answers.next_msg(30)).data) for _ in range(count)]
+
+    return asyncio.run(read())
+
+
+def shards(worker):
+    return worker.metrics().get("datapricer_shards")
+
+
+def working(*workers):
+    """Wait until each has answered some more."""
+    marks = [worker.answered() for worker in workers]
+    wait_for(lambda: all(w.answered() > mark + 200 for w, mark in zip(workers, marks, strict=True)))
+
+
+@pytest.fixture
+def busy(cluster, serve, tmp_path, request):
+    """Two workers, started before their cluster, that share eight markets under load."""
+    workers = [serve(cluster.url, "--shared", *LEASE) for _ in range(2)]
+    wait_for(lambda: all("no connection" in worker.err.read_text() for worker in workers))
+    cluster.start()
+    for worker in workers:
+        worker.ready()
+    load = Load(cluster, tmp_path, request.node.name)
+    try:
+        wait_for(lambda: list(map(shards, workers)) == [4, 4])
+        working(*workers)
+        yield *workers, load
+    finally:
+        load.stop()
+
+
+def test_a_worker_is_killed(busy, cluster, write, cli, tmp_path):
+    doomed, survivor, load = busy
+    doomed.end(signal.SIGKILL)
+    wait_for(lambda: shards(survivor) == 8)
+    working(survivor)
+    load.check(write, cli)
+    assert [stream["config"]["num_replicas"] for stream in cluster.streams().values()] == [3] * 4
+    assert not list(tmp_path.glob("*.db*"))
+
+
+def test_a_worker_is_paused_past_its_lease_and_wakes_up(busy, write, cli):
+    sleeper, other, load = busy
+    sleeper.process.send_signal(signal.SIGSTOP)
+    try:
+        wait_for(lambda: shards(other) == 8)
+        working(other)
+    finally:
+        sleeper.process.send_signal(signal.SIGCONT)
+    wait_for(lambda: shards(other) == shards(sleeper) == 4)
+    working(sleeper, other)
+    load.check(write, cli)
+
+
+@pytest.mark.parametrize("stream", ["datapricer-journal", "datapricer-events"])
+def test_a_streams_leader_is_killed(busy, cluster, write, cli, stream):
+    *workers, load = busy
+    cluster.kill(cluster.leader(stream))
+    time.sleep(1)  # what was on its way has come by then
+    working(*workers)
+    load.check(write, cli)
+
+
+def test_all_workers_are_restarted(busy, cluster, serve, write, cli):
+    killed, stopped, load = busy
+    killed.end(signal.SIGKILL)
+    assert stopped.end() == 0
+    working(*[serve(cluster.url, "--shared", *LEASE) for _ in range(2)])
+    load.check(write, cli)
+
+
+def test_without_a_quorum_workers_are_not_ready_and_then_carry_on(busy, cluster, write, cli):
+    *workers, load = busy
+    cluster.kill("ab")
+    wait_for(lambda: all(worker.get("/readyz")[0] == 503 for worker in workers))
+    answered = [worker.answered() for worker in workers]
+    time.sleep(3)
+    assert [(w.get("/readyz")[0], w.get("/healthz")[0], w.answered()) for w in workers] == [
+        (503, 200, count) for count in answered
+    ]
+    cluster.start("a")
+    working(*(worker.ready() for worker in workers))
+    load.check(write, cli)

@@ -30,7 +30,8 @@ class SharedLedger(Ledger):
             seqs = self.journal.take(wanted)
             self._rebuild(seqs)
             self._blank.update(name for name, seq in seqs.items() if not seq)
-            self._others = None
+            if self._others is not None:
+                self._others -= sum(map(bool, seqs.values()))
             self._changes.source = self._changes.source or self.journal.rejection_source()
 
     def _run(self, jobs: Sequence[Job]) -> list[Any]:

@@ -4,10 +4,12 @@ import asyncio
 import random
 import re
 import ssl
+import time
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
+from dataclasses import dataclass, field
 from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import nats.errors
 import orjson
@@ -18,6 +20,8 @@ from .address import Broker, tls_context
 from .base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Inbox, Lost
 
 TAG_HEADER = "Datapricer-Tag"
+
+Outgoing: TypeAlias = tuple[str, bytes, dict[str, str] | None]  # subject, data, headers
 
 _TAG = re.compile(r"[A-Za-z0-9_-]{1,64}")
 _TAG_BYTES = 100  # headers count towards max_payload
@@ -60,22 +64,32 @@ class _Client(Client):
             sid, subject if subject.isascii() else subject.decode(errors="replace").encode(), *rest
         )
 
+    async def _flush_pending(self, force_flush: bool = False) -> Any:
+        # nats-py swallows a cancellation that comes while it waits for room to send.
+        task = asyncio.current_task()
+        before = task.cancelling() if task else 0
+        await super()._flush_pending(force_flush)
+        if task and task.cancelling() > before:
+            raise asyncio.CancelledError
 
-class _Request(NamedTuple):
-    replies: list[Msg]
-    is_last: Callable[[Msg], object] | None
-    ended: asyncio.Event
+
+@dataclass(slots=True)
+class _Exchange:
+    replies: dict[str, list[Msg]]  # by reply subject
+    is_last: Callable[[Msg], object] | None  # by default, a message has one reply
+    left: int
+    ended: asyncio.Event = field(default_factory=asyncio.Event)
 
 
 class _Inbox(Inbox):
     def __init__(self) -> None:
         super().__init__()
-        self.requests: dict[str, _Request] = {}  # by reply subject
+        self.exchanges: dict[str, _Exchange] = {}  # by reply subject
 
     def fail(self, error: Exception) -> None:
         super().fail(error)
-        for request in self.requests.values():
-            request.ended.set()
+        for exchange in self.exchanges.values():
+            exchange.ended.set()
 
 
 class NatsLink:
@@ -85,8 +99,10 @@ class NatsLink:
         self.client = _Client()
         self.stored = True  # whether a stream takes what is published, and so confirms it
         self.timeout_s: float = TIMEOUT_S
+        self.patient = False  # whether a request goes on waiting while others get replies
         self.broker = broker
-        self._requests = inbox.requests
+        self._exchanges = inbox.exchanges
+        self._heard_s = 0.0
         self._replies = ""
         self._sent = 0
         self._unconfirmed: dict[str, tuple[int, str]] = {}  # by reply subject: index and subject
@@ -156,53 +172,68 @@ class NatsLink:
         self._sent += 1
         return f"{self._replies}.{self._sent}"
 
-    async def request(
-        self,
-        subject: str,
-        data: bytes,
-        headers: dict[str, str] | None = None,
-        *,
-        is_last: Callable[[Msg], object] | None = None,
-        timeout_s: float | None = None,
-    ) -> list[Msg]:
-        """One reply; or with `is_last`, those up to the last. Any number of requests may be open."""
-        reply, timeout_s = self._next_reply(), timeout_s or self.timeout_s
-        self._requests[reply] = request = _Request([], is_last, asyncio.Event())
+    async def _exchange(
+        self, messages: Sequence[Outgoing], is_last: Callable[[Msg], object] | None, timeout_s: float
+    ) -> list[list[Msg]]:
+        """Each message's replies. Any number of exchanges may be open."""
+        exchange = _Exchange({self._next_reply(): [] for _ in messages}, is_last, len(messages))
+        self._exchanges.update(dict.fromkeys(exchange.replies, exchange))
         try:
-            async with asyncio.timeout(timeout_s):
-                if not self.inbox.failure:
-                    with as_lost():
+            with as_lost():
+                async with asyncio.timeout(TIMEOUT_S):
+                    for reply, (subject, data, headers) in zip(exchange.replies, messages, strict=True):
                         await self.client.publish(subject, data, reply, headers)
-                    await request.ended.wait()
-        except TimeoutError:
-            raise Lost(f"no reply from JetStream in {timeout_s:g} s; has it a leader?") from None
+            sent_s = time.monotonic()
+            while exchange.left and not self.inbox.failure:
+                left_s = max(sent_s, self._heard_s if self.patient else 0) + timeout_s - time.monotonic()
+                if left_s <= 0:
+                    raise Lost(f"no reply from JetStream in {timeout_s:g} s; has it a leader?")
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(left_s):
+                        await exchange.ended.wait()
         finally:
-            del self._requests[reply]
+            for reply in exchange.replies:
+                self._exchanges.pop(reply, None)
         if self.inbox.failure:
             raise self.inbox.failure
-        if status_of(request.replies[-1]) == str(_UNAVAILABLE):
+        if any(status_of(replies[-1]) == str(_UNAVAILABLE) for replies in exchange.replies.values()):
             raise Lost("JetStream does not answer; is it enabled (nats-server --jetstream), with a leader?")
-        return request.replies
+        return list(exchange.replies.values())
 
-    async def _result(self, what: str, subject: str, data: bytes, **details: Any) -> dict[str, Any]:
-        [reply] = await self.request(subject, data, **details)
+    async def request(self, subject: str, data: bytes, is_last: Callable[[Msg], object]) -> list[Msg]:
+        """For one that has many replies."""
+        return (await self._exchange([(subject, data, None)], is_last, self.timeout_s))[0]
+
+    def _result(self, what: str, reply: Msg) -> dict[str, Any] | ApiError:
         result: dict[str, Any] = orjson.loads(reply.data)
-        if error := result.get("error"):
-            message, code = f"JetStream refused {what}: {error.get('description')}", error.get("err_code")
-            passing = error.get("code") == _UNAVAILABLE or code in _PASSING_REFUSALS
-            raise Lost(message) if passing else ApiError(f"{self.broker}: {message}", code)
-        return result
+        if not (error := result.get("error")):
+            return result
+        message, code = f"JetStream refused {what}: {error.get('description')}", error.get("err_code")
+        if error.get("code") == _UNAVAILABLE or code in _PASSING_REFUSALS:
+            raise Lost(message)
+        return ApiError(f"{self.broker}: {message}", code)
 
     async def api(
         self, call: str, body: dict[str, Any] | None = None, timeout_s: float | None = None
     ) -> dict[str, Any]:
         """Ask JetStream. A refusal that is not for the moment only is an `ApiError`."""
-        data = orjson.dumps(body) if body else b""
-        return await self._result(call, f"$JS.API.{call}", data, timeout_s=timeout_s)
+        message = f"$JS.API.{call}", orjson.dumps(body) if body else b"", None
+        [[reply]] = await self._exchange([message], None, timeout_s or self.timeout_s)
+        if isinstance(result := self._result(call, reply), ApiError):
+            raise result
+        return result
+
+    async def store_all(self, messages: Sequence[Outgoing]) -> list[int | ApiError]:
+        """Each message's sequence in its stream, or why it was refused."""
+        replies = await self._exchange(messages, None, self.timeout_s)
+        results = (self._result(sent[0], reply) for sent, [reply] in zip(messages, replies, strict=True))
+        return [result if isinstance(result, ApiError) else result["seq"] for result in results]
 
     async def store(self, subject: str, data: bytes, headers: dict[str, str] | None = None) -> int:
-        """Put one message in its stream, and return its sequence there. Refusals are as for `api`."""
-        return int((await self._result(f"a write to {subject}", subject, data, headers=headers))["seq"])
+        [result] = await self.store_all([(subject, data, headers)])
+        if isinstance(result, ApiError):
+            raise result
+        return result
 
     async def listen(self, topics: Sequence[str]) -> None:
         async def keep(message: Msg) -> None:
@@ -245,10 +276,14 @@ class NatsLink:
                 raise Lost(f"no confirmation from the broker in {timeout_s:.0f} s")
 
     async def _on_reply(self, message: Msg) -> None:
-        if request := self._requests.get(message.subject):
-            request.replies.append(message)
-            if not request.is_last or request.is_last(message):
-                request.ended.set()
+        if exchange := self._exchanges.get(message.subject):
+            self._heard_s = time.monotonic()
+            exchange.replies[message.subject].append(message)
+            if not exchange.is_last or exchange.is_last(message):
+                del self._exchanges[message.subject]
+                exchange.left -= 1
+                if not exchange.left:
+                    exchange.ended.set()
         elif message.subject not in self._unconfirmed:
             return  # nobody waits for it any longer
         elif message.data.startswith(b'{"stream"'):

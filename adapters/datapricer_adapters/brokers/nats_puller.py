@@ -34,8 +34,8 @@ class Puller:
         self._subject = f"$JS.API.CONSUMER.MSG.NEXT.{stream}.{consumer}"
         self._replies = link.client.new_inbox()
         self._subscription: Subscription | None = None
-        self.delivered = self._pulls = self._wanted = 0
-        self._heard_s = 0.0
+        self.delivered = self._pulls = self.wanted = 0
+        self.pulled_s = self._heard_s = 0.0
 
     async def open(self) -> Self:
         with as_lost():
@@ -45,16 +45,17 @@ class Puller:
     @property
     def idle(self) -> bool:
         """Whether it waits to be told to pull."""
-        return not (self._wanted or self.fault)
+        return not (self.wanted or self.fault)
 
     async def pull(self, count: int, size_bytes: int) -> None:
         """Keep one request open. Messages come as they arrive, not when it is full."""
         link = self._link
-        if self._wanted and time.monotonic() - self._heard_s > _HEARTBEAT_S + link.timeout_s:
+        if self.wanted and time.monotonic() - self._heard_s > _HEARTBEAT_S + link.timeout_s:
             self._fail(Lost("JetStream does not answer"))
         if not self.idle or link.inbox.full:
             return
-        self._pulls, self._wanted, self._heard_s = self._pulls + 1, count, time.monotonic()
+        self._pulls, self.wanted = self._pulls + 1, count
+        self.pulled_s = self._heard_s = time.monotonic()
         request = {
             "batch": count,
             "max_bytes": size_bytes + link.max_bytes,
@@ -83,7 +84,7 @@ class Puller:
             if int((message.headers or {}).get("Nats-Last-Consumer", self.delivered)) != self.delivered:
                 self._fail(Lost("messages went missing on the way"))
         elif message.subject.endswith(f".{self._pulls}"):  # the request has ended
-            self._wanted, cause = 0, (message.headers or {}).get("Description")
+            self.wanted, cause = 0, (message.headers or {}).get("Description")
             if status == "503":
                 self._fail(Orphaned("the consumer is gone"))
             elif cause == "Consumer Deleted":
@@ -97,7 +98,7 @@ class Puller:
         tokens = message.reply.split(".")
         _, seq, delivered, stored_ns, pending = tokens[4:9] if len(tokens) == 9 else tokens[6:11]
         self.delivered, self.at_broker = self.delivered + 1, int(pending)
-        self._wanted = max(self._wanted - 1, 0)
+        self.wanted = max(self.wanted - 1, 0)
         if int(delivered) != self.delivered:
             self._fail(Lost("messages went missing on the way"))
         if self.fault:

@@ -79,13 +79,18 @@ async def subjects_in(link: NatsLink, stream: str, pattern: str) -> list[str]:
             return found
 
 
+def own_streams(topics: Topics) -> tuple[str, str]:
+    """The names of those made here, for events and for answers."""
+    return f"{topics.name()}-events", f"{topics.name(of_answers=True)}-answers"
+
+
 async def prepare_streams(
     link: NatsLink, topics: Topics, replicas: int = 1, **of_events: Any
 ) -> list[Config]:
     """Returns the events' stream, and then those that take answers."""
     if not (events := await _streams(link, topics.events)):
         # As a work queue it keeps a message until it is acknowledged, and no longer.
-        name = f"{topics.name()}-events"
+        name = own_streams(topics)[0]
         await create_stream(link, name, [topics.events], replicas, retention="workqueue", **of_events)
         events = await _streams(link, topics.events)
     if not _takes_all(events, topics.events):
@@ -96,7 +101,7 @@ async def prepare_streams(
         )
     if not await _streams(link, topics.answers()[0]):
         try:
-            name = f"{topics.name(of_answers=True)}-answers"
+            name = own_streams(topics)[1]
             await create_stream(link, name, topics.answers(), replicas, max_age=_ANSWERS_KEPT_NS)
         except ApiError as error:
             if error.code != _SUBJECTS_OVERLAP:

@@ -29,7 +29,7 @@ _log = logging.getLogger("datapricer")
 _TICK_S = 0.25
 # An election makes every lease run out. Others get this long to be back before their shards are taken.
 _GRACE_S = 2
-_SMALLEST_PULL = 64
+_SMALL_PULL = 64
 
 
 @dataclass
@@ -58,6 +58,7 @@ class SharedFeed:
         self._roster = Roster(link, topics, member.name, member.lease_s)
         self._shards: dict[int, Shard] = {}
         self._in_hand: set[int] = set()
+        self._held_back: set[Puller] = set()
         self._in_use: list[int] | None = None
         self._steady_s = time.monotonic()  # since when the cluster has answered every time
         self._joined = self._sorted = self._paused = False
@@ -124,16 +125,29 @@ class SharedFeed:
             _log.info("share", extra={"worker": name, "workers": len(table.owners), "shards": len(in_use)})
 
     async def _pull(self) -> None:
+        """Shards with a backlog take turns at large pulls: a commit costs more, the more markets it has."""
         self._roster.check()
-        pullers = {} if self._paused else self._pullers()
-        busy = max(sum(puller.at_broker > 0 for puller in pullers), 1)
+        pullers = [] if self._paused else sorted(self._pullers(), key=lambda puller: puller.pulled_s)
+        room = (
+            2 * BATCH_MESSAGES - len(self.inbox) - sum(p.wanted for p in pullers if p.at_broker > _SMALL_PULL)
+        )
+        self._held_back = set()
         for puller in pullers:
-            count = max(min(puller.at_broker, BATCH_MESSAGES // busy), _SMALLEST_PULL)
-            await puller.pull(count, BATCH_BYTES // busy if puller.at_broker else 0)
+            if puller.at_broker <= _SMALL_PULL:
+                await puller.pull(_SMALL_PULL, 0)
+            elif not puller.idle or room > 0:
+                count = min(puller.at_broker, BATCH_MESSAGES)
+                room -= count if puller.idle else 0
+                await puller.pull(count, BATCH_BYTES)
+            else:
+                self._held_back.add(puller)
+
+    def _has_work(self) -> bool:
+        return bool(len(self.inbox)) or any(p.idle and p not in self._held_back for p in self._pullers())
 
     async def receive(self, timeout_s: float) -> list[Delivery]:
         await self._pull()
-        await self.inbox.until(lambda: len(self.inbox) or any(p.idle for p in self._pullers()), timeout_s)
+        await self.inbox.until(self._has_work, timeout_s)
         # Checked after they came: so they came before any other worker could have reset their shard.
         self._roster.check()
         pullers, batch = self._pullers(), list[Delivery]()

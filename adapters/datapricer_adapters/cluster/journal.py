@@ -25,11 +25,12 @@ from ..brokers.address import Broker
 from ..brokers.topics import Topics
 from ..logs.records import is_market
 from ..loop import Loop
+from . import records
 from .index import RECEIPT
 from .log import Cache, Log
 from .records import Record
 from .scan import Scan
-from .store import Store, each
+from .store import Store, Write, each
 
 T = TypeVar("T")
 
@@ -94,7 +95,7 @@ class JetStreamJournal:
         return markets
 
     def market_count(self) -> int:
-        return len(self._run(self._store.markets()))
+        return self._run(self._store.market_count())
 
     def markets(self) -> dict[str, int]:
         async def last_seq(market: str) -> int:
@@ -167,7 +168,7 @@ class JetStreamJournal:
         for rank, entry in enumerate(changes.entries):
             record = made[entry.market]
             if entry.seq != record.seq + 1:
-                raise StateError(f"{self.name}: another worker has written to market {entry.market!r}")
+                raise self._overtaken(entry.market)
             record.entries.append(entry)
             record.ranks.append(rank)
             record.seq = entry.seq
@@ -175,14 +176,32 @@ class JetStreamJournal:
             made[market].dropped_snapshots.append(seq)
         for (market, name), answer in changes.rejections.items():
             made[market].rejections[name], made[market].source = answer, changes.source
-        snapshots = defaultdict(list)
-        for saved in changes.snapshots:
-            snapshots[saved.market].append(saved)
         for record in made.values():
             record.drop_rejections = changes.drop_rejections
-        self._run(each([logs[market].append(record, snapshots[market]) for market, record in made.items()]))
+        self._run(self._append(made, changes.snapshots))
         if changes.rejections or changes.drop_rejections:
             self._source = changes.source if changes.rejections else None
+
+    async def _append(self, made: dict[str, Record], snapshots: list[Snapshot]) -> None:
+        """The record is the commit. What it names is stored before it, and what it outdates goes after."""
+        store, tidying, overtaken = self._store, [], []
+        stored = await each(store.put_parts(saved.market, saved.data) for saved in snapshots)
+        for saved, parts in zip(snapshots, stored, strict=True):
+            made[saved.market].snapshots.append((saved.seq, parts))
+        writes = [Write("record", market, records.dump(r), r.previous) for market, r in made.items()]
+        for write, place in zip(writes, await store.put(writes), strict=True):
+            record = made[write.market]
+            if place:
+                tidying += self._logs[write.market].appended(place, record, len(write.data))
+            else:
+                tidying += [store.delete(parts.places) for _, parts in record.snapshots]
+                overtaken.append(write.market)
+        await each(tidying)
+        if overtaken:
+            raise self._overtaken(overtaken[0])
+
+    def _overtaken(self, market: str) -> StateError:
+        return StateError(f"{self.name}: another worker has written to market {market!r}")
 
     def check(self, *, whole: bool = False) -> None:
         """With `whole`, each stored index is held against its records."""

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from collections import OrderedDict
-from collections.abc import Collection
+from collections.abc import Awaitable, Collection
 from contextlib import suppress
 
 from datapricer import StateError
@@ -11,7 +11,7 @@ from datapricer.journal import PAGE_BYTES, PAGE_ENTRIES, Entry, Snapshot, damage
 from . import records
 from .index import Index, Segment, key_of
 from .records import Record
-from .store import Fenced, Store, each
+from .store import Store, Write
 
 # The most that a new owner must read to bring the stored index up to date.
 _UNINDEXED_RECORDS, _UNINDEXED_BYTES = 32, PAGE_BYTES
@@ -76,36 +76,31 @@ class Log:
             self._unsaved.append(full)
             self._unindexed_records = self._unindexed_bytes = 0
 
-    async def append(self, record: Record, snapshots: list[Snapshot]) -> None:
-        """The record is the commit. What it names is stored before it, and what it outdates goes after."""
-        store, index = self._store, self.index
-        record.snapshots = [
-            (saved.seq, await store.put_parts(self.market, saved.data)) for saved in snapshots
-        ]
-        dropped = [index.snapshots[seq] for seq in record.dropped_snapshots if seq in index.snapshots]
-        data = records.dump(record)
-        try:
-            place = await store.put("record", self.market, data, record.previous)
-        except Fenced:
-            await store.delete(place for _, parts in record.snapshots for place in parts.places)
-            raise StateError(f"{store.name}: another worker has written to market {self.market!r}") from None
-        self._add(place, record, len(data))
-        due = self._unindexed_records >= _UNINDEXED_RECORDS or self._unindexed_bytes >= _UNINDEXED_BYTES
-        if dropped or due or self._unsaved:
-            outdated = [place for parts in dropped for place in parts.places]
-            await each([store.delete(outdated), *([self._save_index(due)] if due or self._unsaved else [])])
+    def _index_is_due(self) -> bool:
+        return self._unindexed_records >= _UNINDEXED_RECORDS or self._unindexed_bytes >= _UNINDEXED_BYTES
 
-    async def _save_index(self, with_draft: bool) -> None:
-        store, drafts = self._store, []
+    async def _save_index(self) -> None:
+        store, drafts = self._store, list[int]()
         with suppress(StateError):  # it only makes a takeover quicker, and the next commit tries again
             while self._unsaved:
-                await store.put("index", self.market, self._unsaved[0].dump())
+                await store.put([Write("index", self.market, self._unsaved[0].dump())])
                 del self._unsaved[0]
-            if with_draft:
-                drafts.append(await store.put("index", self.market, self.index.open_segment().dump()))
+            if self._index_is_due():
+                drafts += filter(
+                    None, await store.put([Write("index", self.market, self.index.open_segment().dump())])
+                )
                 self._unindexed_records = self._unindexed_bytes = 0
             outdated, self._drafts = self._drafts, drafts
             await store.delete(outdated)
+
+    def appended(self, place: int, record: Record, size_bytes: int) -> list[Awaitable[None]]:
+        """Take note of a record that has been stored. Returns the tidying that is then due."""
+        dropped = [
+            self.index.snapshots[seq] for seq in record.dropped_snapshots if seq in self.index.snapshots
+        ]
+        self._add(place, record, size_bytes)
+        tidying: list[Awaitable[None]] = [self._store.delete(parts.places) for parts in dropped]
+        return [*tidying, self._save_index()] if self._unsaved or self._index_is_due() else tidying
 
     async def _records(self, first: int, count: int) -> list[Record]:
         """From this number on: at least one, and up to `count`."""

@@ -1,11 +1,12 @@
 """Checksummed messages of any size in the journal's stream. Every request rides through an election."""
 
 import asyncio
+import itertools
 import secrets
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 from zlib import crc32
 
 import orjson
@@ -15,7 +16,7 @@ from datapricer.journal import PAGE_BYTES, PAGE_ENTRIES, damaged
 
 from ..brokers.address import Broker
 from ..brokers.base import TIMEOUT_S, BrokerError, Lost, backoff_s
-from ..brokers.nats_link import ApiError, NatsLink, connect, status_of
+from ..brokers.nats_link import ApiError, NatsLink, Outgoing, connect, status_of
 from ..brokers.nats_streams import subjects_in
 from ..brokers.topics import Topics
 from .records import Parts
@@ -25,22 +26,25 @@ T = TypeVar("T")
 
 PATIENCE_S = TIMEOUT_S  # an election takes up to 9
 
-_PART_BYTES = 2**19
+_PART_BYTES, _PARTS_AT_ONCE = 2**19, 8
 _OPEN_REQUESTS = 64
 _UNDER_WAY = (10158, 10164)  # an earlier write, perhaps this very one, is still being replicated
 # A message is a mark and a checksum, and then either its content or the places of that content's parts.
 _WHOLE, _IN_PARTS, _HEAD_BYTES = b"=", b"@", 5
 
 
-class Fenced(Exception):
-    """Another writer has written to the subject."""
+class Write(NamedTuple):
+    kind: str
+    market: str
+    data: bytes
+    expected: int | None = None  # the place of the last of its kind and market
 
 
 async def each(calls: Iterable[Awaitable[T]]) -> list[T]:
     """At the same time. A failure is raised only once all have ended, so that none writes later."""
     waiting = list(calls)
-    if len(waiting) == 1:
-        return [await waiting[0]]
+    if len(waiting) <= 1:
+        return [await call for call in waiting]
     results: list[Any] = await asyncio.gather(*waiting, return_exceptions=True)
     for result in results:
         if isinstance(result, BaseException):
@@ -55,6 +59,7 @@ class Store:
         self._link: NatsLink | None = None
         self._connecting, self._room = asyncio.Lock(), asyncio.Semaphore(_OPEN_REQUESTS)
         self._prepared = False
+        self._id, self._numbers = secrets.token_urlsafe(9), itertools.count()
 
     async def close(self) -> None:
         link, self._link = self._link, None
@@ -66,6 +71,7 @@ class Store:
         async with self._connecting:
             if not self._link:
                 self._link = await connect(self._broker)
+                self._link.patient = True  # requests queue behind each other
             if not self._prepared:
                 try:
                     await prepare_journal(self._link, self._topics, write=self._write)
@@ -95,17 +101,22 @@ class Store:
                     raise StateError(f"{self.name}: {cause}")
                 await asyncio.sleep(next(delays))
 
-    async def _put(self, subject: str, data: bytes, expected: int | None = None) -> int:
-        # With its id, a second try learns where the first went, and stores nothing.
-        headers = {"Nats-Msg-Id": secrets.token_urlsafe(12)}
-        if expected is not None:
-            headers[EXPECTED] = str(expected)
+    async def _put(self, writes: Sequence[Write]) -> list[int | None]:
+        """Each one's place, or None if it is not where expected. No two may expect one subject."""
+        messages: list[Outgoing] = []
+        for kind, market, data, expected in writes:
+            # With its id, a second try learns where the first went, and stores nothing.
+            headers = {"Nats-Msg-Id": f"{self._id}{next(self._numbers)}"}
+            if expected is not None:
+                headers[EXPECTED] = str(expected)
+            messages.append((f"{self._stream}.{kind}.{market}", data, headers))
 
-        async def put(link: NatsLink) -> int:
-            try:
-                return await link.store(f"{self._stream}.{subject}", data, headers)
-            except ApiError as error:
-                raise Fenced if error.code == FENCED else error from None
+        async def put(link: NatsLink) -> list[int | None]:
+            results = await link.store_all(messages)
+            for result in results:
+                if isinstance(result, ApiError) and result.code != FENCED:
+                    raise result
+            return [None if isinstance(result, ApiError) else result for result in results]
 
         return await self._ask(put)
 
@@ -116,27 +127,27 @@ class Store:
         return min(_PART_BYTES, (self._link.max_bytes if self._link else await self._ask(max_bytes)) // 2)
 
     async def put_parts(self, market: str, data: bytes) -> Parts:
-        size = await self._part_bytes()
-
-        async def put(start: int) -> int:
-            return await self._put(f"part.{market}", data[start : start + size])
-
-        places: list[int] = []
-        for group in range(0, len(data), 16 * size):  # a few at a time, so that none waits too long
-            places += await each(map(put, range(group, min(group + 16 * size, len(data)), size)))
+        size, places = await self._part_bytes(), list[int]()
+        starts = range(0, len(data), size)
+        for first in range(0, len(starts), _PARTS_AT_ONCE):
+            some = starts[first : first + _PARTS_AT_ONCE]
+            places += filter(
+                None, await self._put([Write("part", market, data[at : at + size]) for at in some])
+            )
         return Parts(crc32(data), places)
 
-    async def put(self, kind: str, market: str, data: bytes, expected: int | None = None) -> int:
-        """Returns its place. Raises `Fenced` unless the last of this kind and market is at `expected`."""
-        mark, parts = _WHOLE, Parts(0, [])
-        if len(data) > await self._part_bytes():
-            parts = await self.put_parts(market, data)
-            mark, data = _IN_PARTS, orjson.dumps(tuple(parts))
-        try:
-            return await self._put(f"{kind}.{market}", mark + crc32(data).to_bytes(4) + data, expected)
-        except Fenced:
-            await self.delete(parts.places)
-            raise
+    async def put(self, writes: Sequence[Write]) -> list[int | None]:
+        """Each one's place, or None if another writer has been before it."""
+        size, framed, parts = await self._part_bytes(), [], {}
+        for number, (kind, market, data, expected) in enumerate(writes):
+            if len(data) > size:
+                parts[number] = await self.put_parts(market, data)
+                data = orjson.dumps(tuple(parts[number]))
+            mark = _IN_PARTS if number in parts else _WHOLE
+            framed.append(Write(kind, market, mark + crc32(data).to_bytes(4) + data, expected))
+        places = await self._put(framed)
+        await self.delete(place for number in parts if not places[number] for place in parts[number].places)
+        return places
 
     async def delete(self, places: Iterable[int]) -> None:
         """What is left by a failure only takes room."""
@@ -158,7 +169,7 @@ class Store:
 
         async def read(link: NatsLink) -> list[tuple[int, bytes]]:
             call, page = f"$JS.API.DIRECT.GET.{self._stream}", list[tuple[int, bytes]]()
-            for reply in (await link.request(call, orjson.dumps(body), is_last=status_of))[:-1]:
+            for reply in (await link.request(call, orjson.dumps(body), status_of))[:-1]:
                 headers = reply.headers or {}
                 if int(headers["Nats-Last-Sequence"]) != (page[-1][0] if page else 0):
                     raise Lost("messages went missing on the way")
@@ -216,3 +227,8 @@ class Store:
         """Those that have a record."""
         subjects = await self._ask(lambda link: subjects_in(link, self._stream, f"{self._stream}.record.*"))
         return sorted(subject.rpartition(".")[2] for subject in subjects)
+
+    async def market_count(self) -> int:
+        # Past the end of the list, so that only its length is sent.
+        body = {"subjects_filter": f"{self._stream}.record.*", "offset": 2**31 - 1}
+        return int((await self._ask(lambda link: link.api(f"STREAM.INFO.{self._stream}", body)))["total"])

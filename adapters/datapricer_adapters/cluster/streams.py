@@ -12,7 +12,14 @@ from ..brokers.base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Lost
 from ..brokers.nats_feed import DESCRIPTION, consumers
 from ..brokers.nats_link import ApiError, NatsLink
 from ..brokers.nats_puller import NS
-from ..brokers.nats_streams import NO_STREAM, TOO_FEW_SERVERS, Config, create_stream, prepare_streams
+from ..brokers.nats_streams import (
+    NO_STREAM,
+    TOO_FEW_SERVERS,
+    Config,
+    create_stream,
+    own_streams,
+    prepare_streams,
+)
 from ..brokers.topics import Topics
 
 _log = logging.getLogger("datapricer")
@@ -160,7 +167,7 @@ async def prepare_cluster(link: NatsLink, topics: Topics) -> str:
     journal, transform = await prepare_journal(link, topics, write=True), nats_shards.transform(topics)
     with _racing():
         events, *answers = await prepare_streams(link, topics, _REPLICAS, subject_transform=transform)
-        name, own = events["name"], [f"{topics.name()}-{kind}" for kind in ("events", "answers")]
+        name, own = events["name"], own_streams(topics)
         sharded = nats_shards.is_sharded(events, topics)
         if events["retention"] != "workqueue" or not (sharded or name in own):
             raise BrokerError(

@@ -1,0 +1,209 @@
+"""The JetStream journal with several writers, a long history, lost replies and damage."""
+
+import asyncio
+import base64
+import gzip
+import json
+import random
+from contextlib import AsyncExitStack
+
+import pytest
+
+from datapricer import Engine, Message, StateError, StateReader, checkpoints
+from datapricer.journal import Commit
+from datapricer.market import limits
+from datapricer_adapters.brokers.base import Lost
+from datapricer_adapters.brokers.nats_link import NatsLink
+from datapricer_adapters.cluster import index, log, records
+from datapricer_adapters.cluster.store import Write
+from model import Model, comparable, micros, random_events
+from support import ROOT
+from test_journal import entry
+
+BUYER = {"type": "buyer", "id": "acme", "budget": 10}
+
+
+@pytest.fixture
+def short_segments(monkeypatch):
+    monkeypatch.setattr(index, "_SEGMENT_SIZE", 40)
+    monkeypatch.setattr(log, "_UNINDEXED_RECORDS", 3)
+    monkeypatch.setattr(checkpoints, "_WORK_PER_COST", 3)
+
+
+def problems(tenant):
+    with StateReader(tenant.journal(write=False)) as reader:
+        return list(reader.verify())
+
+
+async def test_of_two_writers_at_once_exactly_one_succeeds(tenant):
+    writers = tenant.journal(), tenant.journal()
+    for seq in range(1, 31):
+        for writer in writers:
+            assert writer.take(["a"]) == {"a": seq - 1}
+        rivals = [entry("a", seq, f"{seq} by {number}") for number in range(2)]
+        commits = (asyncio.to_thread(w.commit, Commit([e])) for w, e in zip(writers, rivals, strict=True))
+        outcomes = await asyncio.gather(*commits, return_exceptions=True)
+        assert {type(outcome) for outcome in outcomes} == {type(None), StateError}
+        assert tenant.journal(write=False).history("a", seq - 1) == [rivals[outcomes.index(None)]]
+
+
+async def test_a_writer_that_was_overtaken_cannot_post_a_second_price(tenant):
+    async with Engine(tenant.journal()) as stale, Engine(tenant.journal()) as fresh:
+        await stale.submit(BUYER)
+        await fresh.price("first", values={"acme": 8})
+        posted = await fresh.price("second", values={"acme": 7})
+        with pytest.raises(StateError, match="another worker has written to market 'default'"):
+            await stale.price("second", values={"acme": 7})
+        again = await stale.price("second", values={"acme": 7})
+    assert (again.duplicate, again.seq, again.revenue) == (True, 3, 2) == (True, posted.seq, posted.revenue)
+
+
+async def test_a_rejection_holds_for_the_markets_next_writer(tenant):
+    messages = [Message({"id": "early", "values": {"acme": 1}}, None, "1"), Message(BUYER, None, "2")]
+    async with Engine(tenant.journal()) as first, Engine(tenant.journal()) as second:
+        await second.add_buyer("other", 1, market="elsewhere")
+        [[rejected], _] = await first.deliver(messages, source="stream")
+        for _ in range(2):
+            assert (await second.deliver(messages, source="stream"))[0] == [rejected]
+
+
+@pytest.mark.usefixtures("short_segments")
+@pytest.mark.parametrize("seed", range(4))
+async def test_random_events_through_rival_writers_get_the_models_answers(tenant, seed, monkeypatch):
+    if seed % 2:  # so that most hashes collide
+        real = index.key_of
+        for module in (index, log):
+            monkeypatch.setattr(module, "key_of", lambda *name: real(*name)[:1] * 8)
+    rng, model = random.Random(seed), Model()
+    waiting = random_events(rng, 500)
+    async with AsyncExitStack() as stack:
+        journals = [tenant.journal() for _ in range(3)]
+        engines = [await stack.enter_async_context(Engine(journal)) for journal in journals]
+        turn = 0
+        while waiting:
+            turn = rng.choice([turn] * 5 + [0, 1, 2])
+            if rng.random() < 0.1:
+                journals[turn].surrender(["eu"])
+            size = rng.choice([1, 1, 1, 4, 30])
+            batch = [Message(e, None, str(len(waiting) - i)) for i, e in enumerate(waiting[:size])]
+            expected, waiting = list(map(model.answer, waiting[:size])), waiting[size:]
+            try:
+                groups = await engines[turn].deliver(batch, source="stream")
+            except StateError:  # one of its markets may be stored, and so comes back as duplicates
+                groups = await engines[turn].deliver(batch, source="stream")
+                expected = [answer | {"duplicate": None} for answer in expected]
+                assert [comparable(answer) | {"duplicate": None} for [answer] in groups] == expected
+            else:
+                assert [comparable(answer) for [answer] in groups] == expected
+    async with Engine(tenant.journal()) as engine:
+        for name, market in model.markets.items():
+            buyers = [await engine.buyer(id, market=name) for id in market.residuals]
+            assert {buyer.id: micros(buyer.residual) for buyer in buyers} == market.residuals
+    assert problems(tenant) == []
+
+
+@pytest.mark.usefixtures("short_segments")
+async def test_a_new_writer_reads_few_records_and_knows_the_oldest_retry(tenant, monkeypatch):
+    async with Engine(tenant.journal()) as engine:
+        await engine.submit(BUYER)
+        first = [await engine.price(number, values={"acme": 1}) for number in range(300)]
+    read, real = [], records.load
+    monkeypatch.setattr(records, "load", lambda data: read.append(1) or real(data))
+    async with Engine(tenant.journal()) as engine:
+        assert (await engine.totals()).datasets == 300
+        assert len(read) < 10
+        again = await engine.submit_many({"id": number, "values": {"acme": 1}} for number in range(300))
+        [other] = await engine.submit_many([{"id": 0, "values": {"acme": 2}}])
+    assert [(a.seq, a.revenue, a.duplicate) for a in again] == [(a.seq, a.revenue, True) for a in first]
+    assert other.code == "conflict"
+    # What was replaced has been deleted.
+    assert tenant.stored("index") <= 301 // 20 + 1
+    assert tenant.stored("part") == len(tenant.journal().snapshot_seqs("default")) < 5
+
+
+def test_a_commit_whose_reply_is_lost_is_stored_once(tenant, monkeypatch):
+    real, losses = NatsLink.store_all, [Lost("cut off")]
+
+    async def store(*arguments):
+        place = await real(*arguments)
+        if losses:
+            raise losses.pop()
+        return place
+
+    monkeypatch.setattr(NatsLink, "store_all", store)
+    journal = tenant.journal()
+    for seq in (1, 2):
+        journal.commit(Commit([entry("a", seq)]))
+    assert (losses, journal.after(0)) == ([], [entry("a", 1), entry("a", 2)])
+
+
+async def test_the_limit_on_markets_counts_every_writers(tenant, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_MARKETS", 3)
+    async with Engine(tenant.journal()) as one, Engine(tenant.journal()) as other:
+        await one.submit_many(BUYER | {"market": market} for market in "ab")
+        answers = await other.submit_many(BUYER | {"market": market, "id": "x"} for market in "cadb")
+    assert [getattr(answer, "code", None) for answer in answers] == [None, None, "too_large", None]
+
+
+@pytest.fixture
+async def filled(tenant):
+    async with Engine(tenant.journal()) as engine:
+        await engine.submit(BUYER)
+        for id in "abc":
+            await engine.price(id, values={"acme": 2})
+    return tenant
+
+
+@pytest.mark.parametrize("command", ["status", "export", "verify"])
+@pytest.mark.parametrize("harm", ["lacks events", "fails its checksum"])
+def test_damage_is_named(filled, cli, harm, command):
+    if harm == "lacks events":
+        filled.ask("api", f"STREAM.MSG.DELETE.{filled.stream}", {"seq": 2})
+    else:
+        filled.ask("store", f"{filled.stream}.record.default", b"=rubbish")
+    result = cli(command, *filled.state)
+    assert (result.exit_code in (1, 2), harm in result.output) == (True, True)
+
+
+def test_verify_finds_an_index_that_hides_a_name(filled, cli):
+    journal = filled.journal()
+    journal.take(["default"])
+    segment = journal._logs["default"].index.open_segment()
+    journal._run(
+        journal._store.put([Write("index", "default", segment._replace(keys=segment.keys + 1).dump())])
+    )
+    assert "the index of market 'default' differs" in cli("verify", *filled.state).stdout
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"metadata": {"datapricer.format": "2"}}, "has format 2.*upgrade"),
+        ({"metadata": {}}, "another program's"),
+        ({"max_age": 10**15}, "max_age .* would delete prices"),
+    ],
+)
+def test_a_stream_that_is_unfit_is_refused(filled, change, words):
+    config = filled.ask("api", f"STREAM.INFO.{filled.stream}")["config"]
+    filled.ask("api", f"STREAM.UPDATE.{filled.stream}", config | change)
+    with pytest.raises(StateError, match=words):
+        filled.journal().markets()
+
+
+async def test_format_1_still_opens_whole(tenant, cli):
+    """The fixture has a released version's messages, each at its place. Never make it anew."""
+    tenant.journal().markets()
+    fixtures = ROOT / "tests" / "fixtures"
+    kept = json.loads(gzip.decompress((fixtures / "cluster-format-1.json.gz").read_bytes()))
+    for place, message in enumerate(kept["messages"], 1):
+        subject, data = message or ("part.gone", "")
+        assert tenant.ask("store", f"{tenant.stream}.{subject}", base64.b64decode(data)) == place
+        if not message:
+            tenant.ask("api", f"STREAM.MSG.DELETE.{tenant.stream}", {"seq": place})
+    assert cli("export", "--answers", *tenant.state).stdout.splitlines() == kept["answers"]
+    assert problems(tenant) == []
+    async with Engine(tenant.journal()) as engine:
+        retries = await engine.submit_many(cli("export", *tenant.state).stdout.splitlines())
+        assert [answer.duplicate for answer in retries] == [True] * len(kept["answers"])
+        [[rejection]] = await engine.deliver([Message(*kept["rejected"])], source="stream")
+        assert rejection.code == "unknown_buyer"

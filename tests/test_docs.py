@@ -3,16 +3,22 @@
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
-from brokers import wait_for
+from brokers import free_port, wait_for
 from support import COMMAND, LOGS, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def environment():
+    return os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 
 
 def blocks(page, languages):
@@ -27,14 +33,30 @@ def test_examples_run(page, tmp_path, server, monkeypatch):
     if "DATAPRICER_URL" in page.read_text("utf-8"):
         monkeypatch.setenv("DATAPRICER_URL", server.start().url)
     shutil.copytree(LOGS, tmp_path / LOGS.name)
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     for language, code in blocks(page, "sh|python"):
         if not code.startswith("make "):
             command = ["bash", "-eo", "pipefail"] if language == "sh" else [sys.executable]
             done = subprocess.run(
-                [*command, "-c", code], cwd=tmp_path, env=environment, capture_output=True, check=False
+                [*command, "-c", code], cwd=tmp_path, env=environment(), capture_output=True, check=False
             )
             assert done.returncode == 0, done.stderr.decode()
+
+
+def test_the_cluster_starts_as_described(tmp_path):
+    shutil.copytree(LOGS, tmp_path / LOGS.name)
+    script = "".join(code for _, code in blocks(ROOT / "docs" / "cluster.md", "bash"))
+    ports = {port: str(free_port()) for port in set(re.findall(r"\b[46]22\d\b", script))}
+    command = ["bash", "-ec", re.sub(r"\b[46]22\d\b", lambda port: ports[port[0]], script)]
+    with (tmp_path / "shown").open("wb") as shown:
+        shell = subprocess.Popen(
+            command, cwd=tmp_path, env=environment(), stdout=shown, start_new_session=True
+        )
+    try:
+        assert shell.wait(120) == 0
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(shell.pid, signal.SIGKILL)
+    assert len(re.findall("^Datasets +1,000", (tmp_path / "shown").read_text(), re.MULTILINE)) == 2
 
 
 def test_the_sample_events_get_the_sample_answers():

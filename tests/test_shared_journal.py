@@ -172,6 +172,8 @@ def test_verify_finds_an_index_that_hides_a_name(filled, cli):
     journal._run(
         journal._store.put([Write("index", "default", segment._replace(keys=segment.keys + 1).dump())])
     )
+    journal._logs["default"]._indexed = True
+    journal.commit(Commit([entry("default", 5)]))
     assert "the index of market 'default' differs" in cli("verify", *filled.state).stdout
 
 

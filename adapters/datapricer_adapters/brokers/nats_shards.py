@@ -1,8 +1,7 @@
 """How workers divide the stream of events. A lone engine that comes after them must know it too.
 
 The server appends a hash of the market to each event's subject as it stores it, and each of those
-shards has a consumer. A consumer for each market would be a Raft group for each, and a consumer
-that lists its markets takes the server a time to make that grows with their number squared.
+shards has a consumer.
 """
 
 from .nats_link import NatsLink

@@ -6,6 +6,7 @@ between batches, so its next owner finds all that was priced acknowledged.
 
 import asyncio
 import logging
+import math
 import time
 from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Collection, Sequence
@@ -14,7 +15,7 @@ from dataclasses import dataclass, field
 
 from ..brokers import nats_shards
 from ..brokers.address import Broker
-from ..brokers.base import BATCH_BYTES, BATCH_MESSAGES, BrokerError, Delivery, Link, Lost
+from ..brokers.base import BATCH_BYTES, BATCH_MESSAGES, TIMEOUT_S, BrokerError, Delivery, Link, Lost
 from ..brokers.nats_link import NatsLink, open_link
 from ..brokers.nats_puller import Puller, acknowledge
 from ..brokers.nats_streams import subjects_in
@@ -41,6 +42,9 @@ class Member:
     on_share: Callable[[int], None]  # told the number of its shards that are in use
     on_loss: Callable[[Collection[str]], None]  # told the markets that have left it
     markets: dict[int, set[str]] = field(default_factory=lambda: defaultdict(set))  # by shard
+    found: tuple[str, bool] | None = None  # the events' stream, and whether a stream takes the answers
+    troubled_s: float = -math.inf  # when a run of new connections began
+    tried_s: float = -math.inf  # when the last of them did
 
     def keep_only(self, shards: Collection[int]) -> None:
         if lost := [shard for shard in self.markets if shard not in shards]:
@@ -183,10 +187,23 @@ class SharedFeed:
                 return
 
 
+async def _events_stream(link: NatsLink, topics: Topics, member: Member) -> str:
+    """Looking everything over needs every leader, so for as long as an election may last it is left out."""
+    now_s = time.monotonic()
+    if now_s - member.tried_s > 2 * TIMEOUT_S:
+        member.troubled_s = now_s
+    member.tried_s = now_s
+    if not member.found or now_s - member.troubled_s > TIMEOUT_S:
+        member.found = await prepare_cluster(link, topics), link.stored
+        member.tried_s = -math.inf
+    stream, link.stored = member.found
+    return stream
+
+
 @asynccontextmanager
 async def open_feed(broker: Broker, topics: Topics, member: Member) -> AsyncIterator[SharedFeed]:
     async with open_link(broker) as link:
-        feed = SharedFeed(link, await prepare_cluster(link, topics), topics, member)
+        feed = SharedFeed(link, await _events_stream(link, topics, member), topics, member)
         keeping = None
         try:
             await feed.join()

@@ -6,6 +6,7 @@ and no lease, is what keeps a dataset from a second price.
 """
 
 import secrets
+from bisect import bisect_left
 from collections import defaultdict, deque
 from collections.abc import Collection, Coroutine, Iterable
 from itertools import islice
@@ -49,6 +50,7 @@ class JetStreamJournal:
         self._loop: Loop | None = None  # the caller may be on any thread, and may block its own loop
         self._logs: dict[str, Log] = {}
         self._source: str | None = None
+        self._listed: list[str] = []
         self._blank: list[str] = []  # taken lately, with no record
         self._surrendered: deque[str] = deque()
 
@@ -74,7 +76,10 @@ class JetStreamJournal:
 
     def _logs_of(self, markets: Collection[str]) -> dict[str, Log]:
         if missing := [market for market in markets if market not in self._logs]:
-            self.take(missing)
+            # A reader that has listed the markets goes through them in order.
+            start = bisect_left(self._listed, missing[0])
+            ahead = self._listed[start : start + _MARKETS_AT_ONCE]
+            self.take({*missing, *(market for market in ahead if market not in self._logs)})
         return self._logs
 
     def _log(self, market: str) -> Log:
@@ -102,7 +107,7 @@ class JetStreamJournal:
             last = await self._store.last("record", market)
             return self._cache.load(*last).seq if last else 0
 
-        markets = self._run(self._store.markets())
+        markets = self._listed = self._run(self._store.markets())
         seqs = self._run_each(map(last_seq, markets))
         return {market: seq for market, seq in zip(markets, seqs, strict=True) if seq}
 
@@ -161,10 +166,7 @@ class JetStreamJournal:
         if changes.drop_rejections:
             markets |= {market for market, log in self._logs.items() if log.index.source}
         logs, commit = self._logs_of(markets), secrets.token_urlsafe(9)
-        made = {
-            market: Record(market, commit, logs[market].index.place, logs[market].index.seq)
-            for market in markets
-        }
+        made = {market: logs[market].next_record(commit) for market in markets}
         for rank, entry in enumerate(changes.entries):
             record = made[entry.market]
             if entry.seq != record.seq + 1:

@@ -43,6 +43,7 @@ class Log:
     def __init__(self, store: Store, cache: Cache, market: str) -> None:
         self.market, self.index = market, Index()
         self._store, self._cache = store, cache
+        self._indexed = False
         self._unsaved: list[Segment] = []  # full ones
         self._drafts: list[int] = []  # the places of stored segments that are not full
         self._unindexed_records = self._unindexed_bytes = 0
@@ -51,18 +52,20 @@ class Log:
         store = self._store
         if not (last := await store.last("record", self.market)):
             return
-        # The last record is the first that the index lacks, in a market that has but one.
-        if use_index and self._cache.load(*last).previous:
-            stored = {
-                place: Segment.load(data) async for place, data in store.read("index", self.market, 1, None)
-            }
-            self.index = Index(stored.values())
+        newest = self._cache.load(*last)
+        if use_index and newest.indexed:
+            found = store.read("index", self.market, 1, None, sure=False)
+            stored = {place: Segment.load(data) async for place, data in found}
+            self.index, self._indexed = Index(stored.values()), True
             self._drafts = [place for place, segment in stored.items() if not segment.full]
-        if self._cache.load(*last).previous != self.index.place:
-            async for place, data in store.read("record", self.market, self.index.place + 1, last[0]):
+        if self.index.place < newest.previous:
+            async for place, data in store.read("record", self.market, self.index.place + 1, newest.previous):
                 self._add(place, self._cache.load(place, data), len(data))
         if self.index.place < last[0]:
-            self._add(last[0], self._cache.load(*last), len(last[1]))
+            self._add(last[0], newest, len(last[1]))
+
+    def next_record(self, commit: str) -> Record:
+        return Record(self.market, commit, self.index.place, self.index.seq, self._indexed)
 
     def _lacking(self, seq: int) -> StateError:
         return damaged(self._store.name, f"market {self.market!r} lacks events after {seq}")
@@ -90,7 +93,7 @@ class Log:
                     None, await store.put([Write("index", self.market, self.index.open_segment().dump())])
                 )
                 self._unindexed_records = self._unindexed_bytes = 0
-            outdated, self._drafts = self._drafts, drafts
+            outdated, self._drafts, self._indexed = self._drafts, drafts, True
             await store.delete(outdated)
 
     def appended(self, place: int, record: Record, size_bytes: int) -> list[Awaitable[None]]:

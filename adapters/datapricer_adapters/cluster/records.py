@@ -24,6 +24,7 @@ class Record:
     commit: str  # the same in all the records of one commit
     previous: int  # the place of the market's record before this one
     seq: int  # the market's, after this record
+    indexed: bool = False  # whether the market has a stored index to look for
     entries: list[Entry] = field(default_factory=list)
     ranks: list[int] = field(default_factory=list)  # of the entries in their commit
     snapshots: list[tuple[int, Parts]] = field(default_factory=list)  # each with its seq
@@ -39,6 +40,7 @@ def dump(record: Record) -> bytes:
         "commit": record.commit,
         "previous": record.previous,
         "seq": record.seq,
+        "indexed": record.indexed,
         "entries": [
             (rank, entry.type, entry.id, len(entry.event), len(entry.answer))
             for rank, entry in zip(record.ranks, record.entries, strict=True)
@@ -60,7 +62,7 @@ def load(data: bytes) -> Record:
     end = data.index(b"\n") + 1
     head = orjson.loads(data[:end])
     record = Record(head["market"], head["commit"], head.get("previous", 0), head.get("seq", 0))
-    entries = head.get("entries", ())
+    record.indexed, entries = head.get("indexed", False), head.get("entries", ())
     for seq, (rank, kind, id, event_size, answer_size) in enumerate(entries, record.seq - len(entries) + 1):
         start, middle, end = end, end + event_size, end + event_size + answer_size
         record.entries.append(Entry(record.market, kind, id, seq, data[start:middle], data[middle:end]))

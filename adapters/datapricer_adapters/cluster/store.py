@@ -213,11 +213,22 @@ class Store:
         return found and (found[0], await self._content(*found))
 
     async def read(
-        self, kind: str, market: str, first: int, last: int | None, count: int = PAGE_ENTRIES
+        self,
+        kind: str,
+        market: str,
+        first: int,
+        last: int | None,
+        count: int = PAGE_ENTRIES,
+        *,
+        sure: bool = True,
     ) -> AsyncIterator[tuple[int, bytes]]:
-        """Places and contents from `first` to `last` or a little past it; with no `last`, to the end."""
+        """Places and contents from `first` to `last` or a little past it; with no `last`, to the end.
+
+        Unless `sure`, the end may be that of a replica that lags.
+        """
+        read = self._sure_page if sure else self._page
         while last is None or first <= last:
-            if not (page := await self._sure_page(f"{self._stream}.{kind}.{market}", first, count)):
+            if not (page := await read(f"{self._stream}.{kind}.{market}", first, count)):
                 return
             for place, message in page:
                 yield place, await self._content(place, message)

@@ -38,7 +38,8 @@ class Buyers:
         row = len(self.rows)
         if row == len(self.budgets):
             for name in COLUMNS:
-                setattr(self, name, np.pad(getattr(self, name), (0, row // 2 + 16)))
+                column = getattr(self, name)
+                setattr(self, name, np.concatenate((column, np.zeros(row // 2 + 16, column.dtype))))
         self.rows[id] = row
         self.budgets[row] = self.funds[row] = self.residuals[row] = budget_micros
         self.active[row] = True

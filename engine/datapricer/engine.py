@@ -77,22 +77,24 @@ class Engine:
 
     def _open_ledger(self) -> "Ledger":
         # Imported on this thread: loading the compiled kernel would stall the event loop.
-        from .ledger import Ledger, overrides
+        from .ledger import Ledger
+        from .overrides import Overrides
         from .precedents import histories
         from .shared import SharedLedger
 
-        terms, past = overrides(self._overrides), self._histories
-        past.update(histories(self._history or ()))
+        overrides = Overrides(self._overrides)
+        self._histories.update(histories(self._history or ()))
+        overrides.histories = self._histories
         self._history = None  # it may be an iterator, and opening may be tried again
-        if terms and terms.policy == "forecast":
+        if overrides.terms.policy == "forecast":
             importlib.import_module(".offline", __package__)  # now, so that no price waits for its compiling
         if self._state is None:
-            return Ledger(MemoryJournal(spill=self._spill), terms, histories=past)
+            return Ledger(MemoryJournal(spill=self._spill), overrides)
         if isinstance(self._state, SharedJournal):
-            return SharedLedger(self._state, terms, histories=past)
+            return SharedLedger(self._state, overrides)
         journal = opened(self._state, write=True)
         try:
-            return Ledger(journal, terms, histories=past)
+            return Ledger(journal, overrides)
         except BaseException:
             journal.close()
             raise

@@ -8,9 +8,7 @@ import logging
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from itertools import islice
-from types import MappingProxyType
 from typing import Any, TypeAlias
 
 from . import history
@@ -22,10 +20,10 @@ from .market import limits
 from .market.answers import Answer, Decision, Rejection, read_answer, read_decision
 from .market.events import Dataset, Event, Terms
 from .market.market import Market
-from .market.messages import Message, decode, encode, unpack
-from .market.outlook import History
-from .market.parsing import impose, parse, parse_stored, parse_terms, rejection
+from .market.messages import Message, unpack
+from .market.parsing import impose, parse, parse_stored, rejection
 from .market.views import Quote
+from .overrides import Overrides
 from .pricing.offers import Workspace
 from .receipts import Receipts
 
@@ -42,31 +40,22 @@ def _receipt(message: Message, event: Event, index: int) -> Receipt:
     return event.market, f"{message.receipt}#{index}"
 
 
-def overrides(settings: Mapping[str, object]) -> Terms | None:
-    try:
-        terms = parse_terms(decode(encode(settings)))
-    except Rejected as error:
-        raise ValueError(error.message) from None
-    return None if terms == Terms() else terms
-
-
 class Ledger:
     """Not thread-safe: it is the single writer's."""
 
     def __init__(
         self,
         journal: Journal,
-        terms: Terms | None = None,
+        overrides: Overrides | None = None,
         new_market: Callable[[str, Workspace], Market] = Market,
-        histories: Mapping[str, History] = MappingProxyType({}),
     ) -> None:
         self.journal = journal
         self.position = 0  # entries committed
-        self.slow = bool(histories)  # whether even a small event may take long
-        self._terms, self._new_market, self._histories = terms, new_market, histories
+        self.slow = bool(overrides and overrides.histories)  # whether even a small event may take long
+        self._overrides = overrides if overrides and overrides.terms != Terms() else None
+        self._new_market = new_market
         self._markets: dict[str, Market] = {}
         self._checkpoints: dict[str, Checkpoints] = {}
-        self._strangers: dict[str, int] = {}  # markets with no buyer in the history, and their size then
         self._warned: set[str] = set()
         self._source: str | None = None  # of the stored rejections
         self._recover()
@@ -79,7 +68,9 @@ class Ledger:
         self._touched: dict[str, Market] = {}
 
     def _recover(self) -> None:
-        self._workspace, self._strangers = Workspace(), {}
+        self._workspace = Workspace()
+        if self._overrides:
+            self._overrides.forget()
         self._read_back()
         self._stale = False
 
@@ -239,8 +230,8 @@ class Ledger:
             if self._market_count() >= limits.MAX_MARKETS:
                 raise Rejected("too_large", f"market: there may be at most {limits.MAX_MARKETS:,} markets")
             market = self._new_market(event.market, self._workspace)
-        if self._terms and type(event) is Dataset:
-            impose(self._terms_for(self._terms, market), event)
+        if self._overrides and type(event) is Dataset:
+            impose(self._overrides.terms_for(market), event)
         self._touched[event.market] = market
         answer = market.apply(event)
         if answer.seq == 1:
@@ -256,24 +247,6 @@ class Ledger:
     def _market_count(self) -> int:
         return len(self._markets)
 
-    def _terms_for(self, terms: Terms, market: Market) -> Terms:
-        """A history goes into the journal with the first dataset that it bears on."""
-        if not self._histories:
-            return terms
-        history = self._histories.get(market.name)
-        if (
-            history is None
-            and len(self._histories) == 1
-            and self._strangers.get(market.name) != len(market.buyers)
-        ):
-            # The only market of an earlier log stands for any that has one of its buyers.
-            [history] = self._histories.values()
-            if market.buyers.rows.keys().isdisjoint(history.names or ()):
-                history, self._strangers[market.name] = None, len(market.buyers)
-        return (
-            replace(terms, history=history) if history and history.digest != market.outlook.given else terms
-        )
-
     def market(self, name: str) -> Market:
         """To read from. A market that has had no event is an empty one."""
         return self._markets.get(name) or Market(name, self._workspace)
@@ -286,7 +259,7 @@ class Ledger:
         dataset = parse(value, data, None)
         assert isinstance(dataset, Dataset)
         market = self.market(dataset.market)
-        dataset.priced_with = self._terms and self._terms_for(self._terms, market)
+        dataset.priced_with = self._overrides.terms_for(market) if self._overrides else None
         return market.quote(dataset)
 
     def decision(self, market: str, id: str) -> Decision | None:

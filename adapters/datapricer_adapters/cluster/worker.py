@@ -1,18 +1,23 @@
 """The serving loop on a worker's share of a cluster's markets."""
 
+import math
 import re
 import secrets
 import socket
-from collections.abc import Collection
-from contextlib import AbstractAsyncContextManager
+import time
+from collections.abc import AsyncIterator, Collection
+from contextlib import asynccontextmanager, suppress
 
 from datapricer import Engine
 
 from ..brokers.address import Broker
-from ..brokers.base import Feed
+from ..brokers.base import TIMEOUT_S, BrokerError, Feed, Lost
+from ..brokers.nats_link import NatsLink, open_link
 from ..serving.service import Service
-from .feed import Member, open_feed
+from .feed import SharedFeed
 from .journal import JetStreamJournal
+from .owner import Member
+from .streams import prepare_cluster
 
 
 class Worker(Service):
@@ -33,9 +38,32 @@ class Worker(Service):
         super().__init__(engine, broker, prefix=prefix, client_id=name, http=http)
         self._journal, self._member = journal, Member(name, lease_s, self._on_share, self._on_loss)
         self._monitor.shards = 0
+        self._found: tuple[str, bool] | None = None  # the events' stream, and whether one takes the answers
+        self._troubled_s = self._tried_s = -math.inf  # the first and the last of a run of new connections
 
-    def _open_feed(self) -> AbstractAsyncContextManager[Feed]:
-        return open_feed(self._broker, self._topics, self._member)
+    async def _events_stream(self, link: NatsLink) -> str:
+        """Looking everything over needs every leader, so it is left out for as long as an election lasts."""
+        now_s = time.monotonic()
+        if now_s - self._tried_s > 2 * TIMEOUT_S:
+            self._troubled_s = now_s
+        self._tried_s = now_s
+        if not self._found or now_s - self._troubled_s > TIMEOUT_S:
+            self._found = await prepare_cluster(link, self._topics), link.stored
+            self._tried_s = -math.inf
+        stream, link.stored = self._found
+        return stream
+
+    @asynccontextmanager
+    async def _open_feed(self) -> AsyncIterator[Feed]:
+        async with open_link(self._broker) as link:
+            feed = SharedFeed(link, await self._events_stream(link), self._topics, self._member)
+            try:
+                await feed.owner.join()
+                yield feed
+            finally:
+                await feed.owner.stop()
+            with suppress(Lost, BrokerError):
+                await feed.owner.leave()
 
     def _on_share(self, shards: int) -> None:
         self._monitor.shards = shards

@@ -12,13 +12,14 @@ import numpy as np
 
 from ..jobs import Write
 from ..journal.memory import MemoryJournal
-from ..ledger import Ledger, overrides
+from ..ledger import Ledger
 from ..market.answers import Answer, Applied, Decision
 from ..market.events import Dataset, Event, NewBuyer, Period, TopUp
 from ..market.limits import MAX_AMOUNT_MICROS, MAX_BUDGETS_MICROS
 from ..market.market import Market
 from ..market.messages import Message, RawEvent
 from ..market.money import from_decimal, to_decimal
+from ..overrides import Overrides
 from ..pricing.compiler import Ints
 from ..pricing.offers import Workspace
 from .catalogue import Catalogue, build
@@ -101,7 +102,7 @@ class Recording:
     """
 
     def __init__(self, *, tick: Decimal | int | float | str | None = None) -> None:
-        self._ledger = Ledger(MemoryJournal(spill=True), overrides({"tick": tick}), _RecordingMarket)
+        self._ledger = Ledger(MemoryJournal(spill=True), Overrides({"tick": tick}), _RecordingMarket)
         self._failure: Exception | None = None
         self._sizes: dict[str, int] = {}  # by market
         self._size = 0

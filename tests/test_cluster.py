@@ -7,12 +7,13 @@ import signal
 import subprocess
 import threading
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 
 import nats
 import pytest
 
 from brokers import wait_for
+from cluster import Tenant
 from datapricer_adapters import replay
 from model import random_events
 from support import COMMAND, exact, read_lines
@@ -163,3 +164,17 @@ def test_without_a_quorum_workers_are_not_ready_and_then_carry_on(busy, cluster,
     cluster.start("a")
     working(*(worker.ready() for worker in workers))
     load.check(write, cli)
+
+
+def test_a_worker_waits_for_a_stream_that_is_offline(cluster, serve):
+    with closing(Tenant(cluster.start()).journal()) as journal:
+        journal.markets()  # which waits for a leader
+    subjects = [f"datapricer.*.{leaf}" for leaf in ("prices", "applied", "rejected")]
+    Tenant(cluster).ask("api", "STREAM.CREATE.MINE", {"name": "MINE", "subjects": subjects}, 30)
+    home = cluster.leader("MINE")
+    cluster.processes[home].terminate()
+    cluster.processes.pop(home).wait()
+    worker = serve(cluster.url, "--shared")
+    wait_for(lambda: "stream is offline" in worker.err.read_text())
+    cluster.start(home)
+    assert "fewer replicas" in worker.ready().err.read_text()

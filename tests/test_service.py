@@ -17,6 +17,8 @@ import trustme
 from datapricer import Engine
 from datapricer_adapters import Broker, BrokerError, Service
 from datapricer_adapters.brokers import open_link
+from datapricer_adapters.brokers.base import Lost
+from datapricer_adapters.brokers.nats_link import NatsLink
 from datapricer_adapters.brokers.topics import Topics
 from model import Model, comparable, random_events
 
@@ -344,3 +346,18 @@ def test_an_address_that_cannot_work_is_refused_without_its_password(url, option
     with pytest.raises(BrokerError) as refusal:
         Service(Engine(), url, **options)
     assert "s3cret" not in str(refusal.value)
+
+
+@only_nats
+async def test_lost_connections_do_not_cost_an_answer_its_meta(server, engine, monkeypatch):
+    real, losses, meta = NatsLink.publish, [Lost("no leader")] * 4, {"text": "x" * 2000}
+
+    async def publish(link, messages, tags=()):
+        if losses and messages[0][0].endswith(".prices"):
+            raise losses.pop()
+        return await real(link, messages, tags)
+
+    monkeypatch.setattr(NatsLink, "publish", publish)
+    async with Service(engine, address(server.start())), peer_of(server) as peer:
+        await peer.send({"id": "d", "values": {}, "meta": meta})
+        assert (await peer.hear(1))[0]["meta"] == meta

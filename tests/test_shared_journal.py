@@ -5,12 +5,14 @@ import base64
 import gzip
 import json
 import random
-from contextlib import AsyncExitStack
+import signal
+import zlib
+from contextlib import AsyncExitStack, nullcontext
 
 import pytest
 
 from datapricer import Engine, Message, StateError, StateReader, checkpoints
-from datapricer.journal import Commit
+from datapricer.journal import Commit, Snapshot
 from datapricer.market import limits
 from datapricer_adapters.brokers.base import Lost
 from datapricer_adapters.brokers.nats_link import NatsLink
@@ -118,31 +120,51 @@ async def test_a_new_writer_reads_few_records_and_knows_the_oldest_retry(tenant,
     assert other.code == "conflict"
     # What was replaced has been deleted.
     assert tenant.stored("index") <= 301 // 20 + 1
-    assert tenant.stored("part") == len(tenant.journal().snapshot_seqs("default")) < 5
+    assert tenant.stored("snapshot") == len(tenant.journal().snapshot_seqs("default")) < 5
 
 
-def test_a_commit_whose_reply_is_lost_is_stored_once(tenant, monkeypatch):
+@pytest.mark.parametrize("too_late", [False, True])
+def test_a_commit_whose_reply_is_lost_is_stored_once_and_whole(tenant, monkeypatch, too_late):
+    """A second try that comes `too_late` for the server to know its id is refused as another's."""
     real, losses = NatsLink.store_all, [Lost("cut off")]
 
-    async def store(*arguments):
-        place = await real(*arguments)
-        if losses:
+    async def store(link, messages):
+        if too_late and not losses:
+            messages[0][2].pop("Nats-Msg-Id")
+        places = await real(link, messages)
+        if losses and ".record." in messages[0][0]:
             raise losses.pop()
-        return place
+        return places
 
     monkeypatch.setattr(NatsLink, "store_all", store)
-    journal = tenant.journal()
-    for seq in (1, 2):
-        journal.commit(Commit([entry("a", seq)]))
-    assert (losses, journal.after(0)) == ([], [entry("a", 1), entry("a", 2)])
+    changes = Commit([entry("a", 1, event=b"x" * 2**20)], [Snapshot("a", 1, b"market")])
+    with pytest.raises(StateError, match="another worker") if too_late else nullcontext():
+        tenant.journal().commit(changes)
+    reader = tenant.journal(write=False)
+    assert (losses, reader.after(0), [reader.snapshot("a", 1)]) == ([], changes.entries, changes.snapshots)
+
+
+def test_a_commit_gets_round_a_server_that_freezes(tenant):
+    journal, cluster = tenant.journal(), tenant.cluster
+    journal.commit(Commit([entry("a", 1)]))
+    [name] = [name for name, url in cluster.urls.items() if url == str(journal._store._link.broker)]
+    cluster.processes[name].send_signal(signal.SIGSTOP)
+    try:
+        snapshots = [Snapshot(market, 1, bytes(8 * 2**20)) for market in "bcd"]
+        journal.commit(Commit([entry(market, 1) for market in "bcd"], snapshots))
+    finally:
+        cluster.processes[name].send_signal(signal.SIGCONT)
+    assert journal.snapshot("d", 1) == snapshots[-1]
 
 
 async def test_the_limit_on_markets_counts_every_writers(tenant, monkeypatch):
     monkeypatch.setattr(limits, "MAX_MARKETS", 3)
     async with Engine(tenant.journal()) as one, Engine(tenant.journal()) as other:
         await one.submit_many(BUYER | {"market": market} for market in "ab")
-        answers = await other.submit_many(BUYER | {"market": market, "id": "x"} for market in "cadb")
-    assert [getattr(answer, "code", None) for answer in answers] == [None, None, "too_large", None]
+        messages = [Message(BUYER | {"id": "x"}, market, market) for market in "cadb"]
+        answers = await other.deliver(messages, source="stream")
+    assert [getattr(answer, "code", None) for [answer] in answers] == [None, None, "too_large", None]
+    assert tenant.journal().market_count() == 3
 
 
 @pytest.fixture
@@ -155,12 +177,13 @@ async def filled(tenant):
 
 
 @pytest.mark.parametrize("command", ["status", "export", "verify"])
-@pytest.mark.parametrize("harm", ["lacks events", "fails its checksum"])
+@pytest.mark.parametrize("harm", ["lacks events", "fails its checksum", "newer format"])
 def test_damage_is_named(filled, cli, harm, command):
     if harm == "lacks events":
         filled.ask("api", f"STREAM.MSG.DELETE.{filled.stream}", {"seq": 2})
     else:
-        filled.ask("store", f"{filled.stream}.record.default", b"=rubbish")
+        data = b"!" + zlib.crc32(b"!new").to_bytes(4) + (b"new" if harm == "newer format" else b"rubbish")
+        filled.ask("store", f"{filled.stream}.record.default", data)
     result = cli(command, *filled.state)
     assert (result.exit_code in (1, 2), harm in result.output) == (True, True)
 
@@ -198,7 +221,7 @@ async def test_format_1_still_opens_whole(tenant, cli):
     fixtures = ROOT / "tests" / "fixtures"
     kept = json.loads(gzip.decompress((fixtures / "cluster-format-1.json.gz").read_bytes()))
     for place, message in enumerate(kept["messages"], 1):
-        subject, data = message or ("part.gone", "")
+        subject, data = message or ("snapshot.gone", "")
         assert tenant.ask("store", f"{tenant.stream}.{subject}", base64.b64decode(data)) == place
         if not message:
             tenant.ask("api", f"STREAM.MSG.DELETE.{tenant.stream}", {"seq": place})

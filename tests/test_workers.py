@@ -152,6 +152,22 @@ async def test_a_service_moves_to_workers_and_back_while_events_wait(tenant, sta
             assert await sender.hear_all() == in_order(map(Model().answer, events))
 
 
+@only_nats
+async def test_the_largest_events_in_many_shards_at_once_are_answered_once(server, caplog):
+    url, size = server.start("max_payload: 6MB").url, 6 * 2**20
+    async with worker_on(url):
+        pass
+    async with sender_on(url) as sender:
+        for number in range(14):
+            event = {"market": f"m{number}", "id": "big", "values": {}, "time": ""}
+            await sender.send(
+                [event | {"time": "x" * (size - len(json.dumps(event)))}, event | {"id": "next"}]
+            )
+        async with worker_on(url):
+            assert [answer["seq"] for answer in await sender.hear_all()] == [1, 2] * 14
+    assert "no connection" not in caplog.text
+
+
 async def residuals(state):
     async with Engine(state) as engine:
         return [
@@ -176,7 +192,7 @@ async def test_a_state_goes_to_a_cluster_and_back_unchanged(tenant, state, write
         shown = [cli(*command, *place) for place in (["--state", state], tenant.state, ["--state", back])]
         assert [(result.exit_code, result.stdout) for result in shown] == [(0, shown[0].stdout)] * 3
     assert await residuals(state) == await residuals(tenant.journal()) == await residuals(back)
-    assert tenant.stored("part")  # its snapshots came too
+    assert tenant.stored("snapshot")  # its snapshots came too
 
 
 async def test_an_export_published_to_workers_gives_the_same_answers(tenant, state, cli, tmp_path):

@@ -209,7 +209,11 @@ class Ledger:
                         continue
                     except Rejected as error:
                         answer = Rejection(event.market, event.id, error.code, error.message, event.meta)
-                    if source is not None and message.receipt is not None:
+                    # These two stay true by themselves: a name stays taken, and no market ever goes.
+                    lasts = answer.code == "conflict" or (
+                        answer.code == "too_large" and event.market not in self._markets
+                    )
+                    if source is not None and message.receipt is not None and not lasts:
                         receipts.add(source, _receipt(message, event, len(answers)), answer)
                 answers.append(answer)
                 if write.strict:

@@ -28,10 +28,9 @@ class Receipts:
         return read_answer(first) if first else None
 
     def add(self, source: str, receipt: Receipt, answer: Rejection) -> None:
-        if answer.code != "conflict":  # that one stays true by itself
-            self.lapse_unless(source)
-            self._changes.source = source
-            self.known[receipt] = self._changes.rejections[receipt] = answer.to_json()
+        self.lapse_unless(source)
+        self._changes.source = source
+        self.known[receipt] = self._changes.rejections[receipt] = answer.to_json()
 
     def lapse_unless(self, source: str | None) -> None:
         changes = self._changes

@@ -11,9 +11,9 @@ from typing import Any
 
 from . import nats_shards
 from .address import Broker
-from .base import BATCH_BYTES, BATCH_MESSAGES, TIMEOUT_S, BrokerError, Delivery, Link, TakenOver
+from .base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Delivery, Link, TakenOver
 from .nats_link import NatsLink, open_link
-from .nats_puller import NS, Orphaned, Puller, acknowledge
+from .nats_puller import NS, Orphaned, Puller, acknowledge, large_pull_bytes
 from .nats_streams import Config, overlap, prepare_streams, subjects_in
 from .topics import Topics
 
@@ -109,7 +109,7 @@ class NatsFeed:
 
     async def _pull(self) -> None:
         if not self._paused:
-            await self._puller.pull(BATCH_MESSAGES, BATCH_BYTES)
+            await self._puller.pull(BATCH_MESSAGES, large_pull_bytes(self._link))
         if isinstance(self._puller.fault, Orphaned) and await self._is_replaced():
             raise TakenOver
         if self._puller.fault:

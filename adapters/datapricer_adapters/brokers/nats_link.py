@@ -13,11 +13,11 @@ from typing import Any, TypeAlias
 
 import nats.errors
 import orjson
-from nats.aio.client import Client
 from nats.aio.msg import Msg
 
 from .address import Broker, tls_context
 from .base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Inbox, Lost
+from .nats_client import SLOWEST_BYTES_PER_S, Client
 
 TAG_HEADER = "Datapricer-Tag"
 
@@ -27,10 +27,9 @@ _TAG = re.compile(r"[A-Za-z0-9_-]{1,64}")
 _TAG_BYTES = 100  # headers count towards max_payload
 _DENIAL = re.compile(r'permissions violation for (publish|subscription) to "(.*?)"')
 _UNAVAILABLE = 503
-_PASSING_REFUSALS = (10008, 10167)  # no leader; too many requests
+_PASSING_REFUSALS = (10008, 10118, 10119, 10167)  # no leader; stream or consumer offline; too many requests
 # What is sent to a leader that has just died is never answered, so a cluster is not waited for long.
 _CLUSTER_TIMEOUT_S = 2
-_SLOWEST_BYTES_PER_S = 2**20
 
 
 class ApiError(BrokerError):
@@ -57,22 +56,6 @@ def tag_of(message: Msg) -> str | None:
     return tag if tag and _TAG.fullmatch(tag) else None
 
 
-class _Client(Client):
-    def _build_message(self, sid: int, subject: bytes, *rest: Any) -> Any:
-        # The server passes on a subject that is not UTF-8, and nats-py would stop reading at it.
-        return super()._build_message(
-            sid, subject if subject.isascii() else subject.decode(errors="replace").encode(), *rest
-        )
-
-    async def _flush_pending(self, force_flush: bool = False) -> Any:
-        # nats-py swallows a cancellation that comes while it waits for room to send.
-        task = asyncio.current_task()
-        before = task.cancelling() if task else 0
-        await super()._flush_pending(force_flush)
-        if task and task.cancelling() > before:
-            raise asyncio.CancelledError
-
-
 @dataclass(slots=True)
 class _Exchange:
     replies: dict[str, list[Msg]]  # by reply subject
@@ -96,7 +79,7 @@ class NatsLink:
     def __init__(self, broker: Broker) -> None:
         self.inbox: Inbox = (inbox := _Inbox())
         self.max_bytes = 0
-        self.client = _Client()
+        self.client = Client()
         self.stored = True  # whether a stream takes what is published, and so confirms it
         self.timeout_s: float = TIMEOUT_S
         self.patient = False  # whether a request goes on waiting while others get replies
@@ -142,11 +125,15 @@ class NatsLink:
             await self.client.subscribe(f"{self._replies}.*", cb=self._on_reply)
 
     async def close(self) -> None:
-        with suppress(Lost), as_lost():
-            if self.client.is_connected:
-                await self.client.flush(2)  # the last acknowledgements
-        with suppress(Lost), as_lost():
-            await self.client.close()
+        try:
+            with suppress(Lost), as_lost():
+                if self.client.is_connected:
+                    await asyncio.wait_for(
+                        self.client.flush(), 0.2 if self.inbox.failure else 2
+                    )  # the last acknowledgements
+        finally:
+            with suppress(Lost), as_lost():
+                await self.client.close()
 
     async def _on_closed(self) -> None:
         self.inbox.fail(Lost(f"the connection closed: {self.client.last_error or 'by the broker'}"))
@@ -180,9 +167,8 @@ class NatsLink:
         self._exchanges.update(dict.fromkeys(exchange.replies, exchange))
         try:
             with as_lost():
-                async with asyncio.timeout(TIMEOUT_S):
-                    for reply, (subject, data, headers) in zip(exchange.replies, messages, strict=True):
-                        await self.client.publish(subject, data, reply, headers)
+                for reply, (subject, data, headers) in zip(exchange.replies, messages, strict=True):
+                    await self.client.publish(subject, data, reply, headers)
             sent_s = time.monotonic()
             while exchange.left and not self.inbox.failure:
                 left_s = max(sent_s, self._heard_s if self.patient else 0) + timeout_s - time.monotonic()
@@ -269,7 +255,7 @@ class NatsLink:
 
     async def _confirmations(self, size_bytes: int) -> None:
         """Wait for all, as long as some are coming."""
-        timeout_s = self.timeout_s + size_bytes / _SLOWEST_BYTES_PER_S
+        timeout_s = self.timeout_s + size_bytes / SLOWEST_BYTES_PER_S
         left = len(self._unconfirmed)
         while not await self.inbox.until(lambda: not self._unconfirmed, timeout_s):
             if left == (left := len(self._unconfirmed)):
@@ -319,7 +305,7 @@ async def connect(broker: Broker) -> NatsLink:
         else:
             break
     if len(servers) > 1 or link.client.discovered_servers:
-        link.timeout_s = _CLUSTER_TIMEOUT_S
+        link.timeout_s = link.client.timeout_s = _CLUSTER_TIMEOUT_S
     return link
 
 
@@ -328,5 +314,8 @@ async def open_link(broker: Broker) -> AsyncIterator[NatsLink]:
     link = await connect(broker)
     try:
         yield link
+    except Lost as error:
+        link.inbox.fail(error)  # so that closing does not wait for it
+        raise
     finally:
         await link.close()

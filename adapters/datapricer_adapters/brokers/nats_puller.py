@@ -10,7 +10,7 @@ import orjson
 from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
 
-from .base import Delivery, Lost, TakenOver
+from .base import BATCH_BYTES, Delivery, Lost, TakenOver
 from .nats_link import NatsLink, as_lost, status_of, tag_of
 
 NS = 10**9
@@ -22,6 +22,11 @@ class Orphaned(Lost):
     """Nothing answers to the consumer's name."""
 
 
+def large_pull_bytes(link: NatsLink) -> int:
+    """Room for a batch, or for the largest message with its subjects."""
+    return BATCH_BYTES + link.max_bytes
+
+
 class Puller:
     """After a fault it puts nothing more in the inbox, as later messages would overtake lost ones."""
 
@@ -30,6 +35,7 @@ class Puller:
     ) -> None:
         self.fault: Lost | None = None
         self.at_broker = 0  # messages still to come
+        self.cut_short = False  # the last request ended at a message that did not fit
         self._link, self._topic_of = link, topic_of
         self._subject = f"$JS.API.CONSUMER.MSG.NEXT.{stream}.{consumer}"
         self._replies = link.client.new_inbox()
@@ -54,11 +60,11 @@ class Puller:
             self._fail(Lost("JetStream does not answer"))
         if not self.idle or link.inbox.full:
             return
-        self._pulls, self.wanted = self._pulls + 1, count
+        self._pulls, self.wanted, self.cut_short = self._pulls + 1, count, False
         self.pulled_s = self._heard_s = time.monotonic()
         request = {
             "batch": count,
-            "max_bytes": size_bytes + link.max_bytes,
+            "max_bytes": size_bytes,
             "expires": _PULL_S * NS,
             "idle_heartbeat": _HEARTBEAT_S * NS,
         }
@@ -85,6 +91,7 @@ class Puller:
                 self._fail(Lost("messages went missing on the way"))
         elif message.subject.endswith(f".{self._pulls}"):  # the request has ended
             self.wanted, cause = 0, (message.headers or {}).get("Description")
+            self.cut_short = cause == "Message Size Exceeds MaxBytes"
             if status == "503":
                 self._fail(Orphaned("the consumer is gone"))
             elif cause == "Consumer Deleted":

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 
-from ..brokers.base import BATCH_BYTES, BATCH_MESSAGES, Delivery, Link
+from ..brokers.base import BATCH_MESSAGES, Delivery, Link
 from ..brokers.nats_link import NatsLink
-from ..brokers.nats_puller import Puller, acknowledge
+from ..brokers.nats_puller import Puller, acknowledge, large_pull_bytes
 from ..brokers.topics import Topics
 from .owner import Member, Owner
 
-_SMALL_PULL = 64
+# A server drops a client that has 64 MiB on the way, so all open requests together stay well under that.
+_SMALL_PULL, _SMALL_PULL_BYTES = 64, 2**18
+_LARGE_PULLS_BYTES = 24 * 2**20
 
 
 class SharedFeed:
@@ -20,6 +22,7 @@ class SharedFeed:
         self.source = f"nats {stream}"
         self.owner = Owner(link, stream, topics, member)
         self._link, self._topics, self._member = link, topics, member
+        self._large: set[Puller] = set()  # with a large request open
         self._held_back: set[Puller] = set()
         self._paused = False
 
@@ -31,15 +34,16 @@ class SharedFeed:
         """Shards with a backlog take turns at large pulls: a commit costs more, the more markets it has."""
         self.owner.roster.check()
         pullers = [] if self._paused else sorted(self.owner.pullers(), key=lambda puller: puller.pulled_s)
-        coming = sum(puller.wanted for puller in pullers if puller.at_broker > _SMALL_PULL)
-        room, self._held_back = 2 * BATCH_MESSAGES - len(self.inbox) - coming, set()
+        self._large = {puller for puller in self._large.intersection(pullers) if not puller.idle}
+        room = 2 * BATCH_MESSAGES - len(self.inbox) - sum(puller.wanted for puller in self._large)
+        size_bytes, self._held_back = large_pull_bytes(self._link), set()
         for puller in pullers:
-            if puller.at_broker <= _SMALL_PULL:
-                await puller.pull(_SMALL_PULL, 0)
-            elif not puller.idle or room > 0:
-                count = min(puller.at_broker, BATCH_MESSAGES)
-                room -= count if puller.idle else 0
-                await puller.pull(count, BATCH_BYTES)
+            if not puller.idle or (puller.at_broker <= _SMALL_PULL and not puller.cut_short):
+                await puller.pull(_SMALL_PULL, _SMALL_PULL_BYTES)
+            elif room > 0 and len(self._large) < max(_LARGE_PULLS_BYTES // size_bytes, 1):
+                await puller.pull(min(puller.at_broker, BATCH_MESSAGES) or 1, size_bytes)
+                room -= puller.wanted
+                self._large.add(puller)
             else:
                 self._held_back.add(puller)
 

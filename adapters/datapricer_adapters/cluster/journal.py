@@ -187,7 +187,7 @@ class JetStreamJournal:
     async def _append(self, made: dict[str, Record], snapshots: list[Snapshot]) -> None:
         """The record is the commit. What it names is stored before it, and what it outdates goes after."""
         store, tidying, overtaken = self._store, [], []
-        stored = await each(store.put_parts(saved.market, saved.data) for saved in snapshots)
+        stored = await each(store.put_parts("snapshot", saved.market, saved.data) for saved in snapshots)
         for saved, parts in zip(snapshots, stored, strict=True):
             made[saved.market].snapshots.append((saved.seq, parts))
         writes = [Write("record", market, records.dump(r), r.previous) for market, r in made.items()]
@@ -196,7 +196,6 @@ class JetStreamJournal:
             if place:
                 tidying += self._logs[write.market].appended(place, record, len(write.data))
             else:
-                tidying += [store.delete(parts.places) for _, parts in record.snapshots]
                 overtaken.append(write.market)
         await each(tidying)
         if overtaken:

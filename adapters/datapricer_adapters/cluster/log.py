@@ -140,6 +140,8 @@ class Log:
     async def snapshot(self, seq: int) -> Snapshot | None:
         for taken in sorted((taken for taken in self.index.snapshots if taken <= seq), reverse=True):
             # The market's writer may have dropped it since the index was read.
-            if (data := await self._store.get_parts(self.market, self.index.snapshots[taken])) is not None:
+            if (
+                data := await self._store.get_parts("snapshot", self.market, self.index.snapshots[taken])
+            ) is not None:
                 return Snapshot(self.market, taken, data)
         return None

@@ -14,11 +14,10 @@ from ..brokers.nats_link import ApiError, NatsLink
 from ..brokers.nats_streams import NO_STREAM, subjects_in
 from ..brokers.topics import Topics
 from .sharing import Table
-from .streams import EXPECTED, FENCED, message_of
+from .streams import EXPECTED, FENCED, UNDER_WAY, message_of
 
 _TRUSTED = 0.9  # of a lease; the rest allows for the servers' clocks
 _RENEWALS = 5  # in a lease's time
-_UNDER_WAY = 10164
 
 
 class Roster:
@@ -79,7 +78,7 @@ class Roster:
                 self._table, orjson.dumps(table._asdict()), {EXPECTED: str(self._revision)}
             )
         except ApiError as error:
-            if error.code in (FENCED, _UNDER_WAY):
+            if error.code in (FENCED, *UNDER_WAY):
                 return False
             raise
         return True

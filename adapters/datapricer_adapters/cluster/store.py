@@ -12,7 +12,7 @@ from zlib import crc32
 import orjson
 
 from datapricer import StateError
-from datapricer.journal import PAGE_BYTES, PAGE_ENTRIES, damaged
+from datapricer.journal import PAGE_ENTRIES, damaged
 
 from ..brokers.address import Broker
 from ..brokers.base import TIMEOUT_S, BrokerError, Lost, backoff_s
@@ -20,16 +20,16 @@ from ..brokers.nats_link import ApiError, NatsLink, Outgoing, connect, status_of
 from ..brokers.nats_streams import subjects_in
 from ..brokers.topics import Topics
 from .records import Parts
-from .streams import EXPECTED, FENCED, journal_name, message_of, prepare_journal
+from .streams import EXPECTED, FENCED, UNDER_WAY, journal_name, message_of, prepare_journal
 
 T = TypeVar("T")
 
 PATIENCE_S = TIMEOUT_S  # an election takes up to 9
 
 _PART_BYTES, _PARTS_AT_ONCE = 2**19, 8
-_OPEN_REQUESTS = 64
-_UNDER_WAY = (10158, 10164)  # an earlier write, perhaps this very one, is still being replicated
-# A message is a mark and a checksum, and then either its content or the places of that content's parts.
+_OPEN_REQUESTS = 32  # each may bring two parts, and a server drops a client that has 64 MiB on the way
+# A message is a mark, a checksum of all else, and then its content or the places of that content's
+# pieces. A later format that this release would misread must take another mark.
 _WHOLE, _IN_PARTS, _HEAD_BYTES = b"=", b"@", 5
 
 
@@ -93,7 +93,7 @@ class Store:
                     if link is self._link:
                         await self.close()  # its server may be the one that is cut off
                 except BrokerError as error:
-                    if not (isinstance(error, ApiError) and error.code in _UNDER_WAY):
+                    if not (isinstance(error, ApiError) and error.code in UNDER_WAY):
                         await self.close()
                         raise StateError(str(error)) from None
                     cause = error
@@ -126,28 +126,28 @@ class Store:
 
         return min(_PART_BYTES, (self._link.max_bytes if self._link else await self._ask(max_bytes)) // 2)
 
-    async def put_parts(self, market: str, data: bytes) -> Parts:
+    async def put_parts(self, kind: str, market: str, data: bytes) -> Parts:
         size, places = await self._part_bytes(), list[int]()
         starts = range(0, len(data), size)
         for first in range(0, len(starts), _PARTS_AT_ONCE):
             some = starts[first : first + _PARTS_AT_ONCE]
             places += filter(
-                None, await self._put([Write("part", market, data[at : at + size]) for at in some])
+                None, await self._put([Write(kind, market, data[at : at + size]) for at in some])
             )
         return Parts(crc32(data), places)
 
     async def put(self, writes: Sequence[Write]) -> list[int | None]:
-        """Each one's place, or None if another writer has been before it."""
-        size, framed, parts = await self._part_bytes(), [], {}
-        for number, (kind, market, data, expected) in enumerate(writes):
+        """Each one's place, or None if it is not where expected.
+
+        Pieces then stay: what came first may be this very write, from a try whose reply was lost.
+        """
+        size, framed = await self._part_bytes(), []
+        for kind, market, data, expected in writes:
+            mark = _WHOLE
             if len(data) > size:
-                parts[number] = await self.put_parts(market, data)
-                data = orjson.dumps(tuple(parts[number]))
-            mark = _IN_PARTS if number in parts else _WHOLE
-            framed.append(Write(kind, market, mark + crc32(data).to_bytes(4) + data, expected))
-        places = await self._put(framed)
-        await self.delete(place for number in parts if not places[number] for place in parts[number].places)
-        return places
+                mark, data = _IN_PARTS, orjson.dumps(tuple(await self.put_parts("piece", market, data)))
+            framed.append(Write(kind, market, mark + crc32(data, crc32(mark)).to_bytes(4) + data, expected))
+        return await self._put(framed)
 
     async def delete(self, places: Iterable[int]) -> None:
         """What is left by a failure only takes room."""
@@ -165,7 +165,7 @@ class Store:
 
     async def _page(self, subject: str, start: int, count: int) -> list[tuple[int, bytes]]:
         """From any replica, which may lag: what it gives is right, but may end early."""
-        body = {"seq": start, "next_by_subj": subject, "batch": count, "max_bytes": PAGE_BYTES}
+        body = {"seq": start, "next_by_subj": subject, "batch": count, "max_bytes": _PART_BYTES}
 
         async def read(link: NatsLink) -> list[tuple[int, bytes]]:
             call, page = f"$JS.API.DIRECT.GET.{self._stream}", list[tuple[int, bytes]]()
@@ -185,11 +185,11 @@ class Store:
         found = await self._from_leader({"seq": start, "next_by_subj": subject})
         return [found] if found else []
 
-    async def get_parts(self, market: str, parts: Parts) -> bytes | None:
+    async def get_parts(self, kind: str, market: str, parts: Parts) -> bytes | None:
         """None if they have been deleted."""
         pieces = []
         for place in parts.places:
-            page = await self._sure_page(f"{self._stream}.part.{market}", place, 1)
+            page = await self._sure_page(f"{self._stream}.{kind}.{market}", place, 1)
             if not page or page[0][0] != place:
                 return None
             pieces.append(page[0][1])
@@ -199,12 +199,16 @@ class Store:
 
     async def _content(self, place: int, message: bytes) -> bytes:
         data = message[_HEAD_BYTES:]
-        if message[:_HEAD_BYTES] not in (mark + crc32(data).to_bytes(4) for mark in (_WHOLE, _IN_PARTS)):
+        if message[1:_HEAD_BYTES] != crc32(data, crc32(message[:1])).to_bytes(4):
             raise damaged(self.name, f"message {place} of {self._stream} fails its checksum")
         if message.startswith(_WHOLE):
             return data
-        if (whole := await self.get_parts("*", Parts(*orjson.loads(data)))) is None:
-            raise damaged(self.name, f"a part of message {place} of {self._stream} is missing")
+        if not message.startswith(_IN_PARTS):
+            raise StateError(
+                f"{self.name}: message {place} of {self._stream} is of a newer format; upgrade datapricer"
+            )
+        if (whole := await self.get_parts("piece", "*", Parts(*orjson.loads(data)))) is None:
+            raise damaged(self.name, f"a piece of message {place} of {self._stream} is missing")
         return whole
 
     async def last(self, kind: str, market: str) -> tuple[int, bytes] | None:

@@ -27,6 +27,7 @@ _log = logging.getLogger("datapricer")
 FORMAT_VERSION = "1"
 EXPECTED = "Nats-Expected-Last-Subject-Sequence"
 FENCED = 10071
+UNDER_WAY = (10158, 10164)  # an earlier write, perhaps this very one, is still being replicated
 
 _REPLICAS = 3
 _OLDEST_SERVER = (2, 14)  # the first that can reset a consumer
@@ -185,7 +186,12 @@ async def prepare_cluster(link: NatsLink, topics: Topics) -> str:
         key_value = {"max_msgs_per_subject": 1, "discard": "new", "allow_msg_ttl": True, "allow_direct": True}
         roster = await _stream(link, f"KV_{bucket}", f"$KV.{bucket}.>", **key_value)
         assert roster
-        for stream in (journal, roster, *(stream for stream in (events, *answers) if stream["name"] in own)):
-            await _replicate(link, stream)
+        for stream in (journal, roster, events, *answers):
+            if stream["name"] in (*own, journal["name"], roster["name"]):
+                await _replicate(link, stream)
+            elif stream["num_replicas"] < journal["num_replicas"]:
+                _log.warning(
+                    "a stream of yours has fewer replicas than the journal", extra={"stream": stream["name"]}
+                )
         await _make_consumers(link, name, topics, names)
     return str(name)

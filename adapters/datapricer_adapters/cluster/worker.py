@@ -12,7 +12,7 @@ from datapricer import Engine
 
 from ..brokers.address import Broker
 from ..brokers.base import TIMEOUT_S, BrokerError, Feed, Lost
-from ..brokers.nats_link import NatsLink, open_link
+from ..brokers.nats_link import open_link
 from ..serving.service import Service
 from .feed import SharedFeed
 from .journal import JetStreamJournal
@@ -38,29 +38,24 @@ class Worker(Service):
         super().__init__(engine, broker, prefix=prefix, client_id=name, http=http)
         self._journal, self._member = journal, Member(name, lease_s, self._on_share, self._on_loss)
         self._monitor.shards = 0
-        self._found: tuple[str, bool] | None = None  # the events' stream, and whether one takes the answers
-        self._troubled_s = self._tried_s = -math.inf  # the first and the last of a run of new connections
-
-    async def _events_stream(self, link: NatsLink) -> str:
-        """Looking everything over needs every leader, so it is left out for as long as an election lasts."""
-        now_s = time.monotonic()
-        if now_s - self._tried_s > 2 * TIMEOUT_S:
-            self._troubled_s = now_s
-        self._tried_s = now_s
-        if not self._found or now_s - self._troubled_s > TIMEOUT_S:
-            self._found = await prepare_cluster(link, self._topics), link.stored
-            self._tried_s = -math.inf
-        stream, link.stored = self._found
-        return stream
+        self._stream, self._answers_stored, self._trusted_until_s = "", True, -math.inf
 
     @asynccontextmanager
     async def _open_feed(self) -> AsyncIterator[Feed]:
         async with open_link(self._broker) as link:
-            feed = SharedFeed(link, await self._events_stream(link), self._topics, self._member)
+            # Looking everything over needs every leader, so it is left out while an election may be on.
+            prepared = time.monotonic() > self._trusted_until_s
+            if prepared:
+                self._stream = await prepare_cluster(link, self._topics)
+                self._answers_stored = link.stored
+            link.stored, start_s = self._answers_stored, time.monotonic()
+            feed = SharedFeed(link, self._stream, self._topics, self._member)
             try:
                 await feed.owner.join()
                 yield feed
             finally:
+                if prepared or time.monotonic() - start_s > 2 * TIMEOUT_S:  # all was well until now
+                    self._trusted_until_s = time.monotonic() + TIMEOUT_S
                 await feed.owner.stop()
             with suppress(Lost, BrokerError):
                 await feed.owner.leave()

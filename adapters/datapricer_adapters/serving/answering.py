@@ -26,10 +26,12 @@ class Answerer:
         topics: Topics,
         monitor: Monitor,
         hold: Callable[[Iterator[float]], Awaitable[None]],
+        *,
+        limit_is_told: bool,
     ) -> None:
         """`hold` waits before another try. Going on to later events would lose this one's answer."""
         self._engine, self._topics, self._monitor, self._hold = engine, topics, monitor, hold
-        self._hang_ups = 0
+        self._limit_is_told, self._hang_ups = limit_is_told, 0
 
     async def answer(self, feed: Feed, batch: Sequence[Delivery]) -> None:
         places = {topic: self._topics.split(topic) for topic in {delivery.topic for delivery in batch}}
@@ -76,7 +78,7 @@ class Answerer:
         delays = backoff_s()
         while True:
             # An MQTT 3.1.1 broker tells of its limit only by hanging up.
-            max_bytes = link.max_bytes if self._hang_ups < _HANG_UPS else _SMALL_BYTES
+            max_bytes = link.max_bytes if self._limit_is_told or self._hang_ups < _HANG_UPS else _SMALL_BYTES
             try:
                 refusals = await link.publish(
                     [(topic, _fitted(answer, max_bytes)) for topic, answer, _ in outgoing],

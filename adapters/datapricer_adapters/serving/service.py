@@ -55,7 +55,9 @@ class Service:
             raise BrokerError("on NATS, a client id is letters, digits, '_' and '-'")
         self._http = http
         self._monitor = Monitor()
-        self._answerer = Answerer(engine, self._topics, self._monitor, self._hold)
+        self._answerer = Answerer(
+            engine, self._topics, self._monitor, self._hold, limit_is_told=self._broker.is_nats
+        )
         self._subscribed, self._stopping = asyncio.Event(), asyncio.Event()
         self._stack = AsyncExitStack()
 

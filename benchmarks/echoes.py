@@ -97,7 +97,10 @@ async def adapter_echo(url: str) -> AsyncIterator[Count]:
             await feed.acknowledge(batch)
             tally.done += len(batch)
 
-    async with open_feed(broker, Topics(nats=broker.is_nats), "echo") as feed, running(work(feed)):
+    async def no_state() -> dict[str, int]:
+        return {}
+
+    async with open_feed(broker, Topics(nats=broker.is_nats), "echo", no_state) as feed, running(work(feed)):
         yield tally.count
 
 

@@ -49,7 +49,11 @@ def test_the_cluster_starts_as_described(tmp_path):
     command = ["bash", "-ec", re.sub(r"\b[46]22\d\b", lambda port: ports[port[0]], script)]
     with (tmp_path / "shown").open("wb") as shown:
         shell = subprocess.Popen(
-            command, cwd=tmp_path, env=environment(), stdout=shown, start_new_session=True
+            command,
+            cwd=tmp_path,
+            env=environment() | {"TMPDIR": str(tmp_path)},
+            stdout=shown,
+            start_new_session=True,
         )
     try:
         assert shell.wait(120) == 0

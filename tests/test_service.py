@@ -288,7 +288,7 @@ async def test_a_refused_subscription_is_named(server, engine):
         server.start(f"plugin {plugins[0]}\nplugin_opt_config_file rules")
     login = address(server, username="engine", password="s3cret") if server.is_nats else address(server)
     with pytest.raises(
-        BrokerError, match=r"refused the (subscription to 'datapricer/\+/events'|publish to .*consumer)"
+        BrokerError, match=r"refused the (subscription to 'datapricer/\+/events'|publish to .*CONSUMER)"
     ):
         async with Service(engine, login):
             pass

@@ -3,7 +3,7 @@
 import asyncio
 import json
 import random
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 
 import pytest
 from hypothesis import given
@@ -135,6 +135,8 @@ async def test_a_service_moves_to_workers_and_back_while_events_wait(tenant, sta
             with pytest.raises(BrokerError, match="an engine with a state file is serving"):
                 await worker_on(*place).__aenter__()
         await sender.send(events[500:1500])
+        with pytest.raises(BrokerError, match="this state has 0; bring the engine's file over"):
+            await worker_on(*place).__aenter__()
         assert cli("copy", state, tenant.url, "--prefix", tenant.prefix).exit_code == 0
         async with worker_on(*place), worker_on(*place):
             await sender.send(
@@ -147,6 +149,9 @@ async def test_a_service_moves_to_workers_and_back_while_events_wait(tenant, sta
             for name in own_streams(tenant.topics):  # the lone engine made them with one
                 assert tenant.ask("api", f"STREAM.INFO.{name}")["config"]["num_replicas"] == 3
         await sender.send(events[2000:])
+        async with Engine(state) as engine:
+            with pytest.raises(BrokerError, match="bring the workers' state over"):
+                await Service(engine, tenant.url, prefix=tenant.prefix).__aenter__()
         assert cli("copy", tenant.url, state, "--prefix", tenant.prefix).exit_code == 0
         async with Engine(state) as engine, Service(engine, tenant.url, prefix=tenant.prefix):
             assert await sender.hear_all() == in_order(map(Model().answer, events))
@@ -206,6 +211,35 @@ async def test_an_export_published_to_workers_gives_the_same_answers(tenant, sta
         cli("export", "--answers", *tenant.state).stdout
         == cli("export", "--answers", "--state", state).stdout
     )
+
+
+async def test_workers_wait_for_a_copy_that_was_cut_short(tenant, state, cli, monkeypatch, caplog):
+    replay(LOGS / "marketplace.jsonl", state=state)
+    copy, real = ["copy", state, tenant.url, "--prefix", tenant.prefix], JetStreamJournal.commit
+
+    def commit(journal, changes):
+        real(journal, changes)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(JetStreamJournal, "commit", commit)
+        assert "may be incomplete" in cli(*copy).stderr
+    async with AsyncExitStack() as stack:
+        starting = asyncio.create_task(stack.enter_async_context(worker_on(tenant.url, tenant.prefix)))
+        await eventually(lambda: any("is unfinished" in str(vars(record)) for record in caplog.records))
+        assert (starting.done(), "512 were there already" in cli(*copy).stdout) == (False, True)
+        await starting
+
+
+@pytest.mark.parametrize(
+    "target", ["w:s3cret@127.0.0.1:1", "nat://w:s3cret@127.0.0.1:1", "nats://w:s3cret@127.0.0.1:1"]
+)
+def test_a_mistyped_cluster_becomes_no_file_and_shows_no_password(state, cli, target, monkeypatch):
+    replay(LOGS / "buyers.csv", state=state)
+    monkeypatch.chdir(state.parent)
+    for result in (cli("copy", state, target), cli("status", "--state", target)):
+        assert (result.exit_code, "s3cret" in result.output) == (2, False)
+    assert not list(state.parent.glob("*s3cret*"))
 
 
 def test_a_copy_onto_a_market_that_went_another_way_writes_nothing(state, write, cli, tmp_path):

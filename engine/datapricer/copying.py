@@ -12,7 +12,8 @@ def _refuse_differences(source: Journal, target: Journal, market: str, last: int
         if ours != theirs:
             raise StateError(
                 f"{target.name}: market {market!r} went another way at event {ours.seq} "
-                f"({theirs.type} {quoted(theirs.id)}) than in {source.name}; nothing was copied"
+                f"({theirs.type} {quoted(theirs.id)}) than in {source.name}; nothing was copied, "
+                "but a new target would take it all"
             )
 
 

@@ -3,7 +3,7 @@
 from contextlib import AbstractAsyncContextManager
 
 from .address import Broker
-from .base import Feed, Link
+from .base import Feed, Link, Seqs
 from .topics import Topics
 
 # The clients are imported on use: each takes longer to load than `--help` should.
@@ -19,11 +19,13 @@ def open_link(broker: Broker) -> AbstractAsyncContextManager[Link]:
     return mqtt.open_link(broker)
 
 
-def open_feed(broker: Broker, topics: Topics, client_id: str) -> AbstractAsyncContextManager[Feed]:
+def open_feed(
+    broker: Broker, topics: Topics, client_id: str, seqs: Seqs
+) -> AbstractAsyncContextManager[Feed]:
     if broker.is_nats:
         from . import nats_feed
 
-        return nats_feed.open_feed(broker, topics, client_id)
+        return nats_feed.open_feed(broker, topics, client_id, seqs)
     from . import mqtt
 
     return mqtt.open_feed(broker, topics, client_id)

@@ -10,6 +10,7 @@ from ..logs.output import Path
 from .base import BrokerError
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "nats": 4222, "tls": 4222}
+_WHOLE_URL = re.compile(r"[A-Za-z]+://(.*@)?[^,@]*")
 _NEXT_URL = re.compile(r"\s*,\s*(?=[A-Za-z]+://)")  # a comma alone may be part of a password
 
 
@@ -31,6 +32,8 @@ class Broker:
     mqtt_version: Literal["3.1.1", "5"] | None = None
 
     def __post_init__(self) -> None:
+        if "," in self.url and not all(map(_WHOLE_URL.fullmatch, _NEXT_URL.split(self.url))):
+            raise BrokerError("in a list of servers, each is a whole URL: nats://a,nats://b,nats://c")
         if len(servers := self.servers) > 1:
             if not all(server.is_nats for server in servers):
                 raise BrokerError("only a NATS cluster's servers can be given as a list")
@@ -50,8 +53,6 @@ class Broker:
             raise BrokerError(
                 "a broker's URL is mqtt://, mqtts://, nats:// or tls://, then HOST or HOST:PORT"
             )
-        if "," in self.host:
-            raise BrokerError("in a list of servers, each is a whole URL: nats://a,nats://b,nats://c")
         if self.tls_key and not self.tls_cert:
             raise BrokerError("a TLS key needs its certificate")
         if self.mqtt_version not in (None, "3.1.1", "5"):

@@ -4,8 +4,11 @@ import asyncio
 import random
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
+
+T = TypeVar("T")
+Seqs: TypeAlias = Callable[[], Awaitable[Mapping[str, int]]]  # gives each market's last, in an engine's state
 
 TIMEOUT_S = 15  # for any reply from a broker
 
@@ -31,6 +34,18 @@ def backoff_s(longest_s: float = 5) -> Iterator[float]:
     while True:
         yield delay_s * random.uniform(0.5, 1)  # so that clients cut off together do not return together
         delay_s = min(2 * delay_s, longest_s)
+
+
+async def each(calls: Iterable[Awaitable[T]]) -> list[T]:
+    """At the same time. A failure is raised only once all have ended, so that none writes later."""
+    waiting = list(calls)
+    if len(waiting) <= 1:
+        return [await call for call in waiting]
+    results: list[Any] = await asyncio.gather(*waiting, return_exceptions=True)
+    for result in results:
+        if isinstance(result, BaseException):
+            raise result
+    return results
 
 
 class Delivery(NamedTuple):

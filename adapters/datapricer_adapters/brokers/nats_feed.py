@@ -11,7 +11,8 @@ from typing import Any
 
 from . import nats_shards
 from .address import Broker
-from .base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Delivery, Link, TakenOver
+from .base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Delivery, Link, Seqs, TakenOver
+from .nats_handover import refuse_if_behind
 from .nats_link import NatsLink, open_link
 from .nats_puller import NS, Orphaned, Puller, acknowledge, large_pull_bytes
 from .nats_streams import Config, overlap, prepare_streams, subjects_in
@@ -60,7 +61,7 @@ class NatsFeed:
             )
         ]
 
-    async def _follow_workers(self) -> None:
+    async def follow_workers(self, answers: list[Config], seqs: Seqs) -> None:
         """Remove the consumers of workers that have stopped. What they left stays in the work queue."""
         link = self._link
         if await subjects_in(link, *nats_shards.leases(self._topics)):
@@ -68,13 +69,13 @@ class NatsFeed:
                 f"workers are serving {self._topics.events} on {link.broker}; join them with --shared, "
                 "or stop them all and wait for their leases to run out"
             )
-        for name in await nats_shards.consumer_names(link, self._stream):
-            if name in nats_shards.CONSUMERS:
-                await link.api(f"CONSUMER.DELETE.{self._stream}.{name}", None, TIMEOUT_S)
+        if left := set(await nats_shards.consumer_names(link, self._stream)) & set(nats_shards.CONSUMERS):
+            remedy = "bring the workers' state over with `datapricer copy`"
+            await refuse_if_behind(link, self._topics, answers, seqs, remedy)
+        for name in left:
+            await link.api(f"CONSUMER.DELETE.{self._stream}.{name}", None, TIMEOUT_S)
 
     async def open(self) -> None:
-        if self._sharded:
-            await self._follow_workers()
         link, stream, old = self._link, self._stream, await self._engines()
         generation = max((int(consumer["name"].rpartition("_")[2]) for consumer in old), default=0) + 1
         self.resumed, self._name = bool(old), f"{self._client_id}_{generation}"
@@ -137,8 +138,11 @@ class NatsFeed:
 
 
 @asynccontextmanager
-async def open_feed(broker: Broker, topics: Topics, client_id: str) -> AsyncIterator[NatsFeed]:
+async def open_feed(broker: Broker, topics: Topics, client_id: str, seqs: Seqs) -> AsyncIterator[NatsFeed]:
     async with open_link(broker) as link:
-        feed = NatsFeed(link, (await prepare_streams(link, topics))[0], topics, client_id)
+        events, *answers = await prepare_streams(link, topics)
+        feed = NatsFeed(link, events, topics, client_id)
+        if nats_shards.is_sharded(events, topics):
+            await feed.follow_workers(answers, seqs)
         await feed.open()
         yield feed

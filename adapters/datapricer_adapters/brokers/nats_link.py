@@ -61,6 +61,7 @@ class _Exchange:
     replies: dict[str, list[Msg]]  # by reply subject
     is_last: Callable[[Msg], object] | None  # by default, a message has one reply
     left: int
+    subjects: list[str]
     ended: asyncio.Event = field(default_factory=asyncio.Event)
 
 
@@ -153,7 +154,10 @@ class NatsLink:
                 if subject.lower() == denial[2]:
                     self._confirm(reply, "not permitted")
                     return
-        self.inbox.fail(BrokerError(f"{self.broker} refused the {denial[1]} to {denial[2]!r}: not permitted"))
+        asked = (subject for exchange in self._exchanges.values() for subject in exchange.subjects)
+        guess = re.sub(r"^(\$js\.\w+|_inbox)", lambda start: start[0].upper(), denial[2])
+        subject = next((subject for subject in asked if subject.lower() == denial[2]), guess)
+        self.inbox.fail(BrokerError(f"{self.broker} refused the {denial[1]} to {subject!r}: not permitted"))
 
     def _next_reply(self) -> str:
         self._sent += 1
@@ -163,7 +167,9 @@ class NatsLink:
         self, messages: Sequence[Outgoing], is_last: Callable[[Msg], object] | None, timeout_s: float
     ) -> list[list[Msg]]:
         """Each message's replies. Any number of exchanges may be open."""
-        exchange = _Exchange({self._next_reply(): [] for _ in messages}, is_last, len(messages))
+        exchange = _Exchange(
+            {self._next_reply(): [] for _ in messages}, is_last, len(messages), [sent[0] for sent in messages]
+        )
         self._exchanges.update(dict.fromkeys(exchange.replies, exchange))
         try:
             with as_lost():
@@ -173,7 +179,7 @@ class NatsLink:
             while exchange.left and not self.inbox.failure:
                 left_s = max(sent_s, self._heard_s if self.patient else 0) + timeout_s - time.monotonic()
                 if left_s <= 0:
-                    raise Lost(f"no reply from JetStream in {timeout_s:g} s; has it a leader?")
+                    raise Lost(f"no reply from JetStream in {timeout_s:g} s: it has no leader, or no quorum")
                 with suppress(TimeoutError):
                     async with asyncio.timeout(left_s):
                         await exchange.ended.wait()
@@ -183,7 +189,9 @@ class NatsLink:
         if self.inbox.failure:
             raise self.inbox.failure
         if any(status_of(replies[-1]) == str(_UNAVAILABLE) for replies in exchange.replies.values()):
-            raise Lost("JetStream does not answer; is it enabled (nats-server --jetstream), with a leader?")
+            raise Lost(
+                "JetStream does not answer: it has no leader, or is not enabled (nats-server --jetstream)"
+            )
         return list(exchange.replies.values())
 
     async def request(self, subject: str, data: bytes, is_last: Callable[[Msg], object]) -> list[Msg]:
@@ -280,8 +288,9 @@ class NatsLink:
                 self.inbox.fail(Lost(error["description"]))
             self._confirm(message.subject, error.get("description", "refused"))
         elif status_of(message) == str(_UNAVAILABLE):
+            leaf = self._unconfirmed[message.subject][1].rpartition(".")[2]
             self.inbox.fail(
-                Lost("no stream takes these messages; has an engine been started here, and has it a leader?")
+                Lost(f"no stream takes the {leaf}: no engine has served this prefix, or there is no leader")
             )
 
     def _confirm(self, reply: str, refusal: str | None) -> None:

@@ -1,6 +1,7 @@
 """The streams that hold events and confirm answers. One that is there already is used as it is."""
 
 import logging
+from base64 import b64decode
 from itertools import zip_longest
 from typing import Any, TypeAlias
 
@@ -16,7 +17,7 @@ NO_STREAM = 10059
 TOO_FEW_SERVERS = (10005, 10074)
 
 _ANSWERS_KEPT_NS = 7 * 24 * 3600 * 10**9
-_SUBJECTS_OVERLAP = 10065
+_NO_MESSAGE, _SUBJECTS_OVERLAP = 10037, 10065
 
 
 def _covers(wide: str, narrow: str) -> bool:
@@ -62,6 +63,17 @@ async def create_stream(link: NatsLink, name: str, subjects: list[str], replicas
         except ApiError as error:
             if count == 1 or error.code not in TOO_FEW_SERVERS:
                 raise
+
+
+async def message_of(link: NatsLink, stream: str, which: dict[str, Any]) -> tuple[int, bytes] | None:
+    """A message's sequence and data, from the stream's leader."""
+    try:
+        message = (await link.api(f"STREAM.MSG.GET.{stream}", which))["message"]
+    except ApiError as error:
+        if error.code == _NO_MESSAGE:
+            return None
+        raise
+    return message["seq"], b64decode(message.get("data", ""))
 
 
 async def subjects_in(link: NatsLink, stream: str, pattern: str) -> list[str]:

@@ -4,16 +4,13 @@ import os
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from ..brokers.address import Broker
 from ..brokers.base import BrokerError
 from ..brokers.topics import DEFAULT_PREFIX, Topics
-
-if TYPE_CHECKING:
-    from ..cluster.journal import JetStreamJournal
 
 Decorator = Callable[[Any], Any]
 
@@ -39,7 +36,12 @@ def together(*options: Decorator) -> Decorator:
 
 def nats_options(file: click.Path = _FILE) -> Decorator:
     return together(
-        setting("--prefix", metavar="P", default=DEFAULT_PREFIX, help="The first level of every topic."),
+        setting(
+            "--prefix",
+            metavar="P",
+            default=DEFAULT_PREFIX,
+            help="The first level of every topic; in a cluster, each has its own state.",
+        ),
         setting("--username", metavar="NAME", help=f"The password is in ${PASSWORD_VARIABLE}, or in a file."),
         setting("--password-file", type=file, help="Its first line is the password, or a NATS token."),
         setting("--tls-ca", type=file, help="Trust this certificate authority instead of the system's."),
@@ -56,7 +58,7 @@ broker_options = together(
 
 def is_url(state: str) -> bool:
     """A path may look like one too, and stays a path if there is such a directory."""
-    return bool(re.match(r"(nats|tls|mqtts?)://", state)) and not os.path.isdir(state.partition("/")[0])
+    return bool(re.match(r"[A-Za-z]+://", state)) and not os.path.isdir(state.partition("/")[0])
 
 
 def pop_broker(url: str, options: dict[str, Any]) -> Broker:
@@ -71,9 +73,7 @@ def pop_broker(url: str, options: dict[str, Any]) -> Broker:
     return Broker(url, password=password or None, **{name: options.pop(name, None) for name in names})
 
 
-def cluster_journal(broker: Broker, prefix: str, *, write: bool) -> "JetStreamJournal":
-    from ..cluster.journal import JetStreamJournal
-
+def cluster_topics(broker: Broker, prefix: str) -> Topics:
     if not broker.is_nats:
         raise BrokerError(f"{broker}: only a NATS server or cluster can hold the state, not an MQTT broker")
-    return JetStreamJournal(broker, Topics(prefix, nats=True), write=write)
+    return Topics(prefix, nats=True)

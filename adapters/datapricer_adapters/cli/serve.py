@@ -25,7 +25,7 @@ from ..logs.errors import LogError
 from ..replaying.pricers import history_of
 from ..serving.service import Service
 from ..text import printable
-from .connecting import broker_options, cluster_journal, is_url, pop_broker, setting
+from .connecting import broker_options, cluster_topics, is_url, pop_broker, setting
 from .printing import show
 from .reading import policy_options
 
@@ -112,6 +112,7 @@ async def _alone(
 async def _among_workers(
     broker: Broker, lease_s: int, settings: dict[str, Any], options: dict[str, Any]
 ) -> AsyncIterator[Service]:
+    from ..cluster.journal import JetStreamJournal
     from ..cluster.worker import Worker
 
     if os.path.exists(_DEFAULT_STATE):
@@ -119,7 +120,11 @@ async def _among_workers(
             "a worker does not read the state file here; see `copy`", extra={"state": _DEFAULT_STATE}
         )
     prefix, http = options["prefix"], options["http"]
-    journal = cluster_journal(broker, prefix, write=True)
+    journal = JetStreamJournal(broker, cluster_topics(broker, prefix), write=True)
+    overrides = {
+        name: str(settings[name]) for name in ("policy", "tick", "seed") if settings[name] is not None
+    }
+    _log.info("joining the workers", extra={"broker": str(broker), "lease_s": lease_s} | overrides)
     async with (
         Engine(journal, **settings) as engine,
         Worker(engine, journal, broker, lease_s=lease_s, prefix=prefix, http=http) as worker,
@@ -139,7 +144,10 @@ def _check_mode(url: str | None, state: str, shared: bool) -> None:
     elif not url:
         raise BrokerError("--shared needs a cluster's servers, such as nats://a,nats://b,nats://c")
     for name in filter(given, _NOT_WITH_SHARED if shared else ()):
-        raise BrokerError(f"--{name.replace('_', '-')} cannot go with --shared: {_NOT_WITH_SHARED[name]}")
+        raise BrokerError(
+            f"--{name.replace('_', '-')} (or DATAPRICER_{name.upper()}) cannot go with --shared: "
+            + _NOT_WITH_SHARED[name]
+        )
 
 
 async def _serve(serving: AbstractAsyncContextManager[Service]) -> None:

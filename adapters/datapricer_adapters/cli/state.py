@@ -1,6 +1,8 @@
 """The commands that read a state file or a cluster, also while it is being written."""
 
-from typing import TYPE_CHECKING, Any
+import os
+import re
+from typing import Any
 
 import click
 
@@ -8,15 +10,13 @@ import datapricer
 from datapricer import Explanation
 
 from ..brokers.address import Broker
+from ..brokers.topics import DEFAULT_PREFIX, Topics
 from ..logs.output import refuse_to_overwrite, write_lines
 from ..replaying.summary import total
 from ..text import money, plural, share
-from .connecting import cluster_journal, is_url, nats_options, pop_broker, together
+from .connecting import cluster_topics, is_url, nats_options, pop_broker, together
 from .printing import budget_facts, json_option, say, show, show_facts, show_json, show_markets, show_table
 from .samples import out_option
-
-if TYPE_CHECKING:
-    from ..cluster.journal import JetStreamJournal
 
 _PAYMENTS_SHOWN = 20
 _REASONS = {
@@ -35,19 +35,28 @@ state_option = together(
 )
 
 
-def _place(state: str, options: dict[str, Any], *, write: bool = False) -> "str | JetStreamJournal":
-    if not is_url(state):
-        return state
-    return cluster_journal(pop_broker(state, dict(options)), options["prefix"], write=write)
+def _cluster(state: str, options: dict[str, Any]) -> tuple[Broker, Topics] | None:
+    """None for a file."""
+    if is_url(state):
+        broker = pop_broker(state, dict(options))
+        return broker, cluster_topics(broker, options["prefix"])
+    if re.fullmatch(r"[^/]*:\d+", state) and not os.path.exists(state):  # and it may hold a password
+        raise click.UsageError("HOST:PORT is no file; a cluster's servers are nats://HOST:PORT,nats://...")
+    return None
 
 
 def _reader(state: str, options: dict[str, Any]) -> "datapricer.StateReader":
-    return datapricer.StateReader(_place(state, options))
+    if not (cluster := _cluster(state, options)):
+        return datapricer.StateReader(state)
+    from ..cluster.journal import JetStreamJournal
+
+    return datapricer.StateReader(JetStreamJournal(*cluster, write=False))
 
 
-def _shown(state: str) -> str:
+def _shown(state: str, options: dict[str, Any]) -> str:
     """With no password."""
-    return str(Broker(state)) if is_url(state) else state
+    prefix = "" if options["prefix"] == DEFAULT_PREFIX else f" (prefix {options['prefix']})"
+    return f"{Broker(state)}{prefix}" if is_url(state) else state
 
 
 @click.command()
@@ -114,7 +123,7 @@ def explain(id: str, state: str, market: str | None, as_json: bool, **options: A
         explanation = reader.explain(id, market=homes[0], payments=most) if homes else None
     if explanation is None:
         say(
-            f"error: {_shown(state)}: no dataset {id!r} has been priced"
+            f"error: {_shown(state, options)}: no dataset {id!r} has been priced"
             + (f" in market {market!r}" if market else "")
         )
         raise click.exceptions.Exit(2)
@@ -139,14 +148,16 @@ def export(state: str, answers: bool, out: str, **options: Any) -> None:
 @state_option
 @json_option
 def verify(state: str, as_json: bool, **options: Any) -> None:
-    """Check every page and checksum, price every event afresh, and compare answers and snapshots."""
+    """Check every checksum, price every event afresh, and compare answers and snapshots."""
     with _reader(state, options) as reader:
         problems = list(reader.verify())
         events = sum(reader.markets().values())
     if as_json:
         show_json({"ok": not problems, "events": events, "problems": problems})
     else:
-        for line in problems or [f"{_shown(state)}: all {plural(events, 'event')} give their stored answers"]:
+        for line in problems or [
+            f"{_shown(state, options)}: all {plural(events, 'event')} give their stored answers"
+        ]:
             show(line)
     if problems:
         raise click.exceptions.Exit(1)
@@ -160,13 +171,22 @@ def verify(state: str, as_json: bool, **options: Any) -> None:
 def copy(source: str, target: str, as_json: bool, **options: Any) -> None:
     """Add to TARGET the events and answers of SOURCE that it lacks. Nothing is priced again.
 
-    Each is a state file or a NATS cluster's servers. TARGET is made if it is missing, and left as
-    it is if one of its markets has gone another way. It is safe to run this again.
+    Each is a state file, or a NATS cluster's servers as nats://a,nats://b,nats://c. TARGET is made if
+    it is missing, and left as it is if one of its markets has gone another way.
     """
+    from ..cluster.journal import CopyTarget
+
+    journal = CopyTarget(*cluster) if (cluster := _cluster(target, options)) else None
     with _reader(source, options) as reader:
-        events, copied = sum(reader.markets().values()), reader.copy_to(_place(target, options, write=True))
+        try:
+            events, copied = sum(reader.markets().values()), reader.copy_to(journal or target)
+            if journal:
+                journal.finish()
+        except KeyboardInterrupt:
+            say(f"{_shown(target, options)} may be incomplete; run this again before anything serves it")
+            raise
     if as_json:
         show_json({"events": events, "copied": copied})
     else:
         there = f"; {events - copied:,} were there already" if copied < events else ""
-        show(f"Copied {plural(copied, 'event')} to {_shown(target)}{there}")
+        show(f"Copied {plural(copied, 'event')} to {_shown(target, options)}{there}")

@@ -9,6 +9,7 @@ import secrets
 from bisect import bisect_left
 from collections import defaultdict, deque
 from collections.abc import Collection, Coroutine, Iterable
+from contextlib import closing
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -23,6 +24,7 @@ from datapricer.journal import (
 )
 
 from ..brokers.address import Broker
+from ..brokers.base import each
 from ..brokers.topics import Topics
 from ..logs.records import is_market
 from ..loop import Loop
@@ -31,7 +33,8 @@ from .index import RECEIPT
 from .log import Cache, Log
 from .records import Record
 from .scan import Scan
-from .store import Store, Write, each
+from .store import Store, Write
+from .streams import BEGUN, COPY, DONE
 
 T = TypeVar("T")
 
@@ -225,3 +228,22 @@ class JetStreamJournal:
             self._loop = None
             loop.run(self._store.close())
             loop.close()
+
+
+class CopyTarget(JetStreamJournal):
+    """Marked as incomplete from its first commit until `finish`. Workers do not start on such a journal."""
+
+    def __init__(self, broker: Broker, topics: Topics) -> None:
+        super().__init__(broker, topics, write=True)
+        self._begun = False
+
+    def commit(self, changes: Commit) -> None:
+        if not self._begun:
+            self._run(self._store.put([Write(*COPY, BEGUN)]))
+            self._begun = True
+        super().commit(changes)
+
+    def finish(self) -> None:
+        with closing(CopyTarget(self._broker, self._topics)) as target:  # this one is closed by now
+            if (mark := target._run(target._store.last(*COPY))) and mark[1] == BEGUN:
+                target._run(target._store.put([Write(*COPY, DONE)]))

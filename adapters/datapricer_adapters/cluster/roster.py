@@ -11,10 +11,10 @@ import orjson
 from ..brokers import nats_shards
 from ..brokers.base import Lost
 from ..brokers.nats_link import ApiError, NatsLink
-from ..brokers.nats_streams import NO_STREAM, subjects_in
+from ..brokers.nats_streams import NO_STREAM, message_of, subjects_in
 from ..brokers.topics import Topics
 from .sharing import Table
-from .streams import EXPECTED, FENCED, UNDER_WAY, message_of
+from .streams import EXPECTED, FENCED, UNDER_WAY
 
 _TRUSTED = 0.9  # of a lease; the rest allows for the servers' clocks
 _RENEWALS = 5  # in a lease's time
@@ -67,7 +67,8 @@ class Roster:
             found = await message_of(self._link, self._stream, {"last_by_subj": self._table})
         except ApiError as error:
             raise Lost(str(error)) if error.code == NO_STREAM else error from None
-        self._revision, table = (found[0], Table(**orjson.loads(found[1]))) if found else (0, Table({}, []))
+        self._revision, fields = (found[0], orjson.loads(found[1])) if found else (0, {})
+        table = Table(fields.get("owners", {}), fields.get("used", []))
         leases = await subjects_in(self._link, self._stream, self._leases)
         return table, {lease.rpartition(".")[2] for lease in leases}
 

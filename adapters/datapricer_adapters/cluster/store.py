@@ -15,12 +15,12 @@ from datapricer import StateError
 from datapricer.journal import PAGE_ENTRIES, damaged
 
 from ..brokers.address import Broker
-from ..brokers.base import TIMEOUT_S, BrokerError, Lost, backoff_s
+from ..brokers.base import TIMEOUT_S, BrokerError, Lost, backoff_s, each
 from ..brokers.nats_link import ApiError, NatsLink, Outgoing, connect, status_of
-from ..brokers.nats_streams import subjects_in
+from ..brokers.nats_streams import message_of, subjects_in
 from ..brokers.topics import Topics
 from .records import Parts
-from .streams import EXPECTED, FENCED, UNDER_WAY, journal_name, message_of, prepare_journal
+from .streams import EXPECTED, FENCED, UNDER_WAY, journal_name, prepare_journal
 
 T = TypeVar("T")
 
@@ -40,37 +40,31 @@ class Write(NamedTuple):
     expected: int | None = None  # the place of the last of its kind and market
 
 
-async def each(calls: Iterable[Awaitable[T]]) -> list[T]:
-    """At the same time. A failure is raised only once all have ended, so that none writes later."""
-    waiting = list(calls)
-    if len(waiting) <= 1:
-        return [await call for call in waiting]
-    results: list[Any] = await asyncio.gather(*waiting, return_exceptions=True)
-    for result in results:
-        if isinstance(result, BaseException):
-            raise result
-    return results
-
-
 class Store:
     def __init__(self, broker: Broker, topics: Topics, *, write: bool) -> None:
         self.name, self._stream = str(broker), journal_name(topics)
         self._broker, self._topics, self._write = broker, topics, write
         self._link: NatsLink | None = None
         self._connecting, self._room = asyncio.Lock(), asyncio.Semaphore(_OPEN_REQUESTS)
-        self._prepared = False
+        self._reached = self._prepared = False
         self._id, self._numbers = secrets.token_urlsafe(9), itertools.count()
 
-    async def close(self) -> None:
+    async def close(self, cause: Exception | None = None) -> None:
         link, self._link = self._link, None
         if link:
-            link.inbox.fail(Lost("the connection was given up"))
+            link.inbox.fail(Lost(str(cause or "closed")))
             await link.close()
 
     async def _connected(self) -> NatsLink:
         async with self._connecting:
             if not self._link:
-                self._link = await connect(self._broker)
+                try:
+                    self._link = await connect(self._broker)
+                except Lost as error:
+                    if self._reached:
+                        raise
+                    raise BrokerError(f"{self.name}: cannot connect: {error}") from None
+                self._reached = True
                 self._link.patient = True  # requests queue behind each other
             if not self._prepared:
                 try:
@@ -91,14 +85,14 @@ class Store:
                 except Lost as error:
                     cause: Exception = error
                     if link is self._link:
-                        await self.close()  # its server may be the one that is cut off
+                        await self.close(error)  # its server may be the one that is cut off
                 except BrokerError as error:
                     if not (isinstance(error, ApiError) and error.code in UNDER_WAY):
-                        await self.close()
+                        await self.close(error)
                         raise StateError(str(error)) from None
                     cause = error
                 if time.monotonic() > deadline:
-                    raise StateError(f"{self.name}: {cause}")
+                    raise StateError(f"{self.name}: gave up after {PATIENCE_S} s ({cause})")
                 await asyncio.sleep(next(delays))
 
     async def _put(self, writes: Sequence[Write]) -> list[int | None]:

@@ -2,14 +2,14 @@
 
 import asyncio
 import logging
-from base64 import b64decode
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from ..brokers import nats_shards
-from ..brokers.base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Lost
+from ..brokers.base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Lost, Seqs, each
 from ..brokers.nats_feed import DESCRIPTION, consumers
+from ..brokers.nats_handover import refuse_if_behind
 from ..brokers.nats_link import ApiError, NatsLink
 from ..brokers.nats_puller import NS
 from ..brokers.nats_streams import (
@@ -17,6 +17,7 @@ from ..brokers.nats_streams import (
     TOO_FEW_SERVERS,
     Config,
     create_stream,
+    message_of,
     own_streams,
     prepare_streams,
 )
@@ -27,32 +28,22 @@ _log = logging.getLogger("datapricer")
 FORMAT_VERSION = "1"
 EXPECTED = "Nats-Expected-Last-Subject-Sequence"
 FENCED = 10071
+COPY, BEGUN, DONE = ("copy", "last"), b"begun", b"done"  # a subject's last levels, and its messages
 UNDER_WAY = (10158, 10164)  # an earlier write, perhaps this very one, is still being replicated
 
 _REPLICAS = 3
 _OLDEST_SERVER = (2, 14)  # the first that can reset a consumer
 _FORMAT = "datapricer.format"
-_NO_MESSAGE = 10037
 # Others are making the same thing, or it is being made and does not answer yet.
 _RACES = (NO_STREAM, 10014, 10058, 10148)
 _LIMITS = ("max_age", "max_msgs", "max_bytes", "max_msgs_per_subject")
 _ENGINE_WATCH_S = 1
+_CREATION_TRIES = 4
 
 
 def journal_name(topics: Topics) -> str:
     """Of its stream, and the first level of its subjects: no wildcard on the topics' prefix reaches it."""
     return f"{topics.name(of_answers=True)}-journal"
-
-
-async def message_of(link: NatsLink, stream: str, which: dict[str, Any]) -> tuple[int, bytes] | None:
-    """A message's sequence and data, from the stream's leader."""
-    try:
-        message = (await link.api(f"STREAM.MSG.GET.{stream}", which))["message"]
-    except ApiError as error:
-        if error.code == _NO_MESSAGE:
-            return None
-        raise
-    return message["seq"], b64decode(message.get("data", ""))
 
 
 @contextmanager
@@ -113,7 +104,7 @@ async def prepare_journal(link: NatsLink, topics: Topics, *, write: bool) -> Con
         stream = await _stream(link, name, f"{name}.>", **config)
     if stream is None:
         raise BrokerError(
-            f"{link.broker}: holds no state (no stream {name}); is --prefix that of the workers?"
+            f"{link.broker}: holds no state under this prefix; workers or `copy` make the stream {name}"
         )
     # Once it is full, a stream that discards the new refuses commits, which loses nothing.
     for limit in _LIMITS if stream["discard"] == "old" else ("max_age", "max_msgs_per_subject"):
@@ -122,8 +113,8 @@ async def prepare_journal(link: NatsLink, topics: Topics, *, write: bool) -> Con
     return stream
 
 
-async def _follow_engine(link: NatsLink, stream: str, topics: Topics) -> None:
-    """Remove the consumer of a lone engine that has stopped. What it left stays in the work queue."""
+async def _stopped_engines(link: NatsLink, stream: str, topics: Topics) -> list[str]:
+    """The consumers that lone engines have left."""
 
     async def engines() -> dict[str, tuple[int, int, int]]:
         return {
@@ -140,8 +131,7 @@ async def _follow_engine(link: NatsLink, stream: str, topics: Topics) -> None:
                     f"an engine with a state file is serving {topics.events} on {link.broker}; "
                     "stop it, and bring its state over with `datapricer copy`"
                 )
-            await link.api(f"CONSUMER.DELETE.{stream}.{name}", None, TIMEOUT_S)
-            _log.warning("following an engine with a state file; markets that were not copied start afresh")
+    return list(before)
 
 
 async def _make_consumers(link: NatsLink, stream: str, topics: Topics, names: list[str]) -> None:
@@ -153,20 +143,24 @@ async def _make_consumers(link: NatsLink, stream: str, topics: Topics, names: li
             "ack_wait": 600 * NS,  # only for a lost acknowledgement: a new owner resets the consumer
             "max_ack_pending": 8 * BATCH_MESSAGES,
         }
-        await link.api(
-            f"CONSUMER.CREATE.{stream}.{name}", {"stream_name": stream, "config": config}, TIMEOUT_S
-        )
+        call, body = f"CONSUMER.CREATE.{stream}.{name}", {"stream_name": stream, "config": config}
+        for _ in range(_CREATION_TRIES - 1):  # it is refused while the stream is gaining replicas
+            with suppress(Lost):
+                await link.api(call, body, TIMEOUT_S)
+                return
+            await asyncio.sleep(0 if link.inbox.failure else 0.5)
+        await link.api(call, body, TIMEOUT_S)
 
-    missing = [(shard, name) for shard, name in enumerate(nats_shards.CONSUMERS) if name not in names]
-    for failure in await asyncio.gather(*(make(*consumer) for consumer in missing), return_exceptions=True):
-        if failure:
-            raise failure
+    await each(make(shard, name) for shard, name in enumerate(nats_shards.CONSUMERS) if name not in names)
 
 
-async def prepare_cluster(link: NatsLink, topics: Topics) -> str:
+async def prepare_cluster(link: NatsLink, topics: Topics, seqs: Seqs) -> str:
     """Returns the name of the events' stream."""
     journal, transform = await prepare_journal(link, topics, write=True), nats_shards.transform(topics)
     with _racing():
+        mark = await message_of(link, journal["name"], {"last_by_subj": ".".join((journal["name"], *COPY))})
+        if mark and mark[1].endswith(BEGUN):
+            raise Lost("a `datapricer copy` to this cluster is unfinished; if it has stopped, run it again")
         events, *answers = await prepare_streams(link, topics, _REPLICAS, subject_transform=transform)
         name, own = events["name"], own_streams(topics)
         sharded = nats_shards.is_sharded(events, topics)
@@ -177,8 +171,12 @@ async def prepare_cluster(link: NatsLink, topics: Topics) -> str:
                 "or choose another --prefix"
             )
         names = await nats_shards.consumer_names(link, name)
-        if set(names) - set(nats_shards.CONSUMERS):
-            await _follow_engine(link, name, topics)
+        left = await _stopped_engines(link, name, topics) if set(names) - set(nats_shards.CONSUMERS) else []
+        if left or not sharded:
+            remedy = "bring the engine's file over with `datapricer copy`"
+            await refuse_if_behind(link, topics, answers, seqs, remedy)
+        for consumer in left:  # what it had not acknowledged stays in the work queue
+            await link.api(f"CONSUMER.DELETE.{name}.{consumer}", None, TIMEOUT_S)
         if not sharded:
             events |= {"subject_transform": transform}
             await link.api(f"STREAM.UPDATE.{name}", events, TIMEOUT_S)

@@ -1,14 +1,15 @@
 """The serving loop on a worker's share of a cluster's markets."""
 
+import asyncio
 import math
 import re
 import secrets
 import socket
 import time
 from collections.abc import AsyncIterator, Collection
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, closing, suppress
 
-from datapricer import Engine
+from datapricer import Engine, StateError
 
 from ..brokers.address import Broker
 from ..brokers.base import TIMEOUT_S, BrokerError, Feed, Lost
@@ -46,7 +47,7 @@ class Worker(Service):
             # Looking everything over needs every leader, so it is left out while an election may be on.
             prepared = time.monotonic() > self._trusted_until_s
             if prepared:
-                self._stream = await prepare_cluster(link, self._topics)
+                self._stream = await prepare_cluster(link, self._topics, self._seqs)
                 self._answers_stored = link.stored
             link.stored, start_s = self._answers_stored, time.monotonic()
             feed = SharedFeed(link, self._stream, self._topics, self._member)
@@ -59,6 +60,18 @@ class Worker(Service):
                 await feed.owner.stop()
             with suppress(Lost, BrokerError):
                 await feed.owner.leave()
+
+    async def _seqs(self) -> dict[str, int]:
+        """Without reading the markets back, which are mostly other workers'."""
+
+        def read() -> dict[str, int]:
+            with closing(self._journal.reader()) as reader:
+                return reader.markets()
+
+        try:
+            return await asyncio.to_thread(read)
+        except StateError as error:
+            raise Lost(str(error)) from None
 
     def _on_share(self, shards: int) -> None:
         self._monitor.shards = shards

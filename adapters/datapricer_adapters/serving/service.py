@@ -26,6 +26,7 @@ _log = logging.getLogger("datapricer")
 
 _IDLE_S = 0.25  # how soon an idle loop sees that it should stop
 _DRAIN_S = 20
+_REPEAT_S = 10  # before the same trouble is logged again
 # Long enough for an engine whose session we have just taken to take it back.
 _GRACE_S, _GRACE_PROBES = 1.0, 5
 
@@ -121,7 +122,12 @@ class Service:
             raise Lost("stopping with events unacknowledged; the broker keeps them")
 
     def _open_feed(self) -> AbstractAsyncContextManager[Feed]:
-        return open_feed(self._broker, self._topics, self._client_id)
+        return open_feed(self._broker, self._topics, self._client_id, self._seqs)
+
+    async def _seqs(self) -> dict[str, int]:
+        return {
+            name: (await self._engine.totals(market=name)).events for name in await self._engine.markets()
+        }
 
     def _backoff_s(self) -> Iterator[float]:
         return backoff_s(1 if len(self._broker.servers) > 1 else 5)  # a cluster is soon back
@@ -131,6 +137,7 @@ class Service:
         taking a session from another first waits, and gives way if that one takes it back."""
         place = {"broker": str(self._broker), "topic": self._topics.events, "client_id": self._client_id}
         delays, contested = self._backoff_s(), True
+        told: dict[str, float] = {}
         while not self._stopping.is_set():
             since_s = math.inf
             try:
@@ -152,9 +159,13 @@ class Service:
                 _log.error("another client took over this client id; taking it back", extra=place)
                 delays, contested = self._backoff_s(), True
             except Lost as error:
-                _log.warning("no connection; trying again", extra=place | {"cause": str(error)})
-                if time.monotonic() - since_s > _GRACE_S:
-                    delays = self._backoff_s()
+                now_s, cause = time.monotonic(), str(error)
+                if now_s - since_s > _GRACE_S:
+                    delays, told = self._backoff_s(), {}
+                told = {earlier: at_s for earlier, at_s in told.items() if now_s - at_s < _REPEAT_S}
+                if cause not in told:
+                    _log.warning("no connection; trying again", extra=place | {"cause": cause})
+                    told[cause] = now_s
             self._monitor.count_reconnection()
             await self._rest(delays)
 

@@ -1,0 +1,35 @@
+"""A check that the state was copied, when workers follow a lone engine or it follows them."""
+
+from contextlib import suppress
+
+from datapricer import Rejection, read_answer
+
+from .base import BrokerError, Seqs, each
+from .nats_link import NatsLink
+from .nats_streams import Config, message_of, subjects_in
+from .topics import Topics
+
+_AT_ONCE = 32
+
+
+async def refuse_if_behind(
+    link: NatsLink, topics: Topics, answers: list[Config], seqs: Seqs, remedy: str
+) -> None:
+    """A state that lacks an answer that has been published would give that dataset a second price."""
+    held = await seqs()
+
+    async def check(stream: str, subject: str) -> None:
+        last = await message_of(link, stream, {"last_by_subj": subject})
+        with suppress(ValueError):  # anyone may publish anything
+            answer = read_answer(last[1] if last else b"")
+            if not isinstance(answer, Rejection) and answer.seq > (seq := held.get(answer.market, 0)):
+                raise BrokerError(
+                    f"market {answer.market!r} has been answered up to event {answer.seq:,} on this broker, "
+                    f"but this state has {seq:,}; {remedy}. To start afresh, purge the stream {stream}"
+                )
+
+    for stream in answers:
+        subjects = await subjects_in(link, stream["name"], topics.of("*", "*"))
+        subjects = [s for s in subjects if s.endswith((".prices", ".applied"))]
+        for first in range(0, len(subjects), _AT_ONCE):
+            await each(check(stream["name"], subject) for subject in subjects[first : first + _AT_ONCE])

@@ -15,7 +15,7 @@ from datapricer import Engine, Message, StateError, StateReader, checkpoints
 from datapricer.journal import Commit, Snapshot
 from datapricer.market import limits
 from datapricer_adapters.brokers.base import Lost
-from datapricer_adapters.brokers.nats_link import NatsLink
+from datapricer_adapters.brokers.nats_connection import Connection
 from datapricer_adapters.cluster import index, log, records
 from datapricer_adapters.cluster.store import Write
 from model import Model, comparable, micros, random_events
@@ -126,7 +126,7 @@ async def test_a_new_writer_reads_few_records_and_knows_the_oldest_retry(tenant,
 @pytest.mark.parametrize("too_late", [False, True])
 def test_a_commit_whose_reply_is_lost_is_stored_once_and_whole(tenant, monkeypatch, too_late):
     """A second try that comes `too_late` for the server to know its id is refused as another's."""
-    real, losses = NatsLink.store_all, [Lost("cut off")]
+    real, losses = Connection.store_all, [Lost("cut off")]
 
     async def store(link, messages):
         if too_late and not losses:
@@ -136,7 +136,7 @@ def test_a_commit_whose_reply_is_lost_is_stored_once_and_whole(tenant, monkeypat
             raise losses.pop()
         return places
 
-    monkeypatch.setattr(NatsLink, "store_all", store)
+    monkeypatch.setattr(Connection, "store_all", store)
     changes = Commit([entry("a", 1, event=b"x" * 2**20)], [Snapshot("a", 1, b"market")])
     with pytest.raises(StateError, match="another worker") if too_late else nullcontext():
         tenant.journal().commit(changes)

@@ -27,9 +27,9 @@ class Checkpoints:
         # Old snapshots may fill a megabyte for each second of pricing.
         gap_us = max(_KEPT_GAP_US, size_bytes)
         due_us = cost_us * (1 if closing else _WORK_PER_COST) if self._durable else gap_us
-        if market.work_us < due_us:
-            return
         seq = market.counters.seq
+        if market.work_us < due_us or seq == self._latest:
+            return
         changes.snapshots.append(Snapshot(market.name, seq, snapshot.dump(market)))
         if (
             self._latest

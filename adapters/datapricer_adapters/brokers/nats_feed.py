@@ -12,6 +12,7 @@ from typing import Any
 from . import nats_shards
 from .address import Broker
 from .base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Delivery, Link, Seqs, TakenOver
+from .nats_connection import Connection
 from .nats_handover import refuse_if_behind
 from .nats_link import NatsLink, open_link
 from .nats_puller import NS, Orphaned, Puller, acknowledge, large_pull_bytes
@@ -21,7 +22,7 @@ from .topics import Topics
 DESCRIPTION = "datapricer"  # marks a consumer as an engine's
 
 
-async def consumers(link: NatsLink, stream: str) -> list[dict[str, Any]]:
+async def consumers(link: Connection, stream: str) -> list[dict[str, Any]]:
     found: list[dict[str, Any]] = []
     call = f"CONSUMER.LIST.{stream}"
     while page := (await link.api(call, {"offset": len(found)}, TIMEOUT_S)).get("consumers"):

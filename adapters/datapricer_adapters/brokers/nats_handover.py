@@ -5,7 +5,7 @@ from contextlib import suppress
 from datapricer import Rejection, read_answer
 
 from .base import BrokerError, Seqs, each
-from .nats_link import NatsLink
+from .nats_connection import Connection
 from .nats_streams import Config, message_of, subjects_in
 from .topics import Topics
 
@@ -13,7 +13,7 @@ _AT_ONCE = 32
 
 
 async def refuse_if_behind(
-    link: NatsLink, topics: Topics, answers: list[Config], seqs: Seqs, remedy: str
+    link: Connection, topics: Topics, answers: list[Config], seqs: Seqs, remedy: str
 ) -> None:
     """A state that lacks an answer that has been published would give that dataset a second price."""
     held = await seqs()

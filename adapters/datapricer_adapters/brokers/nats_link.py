@@ -1,54 +1,22 @@
-"""A NATS connection whose publishes are confirmed by JetStream."""
+"""A NATS connection for events and answers, whose publishes are confirmed by JetStream."""
 
-import asyncio
-import random
 import re
-import ssl
-import time
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
-from contextlib import asynccontextmanager, contextmanager, suppress
-from dataclasses import dataclass, field
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
 from itertools import zip_longest
-from typing import Any, TypeAlias
 
-import nats.errors
 import orjson
 from nats.aio.msg import Msg
 
-from .address import Broker, tls_context
-from .base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Inbox, Lost
-from .nats_client import SLOWEST_BYTES_PER_S, Client
+from .address import Broker
+from .base import BATCH_MESSAGES, TIMEOUT_S, Lost
+from .nats_client import SLOWEST_BYTES_PER_S
+from .nats_connection import UNAVAILABLE, Connection, as_lost, connect, is_passing, status_of
 
 TAG_HEADER = "Datapricer-Tag"
 
-Outgoing: TypeAlias = tuple[str, bytes, dict[str, str] | None]  # subject, data, headers
-
 _TAG = re.compile(r"[A-Za-z0-9_-]{1,64}")
 _TAG_BYTES = 100  # headers count towards max_payload
-_DENIAL = re.compile(r'permissions violation for (publish|subscription) to "(.*?)"')
-_UNAVAILABLE = 503
-_PASSING_REFUSALS = (10008, 10118, 10119, 10167)  # no leader; stream or consumer offline; too many requests
-# What is sent to a leader that has just died is never answered, so a cluster is not waited for long.
-_CLUSTER_TIMEOUT_S = 2
-
-
-class ApiError(BrokerError):
-    def __init__(self, message: str, code: int) -> None:
-        super().__init__(message)
-        self.code = code
-
-
-@contextmanager
-def as_lost() -> Iterator[None]:
-    try:
-        yield
-    except (nats.errors.Error, OSError) as error:
-        raise Lost(str(error) or "the broker did not reply") from None
-
-
-def status_of(message: Msg) -> str | None:
-    """Set on a message that is the server's own word."""
-    return message.headers.get("Status") if message.headers else None
 
 
 def tag_of(message: Msg) -> str | None:
@@ -56,178 +24,12 @@ def tag_of(message: Msg) -> str | None:
     return tag if tag and _TAG.fullmatch(tag) else None
 
 
-@dataclass(slots=True)
-class _Exchange:
-    replies: dict[str, list[Msg]]  # by reply subject
-    is_last: Callable[[Msg], object] | None  # by default, a message has one reply
-    left: int
-    subjects: list[str]
-    ended: asyncio.Event = field(default_factory=asyncio.Event)
-
-
-class _Inbox(Inbox):
-    def __init__(self) -> None:
-        super().__init__()
-        self.exchanges: dict[str, _Exchange] = {}  # by reply subject
-
-    def fail(self, error: Exception) -> None:
-        super().fail(error)
-        for exchange in self.exchanges.values():
-            exchange.ended.set()
-
-
-class NatsLink:
+class NatsLink(Connection):
     def __init__(self, broker: Broker) -> None:
-        self.inbox: Inbox = (inbox := _Inbox())
-        self.max_bytes = 0
-        self.client = Client()
+        super().__init__(broker)
         self.stored = True  # whether a stream takes what is published, and so confirms it
-        self.timeout_s: float = TIMEOUT_S
-        self.patient = False  # whether a request goes on waiting while others get replies
-        self.broker = broker
-        self._exchanges = inbox.exchanges
-        self._heard_s = 0.0
-        self._replies = ""
-        self._sent = 0
         self._unconfirmed: dict[str, tuple[int, str]] = {}  # by reply subject: index and subject
         self._refusals: dict[int, str] = {}
-
-    async def open(self, connect_timeout_s: int) -> None:
-        broker, (username, password) = self.broker, self.broker.credentials
-        with as_lost():
-            try:
-                await self.client.connect(
-                    [str(broker)],
-                    name="datapricer",
-                    tls=tls_context(broker),
-                    user=username,
-                    password=password if username else None,
-                    token=None if username else password,
-                    # Its own reconnection would carry on past messages lost in between.
-                    allow_reconnect=False,
-                    connect_timeout=connect_timeout_s,
-                    ping_interval=10,
-                    error_cb=self._on_error,
-                    closed_cb=self._on_closed,
-                )
-            except ssl.SSLCertVerificationError as error:
-                raise BrokerError(
-                    f"{broker}: its certificate is not trusted: {error.verify_message}"
-                ) from None
-            except nats.errors.SecureConnWantedError:
-                raise BrokerError(f"{broker} does not offer TLS") from None
-            except nats.errors.Error as error:
-                if "authorization violation" in str(error).lower():
-                    raise BrokerError(
-                        f"{broker} refused the login; check the username and password"
-                    ) from None
-                raise
-            self.max_bytes, self._replies = self.client.max_payload, self.client.new_inbox()
-            await self.client.subscribe(f"{self._replies}.*", cb=self._on_reply)
-
-    async def close(self) -> None:
-        try:
-            with suppress(Lost), as_lost():
-                if self.client.is_connected:
-                    await asyncio.wait_for(
-                        self.client.flush(), 0.2 if self.inbox.failure else 2
-                    )  # the last acknowledgements
-        finally:
-            with suppress(Lost), as_lost():
-                await self.client.close()
-
-    async def _on_closed(self) -> None:
-        self.inbox.fail(Lost(f"the connection closed: {self.client.last_error or 'by the broker'}"))
-
-    async def _on_error(self, error: Exception) -> None:
-        if isinstance(error, OSError) and not self._replies:
-            raise error  # while connecting, or nats-py would try this one server for two minutes
-        denial = _DENIAL.search(str(error).lower())  # nats-py has lowered the subject's case
-        if not denial:
-            # A broken connection is reported by its closing, and one message's bad headers harm nothing.
-            if isinstance(error, nats.errors.SlowConsumerError):
-                self.inbox.fail(Lost(str(error)))
-            return
-        if denial[1] == "publish":
-            # One comes for each message refused, so this one is for the first.
-            for reply, (_, subject) in self._unconfirmed.items():
-                if subject.lower() == denial[2]:
-                    self._confirm(reply, "not permitted")
-                    return
-        asked = (subject for exchange in self._exchanges.values() for subject in exchange.subjects)
-        guess = re.sub(r"^(\$js\.\w+|_inbox)", lambda start: start[0].upper(), denial[2])
-        subject = next((subject for subject in asked if subject.lower() == denial[2]), guess)
-        self.inbox.fail(BrokerError(f"{self.broker} refused the {denial[1]} to {subject!r}: not permitted"))
-
-    def _next_reply(self) -> str:
-        self._sent += 1
-        return f"{self._replies}.{self._sent}"
-
-    async def _exchange(
-        self, messages: Sequence[Outgoing], is_last: Callable[[Msg], object] | None, timeout_s: float
-    ) -> list[list[Msg]]:
-        """Each message's replies. Any number of exchanges may be open."""
-        exchange = _Exchange(
-            {self._next_reply(): [] for _ in messages}, is_last, len(messages), [sent[0] for sent in messages]
-        )
-        self._exchanges.update(dict.fromkeys(exchange.replies, exchange))
-        try:
-            with as_lost():
-                for reply, (subject, data, headers) in zip(exchange.replies, messages, strict=True):
-                    await self.client.publish(subject, data, reply, headers)
-            sent_s = time.monotonic()
-            while exchange.left and not self.inbox.failure:
-                left_s = max(sent_s, self._heard_s if self.patient else 0) + timeout_s - time.monotonic()
-                if left_s <= 0:
-                    raise Lost(f"no reply from JetStream in {timeout_s:g} s: it has no leader, or no quorum")
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(left_s):
-                        await exchange.ended.wait()
-        finally:
-            for reply in exchange.replies:
-                self._exchanges.pop(reply, None)
-        if self.inbox.failure:
-            raise self.inbox.failure
-        if any(status_of(replies[-1]) == str(_UNAVAILABLE) for replies in exchange.replies.values()):
-            raise Lost(
-                "JetStream does not answer: it has no leader, or is not enabled (nats-server --jetstream)"
-            )
-        return list(exchange.replies.values())
-
-    async def request(self, subject: str, data: bytes, is_last: Callable[[Msg], object]) -> list[Msg]:
-        """For one that has many replies."""
-        return (await self._exchange([(subject, data, None)], is_last, self.timeout_s))[0]
-
-    def _result(self, what: str, reply: Msg) -> dict[str, Any] | ApiError:
-        result: dict[str, Any] = orjson.loads(reply.data)
-        if not (error := result.get("error")):
-            return result
-        message, code = f"JetStream refused {what}: {error.get('description')}", error.get("err_code")
-        if error.get("code") == _UNAVAILABLE or code in _PASSING_REFUSALS:
-            raise Lost(message)
-        return ApiError(f"{self.broker}: {message}", code)
-
-    async def api(
-        self, call: str, body: dict[str, Any] | None = None, timeout_s: float | None = None
-    ) -> dict[str, Any]:
-        """Ask JetStream. A refusal that is not for the moment only is an `ApiError`."""
-        message = f"$JS.API.{call}", orjson.dumps(body) if body else b"", None
-        [[reply]] = await self._exchange([message], None, timeout_s or self.timeout_s)
-        if isinstance(result := self._result(call, reply), ApiError):
-            raise result
-        return result
-
-    async def store_all(self, messages: Sequence[Outgoing]) -> list[int | ApiError]:
-        """Each message's sequence in its stream, or why it was refused."""
-        replies = await self._exchange(messages, None, self.timeout_s)
-        results = (self._result(sent[0], reply) for sent, [reply] in zip(messages, replies, strict=True))
-        return [result if isinstance(result, ApiError) else result["seq"] for result in results]
-
-    async def store(self, subject: str, data: bytes, headers: dict[str, str] | None = None) -> int:
-        [result] = await self.store_all([(subject, data, headers)])
-        if isinstance(result, ApiError):
-            raise result
-        return result
 
     async def listen(self, topics: Sequence[str]) -> None:
         async def keep(message: Msg) -> None:
@@ -269,25 +71,25 @@ class NatsLink:
             if left == (left := len(self._unconfirmed)):
                 raise Lost(f"no confirmation from the broker in {timeout_s:.0f} s")
 
+    def _on_denial(self, action: str, lowered: str) -> None:
+        # One comes for each message refused, so this one is for the first.
+        for reply, (_, subject) in self._unconfirmed.items():
+            if action == "publish" and subject.lower() == lowered:
+                self._confirm(reply, "not permitted")
+                return
+        super()._on_denial(action, lowered)
+
     async def _on_reply(self, message: Msg) -> None:
-        if exchange := self._exchanges.get(message.subject):
-            self._heard_s = time.monotonic()
-            exchange.replies[message.subject].append(message)
-            if not exchange.is_last or exchange.is_last(message):
-                del self._exchanges[message.subject]
-                exchange.left -= 1
-                if not exchange.left:
-                    exchange.ended.set()
-        elif message.subject not in self._unconfirmed:
-            return  # nobody waits for it any longer
+        if message.subject not in self._unconfirmed:
+            await super()._on_reply(message)
         elif message.data.startswith(b'{"stream"'):
             self._confirm(message.subject, None)
         elif message.data.startswith(b'{"error"'):
             error = orjson.loads(message.data)["error"]
-            if error.get("err_code") in _PASSING_REFUSALS:
+            if is_passing(error):
                 self.inbox.fail(Lost(error["description"]))
             self._confirm(message.subject, error.get("description", "refused"))
-        elif status_of(message) == str(_UNAVAILABLE):
+        elif status_of(message) == str(UNAVAILABLE):
             leaf = self._unconfirmed[message.subject][1].rpartition(".")[2]
             self.inbox.fail(
                 Lost(f"no stream takes the {leaf}: no engine has served this prefix, or there is no leader")
@@ -300,27 +102,9 @@ class NatsLink:
             self.inbox.wake()
 
 
-async def connect(broker: Broker) -> NatsLink:
-    """To any of its servers. They are tried in random order, as one may listen and yet be cut off."""
-    servers = broker.servers
-    for tried, server in enumerate(random.sample(servers, len(servers)), 1):
-        link = NatsLink(server)
-        try:
-            await link.open(_CLUSTER_TIMEOUT_S if len(servers) > 1 else 5)
-        except BaseException as error:
-            await link.close()
-            if not isinstance(error, Lost) or tried == len(servers):
-                raise
-        else:
-            break
-    if len(servers) > 1 or link.client.discovered_servers:
-        link.timeout_s = link.client.timeout_s = _CLUSTER_TIMEOUT_S
-    return link
-
-
 @asynccontextmanager
 async def open_link(broker: Broker) -> AsyncIterator[NatsLink]:
-    link = await connect(broker)
+    link = await connect(broker, NatsLink)
     try:
         yield link
     except Lost as error:

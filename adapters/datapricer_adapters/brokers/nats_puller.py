@@ -11,7 +11,8 @@ from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
 
 from .base import BATCH_BYTES, Delivery, Lost, TakenOver
-from .nats_link import NatsLink, as_lost, status_of, tag_of
+from .nats_connection import Connection, as_lost, status_of
+from .nats_link import tag_of
 
 NS = 10**9
 
@@ -22,7 +23,7 @@ class Orphaned(Lost):
     """Nothing answers to the consumer's name."""
 
 
-def large_pull_bytes(link: NatsLink) -> int:
+def large_pull_bytes(link: Connection) -> int:
     """Room for a batch, or for the largest message with its subjects."""
     return BATCH_BYTES + link.max_bytes
 
@@ -31,7 +32,7 @@ class Puller:
     """After a fault it puts nothing more in the inbox, as later messages would overtake lost ones."""
 
     def __init__(
-        self, link: NatsLink, stream: str, consumer: str, topic_of: Callable[[str], str] = str
+        self, link: Connection, stream: str, consumer: str, topic_of: Callable[[str], str] = str
     ) -> None:
         self.fault: Lost | None = None
         self.at_broker = 0  # messages still to come
@@ -117,7 +118,7 @@ class Puller:
         self._link.inbox.put(topic, data, (self, message.reply), receipt, True, tag)
 
 
-async def acknowledge(link: NatsLink, batch: Sequence[Delivery]) -> None:
+async def acknowledge(link: Connection, batch: Sequence[Delivery]) -> None:
     with as_lost():
         for delivery in batch:
             await link.client.publish(delivery.handle[1])

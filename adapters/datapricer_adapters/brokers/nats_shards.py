@@ -4,7 +4,7 @@ The server appends a hash of the market to each event's subject as it stores it,
 shards has a consumer.
 """
 
-from .nats_link import NatsLink
+from .nats_connection import Connection
 from .nats_streams import Config
 from .topics import Topics
 
@@ -42,5 +42,5 @@ def leases(topics: Topics) -> tuple[str, str]:
     return f"KV_{bucket(topics)}", f"$KV.{bucket(topics)}.lease.*"
 
 
-async def consumer_names(link: NatsLink, stream: str) -> list[str]:
+async def consumer_names(link: Connection, stream: str) -> list[str]:
     return (await link.api(f"CONSUMER.NAMES.{stream}")).get("consumers") or []

@@ -6,7 +6,8 @@ from itertools import zip_longest
 from typing import Any, TypeAlias
 
 from .base import TIMEOUT_S, BrokerError, Lost
-from .nats_link import ApiError, NatsLink
+from .nats_connection import ApiError, Connection
+from .nats_link import NatsLink
 from .topics import Topics
 
 _log = logging.getLogger("datapricer")
@@ -40,7 +41,7 @@ def overlap(one: str, other: str) -> bool:
     return True
 
 
-async def _streams(link: NatsLink, subject: str) -> list[Config]:
+async def _streams(link: Connection, subject: str) -> list[Config]:
     """Those that take any of the subject's messages. STREAM.LIST would wait for any that has no leader."""
     names = (await link.api("STREAM.NAMES", {"subject": subject})).get("streams") or []
     try:
@@ -53,7 +54,9 @@ def _takes_all(streams: list[Config], subject: str) -> bool:
     return any(_covers(taken, subject) for stream in streams for taken in stream["subjects"])
 
 
-async def create_stream(link: NatsLink, name: str, subjects: list[str], replicas: int, **config: Any) -> None:
+async def create_stream(
+    link: Connection, name: str, subjects: list[str], replicas: int, **config: Any
+) -> None:
     """With as many of the replicas as there are servers for."""
     config |= {"name": name, "subjects": subjects, "storage": "file"}
     for count in range(replicas, 0, -1):
@@ -65,7 +68,7 @@ async def create_stream(link: NatsLink, name: str, subjects: list[str], replicas
                 raise
 
 
-async def message_of(link: NatsLink, stream: str, which: dict[str, Any]) -> tuple[int, bytes] | None:
+async def message_of(link: Connection, stream: str, which: dict[str, Any]) -> tuple[int, bytes] | None:
     """A message's sequence and data, from the stream's leader."""
     try:
         message = (await link.api(f"STREAM.MSG.GET.{stream}", which))["message"]
@@ -76,7 +79,7 @@ async def message_of(link: NatsLink, stream: str, which: dict[str, Any]) -> tupl
     return message["seq"], b64decode(message.get("data", ""))
 
 
-async def subjects_in(link: NatsLink, stream: str, pattern: str) -> list[str]:
+async def subjects_in(link: Connection, stream: str, pattern: str) -> list[str]:
     """Those that the stream holds a message on. There are none if there is no such stream."""
     found: list[str] = []
     while True:

@@ -89,9 +89,8 @@ class Log:
                 await store.put([Write("index", self.market, self._unsaved[0].dump())])
                 del self._unsaved[0]
             if self._index_is_due():
-                drafts += filter(
-                    None, await store.put([Write("index", self.market, self.index.open_segment().dump())])
-                )
+                draft = Write("index", self.market, self.index.open_segment().dump())
+                drafts += filter(None, await store.put([draft]))
                 self._unindexed_records = self._unindexed_bytes = 0
             outdated, self._drafts, self._indexed = self._drafts, drafts, True
             await store.delete(outdated)
@@ -140,8 +139,7 @@ class Log:
     async def snapshot(self, seq: int) -> Snapshot | None:
         for taken in sorted((taken for taken in self.index.snapshots if taken <= seq), reverse=True):
             # The market's writer may have dropped it since the index was read.
-            if (
-                data := await self._store.get_parts("snapshot", self.market, self.index.snapshots[taken])
-            ) is not None:
+            data = await self._store.get_parts("snapshot", self.market, self.index.snapshots[taken])
+            if data is not None:
                 return Snapshot(self.market, taken, data)
         return None

@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 from ..brokers.base import Lost
-from ..brokers.nats_link import NatsLink
+from ..brokers.nats_connection import Connection
 from ..brokers.nats_puller import Puller
 from ..brokers.nats_shards import UNSORTED
 from ..brokers.nats_streams import subjects_in
@@ -45,7 +45,7 @@ class Member:
 class Owner:
     """For one connection."""
 
-    def __init__(self, link: NatsLink, stream: str, topics: Topics, member: Member) -> None:
+    def __init__(self, link: Connection, stream: str, topics: Topics, member: Member) -> None:
         self.roster = Roster(link, topics, member.name, member.lease_s)
         self.in_hand: set[int] = set()  # the shards of the batch being answered
         self._link, self._stream, self._topics, self._member = link, stream, topics, member

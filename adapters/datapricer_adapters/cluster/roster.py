@@ -10,7 +10,7 @@ import orjson
 
 from ..brokers import nats_shards
 from ..brokers.base import Lost
-from ..brokers.nats_link import ApiError, NatsLink
+from ..brokers.nats_connection import ApiError, Connection
 from ..brokers.nats_streams import NO_STREAM, message_of, subjects_in
 from ..brokers.topics import Topics
 from .sharing import Table
@@ -21,7 +21,7 @@ _RENEWALS = 5  # in a lease's time
 
 
 class Roster:
-    def __init__(self, link: NatsLink, topics: Topics, worker: str, lease_s: int) -> None:
+    def __init__(self, link: Connection, topics: Topics, worker: str, lease_s: int) -> None:
         self._link, self._lease_s = link, lease_s
         self._stream, self._leases = nats_shards.leases(topics)
         self._lease, self._table = (

@@ -5,7 +5,7 @@ import time
 
 from ..brokers import nats_shards
 from ..brokers.base import TIMEOUT_S, BrokerError, Lost
-from ..brokers.nats_link import NatsLink
+from ..brokers.nats_connection import Connection
 from ..brokers.nats_puller import Puller
 from .roster import Roster
 
@@ -15,11 +15,11 @@ _RESET_S, _PAUSE_S = 1, 0.2
 class Shard:
     """Its consumer is reset, not replaced: while a server is down, making one takes an election."""
 
-    def __init__(self, link: NatsLink, stream: str, number: int, roster: Roster) -> None:
+    def __init__(self, link: Connection, stream: str, number: int, roster: Roster) -> None:
         self.puller: Puller | None = None
         self._starting = asyncio.create_task(self._start(link, stream, nats_shards.CONSUMERS[number], roster))
 
-    async def _start(self, link: NatsLink, stream: str, consumer: str, roster: Roster) -> None:
+    async def _start(self, link: Connection, stream: str, consumer: str, roster: Roster) -> None:
         deadline = time.monotonic() + TIMEOUT_S
         while not (link.inbox.failure or roster.lapsed):
             try:

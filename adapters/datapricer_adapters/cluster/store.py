@@ -16,7 +16,7 @@ from datapricer.journal import PAGE_ENTRIES, damaged
 
 from ..brokers.address import Broker
 from ..brokers.base import TIMEOUT_S, BrokerError, Lost, backoff_s, each
-from ..brokers.nats_link import ApiError, NatsLink, Outgoing, connect, status_of
+from ..brokers.nats_connection import ApiError, Connection, Outgoing, connect, status_of
 from ..brokers.nats_streams import message_of, subjects_in
 from ..brokers.topics import Topics
 from .records import Parts
@@ -44,7 +44,7 @@ class Store:
     def __init__(self, broker: Broker, topics: Topics, *, write: bool) -> None:
         self.name, self._stream = str(broker), journal_name(topics)
         self._broker, self._topics, self._write = broker, topics, write
-        self._link: NatsLink | None = None
+        self._link: Connection | None = None
         self._connecting, self._room = asyncio.Lock(), asyncio.Semaphore(_OPEN_REQUESTS)
         self._reached = self._prepared = False
         self._id, self._numbers = secrets.token_urlsafe(9), itertools.count()
@@ -55,11 +55,11 @@ class Store:
             link.inbox.fail(Lost(str(cause or "closed")))
             await link.close()
 
-    async def _connected(self) -> NatsLink:
+    async def _connected(self) -> Connection:
         async with self._connecting:
             if not self._link:
                 try:
-                    self._link = await connect(self._broker)
+                    self._link = await connect(self._broker, Connection)
                 except Lost as error:
                     if self._reached:
                         raise
@@ -75,7 +75,7 @@ class Store:
                 self._prepared = True
             return self._link
 
-    async def _ask(self, ask: Callable[[NatsLink], Awaitable[T]]) -> T:
+    async def _ask(self, ask: Callable[[Connection], Awaitable[T]]) -> T:
         deadline, delays = time.monotonic() + PATIENCE_S, backoff_s(0.5)
         async with self._room:
             while True:
@@ -105,7 +105,7 @@ class Store:
                 headers[EXPECTED] = str(expected)
             messages.append((f"{self._stream}.{kind}.{market}", data, headers))
 
-        async def put(link: NatsLink) -> list[int | None]:
+        async def put(link: Connection) -> list[int | None]:
             results = await link.store_all(messages)
             for result in results:
                 if isinstance(result, ApiError) and result.code != FENCED:
@@ -115,7 +115,7 @@ class Store:
         return await self._ask(put)
 
     async def _part_bytes(self) -> int:
-        async def max_bytes(link: NatsLink) -> int:
+        async def max_bytes(link: Connection) -> int:
             return link.max_bytes
 
         return min(_PART_BYTES, (self._link.max_bytes if self._link else await self._ask(max_bytes)) // 2)
@@ -161,7 +161,7 @@ class Store:
         """From any replica, which may lag: what it gives is right, but may end early."""
         body = {"seq": start, "next_by_subj": subject, "batch": count, "max_bytes": _PART_BYTES}
 
-        async def read(link: NatsLink) -> list[tuple[int, bytes]]:
+        async def read(link: Connection) -> list[tuple[int, bytes]]:
             call, page = f"$JS.API.DIRECT.GET.{self._stream}", list[tuple[int, bytes]]()
             for reply in (await link.request(call, orjson.dumps(body), status_of))[:-1]:
                 headers = reply.headers or {}

@@ -8,9 +8,10 @@ from typing import Any
 
 from ..brokers import nats_shards
 from ..brokers.base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Lost, Seqs, each
+from ..brokers.nats_connection import ApiError, Connection
 from ..brokers.nats_feed import DESCRIPTION, consumers
 from ..brokers.nats_handover import refuse_if_behind
-from ..brokers.nats_link import ApiError, NatsLink
+from ..brokers.nats_link import NatsLink
 from ..brokers.nats_puller import NS
 from ..brokers.nats_streams import (
     NO_STREAM,
@@ -54,7 +55,7 @@ def _racing() -> Iterator[None]:
         raise Lost(str(error)) if error.code in _RACES else error from None
 
 
-def _check_server(link: NatsLink) -> None:
+def _check_server(link: Connection) -> None:
     version = link.client.connected_server_version
     if (version.major, version.minor) < _OLDEST_SERVER:
         oldest = ".".join(map(str, _OLDEST_SERVER))
@@ -63,7 +64,7 @@ def _check_server(link: NatsLink) -> None:
         )
 
 
-async def _stream(link: NatsLink, name: str, subject: str, **config: Any) -> Config | None:
+async def _stream(link: Connection, name: str, subject: str, **config: Any) -> Config | None:
     """One of our own. With a configuration, it is made if it is missing."""
     try:
         found: Config = (await link.api(f"STREAM.INFO.{name}"))["config"]
@@ -85,7 +86,7 @@ async def _stream(link: NatsLink, name: str, subject: str, **config: Any) -> Con
     return found
 
 
-async def _replicate(link: NatsLink, stream: Config) -> None:
+async def _replicate(link: Connection, stream: Config) -> None:
     """Bring one that was made on fewer servers up to its replicas."""
     for count in range(_REPLICAS, stream["num_replicas"], -1):
         try:
@@ -96,7 +97,7 @@ async def _replicate(link: NatsLink, stream: Config) -> None:
                 raise
 
 
-async def prepare_journal(link: NatsLink, topics: Topics, *, write: bool) -> Config:
+async def prepare_journal(link: Connection, topics: Topics, *, write: bool) -> Config:
     _check_server(link)
     name = journal_name(topics)
     config = {"discard": "new", "allow_direct": True, "deny_purge": True} if write else {}
@@ -113,7 +114,7 @@ async def prepare_journal(link: NatsLink, topics: Topics, *, write: bool) -> Con
     return stream
 
 
-async def _stopped_engines(link: NatsLink, stream: str, topics: Topics) -> list[str]:
+async def _stopped_engines(link: Connection, stream: str, topics: Topics) -> list[str]:
     """The consumers that lone engines have left."""
 
     async def engines() -> dict[str, tuple[int, int, int]]:
@@ -134,7 +135,7 @@ async def _stopped_engines(link: NatsLink, stream: str, topics: Topics) -> list[
     return list(before)
 
 
-async def _make_consumers(link: NatsLink, stream: str, topics: Topics, names: list[str]) -> None:
+async def _make_consumers(link: Connection, stream: str, topics: Topics, names: list[str]) -> None:
     async def make(shard: int, name: str) -> None:
         config = {
             "durable_name": name,

@@ -1,15 +1,22 @@
 """What 10,000 markets cost a cluster and its worker, against one market with the same events. Linux only."""
 
+import asyncio
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 
+import orjson
+
+from datapricer_adapters import Broker
+from datapricer_adapters.brokers import open_link
 from datapricer_adapters.logs.generate import generate
 from harness import print_machine, print_table
 from sites import LONG_LEASE, Site, site
 
 MARKETS, BUYERS, DATASETS = 10_000, 20, 10
+TRICKLE_PER_S = 12
 MIB = 2**20
 
 
@@ -19,6 +26,23 @@ def memory_mib(process: subprocess.Popen[bytes]) -> float:
 
 def cpu_s(process: subprocess.Popen[bytes]) -> float:
     return sum(map(int, Path(f"/proc/{process.pid}/stat").read_text().split()[13:15])) / 100
+
+
+def cores(processes: list[subprocess.Popen[bytes]], meanwhile: Callable[[], None]) -> str:
+    """Of the first process, and of the busiest of the others."""
+    before_s, start = list(map(cpu_s, processes)), time.perf_counter()
+    meanwhile()
+    used = [(cpu_s(p) - s) / (time.perf_counter() - start) for p, s in zip(processes, before_s, strict=True)]
+    return f"{used[0]:.2f}, {max(used[1:]):.2f}"
+
+
+async def trickle(place: Site, markets: list[str], dataset: dict[str, object]) -> None:
+    async with open_link(Broker(place.cluster.url)) as link:
+        start = time.perf_counter()
+        for number in range(20 * TRICKLE_PER_S):
+            await asyncio.sleep(start + number / TRICKLE_PER_S - time.perf_counter())
+            subject = f"datapricer.{markets[number % len(markets)]}.events"
+            await link.publish([(subject, orjson.dumps(dataset | {"id": f"trickle-{number}"}))])
 
 
 def journal_bytes(place: Site) -> int:
@@ -41,18 +65,19 @@ def costs(markets: int) -> dict[str, str]:
             place.pour(datasets[first : first + MARKETS])
             place.rate(0, BUYERS * markets + first + MARKETS)
         busy_s = [cpu_s(process) - s for process, s in zip((worker.process, *servers), before_s, strict=True)]
+        grown_bytes = journal_bytes(place) - registered_bytes
         time.sleep(20)
-        before_s = [cpu_s(process) for process in (worker.process, *servers)]
-        time.sleep(10)
-        idle_s = [cpu_s(process) - s for process, s in zip((worker.process, *servers), before_s, strict=True)]
+        idle = cores([worker.process, *servers], lambda: time.sleep(10))
+        steady = cores([worker.process, *servers], lambda: asyncio.run(trickle(place, names, events[-1])))
         found = {
             "worker's CPU for a dataset (µs)": f"{busy_s[0] / count * 1e6:,.0f}",
             "busiest server's CPU for a dataset (µs)": f"{max(busy_s[1:]) / count * 1e6:,.0f}",
-            "journal for a dataset (bytes)": f"{(journal_bytes(place) - registered_bytes) / count:,.0f}",
+            "journal for a dataset (bytes)": f"{grown_bytes / count:,.0f}",
             "worker's memory, empty (MiB)": f"{empty_mib:,.0f}",
             "worker's memory (MiB)": f"{memory_mib(worker.process):,.0f}",
             "largest server's memory (MiB)": f"{max(map(memory_mib, servers)):,.0f}",
-            "idle worker, idle server (cores)": f"{idle_s[0] / 10:.2f}, {max(idle_s[1:]) / 10:.2f}",
+            "worker, busiest server: idle (cores)": idle,
+            f"worker, busiest server: {TRICKLE_PER_S} datasets a second (cores)": steady,
         }
         heir = place.serve(*LONG_LEASE).ready()
         worker.end()

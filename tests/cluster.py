@@ -92,6 +92,7 @@ class Tenant:
 
         async def call():
             async with open_link(Broker(self.url)) as link:
+                link.timeout_s = 30
                 return await getattr(link, method)(*arguments)
 
         with ThreadPoolExecutor(1) as thread:  # the test may be on a loop

@@ -114,6 +114,11 @@ def comparable(answer):
     return fields
 
 
+def unmarked(answers):
+    """After a fault, the first copy of an answer that is heard may be marked as a duplicate."""
+    return [{name: value for name, value in answer.items() if name != "duplicate"} for answer in answers]
+
+
 def random_events(rng, count, *, markets=("default", "eu"), crowd=0):
     """Every type of event, with ties, retries, conflicts and buyers who are not there yet."""
     events, buyers = [], defaultdict(list)

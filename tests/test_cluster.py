@@ -15,7 +15,7 @@ import pytest
 from brokers import wait_for
 from cluster import Tenant
 from datapricer_adapters import replay
-from model import random_events
+from model import random_events, unmarked
 from support import COMMAND, exact, read_lines
 
 MARKETS = [f"m{number}" for number in range(8)]
@@ -64,10 +64,6 @@ class Load:
         stored = cli("export", "--answers", "--state", self.cluster.url).stdout.splitlines()
         assert sorted(map(json_of, map(exact, stored))) == sorted(accepted)
         assert cli("verify", "--state", self.cluster.url).exit_code == 0
-
-
-def unmarked(answers):
-    return [{name: value for name, value in answer.items() if name != "duplicate"} for answer in answers]
 
 
 def json_of(answer):

@@ -11,6 +11,7 @@ from contextlib import AsyncExitStack, nullcontext
 
 import pytest
 
+from cluster import Tenant
 from datapricer import Engine, Message, StateError, StateReader, checkpoints
 from datapricer.journal import Commit, Snapshot
 from datapricer.market import limits
@@ -18,7 +19,7 @@ from datapricer_adapters.brokers.base import Lost
 from datapricer_adapters.brokers.nats_connection import Connection
 from datapricer_adapters.cluster import index, log, records
 from datapricer_adapters.cluster.store import Write
-from model import Model, comparable, micros, random_events
+from model import Model, comparable, micros, random_events, unmarked
 from support import ROOT
 from test_journal import entry
 
@@ -93,8 +94,7 @@ async def test_random_events_through_rival_writers_get_the_models_answers(tenant
                 groups = await engines[turn].deliver(batch, source="stream")
             except StateError:  # one of its markets may be stored, and so comes back as duplicates
                 groups = await engines[turn].deliver(batch, source="stream")
-                expected = [answer | {"duplicate": None} for answer in expected]
-                assert [comparable(answer) | {"duplicate": None} for [answer] in groups] == expected
+                assert unmarked(comparable(answer) for [answer] in groups) == unmarked(expected)
             else:
                 assert [comparable(answer) for [answer] in groups] == expected
     async with Engine(tenant.journal()) as engine:
@@ -144,8 +144,9 @@ def test_a_commit_whose_reply_is_lost_is_stored_once_and_whole(tenant, monkeypat
     assert (losses, reader.after(0), [reader.snapshot("a", 1)]) == ([], changes.entries, changes.snapshots)
 
 
-def test_a_commit_gets_round_a_server_that_freezes(tenant):
-    journal, cluster = tenant.journal(), tenant.cluster
+def test_a_commit_gets_round_a_server_that_freezes(cluster, request):
+    journal = Tenant(cluster.start()).journal()
+    request.addfinalizer(journal.close)
     journal.commit(Commit([entry("a", 1)]))
     [name] = [name for name, url in cluster.urls.items() if url == str(journal._store._link.broker)]
     cluster.processes[name].send_signal(signal.SIGSTOP)

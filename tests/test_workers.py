@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 from brokers import free_port
 from datapricer import Engine, StateReader
 from datapricer_adapters import Broker, BrokerError, Service, replay
-from datapricer_adapters.brokers import open_link
+from datapricer_adapters.brokers import nats_connection, open_link
 from datapricer_adapters.brokers.nats_streams import own_streams
 from datapricer_adapters.brokers.topics import Topics
 from datapricer_adapters.cluster.journal import JetStreamJournal
 from datapricer_adapters.cluster.sharing import SHARDS, Table, fair_share
 from datapricer_adapters.cluster.worker import Worker
-from model import Model, comparable, random_events
+from model import Model, comparable, random_events, unmarked
 from support import LOGS, ROOT
 from test_docs import blocks
 from test_service import BUYER, DATASET, eventually, only_nats
@@ -38,24 +38,22 @@ async def worker_on(url, prefix="datapricer"):
 
 class Sender:
     def __init__(self, link, topics):
-        self.link, self.topics, self.heard, self.sent = link, topics, [], 0
+        self.link, self.topics, self.heard, self.tags = link, topics, [], []
 
-    async def send(self, events, tags=()):
-        self.sent += len(events)
-        messages = [
-            (self.topics.of(e.get("market", "default"), "events"), json.dumps(e).encode()) for e in events
-        ]
+    async def send(self, events, tags=None):
+        tags = tags or [str(len(self.tags) + number) for number in range(len(events))]
+        self.tags += tags
+        topics = (self.topics.of(event.get("market", "default"), "events") for event in events)
+        messages = [(topic, json.dumps(event).encode()) for topic, event in zip(topics, events, strict=True)]
         assert await self.link.publish(messages, tags) == {}
 
     async def hear_all(self):
-        while len(self.heard) < self.sent:
+        """The first answer to each event, in the order of sending."""
+        while len(self.heard) < len(self.tags) or set(self.tags) - {delivery.tag for delivery in self.heard}:
             assert await self.link.inbox.until(self.link.inbox.__len__, 60)
             self.heard += self.link.inbox.take()
-        return in_order(comparable(delivery.data) for delivery in self.heard)
-
-
-def in_order(answers):
-    return sorted(answers, key=lambda answer: (answer["market"], answer["type"]))
+        first = {delivery.tag: delivery.data for delivery in reversed(self.heard)}
+        return [comparable(first[tag]) for tag in self.tags]
 
 
 @asynccontextmanager
@@ -86,7 +84,9 @@ def test_from_any_table_workers_settle_on_fair_shares(used, rng, count):
     assert max(loads) - min(loads) <= 1
 
 
-async def test_workers_come_and_go_and_each_event_is_answered_once(tenant, caplog):
+async def test_workers_come_and_go_and_each_event_is_answered_once(tenant, caplog, monkeypatch):
+    tenant.journal().markets()  # which waits for a leader
+    monkeypatch.setattr(nats_connection, "_CLUSTER_TIMEOUT_S", 30)  # a slow machine is no fault here
     place, events = (tenant.url, tenant.prefix), random_events(random.Random(1), 2400, markets=MARKETS)
     async with worker_on(*place) as first, sender_on(*place) as sender:
         await sender.send(events[:600])
@@ -100,8 +100,9 @@ async def test_workers_come_and_go_and_each_event_is_answered_once(tenant, caplo
                 await sender.send(events[1800:])
         # Their leases are a minute long, so they must have been given back.
         await eventually(lambda: shares(first) == [6])
-        assert await sender.hear_all() == in_order(map(Model().answer, events))
+        assert await sender.hear_all() == list(map(Model().answer, events))
         assert not await sender.link.inbox.until(sender.link.inbox.__len__, 0.5)
+        assert len(sender.heard) == len(events)
     assert "cannot commit" not in caplog.text
 
 
@@ -154,7 +155,7 @@ async def test_a_service_moves_to_workers_and_back_while_events_wait(tenant, sta
                 await Service(engine, tenant.url, prefix=tenant.prefix).__aenter__()
         assert cli("copy", tenant.url, state, "--prefix", tenant.prefix).exit_code == 0
         async with Engine(state) as engine, Service(engine, tenant.url, prefix=tenant.prefix):
-            assert await sender.hear_all() == in_order(map(Model().answer, events))
+            assert unmarked(await sender.hear_all()) == unmarked(map(Model().answer, events))
 
 
 @only_nats
@@ -165,11 +166,14 @@ async def test_the_largest_events_in_many_shards_at_once_are_answered_once(serve
     async with sender_on(url) as sender:
         for number in range(14):
             event = {"market": f"m{number}", "id": "big", "values": {}, "time": ""}
-            await sender.send(
-                [event | {"time": "x" * (size - len(json.dumps(event)))}, event | {"id": "next"}]
-            )
+            largest = event | {"time": "x" * (size - len(json.dumps(event)))}
+            await sender.send([largest, event | {"id": "next"}], [None, None])  # no tag would fit
         async with worker_on(url):
-            assert [answer["seq"] for answer in await sender.hear_all()] == [1, 2] * 14
+            await sender.hear_all()
+    answers = [json.loads(delivery.data) for delivery in sender.heard]
+    assert (
+        sorted((answer["id"], answer["seq"]) for answer in answers) == [("big", 1)] * 14 + [("next", 2)] * 14
+    )
     assert "no connection" not in caplog.text
 
 

@@ -1,14 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
+# More processes than cores, as most tests wait for a broker.
+JOBS ?= 5
+PYTEST = $(BIN)/pytest --dist worksteal
 
-.PHONY: demo test lint soak bench clean
+.PHONY: demo test test-long test-all lint soak bench clean
 
 demo: $(READY)
 	$(BIN)/python examples/live_demo.py
 
 test: $(READY)
-	$(BIN)/pytest
+	$(PYTEST) -n $(JOBS) -m 'not long'
+
+test-long: $(READY)
+	$(PYTEST) -n 2 -m long
+
+test-all: test test-long
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -16,7 +24,7 @@ lint: $(READY)
 	$(BIN)/mypy --strict
 
 soak: $(READY)
-	SOAK_KILLS=100 $(BIN)/pytest tests/test_soak.py
+	SOAK_KILLS=100 $(BIN)/pytest --timeout 3600 tests/test_soak.py
 
 bench: $(READY)
 	$(BIN)/pip install --quiet --editable '.[bench]'

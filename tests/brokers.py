@@ -23,7 +23,9 @@ LOSSLESS = "max_queued_messages 0\nmax_inflight_messages 1000\npersistence true\
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
+    """It is left in TIME_WAIT, where a server may take it but the system gives it to no other test."""
+    with socket.create_server(("127.0.0.1", 0)) as listener, socket.create_connection(listener.getsockname()):
+        listener.accept()[0].close()
         return listener.getsockname()[1]
 
 

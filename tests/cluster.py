@@ -20,10 +20,7 @@ class Cluster:
     def __init__(self, folder, settings=""):
         """`settings` go into each server's jetstream block."""
         self.folder, self.processes = folder, {}
-        ports = set()
-        while len(ports) < 9:
-            ports.add(free_port())
-        self.ports, routes, self._monitors = ({name: ports.pop() for name in "abc"} for _ in range(3))
+        self.ports, routes, self._monitors = ({name: free_port() for name in "abc"} for _ in range(3))
         self.urls = {name: f"nats://127.0.0.1:{port}" for name, port in self.ports.items()}
         self.url = ",".join(self.urls.values())
         folder.mkdir()

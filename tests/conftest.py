@@ -1,11 +1,14 @@
 import asyncio
 import json
+import os
+import signal
 import threading
 
 import pytest
 from click.testing import CliRunner
 from hypothesis import settings
 
+import datapricer.offline  # noqa: F401  compiled here once, before the processes that run the tests start
 from brokers import MOSQUITTO, Served, Server
 from cluster import Cluster, Tenant
 from datapricer import Engine, StateError
@@ -15,6 +18,11 @@ from support import lacking
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+# A shell's background job ignores Ctrl-C, and the commands under test would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of them compiles the source again
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin, on cores that other tests want
 
 
 @pytest.fixture
@@ -117,7 +125,7 @@ def cluster(tmp_path):
     made.stop()
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def calm_cluster(tmp_path_factory):
     made = Cluster(tmp_path_factory.mktemp("calm") / "cluster")
     yield made.start()

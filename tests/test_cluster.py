@@ -9,12 +9,14 @@ import threading
 import time
 from contextlib import closing, suppress
 
-import nats
 import pytest
 
 from brokers import wait_for
 from cluster import Tenant
-from datapricer_adapters import replay
+from datapricer_adapters import Broker, replay
+from datapricer_adapters.brokers import open_link
+from datapricer_adapters.brokers.base import Lost, each
+from datapricer_adapters.brokers.nats_streams import message_of
 from model import random_events, unmarked
 from support import COMMAND, exact, read_lines
 
@@ -71,14 +73,22 @@ def json_of(answer):
 
 
 def published(cluster):
-    async def read():
-        async with await nats.connect(cluster.urls[min(cluster.processes)]) as client:
-            stream = client.jetstream()
-            count = (await stream.stream_info("datapricer-answers")).state.messages
-            answers = await stream.subscribe(">", stream="datapricer-answers", ordered_consumer=True)
-            return [exact((await answers.next_msg(30)).data) for _ in range(count)]
+    """Through the stream's leader. Making a consumer, with a server down, would take an election."""
 
-    return asyncio.run(read())
+    async def read():
+        answers = []
+        async with open_link(Broker(cluster.url)) as link:
+            count = (await link.api("STREAM.INFO.datapricer-answers"))["state"]["last_seq"]
+            for first in range(1, count + 1, 200):
+                seqs = range(first, min(first + 200, count + 1))
+                answers += await each(message_of(link, "datapricer-answers", {"seq": seq}) for seq in seqs)
+        return [exact(data) for _, data in answers]
+
+    def attempt():
+        with suppress(Lost):
+            return asyncio.run(read())
+
+    return wait_for(attempt)
 
 
 def shards(worker):
@@ -118,6 +128,7 @@ def test_a_worker_is_killed(busy, cluster, write, cli, tmp_path):
     assert not list(tmp_path.glob("*.db*"))
 
 
+@pytest.mark.long
 def test_a_worker_is_paused_past_its_lease_and_wakes_up(busy, write, cli):
     sleeper, other, load = busy
     sleeper.process.send_signal(signal.SIGSTOP)
@@ -131,6 +142,7 @@ def test_a_worker_is_paused_past_its_lease_and_wakes_up(busy, write, cli):
     load.check(write, cli)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("stream", ["datapricer-journal", "datapricer-events"])
 def test_a_streams_leader_is_killed(busy, cluster, write, cli, stream):
     *workers, load = busy
@@ -140,6 +152,7 @@ def test_a_streams_leader_is_killed(busy, cluster, write, cli, stream):
     load.check(write, cli)
 
 
+@pytest.mark.long
 def test_all_workers_are_restarted(busy, cluster, serve, write, cli):
     killed, stopped, load = busy
     killed.end(signal.SIGKILL)
@@ -148,6 +161,7 @@ def test_all_workers_are_restarted(busy, cluster, serve, write, cli):
     load.check(write, cli)
 
 
+@pytest.mark.long
 def test_without_a_quorum_workers_are_not_ready_and_then_carry_on(busy, cluster, write, cli):
     *workers, load = busy
     cluster.kill("ab")
@@ -162,6 +176,7 @@ def test_without_a_quorum_workers_are_not_ready_and_then_carry_on(busy, cluster,
     load.check(write, cli)
 
 
+@pytest.mark.long
 def test_a_worker_waits_for_a_stream_that_is_offline(cluster, serve):
     with closing(Tenant(cluster.start()).journal()) as journal:
         journal.markets()  # which waits for a leader

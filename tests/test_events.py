@@ -116,7 +116,7 @@ def nested(depth):
         (f'{{"id": "x", "time": {nested(100_000)}}}', "too_large", "nested"),
         (b" " * (MAX_EVENT_BYTES + 1), "too_large", "32 MiB"),
     ],
-    ids=lambda value: repr(value)[:60],
+    ids=lambda value: repr(value).partition(" at 0x")[0][:60],
 )
 async def test_a_refused_event_changes_nothing(market, event, code, words):
     before = await market.totals(), await market.buyer("acme")

@@ -6,11 +6,14 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
+
 import datapricer
 from datapricer import journal, offline
 from support import LOGS, ROOT
 
 
+@pytest.mark.long
 def test_the_wheel_runs_outside_the_checkout_with_nowhere_to_cache(tmp_path):
     subprocess.run([sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT], check=True)
     site = tmp_path / "site"

@@ -60,6 +60,7 @@ def calm(write, tmp_path):
     return events, summary, accepted(tmp_path / "calm.db")
 
 
+@pytest.mark.long
 def test_an_engine_killed_mid_burst_ends_with_the_answers_of_a_replay(server, serve, state, calm):
     events, _, expected = calm
     arguments = [server.start().url, "--state", state, *server.flags]
@@ -194,7 +195,8 @@ def test_a_wrong_password_ends_it_clearly_and_no_password_is_logged(server, serv
     )
 
 
-@pytest.mark.skipif(not os.environ.get("CI"), reason="it takes minutes; CI=true runs it")
+@pytest.mark.long
+@pytest.mark.timeout(900)
 @pytest.mark.skipif(sys.platform != "linux", reason="memory is read from /proc")
 @pytest.mark.parametrize("server", ["nats", "mqtt-3.1.1"], indirect=True)
 def test_a_backlog_of_200_000_is_worked_off_in_bounded_memory(server, serve, state):

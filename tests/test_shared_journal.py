@@ -144,6 +144,7 @@ def test_a_commit_whose_reply_is_lost_is_stored_once_and_whole(tenant, monkeypat
     assert (losses, reader.after(0), [reader.snapshot("a", 1)]) == ([], changes.entries, changes.snapshots)
 
 
+@pytest.mark.long
 def test_a_commit_gets_round_a_server_that_freezes(cluster, request):
     journal = Tenant(cluster.start()).journal()
     request.addfinalizer(journal.close)

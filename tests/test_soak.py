@@ -7,6 +7,8 @@ import signal
 import subprocess
 import time
 
+import pytest
+
 from model import random_events
 from support import COMMAND
 
@@ -18,6 +20,7 @@ def first_answers(lines):
     return [line.replace(b',"duplicate":true', b"") for line in lines]
 
 
+@pytest.mark.long
 def test_a_replay_killed_many_times_ends_with_the_answers_of_an_undisturbed_one(tmp_path, state):
     rng = random.Random(KILLS)
     events = random_events(rng, (KILLS + 1) * EVENTS_A_RUN, markets=[f"m{i}" for i in range(4 * KILLS)])

@@ -3,23 +3,25 @@
 import asyncio
 import importlib
 import os
+import weakref
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, TypeVar
 
 from . import stream
 from .errors import Rejected
 from .jobs import EVENT_SIZE, Write, copied, size_of
 from .journal import Journal, SharedJournal
+from .journal.locks import HeldHere
 from .journal.memory import MemoryJournal
 from .journal.sqlite import opened
 from .market.answers import Answer, Applied, Decision, Rejection
 from .market.limits import DEFAULT_MARKET
 from .market.messages import Message, RawEvent
 from .market.views import Buyer, Explanation, Quote, Totals
-from .writer import Writer
+from .writer import Writer, finish_abandoned
 
 if TYPE_CHECKING:
     from .ledger import Ledger
@@ -28,8 +30,13 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 Id: TypeAlias = str | int
 Amount: TypeAlias = Decimal | int | float | str
-Amounts: TypeAlias = Mapping[str, Amount]
 Meta: TypeAlias = Mapping[str, Any]
+
+
+class Amounts(Protocol):
+    """An `Amount` for each name: a mapping, or a pandas Series."""
+
+    def items(self) -> Iterable[tuple[Any, Any]]: ...
 
 
 def _given(**fields: object) -> dict[str, object]:
@@ -92,7 +99,11 @@ class Engine:
             return Ledger(MemoryJournal(spill=self._spill), overrides)
         if isinstance(self._state, SharedJournal):
             return SharedLedger(self._state, overrides)
-        journal = opened(self._state, write=True)
+        try:
+            journal = opened(self._state, write=True)
+        except HeldHere:
+            finish_abandoned()
+            journal = opened(self._state, write=True)
         try:
             return Ledger(journal, overrides)
         except BaseException:
@@ -116,14 +127,19 @@ class Engine:
             thread.shutdown(wait=False)
         self._journal: Journal = ledger.journal
         self._writer = Writer(ledger, self._max_pending)
+        self._when_dropped = weakref.finalize(self, self._writer.abandon)
+        self._when_dropped.atexit = False
 
     async def close(self) -> None:
         """Answer every call made so far, refuse new ones, and let go of the state file."""
 
         async def drain(writer: Writer) -> None:
             self._writer = None
+            self._when_dropped.detach()
             await writer.close()
 
+        if self._writer and self._writer.forked:  # it is the parent's to close
+            return
         # As a task, it outlives a cancelled caller and comes after tasks that have yet to make their call.
         if self._writer and not self._closing:
             self._closing = asyncio.create_task(drain(self._writer))
@@ -134,6 +150,11 @@ class Engine:
         if self._writer is None:
             raise RuntimeError(
                 "the Engine is closed" if self._closing else "use `async with Engine() as engine`"
+            )
+        if self._writer.forked:
+            raise RuntimeError(
+                "this Engine was opened before the process forked, and works only in the parent; "
+                "open it after the fork (with gunicorn, leave out --preload)"
             )
         return self._writer
 

@@ -5,11 +5,14 @@ nobody and many callers share one commit.
 """
 
 import asyncio
+import gc
+import os
 import threading
 from collections import deque
 from contextlib import suppress
 from queue import SimpleQueue
 from typing import TYPE_CHECKING, Any, TypeAlias
+from weakref import WeakSet
 
 from .jobs import Job
 
@@ -23,11 +26,22 @@ _INLINE_SIZE = 2_000
 Futures: TypeAlias = list[asyncio.Future[Any]]
 
 
+_abandoned: WeakSet[threading.Thread] = WeakSet()
+
+
+def finish_abandoned() -> None:
+    """Wait until every engine that nothing refers to has let go of its state."""
+    gc.collect()
+    for thread in list(_abandoned):
+        thread.join()
+
+
 class Writer:
     def __init__(self, ledger: "Ledger", max_pending: int) -> None:
         self.position = ledger.position  # entries committed, as far as callers have been told
         self.closed = False
         self._ledger = ledger
+        self._pid = os.getpid()
         self._loop = asyncio.get_running_loop()
         self._room = asyncio.Semaphore(max_pending)
         self._queue: deque[tuple[Job, int, asyncio.Future[Any]]] = deque()
@@ -36,7 +50,13 @@ class Writer:
         self._progress: asyncio.Event | None = None
         self._batches: SimpleQueue[tuple[list[Job], Futures] | None] = SimpleQueue()
         # A daemon, so that an engine left open cannot hang the exit. To the journal that is a crash.
-        threading.Thread(target=self._work, name="datapricer", daemon=True).start()
+        self._thread = threading.Thread(target=self._work, name="datapricer", daemon=True)
+        self._thread.start()
+
+    @property
+    def forked(self) -> bool:
+        """Whether this is a child's copy, which has no thread to do its work."""
+        return os.getpid() != self._pid
 
     async def call(self, job: Job, size: int) -> Any:
         """If cancelled, the job is dropped while it waits, and done whole once it has begun."""
@@ -81,6 +101,10 @@ class Writer:
                 results = self._ledger.run(batch[0])
                 self._loop.call_soon_threadsafe(self._finish, batch[1], results, self._ledger.position)
                 del batch, results  # they may be large, and the next batch may be long in coming
+        if self._thread in _abandoned:
+            self._ledger.close()
+            with suppress(RuntimeError):
+                self._loop.call_soon_threadsafe(self._end)
 
     def _finish(self, futures: Futures, results: list[Any], position: int) -> None:
         self.position = position
@@ -117,5 +141,13 @@ class Writer:
         try:
             await asyncio.to_thread(self._ledger.close)
         finally:
-            self.closed = True
-            self._wake()
+            self._end()
+
+    def abandon(self) -> None:
+        """Close the ledger of an engine that was dropped. It waits for nothing, as a collector calls it."""
+        _abandoned.add(self._thread)
+        self._batches.put(None)
+
+    def _end(self) -> None:
+        self.closed = True
+        self._wake()

@@ -5,8 +5,11 @@ statement, and a busy event loop is slow to give it back.
 """
 
 import os
+import re
 import sqlite3
+import weakref
 from collections.abc import Callable, Collection, Iterable, Sequence
+from contextlib import closing, suppress
 from functools import lru_cache
 from itertools import chain
 from pathlib import Path
@@ -15,12 +18,14 @@ from zlib import crc32
 
 from ..errors import StateError, damaged
 from . import PAGE_ENTRIES, Commit, Entry, Name, Receipt, Snapshot, page_of, statefile
+from .locks import Hold
 
 T = TypeVar("T")
 
 _ROWS_A_STATEMENT = 256
 _PART_BYTES = 2**20
 _CHECKED_WHOLE_BYTES = 4 * 2**20  # a larger file is checked as it is read, so that opening stays quick
+_LOST_TABLE = re.compile(r"no such (table: (entries|snapshots|rejections)$|column)|has no column")
 _COLUMNS = "market, type, id, seq, event, answer, checksum"
 _INSERT = f"INSERT INTO entries ({_COLUMNS}) {{}}"
 _FIND = (
@@ -49,19 +54,21 @@ def _with_values(template: str, rows: int, columns: int) -> str:
     return template.format("VALUES " + ",".join([f"({','.join('?' * columns)})"] * rows))
 
 
-def _statements(template: str, rows: Sequence[Sequence[T]]) -> list[tuple[str, list[T]]]:
+def _statements(
+    template: str, rows: Sequence[Sequence[T]], most_parameters: int
+) -> list[tuple[str, list[T]]]:
     """Statements with their parameters, in which the rows fill the template's VALUES clause."""
-    if len(rows) > _ROWS_A_STATEMENT:
-        starts = range(0, len(rows), _ROWS_A_STATEMENT)
-        return [_statements(template, rows[start : start + _ROWS_A_STATEMENT])[0] for start in starts]
-    return (
-        [(_with_values(template, len(rows), len(rows[0])), list(chain.from_iterable(rows)))] if rows else []
-    )
+    if not rows:
+        return []
+    columns = len(rows[0])
+    step = max(min(_ROWS_A_STATEMENT, most_parameters // columns), 1)
+    parts = [rows[start : start + step] for start in range(0, len(rows), step)]
+    return [(_with_values(template, len(part), columns), list(chain.from_iterable(part))) for part in parts]
 
 
-def _writes(changes: Commit) -> list[tuple[str, Sequence[object]]]:
+def _writes(changes: Commit, most_parameters: int) -> list[tuple[str, Sequence[object]]]:
     rows = [(*entry, crc32(entry.event, crc32(entry.answer))) for entry in changes.entries]
-    writes: list[tuple[str, Sequence[object]]] = [*_statements(_INSERT, rows)]
+    writes: list[tuple[str, Sequence[object]]] = [*_statements(_INSERT, rows, most_parameters)]
     for dropped in changes.dropped_snapshots:
         writes.append(("DELETE FROM snapshots WHERE market = ? AND seq = ?", dropped))
     for market, seq, data in changes.snapshots:
@@ -73,7 +80,7 @@ def _writes(changes: Commit) -> list[tuple[str, Sequence[object]]]:
         writes.append(("DELETE FROM rejections", ()))
     if changes.rejections:
         rejections = [(name, changes.source, answer) for (_, name), answer in changes.rejections.items()]
-        writes += _statements("INSERT OR REPLACE INTO rejections {}", rejections)
+        writes += _statements("INSERT OR REPLACE INTO rejections {}", rejections, most_parameters)
     return writes
 
 
@@ -83,35 +90,48 @@ class SqliteJournal:
     def __init__(self, path: str | os.PathLike[str], *, write: bool, name: str | None = None) -> None:
         self.name = os.fspath(path) if name is None else name
         self._path = Path(os.path.realpath(path))  # every way to a file must lead to the same lock
-        self._lock: sqlite3.Connection | None = None
         self._writing = False
+        self._lost: str | None = None  # why nothing more may be answered
+        self._last: Name | None = None  # of the last entry, for a writer
         try:
-            blank = statefile.is_blank(self._path, self.name)
-            if write:
-                self._lock = statefile.lock(self._path, self.name)
-                # Asked again, as another writer may have come and gone before the lock was ours.
-                self._writing = blank and statefile.is_blank(self._path, self.name)
-            elif blank:
-                raise StateError(
-                    f"{self.name}: {'holds no state' if self._path.exists() else 'no such file'}"
-                )
-            if self._writing:
-                self._database = statefile.connect_to_write(self._path, create=True)
-            else:
-                # Even a writer only reads until its first commit, by when the file has proved sound.
-                self._database = statefile.connect_to_read(self._path)
-        except BaseException as error:
-            if self._lock:
-                self._lock.close()
-            if isinstance(error, sqlite3.Error | OSError):
-                raise self._failure("open", error) from error
-            raise
+            self._hold = Hold(self._path, self.name)
+            weakref.finalize(self, self._hold.close).atexit = False
+            try:
+                self._open(write)
+            except BaseException:
+                self.close()
+                raise
+        except (sqlite3.Error, OSError) as error:
+            raise self._failure("open", error) from error
+
+    def _open(self, write: bool) -> None:
+        path = self._path
+        blank = statefile.is_blank(path, self.name)
+        if write:
+            self._hold.become_writer()
+            # Asked again, as another writer may have come and gone before the lock was ours.
+            self._writing = blank and statefile.is_blank(path, self.name)
+        elif blank:
+            raise StateError(f"{self.name}: {'holds no state' if path.exists() else 'no such file'}")
+        # Even a writer only reads until its first commit, by when the file has proved sound.
+        self._database = self._hold.keep(
+            statefile.connect_to_write(path, create=True)
+            if self._writing
+            else statefile.connect_to_read(path)
+        )
+        self._most_parameters = self._database.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER)
+        if write:
+            self._marks = statefile.marks(path)
+            last = self._rows("SELECT market, type, id FROM entries ORDER BY position DESC LIMIT 1")
+            self._last = last[0] if last else None
 
     def _failure(self, verb: str, error: Exception) -> StateError:
         code = getattr(error, "sqlite_errorcode", 0) & 0xFF
         if code == sqlite3.SQLITE_NOTADB:
             return StateError(f"{self.name}: is not a datapricer state file, or its header is damaged")
-        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR):
+        if code == sqlite3.SQLITE_CORRUPT or (
+            code == sqlite3.SQLITE_ERROR and _LOST_TABLE.search(str(error))
+        ):
             return damaged(self.name, str(error))
         hint = "; is the disk full?" if code == sqlite3.SQLITE_IOERR and verb == "write" else ""
         return StateError(f"{self.name}: cannot {verb}: {getattr(error, 'strerror', None) or error}{hint}")
@@ -119,6 +139,8 @@ class SqliteJournal:
     def _rows(
         self, query: str, parameters: Sequence[object] = (), take: Callable[[Iterable[Any]], list[Any]] = list
     ) -> list[Any]:
+        if self._lost:  # what is read now may be in no file
+            raise StateError(self._lost)
         try:
             cursor = self._database.execute(query, parameters)
             try:
@@ -162,7 +184,7 @@ class SqliteJournal:
 
     def find(self, names: Collection[Name]) -> dict[Name, Entry]:
         found = {}
-        for statement in _statements(_FIND, list(names)):
+        for statement in _statements(_FIND, list(names), self._most_parameters):
             for row in self._rows(*statement):
                 found[row[:3]] = self._entry(row)
         return found
@@ -199,35 +221,63 @@ class SqliteJournal:
 
     def rejections(self, receipts: Collection[Receipt]) -> dict[Receipt, bytes]:
         query = "SELECT receipt, answer FROM rejections WHERE receipt IN ({})"
-        statements = _statements(query, [(name,) for _, name in receipts])
+        statements = _statements(query, [(name,) for _, name in receipts], self._most_parameters)
         found = dict(chain.from_iterable(self._rows(*statement) for statement in statements))
         return {receipt: found[receipt[1]] for receipt in receipts if receipt[1] in found}
 
-    def commit(self, changes: Commit) -> None:
-        statements = _writes(changes)
+    def _marks_now(self) -> dict[str, statefile.Mark]:
+        """Raises, now and for good, if the file or its log is no longer the one being written."""
+        marks = statefile.marks(self._path)
+        gone = [s for s, old in self._marks.items() if s not in marks or marks[s].identity != old.identity]
+        if gone and not self._lost:
+            self._lost = (
+                f"{self.name}{gone[0]}: was removed or replaced while in use; "
+                "stop the engine, and verify the state before starting it again"
+            )
+            if marks.get("") == self._marks[""]:  # only the log is gone, and it can still be read from here
+                with suppress(sqlite3.Error):
+                    self._database.execute("PRAGMA wal_checkpoint(FULL)").fetchall()
+        if self._lost:
+            raise StateError(self._lost)
+        return marks
+
+    def _refuse_if_overwritten(self) -> None:
+        """Another's checkpoint does no harm, but a copy over the file does. A new connection can tell."""
         try:
+            with closing(self.reader()) as fresh:
+                fresh.check()
+                if self._last and not fresh.find([self._last]):
+                    raise StateError("its last event is missing")
+        except StateError as error:
+            raise StateError(f"{self.name}: was changed by another program while in use ({error})") from None
+
+    def commit(self, changes: Commit) -> None:
+        statements = _writes(changes, self._most_parameters)
+        if len(statements) > 1:  # one alone is a transaction already
+            statements = [("BEGIN IMMEDIATE", ()), *statements, ("COMMIT", ())]
+        try:
+            if self._marks_now() != self._marks:
+                self._refuse_if_overwritten()
             if not self._writing:
-                reader, self._database = self._database, statefile.connect_to_write(self._path)
+                self._database = self._hold.keep(statefile.connect_to_write(self._path))
                 self._writing = True
-                reader.close()
-            if len(statements) > 1:  # one alone is a transaction already
-                statements = [("BEGIN IMMEDIATE", ()), *statements, ("COMMIT", ())]
             try:
                 for statement in statements:
                     self._database.execute(*statement)
             finally:
                 if self._database.in_transaction:
                     self._database.execute("ROLLBACK")
-        except sqlite3.Error as error:
+            self._marks = self._marks_now()
+        except (sqlite3.Error, OSError) as error:
             raise self._failure("write", error) from error
+        if changes.entries:
+            self._last = changes.entries[-1][:3]
 
     def reader(self) -> "SqliteJournal":
         return SqliteJournal(self._path, write=False, name=self.name)
 
     def close(self) -> None:
-        self._database.close()
-        if self._lock:
-            self._lock.close()
+        self._hold.close()
 
 
 def opened(path: str | os.PathLike[str], *, write: bool) -> SqliteJournal:

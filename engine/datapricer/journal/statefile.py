@@ -1,12 +1,9 @@
-"""A state file's format, and how one is opened without harm to a file that turns out to be none.
-
-The file is never opened but through SQLite: closing any other descriptor of it would drop the
-locks that SQLite holds for this whole process.
-"""
+"""A state file's format, and how one is opened without harm to a file that turns out to be none."""
 
 import os
 import sqlite3
 from pathlib import Path
+from typing import NamedTuple
 
 from ..errors import StateError
 
@@ -41,14 +38,32 @@ _SMALLEST_DATABASE_BYTES = 512
 _BUSY_TIMEOUT_S = 30
 
 
-def size_bytes(path: Path, suffix: str = "") -> int:
+class Mark(NamedTuple):
+    """Tells a file from another, and from itself before a write."""
+
+    identity: tuple[int, int]  # device and inode
+    size_bytes: int
+    written_ns: int
+
+
+def mark(path: Path, suffix: str = "") -> Mark | None:
     try:
-        return os.stat(f"{path}{suffix}").st_size
+        status = os.stat(f"{path}{suffix}")
     except FileNotFoundError:
-        return 0
+        return None
+    return Mark((status.st_dev, status.st_ino), status.st_size, status.st_mtime_ns)
 
 
-def _connect(path: Path, options: str, timeout_s: float = _BUSY_TIMEOUT_S) -> sqlite3.Connection:
+def marks(path: Path) -> dict[str, Mark]:
+    """Of the file and its log, by suffix."""
+    return {suffix: found for suffix in ("", "-wal") if (found := mark(path, suffix))}
+
+
+def size_bytes(path: Path, suffix: str = "") -> int:
+    return found.size_bytes if (found := mark(path, suffix)) else 0
+
+
+def connect(path: Path, options: str, timeout_s: float = _BUSY_TIMEOUT_S) -> sqlite3.Connection:
     uri = f"{path.as_uri()}?{options}"
     return sqlite3.connect(uri, timeout=timeout_s, uri=True, isolation_level=None, check_same_thread=False)
 
@@ -57,10 +72,10 @@ def connect_to_read(path: Path) -> sqlite3.Connection:
     # The last connection that may write folds a crashed writer's log into the file as it closes,
     # so such a file is opened read-only. Otherwise that right is wanted, to clear away SQLite's side files.
     if size_bytes(path, "-wal") or size_bytes(path, "-journal"):
-        return _connect(path, "mode=ro")
+        return connect(path, "mode=ro")
     # SQLite cannot read a WAL database where it cannot make those files, unless told that none will change.
     frozen = not os.access(path.parent, os.W_OK) and not os.path.exists(f"{path}-shm")
-    return _connect(path, "immutable=1" if frozen else "mode=rw")
+    return connect(path, "immutable=1" if frozen else "mode=rw")
 
 
 def is_blank(path: Path, name: str) -> bool:
@@ -95,29 +110,8 @@ def is_blank(path: Path, name: str) -> bool:
     raise StateError(f"{name}: is not a datapricer state file")
 
 
-def lock(path: Path, name: str) -> sqlite3.Connection:
-    """Become the file's one writer, until the connection returned is closed or the process dies.
-
-    The lock is SQLite's own on an empty file alongside, so it works wherever SQLite does.
-    """
-    if not path.parent.is_dir():
-        raise StateError(f"{name}: the directory {path.parent} does not exist")
-    if not os.access(path.parent, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
-        raise StateError(f"{name}: no permission to write the file and its directory")
-    holder = _connect(Path(f"{path}.lock"), "mode=rwc", timeout_s=0)
-    try:
-        holder.execute("PRAGMA journal_mode = OFF")
-        holder.execute("BEGIN EXCLUSIVE")
-    except sqlite3.Error as error:
-        holder.close()
-        if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
-            raise StateError(f"{name}: is in use by another writer; a state file has one at a time") from None
-        raise
-    return holder
-
-
 def connect_to_write(path: Path, *, create: bool = False) -> sqlite3.Connection:
-    database = _connect(path, "mode=rwc" if create else "mode=rw")
+    database = connect(path, "mode=rwc" if create else "mode=rw")
     try:
         if create and not size_bytes(path):
             database.execute("PRAGMA journal_mode = MEMORY")  # a crash then leaves no rollback journal

@@ -1,5 +1,6 @@
 """Which events are taken, which are refused, and what a retry gets."""
 
+import base64
 import copy
 import dataclasses
 import json
@@ -10,6 +11,7 @@ from decimal import Decimal
 
 import jsonschema
 import numpy as np
+import pandas as pd
 import pytest
 
 from datapricer import MAX_EVENT_BYTES, Message, Rejected, json_schema
@@ -207,6 +209,80 @@ async def test_each_event_of_a_message_gets_an_answer(market):
         "invalid",
     ]
     assert (answers[1].id, answers[2].duplicate, answers[3].market, none) == (None, True, "default", [])
+
+
+INNER = {"id": "d", "market": "eu", "values": {}}
+ENVELOPE = {"specversion": "1.0", "source": "/shop", "type": "period", "id": "e"}
+
+
+def base64_of(value):
+    return base64.b64encode(value if isinstance(value, bytes) else json.dumps(value).encode()).decode()
+
+
+@pytest.mark.parametrize(
+    ("members", "expected"),
+    [
+        ({"data": INNER, "data_base64": None}, ["d"]),
+        ({"data_base64": base64_of(INNER)}, ["d"]),
+        ({"data_base64": base64_of([INNER, INNER | {"id": 10**30}]), "data": None}, ["d", str(10**30)]),
+        ({"data": json.dumps(INNER), "datacontenttype": "text/plain"}, ["d"]),
+        (
+            {"data": json.dumps(INNER), "datacontenttype": "Application/X+JSON; charset=utf-8"},
+            ["JSON object"],
+        ),
+        ({"data": json.dumps(INNER)}, ["JSON object"]),
+        ({}, ["either data or data_base64"]),
+        ({"data": None}, ["either data or data_base64"]),
+        ({"data": INNER, "data_base64": base64_of(INNER)}, ["either data or data_base64"]),
+        *(({"data_base64": wrong}, ["not Base64"]) for wrong in ("{}", "é", "e30", 5)),
+        ({"data_base64": base64_of(b"<xml/>")}, ["CloudEvent: not JSON"]),
+        ({"data": [ENVELOPE, INNER]}, ["holds another", "d"]),
+        ({"data_base64": base64_of(ENVELOPE | {"data": INNER})}, ["holds another"]),
+    ],
+)
+async def test_a_cloudevent_is_its_payload_and_never_an_event_itself(engine, members, expected):
+    *answers, last = await engine.submit_many([json.dumps([ENVELOPE | members, INNER | {"id": "last"}])])
+    for answer, words in zip(answers, expected, strict=True):
+        assert answer.id == words or (answer.code == "malformed" and words in answer.message)
+    assert (last.type, await engine.markets()) == ("price", ["eu"])
+    assert [a.type for a in await engine.submit_many([ENVELOPE | members])] == [a.type for a in answers]
+    assert await engine.markets() == ["eu"]
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        {np.int64(7): 1234.56, np.uint8(8): Decimal(1)},
+        {"7": np.float32(1234.56)},
+        {7: np.longdouble("1234.56")},
+        *(pd.Series([1234.56, 1], [7, 8], kind) for kind in ("float64", "float32", "Float32", "object")),
+        pd.Series({"7": "1234.56"}),
+    ],
+    ids=range(8),
+)
+async def test_values_may_come_from_numpy_and_pandas(engine, values):
+    for id in np.arange(7, 9):
+        await engine.add_buyer(id, np.float32(5000.1))
+    assert (await engine.quote(values=values)).price == Decimal("1234.56")
+    assert (await engine.price(np.int32(1), values=values)).price == Decimal("1234.56")
+    assert (await engine.buyer(np.int64(7))).residual == Decimal("3765.54")
+
+
+async def test_topics_and_interests_may_be_series(engine):
+    await engine.add_buyer("acme", 100, interests=pd.Series({"maps": 0.1}, dtype="float32"))
+    assert (
+        await engine.price("d", records=1000, topics=pd.Series({"maps": 0.7}, dtype="float32"))
+    ).price == 70
+
+
+@pytest.mark.parametrize(
+    ("values", "words"),
+    [(pd.Series([1, 2], ["acme", "acme"]), "a label twice"), (pd.Series({"acme": np.nan}), "'acme'.*NaN")],
+    ids=range(2),
+)
+async def test_a_series_with_a_repeat_or_a_gap_is_refused(market, values, words):
+    with pytest.raises(Rejected, match=words):
+        await market.price("d", values=values)
 
 
 async def test_submit_applies_nothing_of_several_events(market):

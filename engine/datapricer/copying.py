@@ -4,12 +4,19 @@ from collections.abc import Mapping
 
 from . import history
 from .errors import StateError, quoted
-from .journal import PAGE_BYTES, PAGE_ENTRIES, Commit, Journal
+from .journal import PAGE_BYTES, PAGE_ENTRIES, Commit, Entry, Journal
+from .market.answers import read_answer
+from .market.parsing import parse_stored
+
+
+def _meaning(entry: Entry) -> object:
+    """As for a retry, an event is its content and not its spelling."""
+    return parse_stored(entry.event, entry.market), read_answer(entry.answer)
 
 
 def _refuse_differences(source: Journal, target: Journal, market: str, last: int) -> None:
     for ours, theirs in zip(*(history.entries(j, market, 0, last) for j in (source, target)), strict=True):
-        if ours != theirs:
+        if ours != theirs and _meaning(ours) != _meaning(theirs):
             raise StateError(
                 f"{target.name}: market {market!r} went another way at event {ours.seq} "
                 f"({theirs.type} {quoted(theirs.id)}) than in {source.name}; nothing was copied, "

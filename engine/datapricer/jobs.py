@@ -32,12 +32,13 @@ def size_of(event: object) -> int:
     """
     if isinstance(event, (dict, Mapping)):
         values = event.get("values", {})
-        plain = "priced_with" not in event and "data" not in event and event.get("type") != "settings"
+        plain = "priced_with" not in event and "specversion" not in event and event.get("type") != "settings"
         return EVENT_SIZE + len(values) if plain and isinstance(values, (dict, Mapping)) else _UNKNOWN_SIZE
     if not isinstance(event, bytes | str):
         return _UNKNOWN_SIZE
     start = repr(event[:_UNKNOWN_SIZE])
-    return len(event) // 4 + (_UNKNOWN_SIZE if "settings" in start or "priced_with" in start else EVENT_SIZE)
+    plain = "settings" not in start and "priced_with" not in start and "data_base64" not in start
+    return len(event) // 4 + (EVENT_SIZE if plain else _UNKNOWN_SIZE)
 
 
 def copied(event: RawEvent) -> RawEvent:

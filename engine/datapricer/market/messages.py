@@ -1,10 +1,12 @@
 """Between bytes and JSON values. A log's line, a broker's message and a library call all pass here."""
 
 import json
+from base64 import b64decode
 from collections.abc import Iterator, Mapping
 from datetime import date, time
 from decimal import Decimal
 from itertools import islice
+from numbers import Integral
 from typing import Any, NamedTuple, TypeAlias
 from uuid import UUID
 
@@ -15,6 +17,7 @@ from .limits import MAX_EVENT_BYTES, MAX_MESSAGE_EVENTS, MAX_NESTING
 
 _DIGITS_AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 _KEPT = frozenset({"meta", "buyer", "data"})
+_BY_NAME = ("values", "topics", "interests")
 SLICE = 2**14  # values handled in one call into C, which keeps other threads waiting
 
 RawEvent: TypeAlias = Mapping[str, Any] | bytes | str
@@ -35,6 +38,14 @@ class Message(NamedTuple):
     """False if the transport knows that this is the first time."""
 
 
+def _listed(array: Any) -> Any:
+    """A float32 is taken as it prints: widened, 1234.56 would be 1234.560059."""
+    dtype: Any = getattr(array, "dtype", None)
+    if getattr(dtype, "kind", None) == "f" and getattr(dtype, "itemsize", 8) != 8:
+        array = array.__array__().astype(str).astype(float)
+    return array.tolist()
+
+
 def _plain(value: object) -> object:
     if isinstance(value, Decimal | UUID):
         return str(value)
@@ -43,8 +54,33 @@ def _plain(value: object) -> object:
     if isinstance(value, date | time):
         return value.isoformat()
     if hasattr(value, "tolist"):  # NumPy's scalars and arrays
-        return value.tolist()
+        return _listed(value)
     raise TypeError(f"a {type(value).__name__} has no JSON form")
+
+
+def _with_plain_keys(value: Any) -> Any:
+    """No JSON writer takes NumPy's integers as keys."""
+    if isinstance(value, list | tuple):
+        return list(map(_with_plain_keys, value))
+    if not isinstance(value, Mapping):
+        return value
+    return {
+        int(key) if isinstance(key, Integral) and not isinstance(key, int) else key: _with_plain_keys(item)
+        for key, item in value.items()
+    }
+
+
+def _from_series(series: Any, where: str) -> dict[Any, Any]:
+    if not series.index.is_unique:
+        raise Rejected("invalid", f"{where}: the Series has a label twice")
+    return dict(zip(series.index.tolist(), _listed(series), strict=True))
+
+
+def _is_series(value: object) -> bool:
+    return hasattr(value, "index") and hasattr(value, "items") and getattr(value, "ndim", 0) == 1
+
+
+_dumps = json.JSONEncoder(default=_plain, separators=(",", ":")).encode
 
 
 def encode(value: object) -> bytes:
@@ -56,7 +92,10 @@ def encode(value: object) -> bytes:
     except TypeError:  # also for an integer past 64 bits or as a key, which `json` can write
         pass
     try:
-        return json.dumps(value, default=_plain, separators=(",", ":")).encode()
+        try:
+            return _dumps(value).encode()
+        except TypeError:
+            return _dumps(_with_plain_keys(value)).encode()
     except RecursionError:
         raise Rejected("too_large", TOO_DEEP) from None
     except Exception as error:  # whatever the caller's objects raise is this event's fault alone
@@ -105,18 +144,59 @@ def decode(data: bytes) -> Any:
     return _decode_slowly(data) if b"0" * 19 in data.translate(_DIGITS_AS_ZEROS) else value
 
 
+def _is_envelope(item: Any) -> bool:
+    return (
+        type(item) is dict
+        and "specversion" in item
+        and (item["specversion"] is not None or "data" in item or "data_base64" in item)
+    )
+
+
+def _payload(envelope: dict[str, Any]) -> Any:
+    """A structured CloudEvent's, as its JSON format lays down."""
+    data, encoded = envelope.get("data"), envelope.get("data_base64")
+    if (data is None) == (encoded is None):
+        raise Rejected("malformed", "it needs either data or data_base64")
+    if encoded is not None:
+        try:
+            return decode(b64decode(encoded, validate=True))
+        except (TypeError, ValueError):
+            raise Rejected("malformed", "data_base64 is not Base64") from None
+    # Under a JSON type, which is the default, a string is a JSON string. Under another it is the content.
+    media_type = str(envelope.get("datacontenttype") or "/json").partition(";")[0].strip().lower()
+    return (
+        decode(data.encode()) if type(data) is str and not media_type.endswith(("/json", "+json")) else data
+    )
+
+
 def _events_in(value: Any) -> Iterator[Any]:
     for item in value if type(value) is list else (value,):
-        if type(item) is dict and "specversion" in item and "data" in item:
-            yield from item["data"] if type(item["data"]) is list else (item["data"],)
-        else:
+        if not _is_envelope(item):
             yield item
+            continue
+        try:
+            payload = _payload(item)
+        except Rejected as error:
+            yield Rejected(error.code, f"CloudEvent: {error.message}")
+            continue
+        for event in payload if type(payload) is list else (payload,):
+            yield (
+                Rejected("malformed", "CloudEvent: holds another, not an event")
+                if _is_envelope(event)
+                else event
+            )
 
 
 def unpack(message: object) -> list[tuple[Any, bytes | None]]:
-    """The events in a message or a Python value, each with its own bytes if those are at hand."""
+    """The events in a message or a Python value, each with its own bytes if those are at hand.
+
+    A `Rejected` stands in the place of a CloudEvent that holds none.
+    """
     if type(message) is not bytes:
         if isinstance(message, (dict, Mapping)):  # dict first, as it is far quicker to test
+            for name in _BY_NAME:
+                if (given := message.get(name)) is not None and type(given) is not dict and _is_series(given):
+                    message = {**message, name: _from_series(given, name)}
             if _is_wide(message.get("values")) and (wide := _transcribe_wide(message)):
                 return [wide]
             message = encode(message)

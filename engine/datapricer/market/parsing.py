@@ -209,6 +209,8 @@ def parse(
 ) -> Event:
     """Check an event whose JSON is `data`, if known. `ignore` hears of each unknown field."""
     if type(fields) is not dict:
+        if type(fields) is Rejected:
+            raise fields
         _check_tree(fields, None, 1)
         raise Rejected("malformed", "an event must be a JSON object")
     try:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
@@ -26,6 +26,17 @@ def _announce() -> None:
     )
 
 
+def _cached(function: Callable[..., Any], signature: str) -> Any:
+    jit = partial(numba.njit, cache=True, error_model="numpy")
+    try:
+        return jit(signature)(function)
+    except OSError:
+        raise
+    except Exception:  # a torn cache, which Numba would neither read nor replace
+        jit()(function).recompile()  # with nothing compiled yet, this only writes an empty index
+        return jit(signature)(function)
+
+
 def compiled(signature: str) -> Callable[[F], F]:
     """Compile on import, so that no price waits for the compiler.
 
@@ -34,10 +45,10 @@ def compiled(signature: str) -> Callable[[F], F]:
 
     def decorate(function: F) -> F:
         try:
-            dispatcher = numba.njit(signature, cache=True, error_model="numpy")(function)
+            dispatcher = _cached(function, signature)
         except Exception:
-            # No writable cache directory, a full disk or a torn cache file costs only
-            # start-up time. A fault in the function itself is raised again here.
+            # No writable cache directory, or a full disk, costs only start-up time.
+            # A fault in the function itself is raised again here.
             dispatcher = numba.njit(signature, error_model="numpy")(function)
         if dispatcher.stats.cache_misses:
             _announce()

@@ -10,6 +10,7 @@ from decimal import Decimal
 
 import pytest
 
+from datapricer import Engine, StateReader
 from datapricer_adapters import replay
 from model import random_events
 from support import COMMAND, LOGS, exact, read_lines
@@ -144,6 +145,41 @@ def test_a_command_that_cannot_run_says_why_and_harms_no_file(
     assert (result.exit_code, result.stdout) == (2, "")
     assert words in result.stderr
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == files
+
+
+@pytest.mark.parametrize("target", ["prices.db", "prices.db-wal", "prices.db.lock", "link", "hard link"])
+@pytest.mark.parametrize(
+    "command",
+    [
+        ["replay", "log", "--out"],
+        ["replay", "log", "--report"],
+        ["compare", "log", "--report"],
+        ["solve", "log", "--allocation"],
+        ["publish", "log", "--to", "nats://127.0.0.1:1", "--timeout", 0.1, "--out"],
+        ["export", "--state", "other.db", "--out"],
+        ["generate", "--out"],
+    ],
+    ids=lambda command: f"{command[0]} {command[-1]}",
+)
+async def test_no_output_replaces_a_state_file(cli, write, state, monkeypatch, command, target):
+    monkeypatch.chdir(state.parent)
+    replay(write("log", FLAWED), state="other.db")
+    async with Engine(state) as engine:  # so new that all it holds is in its log
+        decision = await engine.price("kept", values={})
+        os.symlink(state, "link")
+        os.link(state, "hard link")
+        result = cli(*command, target)
+        assert (result.exit_code, "is a state file" in result.stderr) == (2, True)
+    with StateReader(state) as reader:
+        assert reader.decision("kept") == decision
+
+
+@pytest.mark.parametrize("option", ["--password-file", "--tls-ca"])
+@pytest.mark.parametrize("command", [["publish", LOGS / "buyers.csv", "--to"], ["export", "--state"]])
+def test_no_output_replaces_a_login_file(cli, write, command, option):
+    secret = write("secret", "kept")
+    result = cli(*command, "nats://127.0.0.1:1", option, secret, "--out", secret)
+    assert (result.exit_code, "also an input" in result.stderr, secret.read_text()) == (2, True, "kept")
 
 
 def test_generate_is_seeded_and_made_the_sample(cli, write):

@@ -1,5 +1,7 @@
 """The `datapricer` command. Nothing imported here loads NumPy or Numba, so `--help` is instant."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -29,6 +31,10 @@ class _Warnings(logging.Handler):
 
 
 class _Commands(click.Group):
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        atexit.register(gc.freeze)  # collecting Numba's objects at exit takes a third of a second
+        return super().__call__(*args, **kwargs)
+
     def invoke(self, ctx: click.Context) -> Any:
         logging.getLogger("datapricer").addHandler(warnings := _Warnings())
         logging.getLogger("datapricer").setLevel(logging.INFO if sys.stderr.isatty() else logging.NOTSET)

@@ -39,7 +39,7 @@ def compare(
 ) -> None:
     """Price the logs under every policy and offline, against the most that any prices could earn."""
     sources, tick, seed, history = sources_of(logs, buyers), *map(options.pop, ("tick", "seed", "history"))
-    refuse_to_overwrite(report, [*(source.path for source in sources), *filter(None, [history])])
+    refuse_to_overwrite(report, [*(source.path for source in sources), history])
     if report:
         check_installed()
     past = history_of(history, options["encoding"], options["decimal"])

@@ -61,6 +61,10 @@ def is_url(state: str) -> bool:
     return bool(re.match(r"[A-Za-z]+://", state)) and not os.path.isdir(state.partition("/")[0])
 
 
+def login_files(options: dict[str, Any]) -> list[str | None]:
+    return [options[name] for name in ("password_file", "tls_ca", "tls_cert", "tls_key")]
+
+
 def pop_broker(url: str, options: dict[str, Any]) -> Broker:
     """Takes its own out of a command's options."""
     password, file = os.environ.get(PASSWORD_VARIABLE), options.pop("password_file")

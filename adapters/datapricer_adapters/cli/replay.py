@@ -16,7 +16,7 @@ from ..reports.page import check_installed, write_report
 from ..reports.tracking import Track
 from ..serving.publisher import Publisher
 from ..text import money, plural
-from .connecting import broker_options, is_url, pop_broker, setting
+from .connecting import broker_options, is_url, login_files, pop_broker, setting
 from .printing import budget_facts, say, show, show_facts, show_json, show_markets
 from .reading import follow, log_options, policy_options, report_option, solving
 
@@ -78,12 +78,12 @@ def replay(logs: tuple[str, ...], buyers: str | None, as_json: bool, **options: 
     sources = sources_of(logs, buyers)
     settings = {name: options.pop(name) for name in ("policy", "tick", "seed")}
     history, report = options.pop("history"), options.pop("report")
-    inputs = [*(source.path for source in sources), *filter(None, [history])]
+    inputs = [*(source.path for source in sources), history]
     refuse_to_overwrite(options["out"], inputs)
     past = history_of(history, options["encoding"], options["decimal"])
     pricer = LocalPricer(sources, options["state"], history=past, **settings)
     if report:
-        refuse_to_overwrite(report, [*inputs, *filter(None, [options["out"]])], options["state"])
+        refuse_to_overwrite(report, [*inputs, options["out"]], options["state"])
         check_installed()
         comparison = Comparison([Track(None, pricer)], settings["tick"])
         summary = _run_and_show(Run(sources, comparison, **options), as_json)
@@ -119,6 +119,7 @@ def publish(logs: tuple[str, ...], buyers: str | None, as_json: bool, to: str, *
 
     What goes unanswered is sent again, which is safe. Logs and the summary are as for replay.
     """
+    refuse_to_overwrite(options["out"], login_files(options))
     pricer = Publisher(pop_broker(to, options), options.pop("prefix"), options.pop("timeout"))
     summary = _run_and_show(Run(sources_of(logs, buyers), pricer, **options), as_json)
     if pricer.overtaken:

@@ -14,7 +14,7 @@ from ..brokers.topics import DEFAULT_PREFIX, Topics
 from ..logs.output import refuse_to_overwrite, write_lines
 from ..replaying.summary import total
 from ..text import money, plural, share
-from .connecting import cluster_topics, is_url, nats_options, pop_broker, together
+from .connecting import cluster_topics, is_url, login_files, nats_options, pop_broker, together
 from .printing import budget_facts, json_option, say, show, show_facts, show_json, show_markets, show_table
 from .samples import out_option
 
@@ -139,7 +139,7 @@ def explain(id: str, state: str, market: str | None, as_json: bool, **options: A
 @out_option
 def export(state: str, answers: bool, out: str, **options: Any) -> None:
     """Write the accepted events as a log. Replaying it gives the same answers."""
-    refuse_to_overwrite(out, [], state)
+    refuse_to_overwrite(out, login_files(options), state)
     with _reader(state, options) as reader:
         write_lines(out, reader.answers() if answers else reader.events())
 

@@ -4,28 +4,49 @@ import gzip
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 from .errors import LogError
 from .records import CHUNK_BYTES
+from .source import DATABASE_MARK
 
 Path = str | os.PathLike[str]
 
 
-def refuse_to_overwrite(out: Path | None, inputs: Iterable[Path], state: Path | None = None) -> None:
+_SIDE_FILES = ("", "-wal", "-shm", "-journal", ".lock")  # a database, and what goes with it
+
+
+def _is_database(path: str) -> bool:
+    """Any of SQLite's: a new state file has its own mark only in its log."""
+    if os.path.isfile(path):  # and so no pipe
+        with suppress(OSError), open(path, "rb") as file:
+            return file.read(len(DATABASE_MARK)) == DATABASE_MARK
+    return False
+
+
+def refuse_to_overwrite(
+    out: Path | None, inputs: Iterable[Path | None] = (), state: Path | None = None
+) -> None:
     if out is None or out == "-":
         return
-    kept = [*inputs, *(f"{os.fspath(state)}{suffix}" for suffix in ("", "-wal", "-shm", ".lock") if state)]
-    for path in kept:
+    target = os.path.realpath(out)
+    states = [os.path.realpath(state) + suffix for suffix in _SIDE_FILES] if state else []
+    for path in (*filter(None, inputs), *states):
         path = "/dev/stdin" if path == "-" else path
         linked = os.path.isfile(out) and os.path.isfile(path) and os.path.samefile(out, path)
-        if linked or (os.path.realpath(out) == os.path.realpath(path) and path != "/dev/stdin"):
+        if linked or (target == os.path.realpath(path) and path != "/dev/stdin"):
             raise LogError(f"{os.fspath(out)}: is also an input, and writing to it would destroy that")
+    if any(_is_database(target.removesuffix(suffix)) for suffix in _SIDE_FILES):
+        raise LogError(
+            f"{os.fspath(out)}: is a state file or another database, or part of one, "
+            "and writing to it would destroy that"
+        )
 
 
 @contextmanager
 def open_lines(out: Path) -> Iterator[Callable[[list[bytes]], None]]:
     """A function that writes lines out at once. `-` is standard output; a name in `.gz` is gzipped."""
+    refuse_to_overwrite(out)
     name = "standard output" if out == "-" else os.fspath(out)
 
     @contextmanager

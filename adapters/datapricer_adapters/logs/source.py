@@ -10,6 +10,8 @@ from itertools import chain
 from .errors import LogError, TornLog
 from .records import CHUNK_BYTES
 
+DATABASE_MARK = b"SQLite format 3\0"
+
 _GZIP = b"\x1f\x8b"
 _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or an Excel workbook; unpack it, or save the sheet as CSV",
@@ -18,7 +20,7 @@ _NOT_TEXT = {
     b"BZh9": "compressed with bzip2; unpack it, or pipe it in as -",
     b"\xfd7zX": "compressed with xz; unpack it, or pipe it in as -",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or pipe it in as -",
-    b"SQLite format 3\0": "a database; to get a log from a state file, use `datapricer export`",
+    DATABASE_MARK: "a database; to get a log from a state file, use `datapricer export`",
 }
 
 

@@ -109,7 +109,7 @@ def replay(
     A rejected event is counted, not raised. `LogError` and `StateError` mean that it could not go on.
     """
     sources, summary = sources_of(logs, buyers), Summary()
-    refuse_to_overwrite(out, filter(None, [history]))
+    refuse_to_overwrite(out, [history])
     pricer = LocalPricer(sources, state, policy, tick, seed, history_of(history, encoding, decimal))
     run = Run(sources, pricer, out=out, state=state, strict=strict, encoding=encoding, decimal=decimal)
     for _ in run.steps(summary):

@@ -57,10 +57,10 @@ class Server:
     def topic(self, name):
         return name.replace("/", ".").replace("+", "*").replace("#", ">") if self.is_nats else name
 
-    def start(self, extra="", *, mosquitto=LOSSLESS):
+    def start(self, extra="", *, mosquitto=LOSSLESS, jetstream="", program=None):
         if self.is_nats:
-            command = [find_server(), "-c", "config"]
-            config = f'listen: "127.0.0.1:{self.port}"\njetstream {{ store_dir: "." }}\n'
+            command = [program or find_server(), "-c", "config"]
+            config = f'listen: "127.0.0.1:{self.port}"\njetstream {{ store_dir: "."\n{jetstream} }}\n'
         else:
             command = [MOSQUITTO, "-c", "config"]
             config = (

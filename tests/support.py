@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import sys
 from decimal import Decimal
 from pathlib import Path
@@ -21,3 +22,7 @@ def exact(text):
 
 def read_lines(path):
     return [exact(line) for line in Path(path).read_bytes().splitlines()]
+
+
+def blocks(page, languages):
+    return re.findall(rf"^```({languages})\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)

@@ -7,13 +7,14 @@ import signal
 import subprocess
 import threading
 import time
+from base64 import b64decode
 from contextlib import closing, suppress
 
 import pytest
 
 from brokers import wait_for
 from cluster import Tenant
-from datapricer_adapters import Broker, replay
+from datapricer_adapters import Broker, Service, replay
 from datapricer_adapters.brokers import open_link
 from datapricer_adapters.brokers.base import Lost, each
 from datapricer_adapters.brokers.nats_streams import message_of
@@ -116,6 +117,52 @@ def busy(cluster, serve, tmp_path, request):
         yield *workers, load
     finally:
         load.stop()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("retention", ["workqueue", "limits"])
+async def test_a_lone_engine_waits_for_its_consumers_next_leader(cluster, engine, retention):
+    tenant = Tenant(cluster.start())
+    with closing(tenant.journal()) as journal:
+        journal.markets()  # which waits for a leader
+    for name, subjects in (("IN", [tenant.topics.events]), ("OUT", tenant.topics.answers())):
+        config = {"name": name, "subjects": subjects, "num_replicas": 3}
+        tenant.ask(
+            "api", f"STREAM.CREATE.{name}", config | ({"retention": retention} if name == "IN" else {})
+        )
+
+    def lone_leader():
+        """Of the consumer, once it leads nothing else."""
+        streams, meta = cluster.streams(), cluster.report("a", "jsz")["meta_cluster"].get("leader")
+        [name] = tenant.ask("api", "CONSUMER.NAMES.IN")["consumers"]
+        leader = tenant.ask("api", f"CONSUMER.INFO.IN.{name}")["cluster"].get("leader")
+        if not (leader and meta and streams.keys() >= {"IN", "OUT"}):
+            return None
+        led = [stream for stream in ("IN", "OUT") if streams[stream]["cluster"]["leader"] == leader]
+        if leader == meta:
+            tenant.ask("api", f"CONSUMER.LEADER.STEPDOWN.IN.{name}")
+        for stream in led:
+            tenant.ask("api", f"STREAM.LEADER.STEPDOWN.{stream}")
+        return leader != meta and not led and leader
+
+    def settled():
+        with suppress(Lost):
+            return lone_leader()
+
+    def answered(id):
+        """The number of answers published, once this event has its own."""
+        tenant.ask("store", tenant.topics.of("default", "events"), b'{"id": "%s", "values": {}}' % id)
+        last = {"last_by_subj": tenant.topics.of("default", "prices")}
+        wait_for(lambda: tenant.ask("api", "STREAM.INFO.OUT")["state"]["messages"])
+        wait_for(lambda: id in b64decode(tenant.ask("api", "STREAM.MSG.GET.OUT", last)["message"]["data"]))
+        return tenant.ask("api", "STREAM.INFO.OUT")["state"]["messages"]
+
+    for count, id in enumerate((b"first", b"second"), 1):  # so that the consumer's name is not a newcomer's
+        async with Service(engine, cluster.url, prefix=tenant.prefix):
+            assert await asyncio.to_thread(answered, id) == count
+    cluster.kill(wait_for(settled))
+    async with Service(engine, cluster.url, prefix=tenant.prefix):
+        assert await asyncio.to_thread(answered, b"after") == 3
 
 
 def test_a_worker_is_killed(busy, cluster, write, cli, tmp_path):

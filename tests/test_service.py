@@ -5,73 +5,32 @@ import gc
 import json
 import random
 import re
+import shutil
 import socket
-from contextlib import asynccontextmanager
 from pathlib import Path
 
-import aiomqtt
 import nats
 import pytest
 import trustme
 
 from datapricer import Engine
-from datapricer_adapters import Broker, BrokerError, Service
-from datapricer_adapters.brokers import open_link
+from datapricer.market.market import Market
+from datapricer_adapters import BrokerError, Service
 from datapricer_adapters.brokers.base import Lost
 from datapricer_adapters.brokers.nats_link import NatsLink
-from datapricer_adapters.brokers.topics import Topics
-from model import Model, comparable, random_events
-
-BUYER = {"type": "buyer", "id": "acme", "budget": 100}
-DATASET = {"id": "d", "values": {"acme": 7}}
-EVENTS = "datapricer/default/events"
-
-only_nats = pytest.mark.parametrize("server", ["nats"], indirect=True)
-only_mqtt = pytest.mark.parametrize("server", ["mqtt-5", "mqtt-3.1.1"], indirect=True)
-told_of_refusals = pytest.mark.parametrize("server", ["nats", "mqtt-5"], indirect=True)
-
-
-def address(server, **options):
-    return Broker(server.url, mqtt_version=server.version, **options)
-
-
-class Peer:
-    def __init__(self, server, link):
-        self.server, self.link, self.heard = server, link, []
-
-    async def send(self, *events, topic=EVENTS):
-        payloads = [event if isinstance(event, bytes) else json.dumps(event).encode() for event in events]
-        assert await self.link.publish([(self.server.topic(topic), payload) for payload in payloads]) == {}
-
-    async def hear(self, count):
-        """The next answers, each with its topic's last two levels."""
-        while len(self.heard) < count:
-            assert await self.link.inbox.until(self.link.inbox.__len__, 30)
-            for delivery in self.link.inbox.take():
-                place = "/".join(delivery.topic.replace(".", "/").split("/")[-2:])
-                self.heard.append(comparable(delivery.data) | {"on": place})
-        answers, self.heard = self.heard[:count], self.heard[count:]
-        return answers
-
-    async def is_quiet(self):
-        return not self.heard and not await self.link.inbox.until(self.link.inbox.__len__, 0.5)
-
-
-@asynccontextmanager
-async def peer_of(server, prefix="datapricer", **options):
-    async with open_link(address(server, **options)) as link:
-        await link.listen(Topics(prefix, nats=server.is_nats).answers())
-        yield Peer(server, link)
-
-
-def by_topic(answers):
-    return sorted(answers, key=lambda answer: answer["on"])
-
-
-async def eventually(condition):
-    async with asyncio.timeout(30):
-        while not condition():
-            await asyncio.sleep(0.01)
+from model import Model, random_events
+from peers import (
+    BUYER,
+    DATASET,
+    address,
+    by_topic,
+    eventually,
+    logged,
+    losses,
+    only_nats,
+    peer_of,
+    told_of_refusals,
+)
 
 
 async def test_events_get_the_models_answers_on_their_markets_topics(server, engine):
@@ -125,7 +84,7 @@ async def test_a_topic_that_no_answer_could_use_blocks_nothing(server, engine):
 
 async def test_bytes_that_are_not_json_get_a_rejection_and_block_nothing(server, engine):
     async with Service(engine, address(server.start())), peer_of(server) as peer:
-        await peer.send(b"\xff\x00", b"", b"{", [BUYER, DATASET])
+        await peer.send(b"\xff\x00", b"" if server.is_nats else b" ", b"{", [BUYER, DATASET])
         answers = by_topic(await peer.hear(5))
     assert [a.get("code") for a in answers] == [None] * 2 + ["malformed"] * 3
     assert answers[1]["price"] == 7
@@ -179,20 +138,6 @@ async def test_a_failed_commit_is_tried_again(server, state, commits, caplog):
         await peer.send(BUYER, DATASET)
         assert {a["seq"] for a in await peer.hear(2)} == {1, 2}
     assert "cannot commit" in caplog.text
-
-
-@only_mqtt
-async def test_a_retained_event_takes_effect_once(server, engine):
-    async with aiomqtt.Client("127.0.0.1", server.start().port) as client:
-        await client.publish(
-            EVENTS, json.dumps({"type": "top_up", "id": 1, "buyer": "acme", "amount": 5}), 1, True
-        )
-    await engine.submit(BUYER)
-    async with peer_of(server) as peer:
-        for duplicate in (None, True):
-            async with Service(engine, address(server)):
-                assert (await peer.hear(1))[0].get("duplicate") is duplicate
-    assert (await engine.buyer("acme")).residual == 105
 
 
 @only_nats
@@ -361,3 +306,50 @@ async def test_lost_connections_do_not_cost_an_answer_its_meta(server, engine, m
     async with Service(engine, address(server.start())), peer_of(server) as peer:
         await peer.send({"id": "d", "values": {}, "meta": meta})
         assert (await peer.hear(1))[0]["meta"] == meta
+
+
+async def test_an_answer_is_never_answered(server, engine):
+    answer = (await engine.add_buyer("acme", 1, market="elsewhere")).to_json()
+    async with Service(engine, address(server.start())), peer_of(server) as peer:
+        await peer.send(answer, {"type": "price", "id": "mistaken", "values": {}})
+        assert (await peer.hear(1))[0].items() >= {"id": "mistaken", "code": "invalid"}.items()
+
+
+@only_nats
+async def test_a_message_that_makes_the_engine_fail_is_rejected_and_blocks_nothing(
+    server, engine, monkeypatch
+):
+    real = Market.apply
+    monkeypatch.setattr(
+        Market, "apply", lambda market, event: 1 / 0 if event.id == "bad" else real(market, event)
+    )
+    async with peer_of(server.start()) as peer:
+        async with Service(engine, address(server)):
+            pass
+        await peer.send(BUYER, DATASET | {"id": "bad"}, DATASET, DATASET | {"id": "e"})
+        async with Service(engine, address(server)):
+            answers = by_topic(await peer.hear(4))
+    assert [(a.get("seq"), a.get("code")) for a in answers] == [
+        (1, None),
+        (2, None),
+        (3, None),
+        (None, "invalid"),
+    ]
+
+
+async def test_a_lost_session_is_warned_of_and_counted(server, engine, caplog):
+    async with Service(engine, address(server.start(mosquitto=""))) as service:
+        assert losses(service) == {}
+        server.stop()
+        shutil.rmtree(server.folder / "jetstream", ignore_errors=True)
+        server.start(mosquitto="")
+        await eventually(lambda: losses(service) == {"session_lost": 1} and service.ready)
+        await engine.submit(BUYER)
+    async with Service(engine, address(server)) as service:
+        assert losses(service) == {}
+    async with Service(engine, address(server), prefix="new") as service:
+        metrics = {
+            s.labels.get("cause"): s.value for family in service._monitor.collect() for s in family.samples
+        }
+        assert metrics["session_lost"] == 1
+    assert len(logged(caplog, "senders must repeat them")) == 2

@@ -8,15 +8,17 @@ import shutil
 import sqlite3
 import subprocess
 import sys
+import threading
 from contextlib import closing
 from zlib import crc32
 
 import pytest
 
-from datapricer import Engine, StateError, StateReader
+from datapricer import Engine, Message, StateError, StateReader
 from datapricer.journal.statefile import FORMAT_VERSION
 from datapricer.pricing.policies import POLICIES
-from model import Model, comparable, random_events
+from model import Model, comparable, random_events, unmarked
+from peers import eventually
 from support import COMMAND, ROOT
 
 EVENTS = random_events(random.Random(5), 600)
@@ -88,9 +90,48 @@ async def test_a_cancelled_open_lets_go_of_the_file(filled):
     opening = asyncio.create_task(Engine(filled).open())
     await asyncio.sleep(0.002)
     opening.cancel()
-    await asyncio.sleep(1)
+    await asyncio.wait([opening])
+    await eventually(lambda: not any(thread.name == "datapricer_0" for thread in threading.enumerate()))
     async with Engine(filled) as engine:
         assert await engine.markets() == ["default", "eu"]
+
+
+def limit_sqlite(monkeypatch, limit, value):
+    def connect(*arguments, **options):
+        database = real(*arguments, **options)
+        database.setlimit(limit, value)
+        return database
+
+    real = sqlite3.connect
+    monkeypatch.setattr(sqlite3, "connect", connect)
+
+
+@pytest.mark.parametrize("most", [999, 7])
+async def test_an_sqlite_that_takes_few_parameters_gives_the_same_answers(state, monkeypatch, most):
+    limit_sqlite(monkeypatch, sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER, most)
+    model, messages = Model(), [Message(event, None, str(i)) for i, event in enumerate(EVENTS)]
+    async with Engine(state) as engine:
+        first, again = [await engine.deliver(messages, source="log") for _ in range(2)]
+    assert [comparable(answer) for [answer] in first] == list(map(model.answer, EVENTS))
+    assert unmarked(comparable(a) for [a] in again) == unmarked(comparable(a) for [a] in first)
+
+
+async def test_a_statement_that_sqlite_cannot_run_is_not_called_damage(filled, monkeypatch):
+    limit_sqlite(monkeypatch, sqlite3.SQLITE_LIMIT_COMPOUND_SELECT, 1)
+    with pytest.raises(StateError, match="cannot read: too many terms"):
+        await Engine(filled).open()
+
+
+async def test_a_copy_takes_another_spelling_for_the_same_event(state, tmp_path):
+    for path, number in ((state, "1e20"), (tmp_path / "other.db", "1e+20")):
+        async with Engine(path) as engine:
+            await engine.submit(f'{{"id": 1, "records": {number}, "topics": {{}}, "meta": {{"n": 1e20}}}}')
+    respelled = "CAST(replace(replace(answer, 'e+20', 'e20'), '1e20', '1.0e20') AS BLOB)"
+    sql(state, f"UPDATE entries SET answer = {respelled}", "UPDATE entries SET checksum = crc(event, answer)")
+    async with Engine(state) as engine:
+        await engine.price(2, values={})
+    with StateReader(state) as reader:
+        assert reader.copy_to(tmp_path / "other.db") == 1
 
 
 def overwrite(path, share):

@@ -17,23 +17,11 @@ from datapricer_adapters.brokers.nats_streams import own_streams
 from datapricer_adapters.brokers.topics import Topics
 from datapricer_adapters.cluster.journal import JetStreamJournal
 from datapricer_adapters.cluster.sharing import SHARDS, Table, fair_share
-from datapricer_adapters.cluster.worker import Worker
 from model import Model, comparable, random_events, unmarked
-from support import LOGS, ROOT
-from test_docs import blocks
-from test_service import BUYER, DATASET, eventually, only_nats
+from peers import BUYER, DATASET, eventually, only_nats, worker_on
+from support import LOGS, ROOT, blocks
 
 MARKETS = [f"m{number}" for number in range(6)]
-
-
-@asynccontextmanager
-async def worker_on(url, prefix="datapricer"):
-    journal = JetStreamJournal(Broker(url), Topics(prefix, nats=True), write=True)
-    async with (
-        Engine(journal) as engine,
-        Worker(engine, journal, Broker(url), lease_s=60, prefix=prefix) as worker,
-    ):
-        yield worker
 
 
 class Sender:

@@ -9,6 +9,12 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 
+def run(call: Coroutine[Any, Any, T]) -> T:
+    """As `asyncio.run`, whose loop on Windows cannot watch the MQTT client's socket."""
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        return runner.run(call)
+
+
 class Loop:
     def __init__(self) -> None:
         started: Future[asyncio.AbstractEventLoop] = Future()
@@ -18,9 +24,7 @@ class Loop:
             started.set_result(asyncio.get_running_loop())
             await self._closing.wait()
 
-        self._thread = threading.Thread(
-            target=asyncio.run, args=(idle(),), name="datapricer-loop", daemon=True
-        )
+        self._thread = threading.Thread(target=run, args=(idle(),), name="datapricer-loop", daemon=True)
         self._thread.start()
         self._loop = started.result()
 

@@ -13,19 +13,20 @@ def open_link(broker: Broker) -> AbstractAsyncContextManager[Link]:
     if broker.is_nats:
         from . import nats_link
 
-        return nats_link.open_link(broker)
+        return nats_link.open_link(broker, private=False)
     from . import mqtt
 
     return mqtt.open_link(broker)
 
 
 def open_feed(
-    broker: Broker, topics: Topics, client_id: str, seqs: Seqs
+    broker: Broker, topics: Topics, client_id: str, seqs: Seqs, *, has_history: bool = False
 ) -> AbstractAsyncContextManager[Feed]:
+    """`has_history`: the engine has taken events before."""
     if broker.is_nats:
         from . import nats_feed
 
         return nats_feed.open_feed(broker, topics, client_id, seqs)
     from . import mqtt
 
-    return mqtt.open_feed(broker, topics, client_id)
+    return mqtt.open_feed(broker, topics, client_id, has_history=has_history)

@@ -56,6 +56,7 @@ class Delivery(NamedTuple):
     receipt: str | None = None
     redelivered: bool = False
     tag: str | None = None  # the sender's own name for it, which its answers repeat
+    ignored: bool = False  # it is no event, and is only to be acknowledged
 
 
 class Inbox:
@@ -82,9 +83,12 @@ class Inbox:
         receipt: str | None = None,
         again: bool = False,
         tag: str | None = None,
+        ignored: bool = False,
     ) -> None:
         if not self.failure:  # after a gap, a later message must not overtake those lost in it
-            self._messages.append(Delivery(topic, data, time.monotonic(), handle, receipt, again, tag))
+            self._messages.append(
+                Delivery(topic, data, time.monotonic(), handle, receipt, again, tag, ignored)
+            )
             self._bytes += len(data)
             self._changed.set()
 
@@ -127,7 +131,10 @@ class Link(Protocol):
     """A connection that the broker forgets when it ends."""
 
     inbox: Inbox
-    max_bytes: int  # of one message
+
+    @property
+    def max_bytes(self) -> int:
+        """Of one message. It falls when the broker refuses one for its size."""
 
     async def listen(self, topics: Sequence[str]) -> None:
         """Have these topics' messages put in the inbox: at most once, and each topic's in order."""
@@ -148,6 +155,8 @@ class Feed(Protocol):
     link: Link  # for the answers
     source: str  # of the deliveries' receipts
     resumed: bool  # the subscription was there already, so another engine may be using it
+    forgotten: bool  # the broker had nothing of an earlier one, nor of the events that waited there
+    expiry_s: int | None  # how long the broker will keep it with nobody connected, if not for good
 
     @property
     def backlog(self) -> int:

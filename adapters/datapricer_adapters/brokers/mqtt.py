@@ -4,27 +4,34 @@ Answers leave on a second connection. On the first, their PUBACKs would queue be
 of events that is deliberately not being read.
 """
 
+import asyncio
+import logging
 import secrets
 from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 from .address import Broker
 from .base import Delivery, Link, Lost, TakenOver
-from .mqtt_client import Client, OldBroker
+from .mqtt_client import Client, HungUp, OldBroker
+from .mqtt_strays import Strays
 from .topics import Topics
+
+_log = logging.getLogger("datapricer")
 
 _ROUND_TRIP_S = 0.5
 
 
 @asynccontextmanager
-async def _connected(broker: Broker, client_id: str, *, durable: bool) -> AsyncIterator[Client]:
-    versions = [broker.mqtt_version] if broker.mqtt_version else ["5", "3.1.1"]
+async def _connected(
+    broker: Broker, client_id: str, *, durable: bool, version: str | None = None
+) -> AsyncIterator[Client]:
+    versions = [known] if (known := version or broker.mqtt_version) else ["5", "3.1.1"]
     for version in versions:
         client = Client(broker, client_id, version, durable=durable)
         try:
             try:
                 await client.open()
-            except OldBroker:
+            except (OldBroker, HungUp):
                 if version != versions[-1]:
                     continue
                 raise
@@ -37,8 +44,11 @@ async def _connected(broker: Broker, client_id: str, *, durable: bool) -> AsyncI
 class MqttLink:
     def __init__(self, client: Client) -> None:
         self.inbox = client.inbox
-        self.max_bytes = client.max_bytes
         self._client = client
+
+    @property
+    def max_bytes(self) -> int:
+        return self._client.max_bytes
 
     async def listen(self, topics: Sequence[str]) -> None:
         self._client.start_subscribing(topics, 0)
@@ -47,9 +57,7 @@ class MqttLink:
     async def publish(
         self, messages: Sequence[tuple[str, bytes]], tags: Sequence[str | None] = ()
     ) -> dict[int, str]:
-        refusals = await self._client.publish_all(messages)
-        self.max_bytes = self._client.max_bytes
-        return refusals
+        return await self._client.publish_all(messages)
 
 
 @asynccontextmanager
@@ -59,12 +67,12 @@ async def open_link(broker: Broker) -> AsyncIterator[Link]:
 
 
 class MqttFeed:
-    def __init__(self, events: Client, answers: Client, source: str) -> None:
+    def __init__(self, events: Client, answers: Client, topic: str, source: str, *, resumed: bool) -> None:
         self.inbox = events.inbox
         self.link: Link = MqttLink(answers)
         self.source = source
-        self.resumed = events.session_present
-        self._events = events
+        self.resumed, self.forgotten, self.expiry_s = resumed, not resumed, events.expiry_s
+        self._events, self._strays = events, Strays(topic, events)
 
     @property
     def backlog(self) -> int:
@@ -76,7 +84,9 @@ class MqttFeed:
         await self.inbox.until(self.inbox.__len__, timeout_s)
         batch = self.inbox.take()
         self._events.resume()
-        return batch
+        strays = self._strays.among({delivery.topic for delivery in batch})
+        # An empty message is how a retained one is removed.
+        return [d if d.data and d.topic not in strays else d._replace(ignored=True) for d in batch]
 
     async def acknowledge(self, batch: Sequence[Delivery]) -> None:
         for delivery in batch:
@@ -102,20 +112,52 @@ async def _is_alive(client: Client) -> bool:
     return False
 
 
+async def _is_listening(broker: Broker) -> bool:
+    await asyncio.sleep(_ROUND_TRIP_S / 5)  # one that is shutting down has closed its port by then
+    with suppress(OSError):
+        async with asyncio.timeout(_ROUND_TRIP_S):
+            (await asyncio.open_connection(broker.host, broker.port))[1].close()
+            return True
+    return False
+
+
+async def _two_connections(
+    stack: AsyncExitStack, broker: Broker, client_id: str
+) -> tuple[Client, Client, bool]:
+    """For events and for answers, and whether the session was there already.
+
+    A broker may give all of a user's connections one id, as Mosquitto's use_username_as_clientid does.
+    A clean second connection would then wipe the session, so a durable one first looks whether it finds it.
+    """
+    events = await stack.enter_async_context(_connected(broker, client_id, durable=True))
+    resumed, version, other_id = events.session_present, events.version, f"{client_id}-{secrets.token_hex(4)}"
+    async with _connected(broker, other_id, durable=True, version=version) as scout:
+        one_id = scout.session_present
+    if one_id:
+        _log.info("the broker allows this user one connection, so answers leave on that")
+        await events.close()
+    second = await stack.enter_async_context(
+        _connected(broker, client_id if one_id else other_id, durable=one_id, version=version)
+    )
+    return second if one_id else events, second, resumed
+
+
 @asynccontextmanager
-async def open_feed(broker: Broker, topics: Topics, client_id: str) -> AsyncIterator[MqttFeed]:
-    async with (
-        _connected(broker, f"{client_id}-{secrets.token_hex(4)}", durable=False) as answers,
-        _connected(broker, client_id, durable=True) as events,
-    ):
+async def open_feed(
+    broker: Broker, topics: Topics, client_id: str, *, has_history: bool
+) -> AsyncIterator[MqttFeed]:
+    async with AsyncExitStack() as stack:
+        events, answers, resumed = await _two_connections(stack, broker, client_id)
         try:
             # Always afresh: the broker may have lost the session, or kept one with another topic.
-            events.start_subscribing([topics.events], 1)
+            events.start_subscribing([topics.events], 1, again=resumed and has_history)
             # A backlog comes ahead of the SUBACK. If that refuses, the inbox fails when it is read.
             await events.inbox.expect(lambda: events.answered() or events.inbox.full, "SUBACK")
-            yield MqttFeed(events, answers, f"mqtt {client_id}")
+            yield MqttFeed(events, answers, topics.events, f"mqtt {client_id}", resumed=resumed)
         except Lost as error:
             # Most brokers end the older of two sessions without a word, and leave other connections be.
-            if error is events.inbox.failure and await _is_alive(answers):
+            if error is events.inbox.failure and await (
+                _is_listening(broker) if answers is events else _is_alive(answers)
+            ):
                 raise TakenOver from error
             raise

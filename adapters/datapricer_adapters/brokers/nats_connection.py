@@ -1,28 +1,35 @@
 """A connection to one NATS server, and requests to JetStream over it."""
 
 import asyncio
+import logging
 import random
 import re
 import ssl
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, TypeAlias, TypeVar
 
 import nats.errors
 import orjson
 from nats.aio.msg import Msg
 
-from .address import Broker, tls_context
+from .address import Broker, distrusted, tls_context
 from .base import TIMEOUT_S, BrokerError, Inbox, Lost
 from .nats_client import Client
+
+_log = logging.getLogger("datapricer")
 
 Outgoing: TypeAlias = tuple[str, bytes, dict[str, str] | None]  # subject, data, headers
 
 _DENIAL = re.compile(r'permissions violation for (publish|subscription) to "(.*?)"')
 UNAVAILABLE = 503
 _PASSING_REFUSALS = (10008, 10118, 10119, 10167)  # no leader; stream or consumer offline; too many requests
+_LIMITS_REACHED = (10002, 10026, 10027, 10047)  # an account's; consumers; streams; storage
+# Events and the journal arrive in an engine's inbox. Tenants are often allowed all of _INBOX.
+_PRIVATE_INBOX = "_DATAPRICER"
 # What is sent to a leader that has just died is never answered, so a cluster is not waited for long.
 _CLUSTER_TIMEOUT_S = 2
 
@@ -39,6 +46,25 @@ def as_lost() -> Iterator[None]:
         yield
     except (nats.errors.Error, OSError) as error:
         raise Lost(str(error) or "the broker did not reply") from None
+
+
+@contextmanager
+def lost_on(codes: Container[int]) -> Iterator[None]:
+    """Where these refusals mean only that something is still being made."""
+    try:
+        yield
+    except ApiError as error:
+        raise Lost(str(error)) if error.code in codes else error from None
+
+
+@cache
+def _warn_of_shared_inbox(broker: str) -> None:
+    _log.warning(
+        "%s: tenants that may subscribe to _INBOX.> can read every market's budgets and values; "
+        "let this user subscribe to %s.> instead",
+        broker,
+        _PRIVATE_INBOX,
+    )
 
 
 def status_of(message: Msg) -> str | None:
@@ -74,7 +100,6 @@ class _Inbox(Inbox):
 class Connection:
     def __init__(self, broker: Broker) -> None:
         self.inbox: Inbox = (inbox := _Inbox())
-        self.max_bytes = 0
         self.client = Client()
         self.timeout_s: float = TIMEOUT_S
         self.patient = False  # whether a request goes on waiting while others get replies
@@ -83,8 +108,9 @@ class Connection:
         self._heard_s = 0.0
         self._replies = ""
         self._sent = 0
+        self._private_is_denied = False
 
-    async def open(self, connect_timeout_s: int) -> None:
+    async def open(self, connect_timeout_s: int, *, private: bool) -> None:
         broker, (username, password) = self.broker, self.broker.credentials
         with as_lost():
             try:
@@ -103,9 +129,7 @@ class Connection:
                     closed_cb=self._on_closed,
                 )
             except ssl.SSLCertVerificationError as error:
-                raise BrokerError(
-                    f"{broker}: its certificate is not trusted: {error.verify_message}"
-                ) from None
+                raise distrusted(broker, error) from None
             except nats.errors.SecureConnWantedError:
                 raise BrokerError(f"{broker} does not offer TLS") from None
             except nats.errors.Error as error:
@@ -114,15 +138,27 @@ class Connection:
                         f"{broker} refused the login; check the username and password"
                     ) from None
                 raise
-            self.max_bytes, self._replies = self.client.max_payload, self.client.new_inbox()
-            await self.client.subscribe(f"{self._replies}.*", cb=self._on_reply)
+            if private:
+                await self._open_inbox(_PRIVATE_INBOX, connect_timeout_s)
+                if not self._private_is_denied:
+                    return
+                _warn_of_shared_inbox(str(broker))
+            # Under the user's name, so that each tenant can be allowed an inbox of its own.
+            own = "." + re.sub(r"[^A-Za-z0-9_-]", "_", username) if username else ""
+            await self._open_inbox(f"_INBOX{own}", connect_timeout_s)
+
+    async def _open_inbox(self, prefix: str, timeout_s: int) -> None:
+        self.client.use_inbox(prefix)
+        self._replies = self.client.new_inbox()
+        await self.client.subscribe(f"{self._replies}.*", cb=self._on_reply)
+        await self.client.round_trip(timeout_s)  # a refusal, and an account's limits, come ahead of it
 
     async def close(self) -> None:
         try:
             with suppress(Lost), as_lost():
                 if self.client.is_connected:
                     # For the last acknowledgements.
-                    await asyncio.wait_for(self.client.flush(), 0.2 if self.inbox.failure else 2)
+                    await asyncio.wait_for(self.client.round_trip(2), 0.2 if self.inbox.failure else 2)
         finally:
             with suppress(Lost), as_lost():
                 await self.client.close()
@@ -139,11 +175,14 @@ class Connection:
             if isinstance(error, nats.errors.SlowConsumerError):
                 self.inbox.fail(Lost(str(error)))
             return
-        self._on_denial(denial[1], denial[2])
+        if denial[2] == f"{self._replies}.*".lower() and self._replies.startswith(_PRIVATE_INBOX):
+            self._private_is_denied = True
+        else:
+            self._on_denial(denial[1], denial[2])
 
     def _on_denial(self, action: str, lowered: str) -> None:
         asked = (subject for exchange in self._exchanges.values() for subject in exchange.subjects)
-        guess = re.sub(r"^(\$js\.\w+|_inbox)", lambda start: start[0].upper(), lowered)
+        guess = re.sub(r"^(\$js\.\w+|_[a-z]+)", lambda start: start[0].upper(), lowered)
         subject = next((subject for subject in asked if subject.lower() == lowered), guess)
         self.inbox.fail(BrokerError(f"{self.broker} refused the {action} to {subject!r}: not permitted"))
 
@@ -193,7 +232,10 @@ class Connection:
         message, code = f"JetStream refused {what}: {error.get('description')}", error.get("err_code")
         if error.get("code") == UNAVAILABLE or is_passing(error):
             raise Lost(message)
-        return ApiError(f"{self.broker}: {message}", code)
+        remedy = (
+            "; raise that limit of the server, the account or the stream" if code in _LIMITS_REACHED else ""
+        )
+        return ApiError(f"{self.broker}: {message}{remedy}", code)
 
     async def api(
         self, call: str, body: dict[str, Any] | None = None, timeout_s: float | None = None
@@ -231,13 +273,16 @@ class Connection:
 C = TypeVar("C", bound=Connection)
 
 
-async def connect(broker: Broker, kind: type[C]) -> C:
-    """To any of its servers. They are tried in random order, as one may listen and yet be cut off."""
+async def connect(broker: Broker, kind: type[C], *, private: bool) -> C:
+    """To any of its servers. They are tried in random order, as one may listen and yet be cut off.
+
+    `private` is for whatever reads events or the journal.
+    """
     servers = broker.servers
     for tried, server in enumerate(random.sample(servers, len(servers)), 1):
         link = kind(server)
         try:
-            await link.open(_CLUSTER_TIMEOUT_S if len(servers) > 1 else 5)
+            await link.open(_CLUSTER_TIMEOUT_S if len(servers) > 1 else 5, private=private)
         except BaseException as error:
             await link.close()
             if not isinstance(error, Lost) or tried == len(servers):

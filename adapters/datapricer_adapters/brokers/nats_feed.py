@@ -5,33 +5,40 @@ their timer, which would reorder a market. So every connection replaces the cons
 one that starts at the first message not acknowledged.
 """
 
-from collections.abc import AsyncIterator, Sequence
+import re
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from typing import Any
 
 from . import nats_shards
 from .address import Broker
-from .base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Delivery, Link, Seqs, TakenOver
-from .nats_connection import Connection
+from .base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Delivery, Link, Lost, Seqs, TakenOver
+from .nats_connection import Connection, lost_on
 from .nats_handover import refuse_if_behind
 from .nats_link import NatsLink, open_link
 from .nats_puller import NS, Orphaned, Puller, acknowledge, large_pull_bytes
-from .nats_streams import Config, overlap, prepare_streams, subjects_in
+from .nats_streams import NO_CONSUMER, Config, create_consumer, overlap, prepare_streams, subjects_in
 from .topics import Topics
 
-DESCRIPTION = "datapricer"  # marks a consumer as an engine's
+_DESCRIPTION = "datapricer"  # marks a consumer as an engine's
+_NAME = re.compile(r".+_\d+")  # a client id and a generation
 
 
-async def consumers(link: Connection, stream: str) -> list[dict[str, Any]]:
+async def engines(link: Connection, stream: str, may_matter: Callable[[str], object]) -> list[dict[str, Any]]:
+    """Lone engines' consumers. Raises `Lost` while one whose name `may_matter` has no leader."""
     found: list[dict[str, Any]] = []
-    call = f"CONSUMER.LIST.{stream}"
-    while page := (await link.api(call, {"offset": len(found)}, TIMEOUT_S)).get("consumers"):
-        found += page
-    return found
+    offset, total = 0, 1
+    while offset < total:
+        page = await link.api(f"CONSUMER.LIST.{stream}", {"offset": offset}, TIMEOUT_S)
+        for name in filter(may_matter, filter(_NAME.fullmatch, page.get("missing") or ())):
+            raise Lost(f"the consumer {name} has no leader")
+        found += page.get("consumers") or ()
+        offset, total = offset + page["limit"], page["total"]
+    return [info for info in found if info["config"].get("description") == _DESCRIPTION]
 
 
-def _filters(consumer: dict[str, Any]) -> list[str]:
-    return consumer["config"].get("filter_subjects") or [consumer["config"]["filter_subject"]]
+def _filter(consumer: dict[str, Any]) -> str:
+    return str(consumer["config"].get("filter_subject") or consumer["config"]["filter_subjects"][0])
 
 
 class NatsFeed:
@@ -39,7 +46,8 @@ class NatsFeed:
         self.inbox = link.inbox
         self.link: Link = link
         self.source = f"nats {stream['name']}"
-        self.resumed = False
+        self.resumed = self.forgotten = False
+        self.expiry_s: int | None = None
         self._link, self._topics, self._client_id, self._name = link, topics, client_id, ""
         self._stream, self._work_queue = stream["name"], stream["retention"] == "workqueue"
         self._sharded = nats_shards.is_sharded(stream, topics)
@@ -52,14 +60,17 @@ class NatsFeed:
 
     async def _engines(self) -> list[dict[str, Any]]:
         """The consumers of this client id; and in a work queue, any engine's that wants our messages."""
+
+        def ours(name: str) -> bool:
+            return name.rpartition("_")[0] == self._client_id
+
         return [
             consumer
-            for consumer in await consumers(self._link, self._stream)
-            if consumer["config"].get("description") == DESCRIPTION
-            and (
-                consumer["name"].rpartition("_")[0] == self._client_id
-                or (self._work_queue and overlap(_filters(consumer)[0], self._topics.events))
+            for consumer in await engines(
+                self._link, self._stream, lambda name: self._work_queue or ours(name)
             )
+            if ours(consumer["name"])
+            or (self._work_queue and overlap(_filter(consumer), self._topics.events))
         ]
 
     async def follow_workers(self, answers: list[Config], seqs: Seqs) -> None:
@@ -80,30 +91,26 @@ class NatsFeed:
         link, stream, old = self._link, self._stream, await self._engines()
         generation = max((int(consumer["name"].rpartition("_")[2]) for consumer in old), default=0) + 1
         self.resumed, self._name = bool(old), f"{self._client_id}_{generation}"
-        config = {
-            "durable_name": self._name,
-            "description": DESCRIPTION,
+        self.forgotten = self._work_queue and not (old or self._sharded)
+        config: Config = {
+            "description": _DESCRIPTION,
             **(
                 {"filter_subjects": self._subjects}
                 if self._sharded
                 else {"filter_subject": self._subjects[0]}
             ),
-            "ack_policy": "explicit",
             "ack_wait": 24 * 3600 * NS,  # redelivery is by replacing the consumer, not by timer
-            "max_ack_pending": 8 * BATCH_MESSAGES,
         }
-        create = f"CONSUMER.CREATE.{stream}.{self._name}"
-        steps: list[tuple[str, Any]] = [(f"CONSUMER.DELETE.{stream}.{info['name']}", None) for info in old]
-        if self._work_queue:
-            # It allows one consumer at a time, and is its own record of what is left.
-            steps.append((create, {"stream_name": stream, "config": config}))
-        else:
+        if not self._work_queue:
             # Here the consumer is the record, so the new one must exist before the old one goes.
             floors = (max(c["ack_floor"]["stream_seq"] + 1, c["config"].get("opt_start_seq", 1)) for c in old)
             config |= {"deliver_policy": "by_start_sequence", "opt_start_seq": max(floors, default=1)}
-            steps.insert(0, (create, {"stream_name": stream, "config": config}))
-        for call, body in steps:
-            await link.api(call, body, TIMEOUT_S)
+            await create_consumer(link, stream, self._name, config)
+        with lost_on([NO_CONSUMER]):
+            for consumer in old:
+                await link.api(f"CONSUMER.DELETE.{stream}.{consumer['name']}", None, TIMEOUT_S)
+        if self._work_queue:  # it allows one consumer at a time, and is its own record of what is left
+            await create_consumer(link, stream, self._name, config)
         self._puller = await Puller(
             link, stream, self._name, nats_shards.topic_of if self._sharded else str
         ).open()
@@ -140,7 +147,7 @@ class NatsFeed:
 
 @asynccontextmanager
 async def open_feed(broker: Broker, topics: Topics, client_id: str, seqs: Seqs) -> AsyncIterator[NatsFeed]:
-    async with open_link(broker) as link:
+    async with open_link(broker, private=True) as link:
         events, *answers = await prepare_streams(link, topics)
         feed = NatsFeed(link, events, topics, client_id)
         if nats_shards.is_sharded(events, topics):

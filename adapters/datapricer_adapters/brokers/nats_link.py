@@ -1,5 +1,6 @@
 """A NATS connection for events and answers, whose publishes are confirmed by JetStream."""
 
+import math
 import re
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
@@ -17,6 +18,7 @@ TAG_HEADER = "Datapricer-Tag"
 
 _TAG = re.compile(r"[A-Za-z0-9_-]{1,64}")
 _TAG_BYTES = 100  # headers count towards max_payload
+_TOO_LARGE = 10054
 
 
 def tag_of(message: Msg) -> str | None:
@@ -28,8 +30,13 @@ class NatsLink(Connection):
     def __init__(self, broker: Broker) -> None:
         super().__init__(broker)
         self.stored = True  # whether a stream takes what is published, and so confirms it
-        self._unconfirmed: dict[str, tuple[int, str]] = {}  # by reply subject: index and subject
+        self.stream_max_bytes = math.inf  # of a message, as far as is known
+        self._unconfirmed: dict[str, tuple[int, str, int]] = {}  # by reply subject: index, subject and size
         self._refusals: dict[int, str] = {}
+
+    @property
+    def max_bytes(self) -> int:
+        return int(min(self.client.max_payload, self.stream_max_bytes))
 
     async def listen(self, topics: Sequence[str]) -> None:
         async def keep(message: Msg) -> None:
@@ -38,27 +45,28 @@ class NatsLink(Connection):
         with as_lost():
             for topic in topics:
                 await self.client.subscribe(topic, cb=keep)
-            await self.client.flush(TIMEOUT_S)
+            await self.client.round_trip(TIMEOUT_S)
 
     async def publish(
         self, messages: Sequence[tuple[str, bytes]], tags: Sequence[str | None] = ()
     ) -> dict[int, str]:
         # Not nats-py's JetStream publishing, which costs a task a message or never learns of a refusal.
-        self._refusals = {}
+        self._refusals, max_bytes = {}, self.max_bytes
         for start in range(0, len(messages), 2 * BATCH_MESSAGES):
             part = slice(start, start + 2 * BATCH_MESSAGES)
             with as_lost():
                 for index, ((subject, data), tag) in enumerate(
                     zip_longest(messages[part], tags[part]), start
                 ):
-                    if len(data) > self.max_bytes:
-                        self._refusals[index] = "larger than max_payload"
+                    if len(data) > max_bytes:
+                        self._refusals[index] = "larger than the broker takes"
                         continue
-                    self._unconfirmed[reply := self._next_reply()] = index, subject
-                    headers = {TAG_HEADER: tag} if tag and len(data) + _TAG_BYTES <= self.max_bytes else None
+                    headers = {TAG_HEADER: tag} if tag and len(data) + _TAG_BYTES <= max_bytes else None
+                    size = len(data) + (_TAG_BYTES if headers else 0)
+                    self._unconfirmed[reply := self._next_reply()] = index, subject, size
                     await self.client.publish(subject, data, reply if self.stored else "", headers)
                 if not self.stored:
-                    await self.client.flush(TIMEOUT_S)  # any refusal comes ahead of its reply
+                    await self.client.round_trip(TIMEOUT_S)  # any refusal comes ahead of its reply
                     self._unconfirmed.clear()
             await self._confirmations(sum(len(data) for _, data in messages[part]))
         return self._refusals
@@ -73,7 +81,7 @@ class NatsLink(Connection):
 
     def _on_denial(self, action: str, lowered: str) -> None:
         # One comes for each message refused, so this one is for the first.
-        for reply, (_, subject) in self._unconfirmed.items():
+        for reply, (_, subject, _) in self._unconfirmed.items():
             if action == "publish" and subject.lower() == lowered:
                 self._confirm(reply, "not permitted")
                 return
@@ -88,6 +96,8 @@ class NatsLink(Connection):
             error = orjson.loads(message.data)["error"]
             if is_passing(error):
                 self.inbox.fail(Lost(error["description"]))
+            elif error["err_code"] == _TOO_LARGE:
+                self.stream_max_bytes = min(self.stream_max_bytes, self._unconfirmed[message.subject][2] - 1)
             self._confirm(message.subject, error.get("description", "refused"))
         elif status_of(message) == str(UNAVAILABLE):
             leaf = self._unconfirmed[message.subject][1].rpartition(".")[2]
@@ -103,8 +113,8 @@ class NatsLink(Connection):
 
 
 @asynccontextmanager
-async def open_link(broker: Broker) -> AsyncIterator[NatsLink]:
-    link = await connect(broker, NatsLink)
+async def open_link(broker: Broker, *, private: bool) -> AsyncIterator[NatsLink]:
+    link = await connect(broker, NatsLink, private=private)
     try:
         yield link
     except Lost as error:

@@ -1,5 +1,6 @@
 """A pull consumer's messages in a link's inbox, from its first delivery on and with none skipped."""
 
+import re
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -10,13 +11,15 @@ import orjson
 from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
 
-from .base import BATCH_BYTES, Delivery, Lost, TakenOver
+from .base import BATCH_BYTES, BATCH_MESSAGES, Delivery, Lost, TakenOver
 from .nats_connection import Connection, as_lost, status_of
 from .nats_link import tag_of
 
 NS = 10**9
 
 _PULL_S, _HEARTBEAT_S = 3, 1
+_BATCH_LIMIT = re.compile(r"Exceeded MaxRequestBatch of (\d+)")
+_NO_ROOM = "Message Size Exceeds MaxBytes"
 
 
 class Orphaned(Lost):
@@ -25,7 +28,7 @@ class Orphaned(Lost):
 
 def large_pull_bytes(link: Connection) -> int:
     """Room for a batch, or for the largest message with its subjects."""
-    return BATCH_BYTES + link.max_bytes
+    return BATCH_BYTES + link.client.max_payload
 
 
 class Puller:
@@ -43,6 +46,11 @@ class Puller:
         self._subscription: Subscription | None = None
         self.delivered = self._pulls = self.wanted = 0
         self.pulled_s = self._heard_s = 0.0
+        self._most, self._asked = (
+            BATCH_MESSAGES,
+            (0, 0),
+        )  # the server's limit; the last request's count and size
+        self._stuck = False  # the next message fits no request, as limits were wider when it was stored
 
     async def open(self) -> Self:
         with as_lost():
@@ -61,7 +69,8 @@ class Puller:
             self._fail(Lost("JetStream does not answer"))
         if not self.idle or link.inbox.full:
             return
-        self._pulls, self.wanted, self.cut_short = self._pulls + 1, count, False
+        count, size_bytes = self._asked = (1, 0) if self._stuck else (min(count, self._most), size_bytes)
+        self._pulls, self.wanted, self.cut_short, self._stuck = self._pulls + 1, count, False, False
         self.pulled_s = self._heard_s = time.monotonic()
         request = {
             "batch": count,
@@ -90,16 +99,27 @@ class Puller:
         elif (status := status_of(message)) == "100":
             if int((message.headers or {}).get("Nats-Last-Consumer", self.delivered)) != self.delivered:
                 self._fail(Lost("messages went missing on the way"))
-        elif message.subject.endswith(f".{self._pulls}"):  # the request has ended
-            self.wanted, cause = 0, (message.headers or {}).get("Description")
-            self.cut_short = cause == "Message Size Exceeds MaxBytes"
-            if status == "503":
-                self._fail(Orphaned("the consumer is gone"))
-            elif cause == "Consumer Deleted":
-                self._fail(TakenOver())
-            elif cause in ("Leadership Change", "Server Shutdown"):  # acknowledgements may be lost with it
-                self._fail(Lost("the consumer has lost its leader"))
-            self._link.inbox.wake()
+        elif message.subject.endswith(f".{self._pulls}"):
+            self._on_end(status, (message.headers or {}).get("Description", ""))
+
+    def _on_end(self, status: str | None, cause: str) -> None:
+        """Of the open request."""
+        count, size_bytes = self._asked
+        self.cut_short = cause == _NO_ROOM
+        self._stuck = self.cut_short and self.wanted == count and size_bytes >= BATCH_BYTES
+        self.wanted = 0
+        if status == "503":
+            self._fail(Orphaned("the consumer is gone"))
+        elif cause == "Consumer Deleted":
+            self._fail(TakenOver())
+        elif cause in ("Leadership Change", "Server Shutdown"):  # acknowledgements may be lost with it
+            self._fail(Lost("the consumer has lost its leader"))
+        elif (limit := _BATCH_LIMIT.fullmatch(cause)) and 0 < int(limit[1]) < count:
+            self._most = int(limit[1])
+        elif status not in ("404", "408") and cause not in (_NO_ROOM, "Batch Completed"):
+            # The whole connection, so that this is logged, and not asked again at once.
+            self._link.inbox.fail(Lost(f"JetStream refused a request for events: {status} {cause}"))
+        self._link.inbox.wake()
 
     def _on_delivery(self, message: Msg) -> None:
         # $JS.ACK.<...>.<deliveries>.<stream seq>.<consumer seq>.<time>.<pending>, after 2 or 4 names.
@@ -115,7 +135,8 @@ class Puller:
         # A sender's copies of one message are one delivery, so that what was rejected stays so.
         receipt = f"{topic} {tag} {crc32(data):x}" if tag else f"{seq}:{stored_ns}"
         # The count of deliveries starts again with each engine, so any may have been delivered before.
-        self._link.inbox.put(topic, data, (self, message.reply), receipt, True, tag)
+        cleared = not data and "Nmqtt-Pub" in (message.headers or ())  # how MQTT removes a retained message
+        self._link.inbox.put(topic, data, (self, message.reply), receipt, True, tag, cleared)
 
 
 async def acknowledge(link: Connection, batch: Sequence[Delivery]) -> None:

@@ -1,12 +1,13 @@
 """The streams that hold events and confirm answers. One that is there already is used as it is."""
 
 import logging
+import re
 from base64 import b64decode
-from itertools import zip_longest
+from itertools import chain, zip_longest
 from typing import Any, TypeAlias
 
-from .base import TIMEOUT_S, BrokerError, Lost
-from .nats_connection import ApiError, Connection
+from .base import BATCH_MESSAGES, TIMEOUT_S, BrokerError
+from .nats_connection import ApiError, Connection, lost_on
 from .nats_link import NatsLink
 from .topics import Topics
 
@@ -14,11 +15,12 @@ _log = logging.getLogger("datapricer")
 
 Config: TypeAlias = dict[str, Any]
 
-NO_STREAM = 10059
+NO_STREAM, NO_CONSUMER = 10059, 10014
 TOO_FEW_SERVERS = (10005, 10074)
 
 _ANSWERS_KEPT_NS = 7 * 24 * 3600 * 10**9
-_NO_MESSAGE, _SUBJECTS_OVERLAP = 10037, 10065
+_NO_MESSAGE, _SUBJECTS_OVERLAP, _SIZE_REQUIRED, _TOO_MANY_PENDING = 10037, 10065, 10113, 10121
+_STREAM_BYTES, _STREAMS = 2**30, 5  # where a size is required: at most this, and room for so many
 
 
 def _covers(wide: str, narrow: str) -> bool:
@@ -44,14 +46,33 @@ def overlap(one: str, other: str) -> bool:
 async def _streams(link: Connection, subject: str) -> list[Config]:
     """Those that take any of the subject's messages. STREAM.LIST would wait for any that has no leader."""
     names = (await link.api("STREAM.NAMES", {"subject": subject})).get("streams") or []
-    try:
+    with lost_on([NO_STREAM]):
         return [(await link.api(f"STREAM.INFO.{name}"))["config"] for name in names]
-    except ApiError as error:
-        raise Lost(str(error)) if error.code == NO_STREAM else error from None  # it is still being made
 
 
 def _takes_all(streams: list[Config], subject: str) -> bool:
     return any(_covers(taken, subject) for stream in streams for taken in stream["subjects"])
+
+
+async def _create(link: Connection, config: Config) -> None:
+    call, replicas = f"STREAM.CREATE.{config['name']}", config["num_replicas"]
+    try:
+        await link.api(call, config, TIMEOUT_S)
+    except ApiError as error:
+        if error.code != _SIZE_REQUIRED:
+            raise
+        account = await link.api("INFO")
+        limits = (account.get("tiers") or {}).get(f"R{replicas}", account)["limits"]
+        shares = limits["max_storage"] // (_STREAMS * replicas), limits["storage_max_stream_bytes"]
+        size_bytes = min([_STREAM_BYTES, *(share for share in shares if share > 0)])
+        # Once full, it refuses what is new, unless it is one that forgets anyway.
+        discard = "old" if "max_age" in config else "new"
+        await link.api(call, config | {"max_bytes": size_bytes, "discard": discard}, TIMEOUT_S)
+        _log.warning(
+            "the account requires a size, so the stream %s has max_bytes %d; raise that before it is full",
+            config["name"],
+            size_bytes,
+        )
 
 
 async def create_stream(
@@ -61,11 +82,28 @@ async def create_stream(
     config |= {"name": name, "subjects": subjects, "storage": "file"}
     for count in range(replicas, 0, -1):
         try:
-            await link.api(f"STREAM.CREATE.{name}", config | {"num_replicas": count}, TIMEOUT_S)
+            await _create(link, config | {"num_replicas": count})
             return
         except ApiError as error:
             if count == 1 or error.code not in TOO_FEW_SERVERS:
                 raise
+
+
+async def create_consumer(link: Connection, stream: str, name: str, config: Config) -> None:
+    """With as many messages unacknowledged as the server, the account and the stream allow."""
+    pending = 8 * BATCH_MESSAGES
+    while True:
+        whole = config | {"durable_name": name, "ack_policy": "explicit", "max_ack_pending": pending}
+        try:
+            await link.api(
+                f"CONSUMER.CREATE.{stream}.{name}", {"stream_name": stream, "config": whole}, TIMEOUT_S
+            )
+            return
+        except ApiError as error:
+            limit = re.search(r"limit of (\d+)$", str(error))
+            if error.code != _TOO_MANY_PENDING or not limit or int(limit[1]) >= pending:
+                raise
+            pending = int(limit[1])
 
 
 async def message_of(link: Connection, stream: str, which: dict[str, Any]) -> tuple[int, bytes] | None:
@@ -123,6 +161,9 @@ async def prepare_streams(
                 raise
     answers = {subject: await _streams(link, subject) for subject in topics.answers()}
     link.stored = all(_takes_all(streams, subject) for subject, streams in answers.items())
+    for stream in chain.from_iterable(answers.values()):
+        if stream["max_msg_size"] > 0:
+            link.stream_max_bytes = min(link.stream_max_bytes, stream["max_msg_size"])
     if not link.stored:
         _log.warning("no stream can take all the answers, so only the server confirms them")
     return [events[0], *answers[topics.answers()[0]]]

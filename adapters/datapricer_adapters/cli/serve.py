@@ -22,6 +22,7 @@ from ..brokers.base import BrokerError
 from ..brokers.own import HOST, OwnBroker
 from ..brokers.topics import DEFAULT_PREFIX, Topics
 from ..logs.errors import LogError
+from ..loop import run
 from ..replaying.pricers import history_of
 from ..serving.service import Service
 from ..text import printable
@@ -159,9 +160,13 @@ async def _serve(serving: AbstractAsyncContextManager[Service]) -> None:
         _log.info("stopping")
         task.cancel()
 
-    for ending in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        if signal.getsignal(ending) != signal.SIG_IGN or ending != signal.SIGHUP:  # as under nohup
-            loop.add_signal_handler(ending, stop)
+    for ending in signal.Signals:
+        under_nohup = ending.name == "SIGHUP" and signal.getsignal(ending) == signal.SIG_IGN
+        if ending.name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") and not under_nohup:
+            try:
+                loop.add_signal_handler(ending, stop)
+            except NotImplementedError:  # Windows
+                signal.signal(ending, lambda *_: loop.call_soon_threadsafe(stop))
     async with serving as service:
         gc.freeze()  # Numba's many objects would make each full collection a pause of 100 ms
         await service.wait()
@@ -208,7 +213,7 @@ def serve(url: str | None, state: str, shared: bool, lease: int, log_level: str,
         else:
             serving = _alone(broker, None if url else OwnBroker(state, ports), state, settings, options)
         with suppress(asyncio.CancelledError):
-            asyncio.run(_serve(serving))
+            run(_serve(serving))
     except (BrokerError, LogError, StateError, ValueError, OSError) as error:
         _log.error(printable(str(error)))
         raise click.exceptions.Exit(2) from None

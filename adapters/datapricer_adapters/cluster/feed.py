@@ -14,7 +14,8 @@ _LARGE_PULLS_BYTES = 24 * 2**20
 
 
 class SharedFeed:
-    resumed = False
+    resumed = forgotten = False
+    expiry_s: int | None = None
 
     def __init__(self, link: NatsLink, stream: str, topics: Topics, member: Member) -> None:
         self.inbox = link.inbox

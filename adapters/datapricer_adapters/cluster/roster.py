@@ -10,7 +10,7 @@ import orjson
 
 from ..brokers import nats_shards
 from ..brokers.base import Lost
-from ..brokers.nats_connection import ApiError, Connection
+from ..brokers.nats_connection import ApiError, Connection, lost_on
 from ..brokers.nats_streams import NO_STREAM, message_of, subjects_in
 from ..brokers.topics import Topics
 from .sharing import Table
@@ -63,10 +63,8 @@ class Roster:
         In that order: a worker whose lease is missing here writes the table before it prices
         again, and so foils a write that would strike it out.
         """
-        try:
+        with lost_on([NO_STREAM]):
             found = await message_of(self._link, self._stream, {"last_by_subj": self._table})
-        except ApiError as error:
-            raise Lost(str(error)) if error.code == NO_STREAM else error from None
         self._revision, fields = (found[0], orjson.loads(found[1])) if found else (0, {})
         table = Table(fields.get("owners", {}), fields.get("used", []))
         leases = await subjects_in(self._link, self._stream, self._leases)

@@ -27,6 +27,7 @@ T = TypeVar("T")
 PATIENCE_S = TIMEOUT_S  # an election takes up to 9
 
 _PART_BYTES, _PARTS_AT_ONCE = 2**19, 8
+_PLACE_BYTES = 8  # in a list; twice as many would still fit
 _OPEN_REQUESTS = 32  # each may bring two parts, and a server drops a client that has 64 MiB on the way
 # A message is a mark, a checksum of all else, and then its content or the places of that content's
 # pieces. A later format that this release would misread must take another mark.
@@ -59,7 +60,7 @@ class Store:
         async with self._connecting:
             if not self._link:
                 try:
-                    self._link = await connect(self._broker, Connection)
+                    self._link = await connect(self._broker, Connection, private=True)
                 except Lost as error:
                     if self._reached:
                         raise
@@ -115,10 +116,10 @@ class Store:
         return await self._ask(put)
 
     async def _part_bytes(self) -> int:
-        async def max_bytes(link: Connection) -> int:
-            return link.max_bytes
+        async def part_bytes(link: Connection) -> int:
+            return min(_PART_BYTES, link.client.max_payload // 2)
 
-        return min(_PART_BYTES, (self._link.max_bytes if self._link else await self._ask(max_bytes)) // 2)
+        return await (part_bytes(self._link) if self._link else self._ask(part_bytes))
 
     async def put_parts(self, kind: str, market: str, data: bytes) -> Parts:
         size, places = await self._part_bytes(), list[int]()
@@ -139,6 +140,10 @@ class Store:
         for kind, market, data, expected in writes:
             mark = _WHOLE
             if len(data) > size:
+                if len(data) // size * _PLACE_BYTES > size:  # the list of its pieces is one message
+                    raise StateError(
+                        f"{self.name}: max_payload is too small for a commit of {len(data):,} bytes"
+                    )
                 mark, data = _IN_PARTS, orjson.dumps(tuple(await self.put_parts("piece", market, data)))
             framed.append(Write(kind, market, mark + crc32(data, crc32(mark)).to_bytes(4) + data, expected))
         return await self._put(framed)

@@ -2,21 +2,22 @@
 
 import asyncio
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any
 
 from ..brokers import nats_shards
-from ..brokers.base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Lost, Seqs, each
-from ..brokers.nats_connection import ApiError, Connection
-from ..brokers.nats_feed import DESCRIPTION, consumers
+from ..brokers.base import TIMEOUT_S, BrokerError, Lost, Seqs, each
+from ..brokers.nats_connection import ApiError, Connection, lost_on
+from ..brokers.nats_feed import engines
 from ..brokers.nats_handover import refuse_if_behind
 from ..brokers.nats_link import NatsLink
 from ..brokers.nats_puller import NS
 from ..brokers.nats_streams import (
+    NO_CONSUMER,
     NO_STREAM,
     TOO_FEW_SERVERS,
     Config,
+    create_consumer,
     create_stream,
     message_of,
     own_streams,
@@ -36,7 +37,7 @@ _REPLICAS = 3
 _OLDEST_SERVER = (2, 14)  # the first that can reset a consumer
 _FORMAT = "datapricer.format"
 # Others are making the same thing, or it is being made and does not answer yet.
-_RACES = (NO_STREAM, 10014, 10058, 10148)
+_RACES = (NO_STREAM, NO_CONSUMER, 10058, 10148)
 _LIMITS = ("max_age", "max_msgs", "max_bytes", "max_msgs_per_subject")
 _ENGINE_WATCH_S = 1
 _CREATION_TRIES = 4
@@ -45,14 +46,6 @@ _CREATION_TRIES = 4
 def journal_name(topics: Topics) -> str:
     """Of its stream, and the first level of its subjects: no wildcard on the topics' prefix reaches it."""
     return f"{topics.name(of_answers=True)}-journal"
-
-
-@contextmanager
-def _racing() -> Iterator[None]:
-    try:
-        yield
-    except ApiError as error:
-        raise Lost(str(error)) if error.code in _RACES else error from None
 
 
 def _check_server(link: Connection) -> None:
@@ -101,7 +94,7 @@ async def prepare_journal(link: Connection, topics: Topics, *, write: bool) -> C
     _check_server(link)
     name = journal_name(topics)
     config = {"discard": "new", "allow_direct": True, "deny_purge": True} if write else {}
-    with _racing():
+    with lost_on(_RACES):
         stream = await _stream(link, name, f"{name}.>", **config)
     if stream is None:
         raise BrokerError(
@@ -117,16 +110,15 @@ async def prepare_journal(link: Connection, topics: Topics, *, write: bool) -> C
 async def _stopped_engines(link: Connection, stream: str, topics: Topics) -> list[str]:
     """The consumers that lone engines have left."""
 
-    async def engines() -> dict[str, tuple[int, int, int]]:
+    async def look() -> dict[str, tuple[int, int, int]]:
         return {
             info["name"]: (info["num_waiting"], info["delivered"]["consumer_seq"], info["num_ack_pending"])
-            for info in await consumers(link, stream)
-            if info["config"].get("description") == DESCRIPTION
+            for info in await engines(link, stream, bool)
         }
 
-    if before := await engines():
+    if before := await look():
         await asyncio.sleep(_ENGINE_WATCH_S)
-        for name, signs in (await engines()).items():
+        for name, signs in (await look()).items():
             if signs[0] or signs != before.get(name):
                 raise BrokerError(
                     f"an engine with a state file is serving {topics.events} on {link.broker}; "
@@ -138,19 +130,15 @@ async def _stopped_engines(link: Connection, stream: str, topics: Topics) -> lis
 async def _make_consumers(link: Connection, stream: str, topics: Topics, names: list[str]) -> None:
     async def make(shard: int, name: str) -> None:
         config = {
-            "durable_name": name,
             "filter_subject": nats_shards.subject_of(topics, shard),
-            "ack_policy": "explicit",
             "ack_wait": 600 * NS,  # only for a lost acknowledgement: a new owner resets the consumer
-            "max_ack_pending": 8 * BATCH_MESSAGES,
         }
-        call, body = f"CONSUMER.CREATE.{stream}.{name}", {"stream_name": stream, "config": config}
         for _ in range(_CREATION_TRIES - 1):  # it is refused while the stream is gaining replicas
             with suppress(Lost):
-                await link.api(call, body, TIMEOUT_S)
+                await create_consumer(link, stream, name, config)
                 return
             await asyncio.sleep(0 if link.inbox.failure else 0.5)
-        await link.api(call, body, TIMEOUT_S)
+        await create_consumer(link, stream, name, config)
 
     await each(make(shard, name) for shard, name in enumerate(nats_shards.CONSUMERS) if name not in names)
 
@@ -158,7 +146,7 @@ async def _make_consumers(link: Connection, stream: str, topics: Topics, names: 
 async def prepare_cluster(link: NatsLink, topics: Topics, seqs: Seqs) -> str:
     """Returns the name of the events' stream."""
     journal, transform = await prepare_journal(link, topics, write=True), nats_shards.transform(topics)
-    with _racing():
+    with lost_on(_RACES):
         mark = await message_of(link, journal["name"], {"last_by_subj": ".".join((journal["name"], *COPY))})
         if mark and mark[1].endswith(BEGUN):
             raise Lost("a `datapricer copy` to this cluster is unfinished; if it has stopped, run it again")

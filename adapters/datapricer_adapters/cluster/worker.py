@@ -43,7 +43,7 @@ class Worker(Service):
 
     @asynccontextmanager
     async def _open_feed(self) -> AsyncIterator[Feed]:
-        async with open_link(self._broker) as link:
+        async with open_link(self._broker, private=True) as link:
             # Looking everything over needs every leader, so it is left out while an election may be on.
             prepared = time.monotonic() > self._trusted_until_s
             if prepared:

@@ -4,19 +4,23 @@ import dataclasses
 import logging
 import re
 from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import suppress
+from itertools import compress
 
-from datapricer import Answer, Engine, Message, Rejection, StateError
+from datapricer import Answer, Engine, Message, Rejection, StateError, read_answer
 
 from ..brokers.base import Delivery, Feed, Link, Lost, backoff_s
 from ..brokers.topics import ANSWER_TOPICS, Topics
+from ..logs.records import is_market
 from .monitor import Monitor
 
 _log = logging.getLogger("datapricer")
 
 # What any broker takes as a level of a topic. An answer that cannot be published blocks all others.
 _SAFE_LEVEL = re.compile(r"[^\s*>+#\x00-\x1f\ufffd]{1,128}")
-_HANG_UPS = 3
-_SMALL_BYTES = 1024  # no broker's limit is taken to be under this
+# An MQTT 3.1.1 broker tells of its limit only by hanging up. After so many times, it is taken to be this
+# small: first for an answer's meta, and at last for the answer.
+_HANG_UPS_FOR_META, _HANG_UPS_FOR_ANSWER, _SMALL_BYTES = 3, 6, 1024
 
 
 class Answerer:
@@ -36,7 +40,7 @@ class Answerer:
     async def answer(self, feed: Feed, batch: Sequence[Delivery]) -> None:
         places = {topic: self._topics.split(topic) for topic in {delivery.topic for delivery in batch}}
         # A wide wildcard brings our own answers back. They are acknowledged and no more.
-        events = [delivery for delivery in batch if places[delivery.topic][1] not in ANSWER_TOPICS.values()]
+        events = [d for d in batch if not d.ignored and places[d.topic][1] not in ANSWER_TOPICS.values()]
         markets = {topic: market if leaf == "events" else None for topic, (market, leaf) in places.items()}
         messages = [Message(d.data, markets[d.topic], d.receipt, d.redelivered) for d in events]
         groups = await self._commit(messages, feed)
@@ -53,6 +57,7 @@ class Answerer:
             )
             for delivery, message, group in zip(events, messages, groups, strict=True)
             for answer in group
+            if not (isinstance(answer, Rejection) and _answers_an_answer(answer, delivery.data))
         ]
         answers = [answer for _, answer, _ in outgoing]
         self._monitor.count_answers(answers)
@@ -64,24 +69,54 @@ class Answerer:
         self._monitor.count_latencies(events)
 
     async def _commit(self, messages: list[Message], feed: Feed) -> list[list[Answer]]:
-        delays = backoff_s()
-        while True:
+        """After a failure, fewer at a time: the cause may be their size, or one of them."""
+        groups: list[list[Answer]] = []
+        size, delays = len(messages), backoff_s()
+        while some := messages[len(groups) : len(groups) + size]:
             try:
-                return await self._engine.deliver(messages, source=feed.source)
+                groups += await self._deliver(some, feed.source)
+                continue
             except StateError as error:
                 _log.error("cannot commit; trying again", extra={"cause": str(error)})
             if feed.inbox.failure:  # the events will come again, perhaps to another worker
                 raise feed.inbox.failure
             await self._hold(delays)
+            size = (len(some) + 1) // 2
+        return groups
+
+    async def _deliver(self, messages: list[Message], source: str) -> list[list[Answer]]:
+        """A message that brings out a fault in the engine is rejected, or it would do so at every start."""
+        for _ in range(1 if len(messages) > 1 else 2):  # the second time finds it if it was stored after all
+            try:
+                return await self._engine.deliver(messages, source=source)
+            except StateError:
+                raise
+            except Exception as error:
+                fault = error
+                await self._engine.deliver([])  # raises if the engine fails whatever it is sent
+        if half := len(messages) // 2:
+            return await self._deliver(messages[:half], source) + await self._deliver(messages[half:], source)
+        market = messages[0].market or ""
+        _log.error("the engine failed on a message", exc_info=fault, extra={"market": market})
+        cause = "the engine failed on this message; its log has the cause"
+        return [[Rejection(market if is_market(market) else "default", None, "invalid", cause)]]
 
     async def _publish(self, link: Link, outgoing: list[tuple[str, Answer, str | None]]) -> None:
         delays = backoff_s()
         while True:
-            # An MQTT 3.1.1 broker tells of its limit only by hanging up.
-            max_bytes = link.max_bytes if self._limit_is_told or self._hang_ups < _HANG_UPS else _SMALL_BYTES
+            max_bytes = link.max_bytes
+            meta_bytes, answer_bytes = (
+                max_bytes if self._limit_is_told or self._hang_ups < times else min(max_bytes, _SMALL_BYTES)
+                for times in (_HANG_UPS_FOR_META, _HANG_UPS_FOR_ANSWER)
+            )
+            texts = [self._fitted(answer, meta_bytes, answer_bytes) for _, answer, _ in outgoing]
+            outgoing = list(compress(outgoing, texts))
             try:
                 refusals = await link.publish(
-                    [(topic, _fitted(answer, max_bytes)) for topic, answer, _ in outgoing],
+                    [
+                        (topic, text)
+                        for (topic, _, _), text in zip(outgoing, filter(None, texts), strict=True)
+                    ],
                     [tag for _, _, tag in outgoing],
                 )
             except Lost:
@@ -91,14 +126,35 @@ class Answerer:
                 self._hang_ups = 0
                 return
             outgoing = [outgoing[index] for index in sorted(refusals)]
-            details = {"topic": outgoing[0][0], "cause": refusals[min(refusals)], "answers": len(outgoing)}
-            _log.error("the broker refused a publish; trying again", extra=details)
-            await self._hold(delays)
+            if link.max_bytes == max_bytes:  # or else a limit has just been learned, and the next try fits it
+                details = {
+                    "topic": outgoing[0][0],
+                    "cause": refusals[min(refusals)],
+                    "answers": len(outgoing),
+                }
+                _log.error("the broker refused a publish; trying again", extra=details)
+                await self._hold(delays)
 
-
-def _fitted(answer: Answer, max_bytes: int) -> bytes:
-    data = answer.to_json()
-    if len(data) <= max_bytes or answer.meta is None:
+    def _fitted(self, answer: Answer, meta_bytes: int, answer_bytes: int) -> bytes | None:
+        data = answer.to_json()
+        if len(data) <= meta_bytes:
+            return data
+        data, place = (
+            dataclasses.replace(answer, meta=None).to_json(),
+            {"market": answer.market, "id": answer.id},
+        )
+        if len(data) > answer_bytes:
+            self._monitor.possible_losses["answer_too_large"] += 1
+            _log.error("an answer is too large for the broker, and is not published", extra=place)
+            return None
+        if answer.meta is not None:
+            _log.warning("an answer is too large for the broker, and goes without its meta", extra=place)
         return data
-    _log.warning("an answer is too large for the broker, and goes without its meta", extra={"id": answer.id})
-    return dataclasses.replace(answer, meta=None).to_json()
+
+
+def _answers_an_answer(rejection: Rejection, data: bytes) -> bool:
+    """Two engines that hear each other would reject each other's rejections without end."""
+    if rejection.message.startswith("type:"):
+        with suppress(ValueError):
+            return bool(read_answer(data))
+    return False

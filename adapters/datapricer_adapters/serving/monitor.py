@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from prometheus_client import Metric
 
 _OUTCOMES = ("priced", "budgets_exhausted", "no_demand", "applied", "duplicate", "rejected")
+_LOSSES = ("session_lost", "session_expires", "answer_too_large")
 _BOUNDS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, float("inf"))
 
 
@@ -32,6 +33,7 @@ class Monitor:
         self.backlog = 0
         self.revenue: dict[str, Decimal] = {}
         self._outcomes = Counter(dict.fromkeys(_OUTCOMES, 0))
+        self.possible_losses = Counter(dict.fromkeys(_LOSSES, 0))
         self._reconnections = 0
         self._latencies = [0] * len(_BOUNDS_S)
         self._latency_sum_s = 0.0
@@ -64,6 +66,11 @@ class Monitor:
         for outcome in _OUTCOMES:
             events.add_metric([outcome], self._outcomes[outcome])
         yield events
+        meaning = "Times that events or an answer may have been lost at the broker."
+        losses = CounterMetricFamily("datapricer_possible_losses", meaning, labels=["cause"])
+        for cause in _LOSSES:
+            losses.add_metric([cause], self.possible_losses[cause])
+        yield losses
         revenue = CounterMetricFamily(
             "datapricer_revenue", "A market's revenue, as a float.", labels=["market"]
         )

@@ -143,8 +143,14 @@ class Publisher:
             await link.listen([topic for market in markets for topic in self._topics.answers(market)])
             self._listening |= markets
         messages = [(self._topics.of(sending.market, "events"), sending.data) for sending in batch]
+        max_bytes = link.max_bytes
         for index, cause in (await link.publish(messages, list(map(self._tag, batch)))).items():
-            raise BrokerError(f"{self._broker} refused the publish to {messages[index][0]!r}: {cause}")
+            if link.max_bytes == max_bytes:  # it falls if the refusal was for size
+                raise BrokerError(f"{self._broker} refused the publish to {messages[index][0]!r}: {cause}")
+            sending = flying.pop((batch[index].market, batch[index].id))
+            sending.answer = Rejection(
+                sending.market, sending.id, "too_large", f"the broker refused it: {cause}"
+            )
         return bool(batch)
 
     def _tag(self, sending: Sending) -> str:

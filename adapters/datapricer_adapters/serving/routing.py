@@ -1,14 +1,12 @@
 """A log's message as single events, each with what a publisher must know to send it and hear its answer."""
 
-import json
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-import orjson
+from datapricer import Answer, Engine, Rejected, Rejection
+from datapricer.market.messages import encode, unpack
 
-from datapricer import Answer, Engine, Rejection
-
+from ..brokers.topics import ANSWER_TOPICS
 from ..logs.records import is_market
 
 
@@ -24,7 +22,7 @@ class Sending:
 
 
 def _plain(event: Any, data: bytes) -> Sending | None:
-    if type(event) is not dict or "specversion" in event:
+    if type(event) is not dict or event.get("type") in tuple(ANSWER_TOPICS):  # an engine answers no answer
         return None
     id, market = event.get("id"), event.get("market", "default")
     id = str(id) if type(id) is int else id
@@ -45,22 +43,20 @@ async def _unusual(event: Any, data: bytes) -> Sending:
 
 
 async def route(data: bytes) -> list[Sending]:
-    with suppress(orjson.JSONDecodeError):
-        if sending := _plain(orjson.loads(data), data):
-            return [sending]
     try:
-        value = json.loads(data.decode("utf-8-sig"))  # unlike orjson, it keeps NaN and long integers
-    except (ValueError, RecursionError):
+        events = unpack(data)
+    except Rejected:
         return [await _unusual(None, data)]
     sendings = []
-    for item in value if type(value) is list else [value]:
-        inner = item["data"] if type(item) is dict and "specversion" in item and "data" in item else [item]
-        for event in inner if type(inner) is list else [inner]:
+    for event, own in events:
+        try:
+            if isinstance(event, Rejected):
+                raise event
             # An array within an array is no event, but alone it would pass for a message.
-            own = json.dumps(None if type(event) is list else event).encode()
-            try:
-                sending = _plain(orjson.loads(own), own)
-            except orjson.JSONDecodeError:
-                sending = None
-            sendings.append(sending or await _unusual(event, own))
+            own = own or encode(None if type(event) is list else event)
+        except Rejected as error:
+            refusal = Rejection("default", None, error.code, error.message)
+            sendings.append(Sending(refusal.market, None, "", b"", refusal))
+        else:
+            sendings.append(_plain(event, own) or await _unusual(event, own))
     return sendings

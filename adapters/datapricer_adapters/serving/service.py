@@ -122,7 +122,28 @@ class Service:
             raise Lost("stopping with events unacknowledged; the broker keeps them")
 
     def _open_feed(self) -> AbstractAsyncContextManager[Feed]:
-        return open_feed(self._broker, self._topics, self._client_id, self._seqs)
+        return open_feed(
+            self._broker, self._topics, self._client_id, self._seqs, has_history=self._has_history
+        )
+
+    @property
+    def _has_history(self) -> bool:
+        return bool(self._monitor.revenue) or self._subscribed.is_set()  # the first has every market
+
+    def _warn_of_losses(self, feed: Feed, place: dict[str, str]) -> None:
+        if feed.forgotten and self._has_history:
+            self._monitor.possible_losses["session_lost"] += 1
+            _log.warning(
+                "the broker had no session for this engine; unless this state is new to it, "
+                "events that waited there are lost, and their senders must repeat them",
+                extra=place,
+            )
+        if feed.expiry_s is not None:
+            self._monitor.possible_losses["session_expires"] += 1
+            _log.warning(
+                "the broker limits this session's life; events are lost if the engine is away longer",
+                extra=place | {"expiry_s": feed.expiry_s},
+            )
 
     async def _seqs(self) -> dict[str, int]:
         return {
@@ -142,6 +163,7 @@ class Service:
             since_s = math.inf
             try:
                 async with self._open_feed() as feed:
+                    self._warn_of_losses(feed, place)
                     for _ in range(_GRACE_PROBES if contested and feed.resumed else 0):
                         await asyncio.sleep(_GRACE_S / _GRACE_PROBES)
                         await feed.probe()

@@ -1,0 +1,55 @@
+"""Messages that a session still gets for a topic that an earlier engine subscribed to."""
+
+import logging
+from collections.abc import Iterator, Set
+from itertools import product
+
+from paho.mqtt.client import topic_matches_sub
+
+from .mqtt_client import Client
+
+_log = logging.getLogger("datapricer")
+
+_MOST_LEVELS, _MOST_TOPICS = 6, 32  # past these, a stray is ignored but its subscription stays
+
+
+def _filters_of(topic: str) -> Iterator[str]:
+    """All that match it."""
+    levels = topic.split("/")
+    for count in range(len(levels) + 1):
+        for start in product(*((level, "+") for level in levels[:count])):
+            yield "/".join((*start, "#"))
+            if count == len(levels):
+                yield "/".join(start)
+
+
+def _as_delivered(topic: str) -> str:
+    """RabbitMQ delivers dots as slashes."""
+    return topic.replace(".", "/")
+
+
+class Strays:
+    def __init__(self, wanted: str, client: Client) -> None:
+        self._wanted, self._client = wanted, client
+        self._met: set[str] = set()
+        # Some brokers take a first level such as $queue as an instruction, and deliver the rest.
+        self._spellings = {wanted, _as_delivered(wanted)}
+        if wanted.startswith("$"):
+            self._spellings.add(wanted.partition("/")[2])
+
+    def among(self, topics: Set[str]) -> set[str]:
+        strays = {t for t in topics if not any(topic_matches_sub(wanted, t) for wanted in self._spellings)}
+        for topic in strays - self._met:
+            if len(self._met) < _MOST_TOPICS:
+                self._met.add(topic)
+                self._leave(topic)
+        return strays
+
+    def _leave(self, topic: str) -> None:
+        """MQTT does not list a session's subscriptions, so each that could have brought it is ended."""
+        _log.warning(
+            "ignoring a topic that this client id subscribed to earlier",
+            extra={"topic": topic[:256], "subscribed": self._wanted},
+        )
+        if topic.count("/") < _MOST_LEVELS and len(topic) <= 256:
+            self._client.start_unsubscribing([old for old in _filters_of(topic) if old != self._wanted])

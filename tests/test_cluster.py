@@ -21,6 +21,8 @@ from datapricer_adapters.brokers.nats_streams import message_of
 from model import random_events, unmarked
 from support import COMMAND, exact, read_lines
 
+pytestmark = pytest.mark.long
+
 MARKETS = [f"m{number}" for number in range(8)]
 LEASE = ["--lease", 3]
 
@@ -119,7 +121,6 @@ def busy(cluster, serve, tmp_path, request):
         load.stop()
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("retention", ["workqueue", "limits"])
 async def test_a_lone_engine_waits_for_its_consumers_next_leader(cluster, engine, retention):
     tenant = Tenant(cluster.start())
@@ -175,7 +176,6 @@ def test_a_worker_is_killed(busy, cluster, write, cli, tmp_path):
     assert not list(tmp_path.glob("*.db*"))
 
 
-@pytest.mark.long
 def test_a_worker_is_paused_past_its_lease_and_wakes_up(busy, write, cli):
     sleeper, other, load = busy
     sleeper.process.send_signal(signal.SIGSTOP)
@@ -189,7 +189,6 @@ def test_a_worker_is_paused_past_its_lease_and_wakes_up(busy, write, cli):
     load.check(write, cli)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("stream", ["datapricer-journal", "datapricer-events"])
 def test_a_streams_leader_is_killed(busy, cluster, write, cli, stream):
     *workers, load = busy
@@ -199,7 +198,6 @@ def test_a_streams_leader_is_killed(busy, cluster, write, cli, stream):
     load.check(write, cli)
 
 
-@pytest.mark.long
 def test_all_workers_are_restarted(busy, cluster, serve, write, cli):
     killed, stopped, load = busy
     killed.end(signal.SIGKILL)
@@ -208,7 +206,6 @@ def test_all_workers_are_restarted(busy, cluster, serve, write, cli):
     load.check(write, cli)
 
 
-@pytest.mark.long
 def test_without_a_quorum_workers_are_not_ready_and_then_carry_on(busy, cluster, write, cli):
     *workers, load = busy
     cluster.kill("ab")
@@ -223,7 +220,6 @@ def test_without_a_quorum_workers_are_not_ready_and_then_carry_on(busy, cluster,
     load.check(write, cli)
 
 
-@pytest.mark.long
 def test_a_worker_waits_for_a_stream_that_is_offline(cluster, serve):
     with closing(Tenant(cluster.start()).journal()) as journal:
         journal.markets()  # which waits for a leader

@@ -236,7 +236,7 @@ def test_a_table_may_carry_markets_floors_and_caps(priced):
         ("dataset,a,b\nd,1,2\ndataset,c,a\ne,3,\n", "log:3: a second header"),
         ("id" + "\tbuyer name" * 3 + "\nd" + "\t" * 100_000 + "\n", "neither JSON nor a table"),
         (b"PK\x03\x04....", "Excel"),
-        (gzip.compress(LONG.encode())[:-9], "cut off"),
+        (gzip.compress(LONG.encode(), mtime=0)[:-9], "cut off"),
     ],
 )
 def test_a_file_that_is_no_log_says_why(priced, content, words):
@@ -257,7 +257,7 @@ ROWS = LINES.splitlines()
         ("\r\n".join([*ROWS[:2], "", TORN, *ROWS[2:]]), 4),
         (LINES.encode() + b'{"id": "\xff\xfe", "values": {}}\n', 5),
         (LINES.encode("utf-16") + b"{", 5),
-        (gzip.compress(LINES.encode())[:-4], 5),
+        (gzip.compress(LINES.encode(), mtime=0)[:-4], 5),
         ("[\n" + ",\n".join([*ROWS[:2], TORN, *ROWS[2:]]) + "]", 4),
         ("[\n" + ",\n".join([*ROWS[:2], '{"id": "open", "values": {}', *ROWS[2:]]) + "]", 4),
         ("[\n" + ",\n".join([*ROWS[:2], '"text, [with] a comma"', *ROWS[2:]]) + "]", 4),

@@ -53,9 +53,10 @@ def summary_of(publisher):
 
 
 @pytest.fixture
-def calm(write, tmp_path):
+def calm(write, tmp_path, request):
     """Random events, and what an undisturbed replay makes of them."""
-    events = random_events(random.Random(9), 8000, markets=[f"m{i}" for i in range(12)])
+    count = 8000 if request.node.get_closest_marker("long") else 1500  # more than Mosquitto queues
+    events = random_events(random.Random(9), count, markets=[f"m{i}" for i in range(12)])
     summary = replay(write("log", events), state=tmp_path / "calm.db", out=tmp_path / "calm")
     return events, summary, accepted(tmp_path / "calm.db")
 
@@ -76,6 +77,7 @@ def test_an_engine_killed_mid_burst_ends_with_the_answers_of_a_replay(server, se
     assert accepted(state) == expected
 
 
+@pytest.mark.long
 def test_the_engine_and_the_publisher_ride_out_a_restart_of_the_broker(server, serve, state, write, tmp_path):
     log = write("log", list(generate(100, 8000, 1, 5)))
     expected = replay(log, out=tmp_path / "calm")
@@ -95,7 +97,7 @@ def test_the_engine_and_the_publisher_ride_out_a_restart_of_the_broker(server, s
 
 
 def test_publish_gives_a_replays_result_even_on_a_mosquitto_as_it_comes(server, serve, state, calm, tmp_path):
-    _, expected, _ = calm
+    events, expected, _ = calm
     server.start(mosquitto="")
     publisher = publish(tmp_path / "log", "--to", server.url, "--out", tmp_path / "live", *server.flags)
     served = serve(server.url, "--state", state, *server.flags)  # too late for the first event
@@ -104,7 +106,7 @@ def test_publish_gives_a_replays_result_even_on_a_mosquitto_as_it_comes(server, 
     assert all(
         summary[name] == getattr(expected, name) for name in ("datasets", "revenue", "rejected", "duplicates")
     )
-    metrics = wait_for(lambda: (m := served.metrics())["datapricer_latency_seconds_count"] >= 8000 and m)
+    metrics = wait_for(lambda: (m := served.metrics())["datapricer_latency_seconds_count"] >= len(events) and m)
     assert metrics['datapricer_events_total{outcome="priced"}'] == expected.reasons["priced"]
     assert metrics['datapricer_revenue_total{market="m0"}'] == float(expected.markets[0].revenue)
     assert metrics["datapricer_backlog"] == 0
@@ -139,6 +141,7 @@ def test_publish_takes_every_log_that_replay_does(server, serve, write, cli):
     assert "big:1: too_large: the broker takes" in cli("publish", big, "--to", server.url).stderr
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("server", ["mqtt-3.1.1"], indirect=True)
 def test_publish_says_so_if_the_broker_made_events_overtake_each_other(server, serve, write, cli, state):
     server.start(mosquitto="max_inflight_messages 1\nmax_queued_messages 20\n")
@@ -151,6 +154,7 @@ def test_publish_says_so_if_the_broker_made_events_overtake_each_other(server, s
     )
 
 
+@pytest.mark.long
 def test_of_two_engines_that_both_hold_a_session_one_gives_way(server, serve):
     first = serve(server.start().url, "--state", "first.db", *server.flags).ready()
     first.process.send_signal(signal.SIGSTOP)

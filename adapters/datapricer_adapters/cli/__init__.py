@@ -32,7 +32,9 @@ class _Warnings(logging.Handler):
 
 class _Commands(click.Group):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        atexit.register(gc.freeze)  # collecting Numba's objects at exit takes a third of a second
+        # Collecting among Numba's many objects, as they load and again at exit, would take half a second.
+        gc.set_threshold(20_000)
+        atexit.register(gc.freeze)
         return super().__call__(*args, **kwargs)
 
     def invoke(self, ctx: click.Context) -> Any:

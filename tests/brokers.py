@@ -13,13 +13,17 @@ import urllib.request
 from contextlib import suppress
 
 from datapricer_adapters.brokers.own import find_server
-from support import COMMAND
+from support import COMMAND, lacking
 
 MOSQUITTO = shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin:/usr/local/sbin")
 PATIENCE_S = 90
 
 # What the docs recommend, less the autosave that only matters to a broker that is killed.
 LOSSLESS = "max_queued_messages 0\nmax_inflight_messages 1000\npersistence true\nset_tcp_nodelay true\n"
+
+
+def debians_nats():
+    return shutil.which("nats-server", path="/usr/sbin") or lacking("nats-server")
 
 
 def free_port():

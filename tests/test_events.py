@@ -256,9 +256,10 @@ async def test_a_cloudevent_is_its_payload_and_never_an_event_itself(engine, mem
         {"7": np.float32(1234.56)},
         {7: np.longdouble("1234.56")},
         *(pd.Series([1234.56, 1], [7, 8], kind) for kind in ("float64", "float32", "Float32", "object")),
+        pd.Series({7: 1234.56}, dtype="float32").astype("category"),
         pd.Series({"7": "1234.56"}),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 async def test_values_may_come_from_numpy_and_pandas(engine, values):
     for id in np.arange(7, 9):
@@ -266,6 +267,15 @@ async def test_values_may_come_from_numpy_and_pandas(engine, values):
     assert (await engine.quote(values=values)).price == Decimal("1234.56")
     assert (await engine.price(np.int32(1), values=values)).price == Decimal("1234.56")
     assert (await engine.buyer(np.int64(7))).residual == Decimal("3765.54")
+
+
+async def test_a_generator_may_reuse_one_series(market):
+    def events(values):
+        for number in (1, 2):
+            values["acme"] = number
+            yield {"id": number, "values": values}
+
+    assert [decision.price for decision in await market.submit_many(events(pd.Series({"acme": 0})))] == [1, 2]
 
 
 async def test_topics_and_interests_may_be_series(engine):

@@ -65,6 +65,9 @@ async def test_a_large_meta_is_left_out(server, shared, limit, caplog):
     assert not logged(caplog, "trying again")
 
 
+@pytest.mark.parametrize(
+    "server", ["nats", "mqtt-5", pytest.param("mqtt-3.1.1", marks=pytest.mark.long)], indirect=True
+)
 async def test_an_answer_that_cannot_fit_is_counted_and_blocks_nothing(server, engine):
     server.start("max_payload: 1100" if server.is_nats else "max_packet_size 1100")
     async with Service(engine, address(server)) as service, peer_of(server) as peer:
@@ -75,7 +78,7 @@ async def test_an_answer_that_cannot_fit_is_counted_and_blocks_nothing(server, e
 
 
 @only_nats
-async def test_a_workers_backlog_is_committed_in_pieces_that_max_payload_allows(server):
+async def test_a_workers_backlog_is_committed_in_pieces_that_max_payload_allows(server, caplog):
     server.start("max_payload: 2048")
     async with serving(server.url, shared=True):
         pass
@@ -83,6 +86,14 @@ async def test_a_workers_backlog_is_committed_in_pieces_that_max_payload_allows(
         await peer.send(*({"id": id, "values": {}, "time": "x" * 1900} for id in range(300)))
         async with serving(server.url, shared=True):
             assert [answer["seq"] for answer in await peer.hear(300)] == list(range(1, 301))
+    assert not logged(caplog, "cannot commit")
+
+
+@pytest.mark.parametrize("server", ["mqtt-3.1.1"], indirect=True)
+async def test_a_limit_that_is_told_only_by_hanging_up_is_found(server, engine):
+    async with Service(engine, address(server.start("max_packet_size 1024"))), peer_of(server) as peer:
+        await peer.send(filling(900))
+        assert "meta" not in (await peer.hear(1))[0]
 
 
 @only_nats

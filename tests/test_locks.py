@@ -115,6 +115,20 @@ async def test_nothing_is_answered_once_the_file_or_its_log_is_another(state, tm
             assert after_a_crash(state, folder) == ["first"]
 
 
+async def test_a_large_file_overwritten_by_its_recent_backup_is_noticed(state, tmp_path_factory):
+    older = tmp_path_factory.mktemp("older") / "older"
+    async with Engine(state) as engine:
+        await engine.submit_many({"id": id, "values": {}, "time": "x" * 2000} for id in range(2500))
+    shutil.copy(state, older)
+    async with Engine(state) as engine:
+        await engine.price("0 first", values={})
+    async with Engine(state) as engine:
+        await engine.price("z second", values={})
+        shutil.copy(older, state)
+        with pytest.raises(StateError, match="changed by another program while in use"):
+            await engine.price("z third", values={})
+
+
 async def test_a_price_is_not_answered_if_the_file_goes_during_its_commit(state):
     async with Engine(state) as engine:
         await engine.price("first", values={})

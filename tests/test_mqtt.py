@@ -86,13 +86,14 @@ async def test_the_topic_that_a_client_id_had_before_is_left(server, engine, cap
         pass
     async with peer_of(server) as peer:
         await peer.send(BUYER, topic="old/a/in/b")
-        async with Service(engine, address(server), topic="new", client_id="same"):
+        async with Service(engine, address(server), topic="new", client_id="same") as service:
             for _ in range(2):  # by the second, it has unsubscribed
                 await peer.send(MARK, topic="new")
                 assert (await peer.hear(1))[0]["id"] == "mark"
             await peer.send(BUYER, topic="old/c/in")
             await peer.send(MARK, topic="new")
             assert (await peer.hear(1))[0]["id"] == "mark"
+    assert losses(service) == {"old_topic": 1}
     assert [record.topic for record in logged(caplog, "subscribed to earlier")] == ["old/a/in/b"]
 
 

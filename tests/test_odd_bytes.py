@@ -12,7 +12,7 @@ from contextlib import suppress
 
 import pytest
 
-from brokers import free_port
+from brokers import debians_nats, free_port
 from datapricer import Message, read_answer
 from datapricer_adapters import Service
 from model import random_events
@@ -23,7 +23,7 @@ ROUNDS, MESSAGES = 8, 40
 
 ODD_TEXT = [
     *(bytes([byte]) for byte in b"\0\t\n\v\f\r\x1c\x7f\x85\xff\xc3 *>+#$./\\\"'%"),
-    b"\r\n",
+    *[b"\r\n"] * 4,
     b"x" * 300,
 ]
 ODD_TEXT += [text.encode(errors="surrogatepass") for text in "é\x85\u2028\ufeff\ufffd\uffff\ud800😀"]
@@ -128,12 +128,15 @@ async def check(server, service, port, packets, seed, caplog):
 
 @only_nats
 @pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("way", ["alone", "shared", "MQTT listener"])
+@pytest.mark.parametrize("way", ["alone", "shared", "MQTT listener", "Debian's MQTT listener"])
 async def test_on_nats(server, way, seed, caplog):
     port = free_port()
-    server.start(f'server_name: one\nmqtt {{ listen: "127.0.0.1:{port}" }}')
+    server.start(
+        f'server_name: one\nmqtt {{ listen: "127.0.0.1:{port}" }}',
+        program=debians_nats() if "Debian" in way else None,
+    )
     async with serving(server.url, way == "shared") as service:
-        if way == "MQTT listener":
+        if "MQTT" in way:
             await check(server, service, port, lambda *given: mqtt_packets(*given, version=4), seed, caplog)
         else:
             await check(server, service, server.port, nats_packets, seed, caplog)

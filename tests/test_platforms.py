@@ -2,7 +2,6 @@
 
 import gc
 import importlib
-import os
 import re
 import signal
 import ssl
@@ -17,7 +16,7 @@ from brokers import listening, wait_for
 from datapricer_adapters import BrokerError, Service
 from datapricer_adapters.brokers import own
 from peers import BUYER, address, eventually, logged, peer_of
-from support import LOGS, ROOT, blocks, lacking
+from support import LOGS, ROOT, blocks
 
 # What `serve` finds missing on Windows: some signals, and parts of the default event loop.
 AS_ON_WINDOWS = """
@@ -52,7 +51,7 @@ def test_serve_and_publish_work_without_what_windows_lacks(serve, monkeypatch):
 
 
 async def test_its_own_broker_may_be_debians(engine, state, monkeypatch, caplog, tmp_path):
-    program = "/usr/sbin/nats-server" if os.path.exists("/usr/sbin/nats-server") else lacking("nats-server")
+    program = brokers.debians_nats()
     monkeypatch.setattr(own, "find_server", lambda: program)
     broker, server = (
         own.OwnBroker(str(state), {"nats": 0, "mqtt": 0}),

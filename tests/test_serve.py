@@ -106,7 +106,9 @@ def test_publish_gives_a_replays_result_even_on_a_mosquitto_as_it_comes(server, 
     assert all(
         summary[name] == getattr(expected, name) for name in ("datasets", "revenue", "rejected", "duplicates")
     )
-    metrics = wait_for(lambda: (m := served.metrics())["datapricer_latency_seconds_count"] >= len(events) and m)
+    metrics = wait_for(
+        lambda: (m := served.metrics())["datapricer_latency_seconds_count"] >= len(events) and m
+    )
     assert metrics['datapricer_events_total{outcome="priced"}'] == expected.reasons["priced"]
     assert metrics['datapricer_revenue_total{market="m0"}'] == float(expected.markets[0].revenue)
     assert metrics["datapricer_backlog"] == 0

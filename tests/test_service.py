@@ -18,6 +18,7 @@ from datapricer.market.market import Market
 from datapricer_adapters import BrokerError, Service
 from datapricer_adapters.brokers.base import Lost
 from datapricer_adapters.brokers.nats_link import NatsLink
+from datapricer_adapters.serving import answering
 from model import Model, random_events
 from peers import (
     BUYER,
@@ -313,6 +314,16 @@ async def test_an_answer_is_never_answered(server, engine):
     async with Service(engine, address(server.start())), peer_of(server) as peer:
         await peer.send(answer, {"type": "price", "id": "mistaken", "values": {}})
         assert (await peer.hear(1))[0].items() >= {"id": "mistaken", "code": "invalid"}.items()
+
+
+@only_nats
+async def test_an_array_of_mistakes_is_not_read_again_for_each(server, engine, monkeypatch):
+    reads, real = [], answering.read_answer
+    monkeypatch.setattr(answering, "read_answer", lambda data: reads.append(data) or real(data))
+    async with Service(engine, address(server.start())), peer_of(server) as peer:
+        await peer.send([{"type": "datset", "id": id} for id in range(100)])
+        assert {answer["code"] for answer in await peer.hear(100)} == {"invalid"}
+    assert len(reads) <= 1
 
 
 @only_nats

@@ -154,7 +154,7 @@ class Engine:
         if self._writer.forked:
             raise RuntimeError(
                 "this Engine was opened before the process forked, and works only in the parent; "
-                "open it after the fork (with gunicorn, leave out --preload)"
+                "open it after the fork, as in your framework's start-up hook"
             )
         return self._writer
 

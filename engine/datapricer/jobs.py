@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
-from .market.messages import Message, RawEvent
+from .market.messages import Message, RawEvent, is_series
 
 if TYPE_CHECKING:
     from .ledger import Ledger
@@ -45,4 +45,7 @@ def copied(event: RawEvent) -> RawEvent:
     """Events are read later, on the writer's thread, and a generator may fill one dict again and again."""
     if type(event) is not dict:
         return event
-    return {name: value.copy() if type(value) is dict else value for name, value in event.items()}
+    return {
+        name: value.copy() if type(value) is dict or is_series(value) else value
+        for name, value in event.items()
+    }

@@ -5,9 +5,12 @@ import random
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
+
+from datapricer import StateError
 
 T = TypeVar("T")
+Ignored: TypeAlias = Literal["no_event", "old_topic"] | None
 Seqs: TypeAlias = Callable[[], Awaitable[Mapping[str, int]]]  # gives each market's last, in an engine's state
 
 TIMEOUT_S = 15  # for any reply from a broker
@@ -27,6 +30,10 @@ class Lost(Exception):
 
 class TakenOver(Lost):
     """Another client has our session."""
+
+
+class TooLarge(StateError):
+    """A journal on the broker cannot take a commit of this size. Nothing of it was stored."""
 
 
 def backoff_s(longest_s: float = 5) -> Iterator[float]:
@@ -56,7 +63,7 @@ class Delivery(NamedTuple):
     receipt: str | None = None
     redelivered: bool = False
     tag: str | None = None  # the sender's own name for it, which its answers repeat
-    ignored: bool = False  # it is no event, and is only to be acknowledged
+    ignored: Ignored = None  # why it is only to be acknowledged
 
 
 class Inbox:
@@ -83,7 +90,7 @@ class Inbox:
         receipt: str | None = None,
         again: bool = False,
         tag: str | None = None,
-        ignored: bool = False,
+        ignored: Ignored = None,
     ) -> None:
         if not self.failure:  # after a gap, a later message must not overtake those lost in it
             self._messages.append(

@@ -25,7 +25,8 @@ _ROUND_TRIP_S = 0.5
 async def _connected(
     broker: Broker, client_id: str, *, durable: bool, version: str | None = None
 ) -> AsyncIterator[Client]:
-    versions = [known] if (known := version or broker.mqtt_version) else ["5", "3.1.1"]
+    # 5 twice, so that one passing hang-up does not cost the version that reports refusals.
+    versions = [known] if (known := version or broker.mqtt_version) else ["5", "5", "3.1.1"]
     for version in versions:
         client = Client(broker, client_id, version, durable=durable)
         try:
@@ -85,8 +86,7 @@ class MqttFeed:
         batch = self.inbox.take()
         self._events.resume()
         strays = self._strays.among({delivery.topic for delivery in batch})
-        # An empty message is how a retained one is removed.
-        return [d if d.data and d.topic not in strays else d._replace(ignored=True) for d in batch]
+        return [d._replace(ignored="old_topic") if d.topic in strays else d for d in batch]
 
     async def acknowledge(self, batch: Sequence[Delivery]) -> None:
         for delivery in batch:

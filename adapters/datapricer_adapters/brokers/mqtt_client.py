@@ -22,7 +22,7 @@ from paho.mqtt.properties import Properties, VariableByteIntegers
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from .address import Broker, distrusted, tls_context
-from .base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Inbox, Lost, TakenOver
+from .base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Ignored, Inbox, Lost, TakenOver
 
 _LARGEST_PACKET_BYTES = 2**28 - 1
 _HEADER_BYTES = 512  # allowed for a topic and the rest of a packet's header
@@ -222,7 +222,8 @@ class Client(aiomqtt.Client):
         data = packet[at:]
         # A packet id comes round again, but hardly with the same content and marked as sent before.
         receipt = f"{mid}:{crc32(data, crc32(topic)):x}" if qos else None
-        ignored = bool(retained) and self._is_old_news()
+        # An empty message is how a retained one is removed.
+        ignored: Ignored = "no_event" if (retained and self._is_old_news()) or not data else None
         if not self._paused:
             self.inbox.put(topic.decode(errors="replace"), data, (mid, qos), receipt, again, None, ignored)
         return MQTTErrorCode.MQTT_ERR_SUCCESS

@@ -17,8 +17,8 @@ def _as_text(data: bytes) -> bytes:
 
 
 class _Parser(nats.protocol.parser.Parser):
-    """Reads messages itself. The server passes on subjects with a form feed, or that are not UTF-8,
-    and nats-py would stop reading at one, as often as it is delivered."""
+    """Reads messages itself. Servers pass on subjects that are not UTF-8, or hold a form feed or even
+    a line break, and nats-py would stop reading at one, as often as it is delivered."""
 
     def reset(self) -> None:
         super().reset()
@@ -27,9 +27,13 @@ class _Parser(nats.protocol.parser.Parser):
     async def parse(self, data: bytes = b"") -> None:
         unread, at = self._unread, 0
         unread += data
-        while (start := unread.find(b"\r\n", at) + 2) > 1:
+        while True:
+            is_message = unread.startswith((b"MSG ", b"HMSG "), at)
+            past_subject = unread.find(b" ", at + 5) if is_message else at
+            if past_subject < 0 or (start := unread.find(b"\r\n", past_subject) + 2) < 2:
+                break
             line = bytes(unread[at:start])
-            if not line.startswith((b"MSG ", b"HMSG ")):
+            if not is_message:
                 at = start
                 await super().parse(line)
                 continue

@@ -136,7 +136,9 @@ class Puller:
         receipt = f"{topic} {tag} {crc32(data):x}" if tag else f"{seq}:{stored_ns}"
         # The count of deliveries starts again with each engine, so any may have been delivered before.
         cleared = not data and "Nmqtt-Pub" in (message.headers or ())  # how MQTT removes a retained message
-        self._link.inbox.put(topic, data, (self, message.reply), receipt, True, tag, cleared)
+        self._link.inbox.put(
+            topic, data, (self, message.reply), receipt, True, tag, "no_event" if cleared else None
+        )
 
 
 async def acknowledge(link: Connection, batch: Sequence[Delivery]) -> None:

@@ -15,7 +15,7 @@ from datapricer import StateError
 from datapricer.journal import PAGE_ENTRIES, damaged
 
 from ..brokers.address import Broker
-from ..brokers.base import TIMEOUT_S, BrokerError, Lost, backoff_s, each
+from ..brokers.base import TIMEOUT_S, BrokerError, Lost, TooLarge, backoff_s, each
 from ..brokers.nats_connection import ApiError, Connection, Outgoing, connect, status_of
 from ..brokers.nats_streams import message_of, subjects_in
 from ..brokers.topics import Topics
@@ -141,7 +141,7 @@ class Store:
             mark = _WHOLE
             if len(data) > size:
                 if len(data) // size * _PLACE_BYTES > size:  # the list of its pieces is one message
-                    raise StateError(
+                    raise TooLarge(
                         f"{self.name}: max_payload is too small for a commit of {len(data):,} bytes"
                     )
                 mark, data = _IN_PARTS, orjson.dumps(tuple(await self.put_parts("piece", market, data)))

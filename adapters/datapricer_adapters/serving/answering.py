@@ -6,10 +6,11 @@ import re
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import compress
+from math import inf
 
 from datapricer import Answer, Engine, Message, Rejection, StateError, read_answer
 
-from ..brokers.base import Delivery, Feed, Link, Lost, backoff_s
+from ..brokers.base import Delivery, Feed, Link, Lost, TooLarge, backoff_s
 from ..brokers.topics import ANSWER_TOPICS, Topics
 from ..logs.records import is_market
 from .monitor import Monitor
@@ -18,9 +19,9 @@ _log = logging.getLogger("datapricer")
 
 # What any broker takes as a level of a topic. An answer that cannot be published blocks all others.
 _SAFE_LEVEL = re.compile(r"[^\s*>+#\x00-\x1f\ufffd]{1,128}")
-# An MQTT 3.1.1 broker tells of its limit only by hanging up. After so many times, it is taken to be this
-# small: first for an answer's meta, and at last for the answer.
-_HANG_UPS_FOR_META, _HANG_UPS_FOR_ANSWER, _SMALL_BYTES = 3, 6, 1024
+# An MQTT 3.1.1 broker tells of its limit only by hanging up. These are the guesses after each time: the
+# size past which an answer loses its meta, and is left out. Then they start again, as the cause is another.
+_GUESSES = [*[(inf, inf)] * 3, (1024, inf), (512, inf), (256, inf), (256, 1024), (256, 512)]
 
 
 class Answerer:
@@ -41,6 +42,7 @@ class Answerer:
         places = {topic: self._topics.split(topic) for topic in {delivery.topic for delivery in batch}}
         # A wide wildcard brings our own answers back. They are acknowledged and no more.
         events = [d for d in batch if not d.ignored and places[d.topic][1] not in ANSWER_TOPICS.values()]
+        self._monitor.possible_losses["old_topic"] += sum(d.ignored == "old_topic" for d in batch)
         markets = {topic: market if leaf == "events" else None for topic, (market, leaf) in places.items()}
         messages = [Message(d.data, markets[d.topic], d.receipt, d.redelivered) for d in events]
         groups = await self._commit(messages, feed)
@@ -56,8 +58,8 @@ class Answerer:
                 delivery.tag,
             )
             for delivery, message, group in zip(events, messages, groups, strict=True)
+            if not (len(group) == 1 and _answers_an_answer(group[0], delivery.data))
             for answer in group
-            if not (isinstance(answer, Rejection) and _answers_an_answer(answer, delivery.data))
         ]
         answers = [answer for _, answer, _ in outgoing]
         self._monitor.count_answers(answers)
@@ -69,46 +71,42 @@ class Answerer:
         self._monitor.count_latencies(events)
 
     async def _commit(self, messages: list[Message], feed: Feed) -> list[list[Answer]]:
-        """After a failure, fewer at a time: the cause may be their size, or one of them."""
-        groups: list[list[Answer]] = []
-        size, delays = len(messages), backoff_s()
-        while some := messages[len(groups) : len(groups) + size]:
+        delays = backoff_s()
+        while True:
             try:
-                groups += await self._deliver(some, feed.source)
-                continue
+                return await self._deliver(messages, feed.source)
             except StateError as error:
                 _log.error("cannot commit; trying again", extra={"cause": str(error)})
             if feed.inbox.failure:  # the events will come again, perhaps to another worker
                 raise feed.inbox.failure
             await self._hold(delays)
-            size = (len(some) + 1) // 2
-        return groups
 
     async def _deliver(self, messages: list[Message], source: str) -> list[list[Answer]]:
-        """A message that brings out a fault in the engine is rejected, or it would do so at every start."""
+        """In halves if the messages are the trouble. One that fails alone is rejected, as it always would."""
         for _ in range(1 if len(messages) > 1 else 2):  # the second time finds it if it was stored after all
             try:
                 return await self._engine.deliver(messages, source=source)
-            except StateError:
-                raise
             except Exception as error:
+                if isinstance(error, StateError) and not isinstance(error, TooLarge):
+                    raise
                 fault = error
                 await self._engine.deliver([])  # raises if the engine fails whatever it is sent
         if half := len(messages) // 2:
             return await self._deliver(messages[:half], source) + await self._deliver(messages[half:], source)
-        market = messages[0].market or ""
+        market = named if is_market(named := messages[0].market or "") else "default"
+        if isinstance(fault, TooLarge):
+            return [[Rejection(market, None, "too_large", "the broker cannot store so many events at once")]]
         _log.error("the engine failed on a message", exc_info=fault, extra={"market": market})
-        cause = "the engine failed on this message; its log has the cause"
-        return [[Rejection(market if is_market(market) else "default", None, "invalid", cause)]]
+        return [
+            [Rejection(market, None, "invalid", "the engine failed on this message; its log has the cause")]
+        ]
 
     async def _publish(self, link: Link, outgoing: list[tuple[str, Answer, str | None]]) -> None:
         delays = backoff_s()
         while True:
             max_bytes = link.max_bytes
-            meta_bytes, answer_bytes = (
-                max_bytes if self._limit_is_told or self._hang_ups < times else min(max_bytes, _SMALL_BYTES)
-                for times in (_HANG_UPS_FOR_META, _HANG_UPS_FOR_ANSWER)
-            )
+            guess = _GUESSES[0 if self._limit_is_told else self._hang_ups % len(_GUESSES)]
+            meta_bytes, answer_bytes = (min(max_bytes, size) for size in guess)
             texts = [self._fitted(answer, meta_bytes, answer_bytes) for _, answer, _ in outgoing]
             outgoing = list(compress(outgoing, texts))
             try:
@@ -135,7 +133,7 @@ class Answerer:
                 _log.error("the broker refused a publish; trying again", extra=details)
                 await self._hold(delays)
 
-    def _fitted(self, answer: Answer, meta_bytes: int, answer_bytes: int) -> bytes | None:
+    def _fitted(self, answer: Answer, meta_bytes: float, answer_bytes: float) -> bytes | None:
         data = answer.to_json()
         if len(data) <= meta_bytes:
             return data
@@ -152,9 +150,9 @@ class Answerer:
         return data
 
 
-def _answers_an_answer(rejection: Rejection, data: bytes) -> bool:
+def _answers_an_answer(answer: Answer, data: bytes) -> bool:
     """Two engines that hear each other would reject each other's rejections without end."""
-    if rejection.message.startswith("type:"):
+    if isinstance(answer, Rejection) and answer.message.startswith("type:"):
         with suppress(ValueError):
             return bool(read_answer(data))
     return False

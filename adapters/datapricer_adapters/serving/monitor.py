@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from prometheus_client import Metric
 
 _OUTCOMES = ("priced", "budgets_exhausted", "no_demand", "applied", "duplicate", "rejected")
-_LOSSES = ("session_lost", "session_expires", "answer_too_large")
+_LOSSES = ("session_lost", "session_expires", "old_topic", "answer_too_large")
 _BOUNDS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, float("inf"))
 
 

@@ -37,9 +37,7 @@ class HeldHere(StateError):
 @dataclass
 class _File:
     holds: set["Hold"] = field(default_factory=set)
-    pins: dict[Identity | None, int] = field(
-        default_factory=dict
-    )  # descriptors, kept until the last hold ends
+    pins: dict[Identity | None, int] = field(default_factory=dict)  # open until the last hold ends
 
 
 _files: dict[Path, _File] = {}
@@ -71,7 +69,7 @@ def _exclude(path: Path) -> int | sqlite3.Connection:
     if sys.platform != "win32":
         descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o644)
         try:
-            if sys.platform != "linux":  # elsewhere, flock and POSIX locks exclude each other
+            if sys.platform != "linux":  # on macOS and the BSDs, flock and POSIX locks exclude each other
                 fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 return descriptor
             if _set_lock(descriptor, "F_WRLCK", *_ALL_LOCKS):

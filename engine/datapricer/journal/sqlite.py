@@ -129,9 +129,7 @@ class SqliteJournal:
         code = getattr(error, "sqlite_errorcode", 0) & 0xFF
         if code == sqlite3.SQLITE_NOTADB:
             return StateError(f"{self.name}: is not a datapricer state file, or its header is damaged")
-        if code == sqlite3.SQLITE_CORRUPT or (
-            code == sqlite3.SQLITE_ERROR and _LOST_TABLE.search(str(error))
-        ):
+        if code == sqlite3.SQLITE_CORRUPT or _LOST_TABLE.search(str(error)):
             return damaged(self.name, str(error))
         hint = "; is the disk full?" if code == sqlite3.SQLITE_IOERR and verb == "write" else ""
         return StateError(f"{self.name}: cannot {verb}: {getattr(error, 'strerror', None) or error}{hint}")
@@ -225,31 +223,34 @@ class SqliteJournal:
         found = dict(chain.from_iterable(self._rows(*statement) for statement in statements))
         return {receipt: found[receipt[1]] for receipt in receipts if receipt[1] in found}
 
+    def _give_up(self, finding: str) -> StateError:
+        self._lost = f"{finding}; stop the engine, and verify the state before starting it again"
+        return StateError(self._lost)
+
     def _marks_now(self) -> dict[str, statefile.Mark]:
         """Raises, now and for good, if the file or its log is no longer the one being written."""
-        marks = statefile.marks(self._path)
-        gone = [s for s, old in self._marks.items() if s not in marks or marks[s].identity != old.identity]
-        if gone and not self._lost:
-            self._lost = (
-                f"{self.name}{gone[0]}: was removed or replaced while in use; "
-                "stop the engine, and verify the state before starting it again"
-            )
-            if marks.get("") == self._marks[""]:  # only the log is gone, and it can still be read from here
-                with suppress(sqlite3.Error):
-                    self._database.execute("PRAGMA wal_checkpoint(FULL)").fetchall()
         if self._lost:
             raise StateError(self._lost)
+        marks = statefile.marks(self._path)
+        for suffix, old in self._marks.items():
+            if suffix not in marks or marks[suffix].identity != old.identity:
+                if marks.get("") == self._marks[""]:  # only the log is gone, and it can still be read here
+                    with suppress(sqlite3.Error):
+                        self._database.execute("PRAGMA wal_checkpoint(FULL)").fetchall()
+                raise self._give_up(f"{self.name}{suffix}: was removed or replaced while in use")
         return marks
 
     def _refuse_if_overwritten(self) -> None:
         """Another's checkpoint does no harm, but a copy over the file does. A new connection can tell."""
         try:
             with closing(self.reader()) as fresh:
-                fresh.check()
+                fresh.check(whole=True)  # the log hides all but the older pages
                 if self._last and not fresh.find([self._last]):
                     raise StateError("its last event is missing")
         except StateError as error:
-            raise StateError(f"{self.name}: was changed by another program while in use ({error})") from None
+            raise self._give_up(
+                f"{self.name}: was changed by another program while in use ({error})"
+            ) from None
 
     def commit(self, changes: Commit) -> None:
         statements = _writes(changes, self._most_parameters)
@@ -267,7 +268,7 @@ class SqliteJournal:
             finally:
                 if self._database.in_transaction:
                     self._database.execute("ROLLBACK")
-            self._marks = self._marks_now()
+                self._marks = self._marks_now()
         except (sqlite3.Error, OSError) as error:
             raise self._failure("write", error) from error
         if changes.entries:

@@ -42,7 +42,7 @@ def _listed(array: Any) -> Any:
     """A float32 is taken as it prints: widened, 1234.56 would be 1234.560059."""
     dtype: Any = getattr(array, "dtype", None)
     if getattr(dtype, "kind", None) == "f" and getattr(dtype, "itemsize", 8) != 8:
-        array = array.__array__().astype(str).astype(float)
+        array = array.astype(str).astype(float)
     return array.tolist()
 
 
@@ -73,10 +73,10 @@ def _with_plain_keys(value: Any) -> Any:
 def _from_series(series: Any, where: str) -> dict[Any, Any]:
     if not series.index.is_unique:
         raise Rejected("invalid", f"{where}: the Series has a label twice")
-    return dict(zip(series.index.tolist(), _listed(series), strict=True))
+    return dict(zip(series.index.tolist(), _listed(series.to_numpy()), strict=True))
 
 
-def _is_series(value: object) -> bool:
+def is_series(value: object) -> bool:
     return hasattr(value, "index") and hasattr(value, "items") and getattr(value, "ndim", 0) == 1
 
 
@@ -195,7 +195,7 @@ def unpack(message: object) -> list[tuple[Any, bytes | None]]:
     if type(message) is not bytes:
         if isinstance(message, (dict, Mapping)):  # dict first, as it is far quicker to test
             for name in _BY_NAME:
-                if (given := message.get(name)) is not None and type(given) is not dict and _is_series(given):
+                if (given := message.get(name)) is not None and type(given) is not dict and is_series(given):
                     message = {**message, name: _from_series(given, name)}
             if _is_wide(message.get("values")) and (wide := _transcribe_wide(message)):
                 return [wide]

@@ -14,6 +14,7 @@ from pathlib import Path
 import pytest
 
 from datapricer import Engine, StateError, StateReader
+from datapricer.journal import marks
 
 only_linux = pytest.mark.skipif(sys.platform != "linux", reason="it needs open-file-description locks")
 
@@ -113,6 +114,14 @@ async def test_nothing_is_answered_once_the_file_or_its_log_is_another(state, tm
                 await engine.price("second", values={})
         if harm == "log removed":
             assert after_a_crash(state, folder) == ["first"]
+
+
+def test_a_files_marks_are_the_same_however_the_system_is_asked(write, monkeypatch):
+    path, _ = write("é.db", "file"), write("é.db-wal", "its log")
+    quick, status = marks.marks(path), path.stat()
+    monkeypatch.setattr(marks, "_statx", None)
+    assert (marks.marks(path), quick["-wal"].size_bytes) == (quick, 7)
+    assert quick[""] == ((status.st_dev, status.st_ino), 4, status.st_mtime_ns)
 
 
 async def test_a_large_file_overwritten_by_its_recent_backup_is_noticed(state, tmp_path_factory):

@@ -15,15 +15,13 @@ import threading
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeAlias
 
 from ..errors import StateError
 from . import statefile
+from .marks import Identity, mark
 
 if sys.platform != "win32":
     import fcntl
-
-Identity: TypeAlias = tuple[int, int]  # device and inode
 
 # Start and length, as SQLite's file format fixes them.
 _ALL_LOCKS = 2**30, 512
@@ -46,8 +44,8 @@ _inherited: dict[Identity | None, Identity | None] = {}  # files open at a fork,
 
 
 def _identity(path: Path, suffix: str = "") -> Identity | None:
-    mark = statefile.mark(path, suffix)
-    return mark and mark.identity
+    found = mark(path, suffix)
+    return found and found.identity
 
 
 def _set_lock(descriptor: int, kind: str, start: int, length: int) -> bool:

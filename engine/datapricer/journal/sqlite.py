@@ -19,6 +19,7 @@ from zlib import crc32
 from ..errors import StateError, damaged
 from . import PAGE_ENTRIES, Commit, Entry, Name, Receipt, Snapshot, page_of, statefile
 from .locks import Hold
+from .marks import Mark, marks
 
 T = TypeVar("T")
 
@@ -121,7 +122,7 @@ class SqliteJournal:
         )
         self._most_parameters = self._database.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER)
         if write:
-            self._marks = statefile.marks(path)
+            self._marks = marks(path)
             last = self._rows("SELECT market, type, id FROM entries ORDER BY position DESC LIMIT 1")
             self._last = last[0] if last else None
 
@@ -227,18 +228,18 @@ class SqliteJournal:
         self._lost = f"{finding}; stop the engine, and verify the state before starting it again"
         return StateError(self._lost)
 
-    def _marks_now(self) -> dict[str, statefile.Mark]:
+    def _marks_now(self) -> dict[str, Mark]:
         """Raises, now and for good, if the file or its log is no longer the one being written."""
         if self._lost:
             raise StateError(self._lost)
-        marks = statefile.marks(self._path)
+        now = marks(self._path)
         for suffix, old in self._marks.items():
-            if suffix not in marks or marks[suffix].identity != old.identity:
-                if marks.get("") == self._marks[""]:  # only the log is gone, and it can still be read here
+            if suffix not in now or now[suffix].identity != old.identity:
+                if now.get("") == self._marks[""]:  # only the log is gone, and it can still be read here
                     with suppress(sqlite3.Error):
                         self._database.execute("PRAGMA wal_checkpoint(FULL)").fetchall()
                 raise self._give_up(f"{self.name}{suffix}: was removed or replaced while in use")
-        return marks
+        return now
 
     def _refuse_if_overwritten(self) -> None:
         """Another's checkpoint does no harm, but a copy over the file does. A new connection can tell."""

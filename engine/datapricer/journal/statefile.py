@@ -3,9 +3,9 @@
 import os
 import sqlite3
 from pathlib import Path
-from typing import NamedTuple
 
 from ..errors import StateError
+from .marks import mark
 
 FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"DPRC")
@@ -36,27 +36,6 @@ CREATE TABLE rejections (receipt TEXT PRIMARY KEY, source TEXT NOT NULL, answer 
 
 _SMALLEST_DATABASE_BYTES = 512
 _BUSY_TIMEOUT_S = 30
-
-
-class Mark(NamedTuple):
-    """Tells a file from another, and from itself before a write."""
-
-    identity: tuple[int, int]  # device and inode
-    size_bytes: int
-    written_ns: int
-
-
-def mark(path: Path, suffix: str = "") -> Mark | None:
-    try:
-        status = os.stat(f"{path}{suffix}")
-    except FileNotFoundError:
-        return None
-    return Mark((status.st_dev, status.st_ino), status.st_size, status.st_mtime_ns)
-
-
-def marks(path: Path) -> dict[str, Mark]:
-    """Of the file and its log, by suffix."""
-    return {suffix: found for suffix in ("", "-wal") if (found := mark(path, suffix))}
 
 
 def size_bytes(path: Path, suffix: str = "") -> int:

@@ -325,7 +325,7 @@ def test_a_search_cut_short_gives_sound_prices_and_a_sound_bound(method, ending,
 
 def test_highs_proves_nothing_where_budgets_are_specks_beside_prices():
     skewed = [[31100, 1000, 2300], [1e7, 0, 64500], [600, 0, 0], [0, 93500, 0], [0, 61700, 0], [0, 92700, 0]]
-    values = sparse.block_diag([skewed, [[3] * 26, [1] * 26]])
+    values = sparse.block_diag([sparse.coo_array(skewed), [[3] * 26, [1] * 26]])
     budgets = [700, 0.000223, 0.000544, 0.000859, 0.000209, 0.000538, 100, 100]
     assert offline.solve(values, budgets, method="exact", time_limit=1e7).upper_bound >= Decimal("778.002373")
 

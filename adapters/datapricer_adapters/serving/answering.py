@@ -97,9 +97,8 @@ class Answerer:
         if isinstance(fault, TooLarge):
             return [[Rejection(market, None, "too_large", "the broker cannot store so many events at once")]]
         _log.error("the engine failed on a message", exc_info=fault, extra={"market": market})
-        return [
-            [Rejection(market, None, "invalid", "the engine failed on this message; its log has the cause")]
-        ]
+        cause = "the engine failed on this message; its log has the cause"
+        return [[Rejection(market, None, "invalid", cause)]]
 
     async def _publish(self, link: Link, outgoing: list[tuple[str, Answer, str | None]]) -> None:
         delays = backoff_s()
@@ -108,15 +107,10 @@ class Answerer:
             guess = _GUESSES[0 if self._limit_is_told else self._hang_ups % len(_GUESSES)]
             meta_bytes, answer_bytes = (min(max_bytes, size) for size in guess)
             texts = [self._fitted(answer, meta_bytes, answer_bytes) for _, answer, _ in outgoing]
+            messages = [(topic, text) for (topic, _, _), text in zip(outgoing, texts, strict=True) if text]
             outgoing = list(compress(outgoing, texts))
             try:
-                refusals = await link.publish(
-                    [
-                        (topic, text)
-                        for (topic, _, _), text in zip(outgoing, filter(None, texts), strict=True)
-                    ],
-                    [tag for _, _, tag in outgoing],
-                )
+                refusals = await link.publish(messages, [tag for _, _, tag in outgoing])
             except Lost:
                 self._hang_ups += 1
                 raise
@@ -125,22 +119,18 @@ class Answerer:
                 return
             outgoing = [outgoing[index] for index in sorted(refusals)]
             if link.max_bytes == max_bytes:  # or else a limit has just been learned, and the next try fits it
-                details = {
-                    "topic": outgoing[0][0],
-                    "cause": refusals[min(refusals)],
-                    "answers": len(outgoing),
-                }
-                _log.error("the broker refused a publish; trying again", extra=details)
+                details = {"topic": outgoing[0][0], "cause": refusals[min(refusals)]}
+                _log.error(
+                    "the broker refused a publish; trying again", extra=details | {"answers": len(outgoing)}
+                )
                 await self._hold(delays)
 
     def _fitted(self, answer: Answer, meta_bytes: float, answer_bytes: float) -> bytes | None:
         data = answer.to_json()
         if len(data) <= meta_bytes:
             return data
-        data, place = (
-            dataclasses.replace(answer, meta=None).to_json(),
-            {"market": answer.market, "id": answer.id},
-        )
+        data = dataclasses.replace(answer, meta=None).to_json()
+        place = {"market": answer.market, "id": answer.id}
         if len(data) > answer_bytes:
             self._monitor.possible_losses["answer_too_large"] += 1
             _log.error("an answer is too large for the broker, and is not published", extra=place)

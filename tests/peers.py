@@ -46,6 +46,11 @@ class Peer:
         answers, self.heard = self.heard[:count], self.heard[count:]
         return answers
 
+    async def hear_price(self):
+        while (answer := (await self.hear(1))[0])["type"] != "price":
+            pass
+        return answer
+
     async def is_quiet(self):
         return not self.heard and not await self.link.inbox.until(self.link.inbox.__len__, 0.5)
 

@@ -181,7 +181,7 @@ async def test_of_two_engines_with_one_client_id_the_newcomer_gives_way(server, 
             async with Service(other, address(server)):
                 pass
         await sending
-        assert by_topic(await peer.hear(2))[1]["price"] == 7
+        assert (await peer.hear_price())["price"] == 7  # the buyer's answer may come twice
         assert await other.markets() == []
         await eventually(lambda: first.ready)
     assert "took over this client id" in caplog.text
@@ -217,8 +217,7 @@ async def test_a_refused_publish_is_named_and_held_until_it_is_allowed(server, e
         await eventually(lambda: not service.ready)
         rules.write_text("user peer\ntopic #\nuser engine\ntopic #\n")
         server.reconfigure("*.prices", "none")
-        while (answer := (await peer.hear(1))[0])["type"] != "price":
-            pass
+        answer = await peer.hear_price()
         assert (answer["price"], answer["seq"]) == (7, 2)
         await eventually(lambda: service.ready)
 

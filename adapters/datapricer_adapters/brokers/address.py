@@ -11,8 +11,8 @@ from .base import BrokerError
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "nats": 4222, "tls": 4222}
 _WHOLE_URL = re.compile(r"[A-Za-z]+://(.*@)?[^,@]*")
-_STRICT_CHECKS = range(78, 95)  # OpenSSL's codes for what only its strict mode refuses
 _NEXT_URL = re.compile(r"\s*,\s*(?=[A-Za-z]+://)")  # a comma alone may be part of a password
+_STRICT_CHECKS = range(78, 95)  # OpenSSL's codes for what only its strict mode refuses
 
 
 @dataclass(frozen=True, repr=False)
@@ -129,10 +129,11 @@ def tls_context(broker: Broker) -> ssl.SSLContext | None:
 
 
 def distrusted(broker: Broker, error: ssl.SSLCertVerificationError) -> BrokerError:
-    remedy = (
-        "; Python 3.13 and later check certificates strictly. Issue the CA's again, with its key and "
-        "'basicConstraints=critical,CA:TRUE' and 'keyUsage=critical,keyCertSign,cRLSign', and the broker's "
-        "with 'authorityKeyIdentifier=keyid' if it has extensions"
-    )
-    strict = error.verify_code in _STRICT_CHECKS
-    return BrokerError(f"{broker}: its certificate is not trusted: {error.verify_message}{remedy * strict}")
+    message = f"{broker}: its certificate is not trusted: {error.verify_message}"
+    if error.verify_code in _STRICT_CHECKS:
+        message += (
+            "; Python 3.13 and later check certificates strictly. Issue the CA's again, with its key and "
+            "'basicConstraints=critical,CA:TRUE' and 'keyUsage=critical,keyCertSign,cRLSign', and the "
+            "broker's with 'authorityKeyIdentifier=keyid' if it has extensions"
+        )
+    return BrokerError(message)

@@ -24,14 +24,17 @@ _DESCRIPTION = "datapricer"  # marks a consumer as an engine's
 _NAME = re.compile(r".+_\d+")  # a client id and a generation
 
 
-async def engines(link: Connection, stream: str, may_matter: Callable[[str], object]) -> list[dict[str, Any]]:
+async def engines(
+    link: Connection, stream: str, may_matter: Callable[[str], bool] = lambda _: True
+) -> list[dict[str, Any]]:
     """Lone engines' consumers. Raises `Lost` while one whose name `may_matter` has no leader."""
     found: list[dict[str, Any]] = []
     offset, total = 0, 1
     while offset < total:
         page = await link.api(f"CONSUMER.LIST.{stream}", {"offset": offset}, TIMEOUT_S)
-        for name in filter(may_matter, filter(_NAME.fullmatch, page.get("missing") or ())):
-            raise Lost(f"the consumer {name} has no leader")
+        for name in page.get("missing") or ():
+            if _NAME.fullmatch(name) and may_matter(name):
+                raise Lost(f"the consumer {name} has no leader")
         found += page.get("consumers") or ()
         offset, total = offset + page["limit"], page["total"]
     return [info for info in found if info["config"].get("description") == _DESCRIPTION]

@@ -11,7 +11,7 @@ import orjson
 from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
 
-from .base import BATCH_BYTES, BATCH_MESSAGES, Delivery, Lost, TakenOver
+from .base import BATCH_BYTES, BATCH_MESSAGES, Delivery, Ignored, Lost, TakenOver
 from .nats_connection import Connection, as_lost, status_of
 from .nats_link import tag_of
 
@@ -46,10 +46,8 @@ class Puller:
         self._subscription: Subscription | None = None
         self.delivered = self._pulls = self.wanted = 0
         self.pulled_s = self._heard_s = 0.0
-        self._most, self._asked = (
-            BATCH_MESSAGES,
-            (0, 0),
-        )  # the server's limit; the last request's count and size
+        self._most = BATCH_MESSAGES  # in a request; the server may allow fewer
+        self._asked = 0, 0  # the last request's count and size
         self._stuck = False  # the next message fits no request, as limits were wider when it was stored
 
     async def open(self) -> Self:
@@ -134,11 +132,10 @@ class Puller:
         topic, data, tag = self._topic_of(message.subject), message.data, tag_of(message)
         # A sender's copies of one message are one delivery, so that what was rejected stays so.
         receipt = f"{topic} {tag} {crc32(data):x}" if tag else f"{seq}:{stored_ns}"
+        # An empty message is how MQTT removes a retained one.
+        ignored: Ignored = "no_event" if not data and "Nmqtt-Pub" in (message.headers or ()) else None
         # The count of deliveries starts again with each engine, so any may have been delivered before.
-        cleared = not data and "Nmqtt-Pub" in (message.headers or ())  # how MQTT removes a retained message
-        self._link.inbox.put(
-            topic, data, (self, message.reply), receipt, True, tag, "no_event" if cleared else None
-        )
+        self._link.inbox.put(topic, data, (self, message.reply), receipt, True, tag, ignored)
 
 
 async def acknowledge(link: Connection, batch: Sequence[Delivery]) -> None:

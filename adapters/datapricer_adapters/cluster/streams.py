@@ -113,7 +113,7 @@ async def _stopped_engines(link: Connection, stream: str, topics: Topics) -> lis
     async def look() -> dict[str, tuple[int, int, int]]:
         return {
             info["name"]: (info["num_waiting"], info["delivered"]["consumer_seq"], info["num_ack_pending"])
-            for info in await engines(link, stream, bool)
+            for info in await engines(link, stream)
         }
 
     if before := await look():

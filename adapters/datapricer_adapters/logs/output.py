@@ -12,7 +12,6 @@ from .source import DATABASE_MARK
 
 Path = str | os.PathLike[str]
 
-
 _SIDE_FILES = ("", "-wal", "-shm", "-journal", ".lock")  # a database, and what goes with it
 
 
@@ -36,7 +35,7 @@ def refuse_to_overwrite(
         linked = os.path.isfile(out) and os.path.isfile(path) and os.path.samefile(out, path)
         if linked or (target == os.path.realpath(path) and path != "/dev/stdin"):
             raise LogError(f"{os.fspath(out)}: is also an input, and writing to it would destroy that")
-    if any(_is_database(target.removesuffix(suffix)) for suffix in _SIDE_FILES):
+    if any(map(_is_database, {target.removesuffix(suffix) for suffix in _SIDE_FILES})):
         raise LogError(
             f"{os.fspath(out)}: is a state file or another database, or part of one, "
             "and writing to it would destroy that"

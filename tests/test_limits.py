@@ -92,7 +92,7 @@ async def test_a_workers_backlog_is_committed_in_pieces_that_max_payload_allows(
 @pytest.mark.parametrize("server", ["mqtt-3.1.1"], indirect=True)
 async def test_a_limit_that_is_told_only_by_hanging_up_is_found(server, engine):
     async with Service(engine, address(server.start("max_packet_size 1024"))), peer_of(server) as peer:
-        await peer.send(filling(900))
+        await peer.send(filling(885))  # its answer, even as a duplicate, is just under the limit
         assert "meta" not in (await peer.hear(1))[0]
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from datapricer.pricing.compiler import Ints
+from datapricer.kernel.compiler import Ints
 
 
 def sorted_best_price(values: Ints, residuals: Ints) -> tuple[int, int]:

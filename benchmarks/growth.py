@@ -12,7 +12,7 @@ from harness import print_machine, print_table, run_measured
 # It ends as a crash does, so no closing snapshot flatters the next run.
 REOPEN = """
 import asyncio, os, sys, time
-import datapricer, datapricer.ledger
+import datapricer, datapricer.ledger.ledger
 
 async def main(state, tag):
     start = time.perf_counter()

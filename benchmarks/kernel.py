@@ -7,8 +7,8 @@ import numba
 import numpy as np
 
 from baselines import sorted_best_price
-from datapricer.pricing.compiler import Ints
-from datapricer.pricing.kernel import best_price
+from datapricer.kernel.compiler import Ints
+from datapricer.kernel.search import best_price
 from harness import print_machine, print_table, race
 
 Shape = Callable[[np.random.Generator, int], tuple[Ints, Ints]]

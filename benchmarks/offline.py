@@ -10,8 +10,8 @@ import highspy
 import orjson
 
 from datapricer.offline import PeriodSolution
-from datapricer.offline.exact import price_slots
-from datapricer.offline.highs_process import program
+from datapricer.solvers.exact import price_slots
+from datapricer.solvers.highs_process import program
 from datapricer_adapters import record
 from datapricer_adapters.logs.generate import generate
 from datapricer_adapters.logs.output import write_lines

@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 
 from datapricer import MAX_EVENT_BYTES, Message, Rejected, json_schema
-from datapricer.market import limits
+from datapricer.events import limits
 from model import random_events
 
 

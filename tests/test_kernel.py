@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from datapricer.pricing.kernel import best_price
+from datapricer.kernel.search import best_price
 
 
 def by_definition(values, residuals):

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from datapricer.market.money import from_decimal, to_decimal, to_json_number, to_micros, to_text
-from datapricer.market.values import values_to_micros
+from datapricer.events.money import from_decimal, to_decimal, to_json_number, to_micros, to_text
+from datapricer.events.values import values_to_micros
 from datapricer_adapters import replay
 from support import LOGS
 

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from scipy import optimize, sparse
 
 from datapricer import offline
-from datapricer.offline import continuous, exact, search
 from datapricer.offline.arrays import _catalogue
-from datapricer.offline.bound import Bound
+from datapricer.solvers import continuous, exact, search
+from datapricer.solvers.bound import Bound
 
 METHODS = ["auto", "local-search", "continuous-greedy", "exact"]
 

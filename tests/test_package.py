@@ -42,7 +42,7 @@ def imports(folder):
 
 def test_adapters_use_the_engines_public_names_and_never_the_reverse():
     used = {name for name in imports("adapters") if name.startswith("datapricer.")}
-    assert used - {"datapricer.market.messages.encode", "datapricer.market.messages.unpack"} <= {
+    assert used - {"datapricer.events.messages.encode", "datapricer.events.messages.unpack"} <= {
         f"{module.__name__}.{name}" for module in (datapricer, offline, journal) for name in module.__all__
     }
     assert not any(name.startswith("datapricer_adapters") for name in imports("engine"))

@@ -21,7 +21,7 @@ from support import LOGS, ROOT, blocks
 # What `serve` finds missing on Windows: some signals, and parts of the default event loop.
 AS_ON_WINDOWS = """
 import asyncio, os, signal, subprocess
-import datapricer.ledger, datapricer_adapters.cli
+import datapricer.ledger.ledger, datapricer_adapters.cli
 
 def missing(*_):
     raise NotImplementedError
@@ -114,7 +114,7 @@ def test_a_torn_cache_is_compiled_again_only_once(write, tmp_path, monkeypatch, 
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")  # so that it is beside the source
     write(
         "cached_sample.py",
-        "from datapricer.pricing.compiler import compiled\n"
+        "from datapricer.kernel.compiler import compiled\n"
         "@compiled('int64(int64)')\ndef double(x): return 2 * x\n",
     )
     assert [load(), load()] == [0, 1]

@@ -11,11 +11,12 @@ from decimal import Decimal
 import numpy as np
 import pytest
 
-from datapricer import Engine, StateError, StateReader, checkpoints
-from datapricer.market import outlook
-from datapricer.offline.bound import Bound
-from datapricer.pricing.policies import POLICIES
-from datapricer.pricing.weighted import best_weighted_price
+from datapricer import Engine, StateError, StateReader
+from datapricer.kernel.weighted import best_weighted_price
+from datapricer.ledger import checkpoints
+from datapricer.policies import POLICIES
+from datapricer.policies.forecast import outlook
+from datapricer.solvers.bound import Bound
 from datapricer_adapters.logs.generate import generate
 from datapricer_adapters.reports import comparison
 from model import Model, micros, random_events

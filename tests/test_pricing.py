@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from datapricer import Engine
-from datapricer.jobs import Write
+from datapricer.events.messages import Message
 from datapricer.journal.memory import MemoryJournal
-from datapricer.ledger import Ledger
-from datapricer.market.messages import Message
+from datapricer.ledger.jobs import Write
+from datapricer.ledger.ledger import Ledger
 from datapricer_adapters import replay
 from model import Model, comparable, random_events
 from support import LOGS, read_lines

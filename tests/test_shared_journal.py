@@ -12,9 +12,10 @@ from contextlib import AsyncExitStack, nullcontext
 import pytest
 
 from cluster import Tenant
-from datapricer import Engine, Message, StateError, StateReader, checkpoints
+from datapricer import Engine, Message, StateError, StateReader
+from datapricer.events import limits
 from datapricer.journal import Commit, Snapshot
-from datapricer.market import limits
+from datapricer.ledger import checkpoints
 from datapricer_adapters.brokers.base import Lost
 from datapricer_adapters.brokers.nats_connection import Connection
 from datapricer_adapters.cluster import index, log, records

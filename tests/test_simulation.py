@@ -8,7 +8,8 @@ import shutil
 
 import pytest
 
-from datapricer import Engine, StateError, StateReader, checkpoints
+from datapricer import Engine, StateError, StateReader
+from datapricer.ledger import checkpoints
 from model import Model, comparable, micros, random_events
 
 

@@ -16,7 +16,7 @@ import pytest
 
 from datapricer import Engine, Message, StateError, StateReader
 from datapricer.journal.statefile import FORMAT_VERSION
-from datapricer.pricing.policies import POLICIES
+from datapricer.policies import POLICIES
 from model import Model, comparable, random_events, unmarked
 from peers import eventually
 from support import COMMAND, ROOT

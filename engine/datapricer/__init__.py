@@ -3,11 +3,11 @@
 from typing import TYPE_CHECKING
 
 from .engine import Engine
-from .errors import Rejected, StateError
-from .market.answers import Answer, Applied, Decision, Rejection, read_answer
-from .market.limits import MAX_EVENT_BYTES
-from .market.messages import Message
-from .market.schema import json_schema
+from .events.answers import Answer, Applied, Decision, Rejection, read_answer
+from .events.errors import Rejected, StateError
+from .events.limits import MAX_EVENT_BYTES
+from .events.messages import Message
+from .events.schema import json_schema
 from .market.views import Alternative, Buyer, Explanation, Payment, Quote, Totals
 
 if TYPE_CHECKING:

@@ -10,22 +10,22 @@ from contextlib import closing
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, TypeVar
 
-from . import stream
-from .errors import Rejected
-from .jobs import EVENT_SIZE, Write, copied, size_of
+from .events.answers import Answer, Applied, Decision, Rejection
+from .events.errors import Rejected
+from .events.limits import DEFAULT_MARKET
+from .events.messages import Message, RawEvent
 from .journal import Journal, SharedJournal
 from .journal.locks import HeldHere
 from .journal.memory import MemoryJournal
 from .journal.sqlite import opened
-from .market.answers import Answer, Applied, Decision, Rejection
-from .market.limits import DEFAULT_MARKET
-from .market.messages import Message, RawEvent
+from .ledger import stream
+from .ledger.jobs import EVENT_SIZE, Write, copied, size_of
+from .ledger.writer import Writer, finish_abandoned
 from .market.views import Buyer, Explanation, Quote, Totals
-from .writer import Writer, finish_abandoned
 
 if TYPE_CHECKING:
-    from .ledger import Ledger
-    from .market.outlook import History
+    from .ledger.ledger import Ledger
+    from .policies.forecast.outlook import History
 
 T = TypeVar("T")
 Id: TypeAlias = str | int
@@ -84,10 +84,10 @@ class Engine:
 
     def _open_ledger(self) -> "Ledger":
         # Imported on this thread: loading the compiled kernel would stall the event loop.
-        from .ledger import Ledger
-        from .overrides import Overrides
-        from .precedents import histories
-        from .shared import SharedLedger
+        from .ledger.histories import histories
+        from .ledger.ledger import Ledger
+        from .ledger.overrides import Overrides
+        from .ledger.shared import SharedLedger
 
         overrides = Overrides(self._overrides)
         self._histories.update(histories(self._history or ()))
@@ -356,10 +356,10 @@ class Engine:
         """
 
         def explain() -> Explanation | None:
-            from . import history
+            from .ledger import recovery
 
             with closing(self._journal.reader()) as reader:
-                return history.explain(reader, market, str(id), payments, runners_up)
+                return recovery.explain(reader, market, str(id), payments, runners_up)
 
         await self._read(lambda _: None)  # calls made before this one are committed by then
         return await asyncio.to_thread(explain)

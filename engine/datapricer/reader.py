@@ -5,18 +5,18 @@ from collections.abc import Iterator
 from contextlib import closing
 from typing import Self
 
-from . import copying, history
-from .errors import Rejected, StateError, quoted
+from .events.answers import Decision, read_answer
+from .events.errors import Rejected, StateError, quoted
+from .events.limits import DEFAULT_MARKET
+from .events.messages import decode, encode
+from .events.parsing import parse_stored
 from .journal import SharedJournal
 from .journal.sqlite import opened
+from .kernel.offers import Workspace
+from .ledger import copying, recovery
 from .market import snapshot
-from .market.answers import Decision, read_answer
-from .market.limits import DEFAULT_MARKET
 from .market.market import Market
-from .market.messages import decode, encode
-from .market.parsing import parse_stored
 from .market.views import Explanation, Totals
-from .pricing.offers import Workspace
 
 
 class StateReader:
@@ -47,29 +47,29 @@ class StateReader:
 
     def decision(self, id: str | int, *, market: str = DEFAULT_MARKET) -> Decision | None:
         """As `Engine.decision`."""
-        return history.decision(self._journal, market, str(id))
+        return recovery.decision(self._journal, market, str(id))
 
     def totals(self) -> list[Totals]:
         """Every market's, in name order."""
         workspace = Workspace()
         return [
-            history.rebuild(self._journal, *market, workspace).totals() for market in self._markets.items()
+            recovery.rebuild(self._journal, *market, workspace).totals() for market in self._markets.items()
         ]
 
     def explain(
         self, id: str | int, *, market: str = DEFAULT_MARKET, payments: int | None = None, runners_up: int = 5
     ) -> Explanation | None:
         """As `Engine.explain`."""
-        return history.explain(self._journal, market, str(id), payments, runners_up)
+        return recovery.explain(self._journal, market, str(id), payments, runners_up)
 
     def events(self) -> Iterator[bytes]:
         """The accepted events in the order of their commit, each as one line of JSON."""
-        for entry in history.all_entries(self._journal, self._markets):
+        for entry in recovery.all_entries(self._journal, self._markets):
             yield encode({"type": entry.type, "market": entry.market} | _present(decode(entry.event)))
 
     def answers(self) -> Iterator[bytes]:
         """The answers to `events`, as they were first given."""
-        return (entry.answer for entry in history.all_entries(self._journal, self._markets))
+        return (entry.answer for entry in recovery.all_entries(self._journal, self._markets))
 
     def copy_to(self, state: str | os.PathLike[str] | SharedJournal) -> int:
         """Add to another state, made if missing, the events and answers that it lacks. Returns how many.
@@ -95,7 +95,7 @@ class StateReader:
 
     def _first_difference(self, market: Market, last: int) -> str | None:
         snapshots = set(self._journal.snapshot_seqs(market.name))
-        for entry in history.entries(self._journal, market.name, 0, last):
+        for entry in recovery.entries(self._journal, market.name, 0, last):
             place = f"event {entry.seq} ({entry.type} {quoted(entry.id)})"
             try:
                 event = parse_stored(entry.event, market.name)

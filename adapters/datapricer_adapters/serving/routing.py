@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from datapricer import Answer, Engine, Rejected, Rejection
-from datapricer.market.messages import encode, unpack
+from datapricer.events.messages import encode, unpack
 
 from ..brokers.topics import ANSWER_TOPICS
 from ..logs.records import is_market

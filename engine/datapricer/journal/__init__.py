@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
-from ..errors import damaged
+from ..events.errors import damaged
 
 __all__ = [
     "PAGE_BYTES",

@@ -16,7 +16,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..errors import StateError
+from ..events.errors import StateError
 from . import statefile
 from .marks import Identity, mark
 

@@ -12,7 +12,7 @@ from typing import IO
 
 import orjson
 
-from ..errors import StateError
+from ..events.errors import StateError
 from . import PAGE_ENTRIES, Commit, Entry, Name, Receipt, Snapshot, page_of
 
 _SPILL_BYTES = 16 * 2**20

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 from zlib import crc32
 
-from ..errors import StateError, damaged
+from ..events.errors import StateError, damaged
 from . import PAGE_ENTRIES, Commit, Entry, Name, Receipt, Snapshot, page_of, statefile
 from .locks import Hold
 from .marks import Mark, marks

@@ -4,7 +4,7 @@ import os
 import sqlite3
 from pathlib import Path
 
-from ..errors import StateError
+from ..events.errors import StateError
 from .marks import mark
 
 FORMAT_VERSION = 1

@@ -6,9 +6,9 @@ from operator import itemgetter
 
 import numpy as np
 
-from ..pricing.compiler import Flags, Ints
+from ..events.messages import SLICE
+from ..kernel.compiler import Flags, Ints
 from .interests import Interests
-from .messages import SLICE
 
 _INT64 = np.dtype(np.int64)
 

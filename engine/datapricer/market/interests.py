@@ -7,8 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..pricing.compiler import Floats, Rows
-from ..pricing.offers import Topic
+from ..kernel.compiler import Floats, Rows
+from ..kernel.offers import Topic
 
 
 class Interests:

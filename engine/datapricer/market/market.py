@@ -10,17 +10,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import Rejected, quoted
-from ..pricing.compiler import Ints
-from ..pricing.curve import price_without_budgets, ranked_prices
-from ..pricing.offers import Offers, Workspace, settle
-from ..pricing.policies import POLICIES
-from . import limits
-from .answers import Answer, Applied, Decision, Reason, new_decision
+from ..events import limits
+from ..events.answers import Answer, Applied, Decision, Reason, new_decision
+from ..events.errors import Rejected, quoted
+from ..events.money import from_decimal, to_decimal
+from ..events.runs import BuyerUpdate, Dataset, Event, NewBuyer, Period, Settings, TopUp
+from ..kernel.compiler import Ints
+from ..kernel.curve import price_without_budgets, ranked_prices
+from ..kernel.offers import Offers, Workspace, settle
+from ..policies import POLICIES
+from ..policies.forecast.outlook import Outlook, Plan
 from .buyers import Buyers
-from .events import BuyerUpdate, Dataset, Event, NewBuyer, Period, Settings, TopUp
-from .money import from_decimal, to_decimal
-from .outlook import Outlook, Plan
 from .views import Alternative, Buyer, Explanation, Payment, Quote, Totals
 
 _EVENT_US = 20

@@ -11,10 +11,10 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
-from ..pricing.offers import Workspace
+from ..kernel.offers import Workspace
+from ..policies.forecast.outlook import History, Plan, Sketch
 from .buyers import COLUMNS
 from .market import Counters, Market
-from .outlook import History, Plan, Sketch
 
 
 def dump(market: Market) -> bytes:

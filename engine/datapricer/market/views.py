@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from decimal import Decimal
 
-from .answers import Decision, Reason
+from ..events.answers import Decision, Reason
 
 
 @dataclass(frozen=True, slots=True)

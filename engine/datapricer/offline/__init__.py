@@ -1,8 +1,8 @@
 """Pricing a whole catalogue at once. Only the names in `__all__` are public."""
 
+from ..solvers.results import Allocation, Solution
 from .arrays import allocate, clear, desires, revenue, solve, upper_bound
 from .recording import PeriodSolution, Recording
-from .results import Allocation, Solution
 
 __all__ = [
     "Allocation",

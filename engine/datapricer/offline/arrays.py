@@ -13,17 +13,17 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..errors import Rejected
-from ..market.limits import MAX_AMOUNT_MICROS
-from ..market.money import to_decimal, to_micros
-from ..market.values import round_floats
-from ..pricing.compiler import Ints
-from .bound import Bound
-from .catalogue import Catalogue, build
-from .clearing import cleared
-from .demand import allocation_of, revenue_of, wanted
-from .results import Allocation, Solution
-from .solver import Method, check, solve_catalogue
+from ..events.errors import Rejected
+from ..events.limits import MAX_AMOUNT_MICROS
+from ..events.money import to_decimal, to_micros
+from ..events.values import round_floats
+from ..kernel.compiler import Ints
+from ..solvers.bound import Bound
+from ..solvers.catalogue import Catalogue, build
+from ..solvers.clearing import cleared
+from ..solvers.demand import allocation_of, revenue_of, wanted
+from ..solvers.results import Allocation, Solution
+from ..solvers.solver import Method, check, solve_catalogue
 
 Amounts: TypeAlias = ArrayLike | Sequence[Decimal]
 

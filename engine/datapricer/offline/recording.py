@@ -10,22 +10,22 @@ from decimal import Decimal
 
 import numpy as np
 
-from ..jobs import Write
+from ..events.answers import Answer, Applied, Decision
+from ..events.limits import MAX_AMOUNT_MICROS, MAX_BUDGETS_MICROS
+from ..events.messages import Message, RawEvent
+from ..events.money import from_decimal, to_decimal
+from ..events.runs import Dataset, Event, NewBuyer, Period, TopUp
 from ..journal.memory import MemoryJournal
-from ..ledger import Ledger
-from ..market.answers import Answer, Applied, Decision
-from ..market.events import Dataset, Event, NewBuyer, Period, TopUp
-from ..market.limits import MAX_AMOUNT_MICROS, MAX_BUDGETS_MICROS
+from ..kernel.compiler import Ints
+from ..kernel.offers import Workspace
+from ..ledger.jobs import Write
+from ..ledger.ledger import Ledger
+from ..ledger.overrides import Overrides
 from ..market.market import Market
-from ..market.messages import Message, RawEvent
-from ..market.money import from_decimal, to_decimal
-from ..overrides import Overrides
-from ..pricing.compiler import Ints
-from ..pricing.offers import Workspace
-from .catalogue import Catalogue, build
-from .demand import allocation_of
-from .results import Allocation, Solution
-from .solver import Method, check, solve_catalogue
+from ..solvers.catalogue import Catalogue, build
+from ..solvers.demand import allocation_of
+from ..solvers.results import Allocation, Solution
+from ..solvers.solver import Method, check, solve_catalogue
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The wire: messages, events, money and answers."""

@@ -1,0 +1,90 @@
+"""Money is whole millionths of the currency unit, "micros".
+
+No message here repeats a number: rejections reach people who may not see values or budgets.
+"""
+
+import math
+import re
+from decimal import ROUND_HALF_EVEN, Context, Decimal, InvalidOperation
+
+import orjson
+
+from .errors import Rejected
+from .limits import MAX_AMOUNT, MAX_AMOUNT_MICROS
+
+MICROS = 10**6
+DECIMAL_PATTERN = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+
+# Twice the most by which float(x) * 1e6 can differ from the decimal x * 10**6, relatively.
+FLOAT_ERROR = 2.0**-51
+
+_DECIMAL = re.compile(DECIMAL_PATTERN)
+_MILLIONTH = Decimal("0.000001")
+_CONTEXT = Context(prec=60, rounding=ROUND_HALF_EVEN, traps=[InvalidOperation])  # never the host's own
+
+
+def _number(raw: object, where: str) -> Decimal:
+    if type(raw) is float and not math.isfinite(raw):
+        raise Rejected("invalid", f"{where}: must be a finite number, not NaN or infinity")
+    if type(raw) is str and not _DECIMAL.fullmatch(raw):
+        raise Rejected("invalid", f'{where}: text must be a plain decimal number, such as "1250.75"')
+    if type(raw) not in (int, float, str):
+        found = {bool: "true or false", list: "an array", dict: "an object"}.get(type(raw), "null")
+        raise Rejected("invalid", f"{where}: must be a number, not {found}")
+    try:
+        number = Decimal(str(raw), _CONTEXT)
+    except InvalidOperation:
+        raise Rejected("invalid", f"{where}: the exponent is out of range") from None
+    if number < 0:
+        raise Rejected("invalid", f"{where}: must not be negative")
+    return number
+
+
+def to_micros(raw: object, where: str) -> int:
+    """A JSON number or decimal string, to the nearest millionth (halves to even)."""
+    if type(raw) is int and 0 <= raw <= MAX_AMOUNT:
+        return raw * MICROS
+    if type(raw) is float and 0 <= raw <= MAX_AMOUNT:
+        scaled = raw * MICROS
+        micros = round(scaled)
+        if abs(scaled - micros) < 0.5 - scaled * FLOAT_ERROR:
+            return micros
+    number = min(_number(raw, where), Decimal(2 * MAX_AMOUNT))
+    micros = int(number.quantize(_MILLIONTH, context=_CONTEXT).scaleb(6, _CONTEXT))
+    if micros > MAX_AMOUNT_MICROS:
+        raise Rejected("too_large", f"{where}: an amount may be at most 10^12")
+    return micros
+
+
+def to_float(raw: object, where: str) -> float:
+    """A factor of the accuracy model. It is not money, so it is not rounded."""
+    if type(raw) is float and 0 <= raw < math.inf:
+        return raw
+    if type(raw) is int and 0 <= raw < 2**63:
+        return float(raw)
+    number = float(_number(raw, where))
+    if number == math.inf:
+        raise Rejected("too_large", f"{where}: does not fit a 64-bit float")
+    return number
+
+
+def to_text(micros: int) -> str:
+    whole, part = divmod(micros, MICROS)
+    return f"{whole}.{part:06d}".rstrip("0") if part else str(whole)
+
+
+def to_json_number(micros: int) -> int | float | orjson.Fragment:
+    """What orjson writes as `to_text(micros)`."""
+    if not micros % MICROS and micros <= MAX_AMOUNT_MICROS:
+        return micros // MICROS
+    # Up to 15 digits survive a float, and orjson writes those far faster than Python does.
+    return micros / MICROS if 100 <= micros < 10**15 else orjson.Fragment(to_text(micros))
+
+
+def to_decimal(micros: int) -> Decimal:
+    return Decimal(to_text(micros))
+
+
+def from_decimal(amount: Decimal) -> int:
+    """The inverse of `to_decimal`."""
+    return int(amount.scaleb(6, _CONTEXT))

@@ -1,0 +1,45 @@
+"""The whole curve of gains, and the best price without budgets."""
+
+import numpy as np
+
+from .compiler import Ints, compiled
+from .offers import Offers
+from .search import best_price
+
+
+@compiled("boolean(int64[::1])")
+def _sum_fits(values: Ints) -> bool:
+    return bool(values.max() < (2**63 - 1) // len(values))
+
+
+def price_without_budgets(values: Ints) -> int:
+    """The lowest of the prices that would earn most if every buyer could pay."""
+    if _sum_fits(values):
+        return best_price(values, values)[0]
+    # No limit holds the sum of values to 64 bits: shortlist in floats, decide in Python's integers.
+    prices = np.sort(values)
+    takers = np.arange(len(prices), 0, -1)
+    rough = prices.astype(np.float64) * takers
+    close = rough >= rough.max() * (1 - 1e-12)
+    pairs = zip(prices[close].tolist(), takers[close].tolist(), strict=True)
+    return int(max(pairs, key=lambda pair: pair[0] * pair[1])[0])
+
+
+def all_gains(offers: Offers) -> tuple[Ints, Ints, Ints]:
+    """Every candidate price in rising order, its gain, and the number who would pay."""
+    paying = (offers.residuals > 0) & (offers.values > 0)
+    order = offers.values[paying].argsort()
+    values = offers.values[paying][order]
+    stakes = np.minimum(values, offers.residuals[paying][order])
+    prices, below = np.unique(values, return_index=True)
+    lost = (stakes.cumsum() - stakes)[below]
+    stakes.sort()
+    short = stakes.searchsorted(prices)
+    gains = np.append(0, stakes.cumsum())[short] + prices * (len(stakes) - short) - lost
+    return prices, gains, len(values) - below
+
+
+def ranked_prices(offers: Offers, most: int) -> list[tuple[int, int, int]]:
+    """The `most` of `all_gains` that earn most, best first."""
+    prices, gains, payers = all_gains(offers)
+    return [(int(prices[i]), int(gains[i]), int(payers[i])) for i in np.argsort(-gains, kind="stable")[:most]]

@@ -1,0 +1,1 @@
+"""The markets and their journal, kept equal."""

@@ -1,0 +1,1 @@
+"""Whole catalogues, on arrays: the searches, the upper bound, clearing and allocation."""

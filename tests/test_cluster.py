@@ -17,7 +17,7 @@ from cluster import Tenant
 from datapricer_adapters import Broker, Service, replay
 from datapricer_adapters.brokers import open_link
 from datapricer_adapters.brokers.base import Lost, each
-from datapricer_adapters.brokers.nats_streams import message_of
+from datapricer_adapters.brokers.nats.streams import message_of
 from model import random_events, unmarked
 from support import COMMAND, exact, read_lines
 

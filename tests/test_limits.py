@@ -7,7 +7,7 @@ import pytest
 
 from datapricer_adapters import Broker, BrokerError, Service
 from datapricer_adapters.brokers import open_link
-from datapricer_adapters.brokers.nats_client import Client
+from datapricer_adapters.brokers.nats.client import Client
 from peers import (
     BUYER,
     DATASET,

@@ -17,7 +17,7 @@ from datapricer import Engine
 from datapricer.market.market import Market
 from datapricer_adapters import BrokerError, Service
 from datapricer_adapters.brokers.base import Lost
-from datapricer_adapters.brokers.nats_link import NatsLink
+from datapricer_adapters.brokers.nats.link import NatsLink
 from datapricer_adapters.serving import answering
 from model import Model, random_events
 from peers import (

@@ -17,7 +17,7 @@ from datapricer.events import limits
 from datapricer.journal import Commit, Snapshot
 from datapricer.ledger import checkpoints
 from datapricer_adapters.brokers.base import Lost
-from datapricer_adapters.brokers.nats_connection import Connection
+from datapricer_adapters.brokers.nats.connection import Connection
 from datapricer_adapters.cluster import index, log, records
 from datapricer_adapters.cluster.store import Write
 from model import Model, comparable, micros, random_events, unmarked

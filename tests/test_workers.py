@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 from brokers import free_port
 from datapricer import Engine, StateReader
 from datapricer_adapters import Broker, BrokerError, Service, replay
-from datapricer_adapters.brokers import nats_connection, open_link
-from datapricer_adapters.brokers.nats_streams import own_streams
+from datapricer_adapters.brokers import open_link
+from datapricer_adapters.brokers.nats import connection as nats_connection
+from datapricer_adapters.brokers.nats.streams import own_streams
 from datapricer_adapters.brokers.topics import Topics
 from datapricer_adapters.cluster.journal import JetStreamJournal
 from datapricer_adapters.cluster.sharing import SHARDS, Table, fair_share

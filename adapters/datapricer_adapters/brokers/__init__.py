@@ -11,10 +11,10 @@ from .topics import Topics
 
 def open_link(broker: Broker) -> AbstractAsyncContextManager[Link]:
     if broker.is_nats:
-        from . import nats_link
+        from .nats import link
 
-        return nats_link.open_link(broker, private=False)
-    from . import mqtt
+        return link.open_link(broker, private=False)
+    from .mqtt import feed as mqtt
 
     return mqtt.open_link(broker)
 
@@ -24,9 +24,9 @@ def open_feed(
 ) -> AbstractAsyncContextManager[Feed]:
     """`has_history`: the engine has taken events before."""
     if broker.is_nats:
-        from . import nats_feed
+        from .nats import feed
 
-        return nats_feed.open_feed(broker, topics, client_id, seqs)
-    from . import mqtt
+        return feed.open_feed(broker, topics, client_id, seqs)
+    from .mqtt import feed as mqtt
 
     return mqtt.open_feed(broker, topics, client_id, has_history=has_history)

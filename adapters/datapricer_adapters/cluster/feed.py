@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from ..brokers.base import BATCH_MESSAGES, Delivery, Link
-from ..brokers.nats_link import NatsLink
-from ..brokers.nats_puller import Puller, acknowledge, large_pull_bytes
+from ..brokers.nats.link import NatsLink
+from ..brokers.nats.puller import Puller, acknowledge, large_pull_bytes
 from ..brokers.topics import Topics
 from .owner import Member, Owner
 

@@ -11,10 +11,10 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 from ..brokers.base import Lost
-from ..brokers.nats_connection import Connection
-from ..brokers.nats_puller import Puller
-from ..brokers.nats_shards import UNSORTED
-from ..brokers.nats_streams import subjects_in
+from ..brokers.nats.connection import Connection
+from ..brokers.nats.puller import Puller
+from ..brokers.nats.shards import UNSORTED
+from ..brokers.nats.streams import subjects_in
 from ..brokers.topics import Topics
 from .roster import Roster
 from .shard import Shard

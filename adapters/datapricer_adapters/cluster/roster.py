@@ -8,10 +8,10 @@ import time
 
 import orjson
 
-from ..brokers import nats_shards
 from ..brokers.base import Lost
-from ..brokers.nats_connection import ApiError, Connection, lost_on
-from ..brokers.nats_streams import NO_STREAM, message_of, subjects_in
+from ..brokers.nats import shards
+from ..brokers.nats.connection import ApiError, Connection, lost_on
+from ..brokers.nats.streams import NO_STREAM, message_of, subjects_in
 from ..brokers.topics import Topics
 from .sharing import Table
 from .streams import EXPECTED, FENCED, UNDER_WAY
@@ -23,10 +23,10 @@ _RENEWALS = 5  # in a lease's time
 class Roster:
     def __init__(self, link: Connection, topics: Topics, worker: str, lease_s: int) -> None:
         self._link, self._lease_s = link, lease_s
-        self._stream, self._leases = nats_shards.leases(topics)
+        self._stream, self._leases = shards.leases(topics)
         self._lease, self._table = (
             self._leases.replace("*", worker),
-            f"$KV.{nats_shards.bucket(topics)}.owners",
+            f"$KV.{shards.bucket(topics)}.owners",
         )
         self._renewed: tuple[float, float] | None = None
         self._revision = 0

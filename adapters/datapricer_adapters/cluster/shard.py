@@ -3,10 +3,10 @@
 import asyncio
 import time
 
-from ..brokers import nats_shards
 from ..brokers.base import TIMEOUT_S, BrokerError, Lost
-from ..brokers.nats_connection import Connection
-from ..brokers.nats_puller import Puller
+from ..brokers.nats import shards
+from ..brokers.nats.connection import Connection
+from ..brokers.nats.puller import Puller
 from .roster import Roster
 
 _RESET_S, _PAUSE_S = 1, 0.2
@@ -17,14 +17,14 @@ class Shard:
 
     def __init__(self, link: Connection, stream: str, number: int, roster: Roster) -> None:
         self.puller: Puller | None = None
-        self._starting = asyncio.create_task(self._start(link, stream, nats_shards.CONSUMERS[number], roster))
+        self._starting = asyncio.create_task(self._start(link, stream, shards.CONSUMERS[number], roster))
 
     async def _start(self, link: Connection, stream: str, consumer: str, roster: Roster) -> None:
         deadline = time.monotonic() + TIMEOUT_S
         while not (link.inbox.failure or roster.lapsed):
             try:
                 await link.api(f"CONSUMER.RESET.{stream}.{consumer}", None, _RESET_S)
-                self.puller = await Puller(link, stream, consumer, nats_shards.topic_of).open()
+                self.puller = await Puller(link, stream, consumer, shards.topic_of).open()
             except (Lost, BrokerError) as error:
                 if time.monotonic() > deadline:  # longer than any election, so it may have been deleted
                     link.inbox.fail(Lost(f"{consumer}: {error}"))

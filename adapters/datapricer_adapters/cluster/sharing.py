@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
-from ..brokers.nats_shards import CONSUMERS
+from ..brokers.nats.shards import CONSUMERS
 
 SHARDS = frozenset(range(len(CONSUMERS)))
 

@@ -16,8 +16,8 @@ from datapricer.journal import PAGE_ENTRIES, damaged
 
 from ..brokers.address import Broker
 from ..brokers.base import TIMEOUT_S, BrokerError, Lost, TooLarge, backoff_s, each
-from ..brokers.nats_connection import ApiError, Connection, Outgoing, connect, status_of
-from ..brokers.nats_streams import message_of, subjects_in
+from ..brokers.nats.connection import ApiError, Connection, Outgoing, connect, status_of
+from ..brokers.nats.streams import message_of, subjects_in
 from ..brokers.topics import Topics
 from .records import Parts
 from .streams import EXPECTED, FENCED, UNDER_WAY, journal_name, prepare_journal

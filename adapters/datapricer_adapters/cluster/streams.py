@@ -5,14 +5,14 @@ import logging
 from contextlib import suppress
 from typing import Any
 
-from ..brokers import nats_shards
 from ..brokers.base import TIMEOUT_S, BrokerError, Lost, Seqs, each
-from ..brokers.nats_connection import ApiError, Connection, lost_on
-from ..brokers.nats_feed import engines
-from ..brokers.nats_handover import refuse_if_behind
-from ..brokers.nats_link import NatsLink
-from ..brokers.nats_puller import NS
-from ..brokers.nats_streams import (
+from ..brokers.nats import shards
+from ..brokers.nats.connection import ApiError, Connection, lost_on
+from ..brokers.nats.feed import engines
+from ..brokers.nats.handover import refuse_if_behind
+from ..brokers.nats.link import NatsLink
+from ..brokers.nats.puller import NS
+from ..brokers.nats.streams import (
     NO_CONSUMER,
     NO_STREAM,
     TOO_FEW_SERVERS,
@@ -130,7 +130,7 @@ async def _stopped_engines(link: Connection, stream: str, topics: Topics) -> lis
 async def _make_consumers(link: Connection, stream: str, topics: Topics, names: list[str]) -> None:
     async def make(shard: int, name: str) -> None:
         config = {
-            "filter_subject": nats_shards.subject_of(topics, shard),
+            "filter_subject": shards.subject_of(topics, shard),
             "ack_wait": 600 * NS,  # only for a lost acknowledgement: a new owner resets the consumer
         }
         for _ in range(_CREATION_TRIES - 1):  # it is refused while the stream is gaining replicas
@@ -140,27 +140,27 @@ async def _make_consumers(link: Connection, stream: str, topics: Topics, names: 
             await asyncio.sleep(0 if link.inbox.failure else 0.5)
         await create_consumer(link, stream, name, config)
 
-    await each(make(shard, name) for shard, name in enumerate(nats_shards.CONSUMERS) if name not in names)
+    await each(make(shard, name) for shard, name in enumerate(shards.CONSUMERS) if name not in names)
 
 
 async def prepare_cluster(link: NatsLink, topics: Topics, seqs: Seqs) -> str:
     """Returns the name of the events' stream."""
-    journal, transform = await prepare_journal(link, topics, write=True), nats_shards.transform(topics)
+    journal, transform = await prepare_journal(link, topics, write=True), shards.transform(topics)
     with lost_on(_RACES):
         mark = await message_of(link, journal["name"], {"last_by_subj": ".".join((journal["name"], *COPY))})
         if mark and mark[1].endswith(BEGUN):
             raise Lost("a `datapricer copy` to this cluster is unfinished; if it has stopped, run it again")
         events, *answers = await prepare_streams(link, topics, _REPLICAS, subject_transform=transform)
         name, own = events["name"], own_streams(topics)
-        sharded = nats_shards.is_sharded(events, topics)
+        sharded = shards.is_sharded(events, topics)
         if events["retention"] != "workqueue" or not (sharded or name in own):
             raise BrokerError(
                 f"{link.broker}: your stream {name} takes {topics.events}; for --shared, make it a work "
                 f"queue with the subject transform {transform['src']!r} to {transform['dest']!r}, "
                 "or choose another --prefix"
             )
-        names = await nats_shards.consumer_names(link, name)
-        left = await _stopped_engines(link, name, topics) if set(names) - set(nats_shards.CONSUMERS) else []
+        names = await shards.consumer_names(link, name)
+        left = await _stopped_engines(link, name, topics) if set(names) - set(shards.CONSUMERS) else []
         if left or not sharded:
             remedy = "bring the engine's file over with `datapricer copy`"
             await refuse_if_behind(link, topics, answers, seqs, remedy)
@@ -169,7 +169,7 @@ async def prepare_cluster(link: NatsLink, topics: Topics, seqs: Seqs) -> str:
         if not sharded:
             events |= {"subject_transform": transform}
             await link.api(f"STREAM.UPDATE.{name}", events, TIMEOUT_S)
-        bucket = nats_shards.bucket(topics)
+        bucket = shards.bucket(topics)
         key_value = {"max_msgs_per_subject": 1, "discard": "new", "allow_msg_ttl": True, "allow_direct": True}
         roster = await _stream(link, f"KV_{bucket}", f"$KV.{bucket}.>", **key_value)
         assert roster

@@ -13,7 +13,7 @@ from datapricer import Engine, StateError
 
 from ..brokers.address import Broker
 from ..brokers.base import TIMEOUT_S, BrokerError, Feed, Lost
-from ..brokers.nats_link import open_link
+from ..brokers.nats.link import open_link
 from ..serving.service import Service
 from .feed import SharedFeed
 from .journal import JetStreamJournal

@@ -11,9 +11,9 @@ import orjson
 from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
 
-from .base import BATCH_BYTES, BATCH_MESSAGES, Delivery, Ignored, Lost, TakenOver
-from .nats_connection import Connection, as_lost, status_of
-from .nats_link import tag_of
+from ..base import BATCH_BYTES, BATCH_MESSAGES, Delivery, Ignored, Lost, TakenOver
+from .connection import Connection, as_lost, status_of
+from .link import tag_of
 
 NS = 10**9
 

@@ -10,15 +10,15 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from typing import Any
 
-from . import nats_shards
-from .address import Broker
-from .base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Delivery, Link, Lost, Seqs, TakenOver
-from .nats_connection import Connection, lost_on
-from .nats_handover import refuse_if_behind
-from .nats_link import NatsLink, open_link
-from .nats_puller import NS, Orphaned, Puller, acknowledge, large_pull_bytes
-from .nats_streams import NO_CONSUMER, Config, create_consumer, overlap, prepare_streams, subjects_in
-from .topics import Topics
+from ..address import Broker
+from ..base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Delivery, Link, Lost, Seqs, TakenOver
+from ..topics import Topics
+from . import shards
+from .connection import Connection, lost_on
+from .handover import refuse_if_behind
+from .link import NatsLink, open_link
+from .puller import NS, Orphaned, Puller, acknowledge, large_pull_bytes
+from .streams import NO_CONSUMER, Config, create_consumer, overlap, prepare_streams, subjects_in
 
 _DESCRIPTION = "datapricer"  # marks a consumer as an engine's
 _NAME = re.compile(r".+_\d+")  # a client id and a generation
@@ -53,7 +53,7 @@ class NatsFeed:
         self.expiry_s: int | None = None
         self._link, self._topics, self._client_id, self._name = link, topics, client_id, ""
         self._stream, self._work_queue = stream["name"], stream["retention"] == "workqueue"
-        self._sharded = nats_shards.is_sharded(stream, topics)
+        self._sharded = shards.is_sharded(stream, topics)
         self._subjects = [topics.events, *([f"{topics.events}.*"] if self._sharded else [])]
         self._paused = False
 
@@ -79,12 +79,12 @@ class NatsFeed:
     async def follow_workers(self, answers: list[Config], seqs: Seqs) -> None:
         """Remove the consumers of workers that have stopped. What they left stays in the work queue."""
         link = self._link
-        if await subjects_in(link, *nats_shards.leases(self._topics)):
+        if await subjects_in(link, *shards.leases(self._topics)):
             raise BrokerError(
                 f"workers are serving {self._topics.events} on {link.broker}; join them with --shared, "
                 "or stop them all and wait for their leases to run out"
             )
-        if left := set(await nats_shards.consumer_names(link, self._stream)) & set(nats_shards.CONSUMERS):
+        if left := set(await shards.consumer_names(link, self._stream)) & set(shards.CONSUMERS):
             remedy = "bring the workers' state over with `datapricer copy`"
             await refuse_if_behind(link, self._topics, answers, seqs, remedy)
         for name in left:
@@ -115,7 +115,7 @@ class NatsFeed:
         if self._work_queue:  # it allows one consumer at a time, and is its own record of what is left
             await create_consumer(link, stream, self._name, config)
         self._puller = await Puller(
-            link, stream, self._name, nats_shards.topic_of if self._sharded else str
+            link, stream, self._name, shards.topic_of if self._sharded else str
         ).open()
         await self._pull()
 
@@ -153,7 +153,7 @@ async def open_feed(broker: Broker, topics: Topics, client_id: str, seqs: Seqs) 
     async with open_link(broker, private=True) as link:
         events, *answers = await prepare_streams(link, topics)
         feed = NatsFeed(link, events, topics, client_id)
-        if nats_shards.is_sharded(events, topics):
+        if shards.is_sharded(events, topics):
             await feed.follow_workers(answers, seqs)
         await feed.open()
         yield feed

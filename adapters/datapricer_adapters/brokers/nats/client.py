@@ -7,7 +7,7 @@ import nats.aio.client
 import nats.errors
 import nats.protocol.parser
 
-from .base import TIMEOUT_S
+from ..base import TIMEOUT_S
 
 SLOWEST_BYTES_PER_S = 2**20
 

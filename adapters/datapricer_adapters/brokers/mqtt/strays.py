@@ -6,7 +6,7 @@ from itertools import product
 
 from paho.mqtt.client import topic_matches_sub
 
-from .mqtt_client import Client
+from .client import Client
 
 _log = logging.getLogger("datapricer")
 

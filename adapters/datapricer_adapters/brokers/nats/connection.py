@@ -16,9 +16,9 @@ import nats.errors
 import orjson
 from nats.aio.msg import Msg
 
-from .address import Broker, distrusted, tls_context
-from .base import TIMEOUT_S, BrokerError, Inbox, Lost
-from .nats_client import Client
+from ..address import Broker, distrusted, tls_context
+from ..base import TIMEOUT_S, BrokerError, Inbox, Lost
+from .client import Client
 
 _log = logging.getLogger("datapricer")
 

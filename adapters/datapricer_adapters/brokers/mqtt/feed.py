@@ -10,11 +10,11 @@ import secrets
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
-from .address import Broker
-from .base import Delivery, Link, Lost, TakenOver
-from .mqtt_client import Client, HungUp, OldBroker
-from .mqtt_strays import Strays
-from .topics import Topics
+from ..address import Broker
+from ..base import Delivery, Link, Lost, TakenOver
+from ..topics import Topics
+from .client import Client, HungUp, OldBroker
+from .strays import Strays
 
 _log = logging.getLogger("datapricer")
 

@@ -9,10 +9,10 @@ from itertools import zip_longest
 import orjson
 from nats.aio.msg import Msg
 
-from .address import Broker
-from .base import BATCH_MESSAGES, TIMEOUT_S, Lost
-from .nats_client import SLOWEST_BYTES_PER_S
-from .nats_connection import UNAVAILABLE, Connection, as_lost, connect, is_passing, status_of
+from ..address import Broker
+from ..base import BATCH_MESSAGES, TIMEOUT_S, Lost
+from .client import SLOWEST_BYTES_PER_S
+from .connection import UNAVAILABLE, Connection, as_lost, connect, is_passing, status_of
 
 TAG_HEADER = "Datapricer-Tag"
 

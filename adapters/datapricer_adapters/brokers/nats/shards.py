@@ -4,9 +4,9 @@ The server appends a hash of the market to each event's subject as it stores it,
 shards has a consumer.
 """
 
-from .nats_connection import Connection
-from .nats_streams import Config
-from .topics import Topics
+from ..topics import Topics
+from .connection import Connection
+from .streams import Config
 
 HASHED = 64
 # For events stored before the stream was divided, and those whose subject has a wildcard in it.

@@ -6,10 +6,10 @@ from base64 import b64decode
 from itertools import chain, zip_longest
 from typing import Any, TypeAlias
 
-from .base import BATCH_MESSAGES, TIMEOUT_S, BrokerError
-from .nats_connection import ApiError, Connection, lost_on
-from .nats_link import NatsLink
-from .topics import Topics
+from ..base import BATCH_MESSAGES, TIMEOUT_S, BrokerError
+from ..topics import Topics
+from .connection import ApiError, Connection, lost_on
+from .link import NatsLink
 
 _log = logging.getLogger("datapricer")
 

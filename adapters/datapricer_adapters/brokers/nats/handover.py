@@ -4,10 +4,10 @@ from contextlib import suppress
 
 from datapricer import Rejection, read_answer
 
-from .base import BrokerError, Seqs, each
-from .nats_connection import Connection
-from .nats_streams import Config, message_of, subjects_in
-from .topics import Topics
+from ..base import BrokerError, Seqs, each
+from ..topics import Topics
+from .connection import Connection
+from .streams import Config, message_of, subjects_in
 
 _AT_ONCE = 32
 

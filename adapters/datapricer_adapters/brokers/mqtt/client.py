@@ -21,8 +21,8 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties, VariableByteIntegers
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
-from .address import Broker, distrusted, tls_context
-from .base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Ignored, Inbox, Lost, TakenOver
+from ..address import Broker, distrusted, tls_context
+from ..base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Ignored, Inbox, Lost, TakenOver
 
 _LARGEST_PACKET_BYTES = 2**28 - 1
 _HEADER_BYTES = 512  # allowed for a topic and the rest of a packet's header

@@ -9,13 +9,16 @@ import pytest
 from click.testing import CliRunner
 from hypothesis import settings
 
-import datapricer.offline  # noqa: F401  compiled here once, before the processes that run the tests start
+import datapricer.offline  # noqa: F401
 from brokers import MOSQUITTO, Served, Server
 from cluster import Cluster, Tenant
 from datapricer import Engine, StateError
+from datapricer.engine import load_kernels
 from datapricer.journal.sqlite import SqliteJournal
 from datapricer_adapters.cli import main
 from support import lacking
+
+load_kernels()  # compiled here once, before the processes that run the tests start
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -90,7 +93,7 @@ def commits(monkeypatch):
         fail, watch.fail = watch.fail, None
         if fail != "before":
             real(journal, changes)
-            watch.sizes.append(len(changes.entries))
+            watch.sizes.append(sum(len(run.ids) for run in changes.runs))
         if fail:
             raise StateError("the disk failed")
 

@@ -5,7 +5,7 @@ from contextlib import closing
 import pytest
 
 from datapricer import Applied
-from datapricer.journal import PAGE_BYTES, PAGE_ENTRIES, Commit, Entry, Snapshot
+from datapricer.journal import PAGE_BYTES, PAGE_ENTRIES, Commit, Entries, Entry, Snapshot
 from datapricer.journal.memory import MemoryJournal
 from datapricer.journal.sqlite import SqliteJournal
 
@@ -27,8 +27,12 @@ def entry(market, seq, id=None, event=b"{\n}"):
     return Entry(market, "period", id, seq, event, Applied(market, id, seq, "period").to_json())
 
 
+def commit(entries, *rest, **named):
+    return Commit(list(map(Entries.of, entries)), *rest, **named)
+
+
 def test_an_empty_journal(journal):
-    assert (journal.markets(), journal.position(), journal.after(0), journal.history("a", 0)) == (
+    assert (journal.markets(), journal.position(), journal.after(0), journal.after_seq("a", 0)) == (
         {},
         0,
         [],
@@ -39,32 +43,35 @@ def test_an_empty_journal(journal):
 
 def test_entries_are_found_by_name_and_read_in_order(journal):
     entries = [entry(market, seq) for seq in range(1, 601) for market in "ba"]
-    journal.commit(Commit(entries[:7]))
-    journal.commit(Commit(entries[7:]))
+    journal.commit(commit(entries[:7]))
+    journal.commit(commit(entries[7:]))
     assert (list(journal.markets().items()), journal.position()) == ([("a", 600), ("b", 600)], 1200)
-    assert journal.find([*(e[:3] for e in entries), ("a", "buyer", "e1")]) == {e[:3]: e for e in entries}
+    ids = [f"e{seq}" for seq in range(700)]
+    names = {("a", "period"): ids, ("b", "period"): ids, ("a", "buyer"): ids}
+    assert sorted(journal.find(names)) == sorted(entries)
     assert journal.after(3) == entries[3 : 3 + PAGE_ENTRIES]
-    assert journal.history("a", 590) == entries[1::2][590:]
+    assert journal.after_seq("a", 590) == entries[1::2][590:]
 
 
 def test_any_text_is_an_id(journal):
     ids = ["a", "A", "a\0b", "a\0c", "a ", "1", "1.0", "'; DROP TABLE entries; --", "😀\n"]
     entries = [entry("m", seq, id) for seq, id in enumerate(ids, 1)]
-    journal.commit(Commit(entries))
-    assert [journal.find([e[:3]]) for e in entries] == [{e[:3]: e} for e in entries]
+    events, answers = zip(*(e[4:] for e in entries), strict=True)
+    journal.commit(Commit([Entries("m", "period", ids, 1, list(events), list(answers))]))
+    assert [journal.find({e[:2]: [e.id]}) for e in entries] == [[e] for e in entries]
 
 
 def test_large_entries_come_back_a_few_at_a_time(journal):
     entries = [entry("a", seq, event=bytes([seq]) * PAGE_BYTES) for seq in range(1, 7)]
     for one in entries:
-        journal.commit(Commit([one]))
+        journal.commit(commit([one]))
     assert [journal.after(position) for position in range(6)] == [[one] for one in entries]
 
 
 def test_snapshots_are_kept_until_dropped(journal):
     first, second, third = (Snapshot("a", seq, bytes([seq]) * 3_000_000) for seq in (1, 2, 3))
-    journal.commit(Commit([entry("a", 1), entry("a", 2)], snapshots=[first, second]))
-    journal.commit(Commit([entry("a", 3)], snapshots=[third], dropped_snapshots=[("a", 2)]))
+    journal.commit(commit([entry("a", 1), entry("a", 2)], snapshots=[first, second]))
+    journal.commit(commit([entry("a", 3)], snapshots=[third], dropped_snapshots=[("a", 2)]))
     assert journal.snapshot_seqs("a") == [1, 3]
     assert [journal.snapshot("a", seq) for seq in range(5)] == [None, first, first, third, third]
 
@@ -80,7 +87,7 @@ def test_rejections_are_kept_until_dropped(journal):
 
 def test_a_reader_follows_the_writer_and_outlives_it(journal):
     with closing(journal.reader()) as reader:
-        journal.commit(Commit([entry("a", 1)]))
+        journal.commit(commit([entry("a", 1)]))
         assert reader.after(0) == [entry("a", 1)]
     journal.close()
     with closing(journal.reader()) as reader:

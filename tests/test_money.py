@@ -32,7 +32,7 @@ from support import LOGS
 )
 def test_amounts_round_to_the_nearest_millionth(amount, micros):
     assert to_micros(amount, "x") == micros
-    assert values_to_micros({"a": 1, "b": amount}).tolist() == [10**6, micros]
+    assert values_to_micros([{"a": 1}, {"b": amount}], 2).tolist() == [10**6, micros]
 
 
 halves = st.integers(0, 10**14).map(lambda n: float(f"{n}5e-7"))
@@ -42,7 +42,7 @@ halves = st.integers(0, 10**14).map(lambda n: float(f"{n}5e-7"))
 def test_a_number_means_the_decimal_that_it_is_written_as(amounts):
     expected = [round(Decimal(repr(amount)) * 10**6) for amount in amounts]
     assert [to_micros(amount, "x") for amount in amounts] == expected
-    assert values_to_micros({str(i): amount for i, amount in enumerate(amounts)}).tolist() == expected
+    assert values_to_micros([dict(enumerate(amounts))], len(amounts)).tolist() == expected
 
 
 @given(

@@ -5,11 +5,13 @@ import os
 import subprocess
 import sys
 import zipfile
+from graphlib import TopologicalSorter
+from importlib.util import resolve_name
 
 import pytest
 
 import datapricer
-from datapricer import journal, offline
+from datapricer import engine, events, journal, offline
 from support import LOGS, ROOT
 
 
@@ -42,7 +44,41 @@ def imports(folder):
 
 def test_adapters_use_the_engines_public_names_and_never_the_reverse():
     used = {name for name in imports("adapters") if name.startswith("datapricer.")}
-    assert used - {"datapricer.events.messages.encode", "datapricer.events.messages.unpack"} <= {
-        f"{module.__name__}.{name}" for module in (datapricer, offline, journal) for name in module.__all__
-    }
+    modules = datapricer, offline, engine, events, journal
+    assert used <= {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
     assert not any(name.startswith("datapricer_adapters") for name in imports("engine"))
+
+
+STAGES = ["kernel", "events", "solvers", "policies", "market", "journal", "ledger"]
+FACES = ["offline", "reader", "engine"]
+
+
+def modules_and_what_they_import():
+    """Also inside functions and under TYPE_CHECKING."""
+    root = ROOT / "engine"
+    paths = {".".join(path.relative_to(root).with_suffix("").parts): path for path in root.rglob("*.py")}
+    names = {name.removesuffix(".__init__") for name in paths}
+    for name, path in paths.items():
+        used = set()
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.ImportFrom):
+                source = resolve_name("." * node.level + (node.module or ""), name.rpartition(".")[0])
+                used |= {part if (part := f"{source}.{n.name}") in names else source for n in node.names}
+            elif isinstance(node, ast.Import):
+                used |= {alias.name for alias in node.names}
+        yield name.removesuffix(".__init__"), used & names
+
+
+def test_the_engine_is_its_faces_and_stages_and_imports_go_one_way():
+    graph = dict(modules_and_what_they_import())
+    TopologicalSorter(graph).prepare()  # raises at a cycle
+    del graph["datapricer"]
+    assert {name.split(".")[1] for name in graph} == {*STAGES, *FACES}
+    rank = {name: (STAGES + FACES).index(name.split(".")[1]) for name in graph}
+    assert [(name, other) for name, used in graph.items() for other in used if rank[other] > rank[name]] == []
+
+
+def test_only_its_folder_and_the_registry_name_the_forecast():
+    sources = [path for root in ("engine", "adapters") for path in (ROOT / root).rglob("*.py")]
+    naming = [path for path in sources if "forecast" in path.read_text().lower()]
+    assert [path.name for path in naming if path.parent.name != "forecast"] == ["registry.py"]

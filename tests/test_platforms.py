@@ -108,7 +108,7 @@ def test_a_torn_cache_is_compiled_again_only_once(write, tmp_path, monkeypatch, 
         sys.modules.pop("cached_sample", None)
         function = importlib.import_module("cached_sample").double
         assert function(2) == 4
-        return len(function.stats.cache_hits)
+        return len(function.loaded.stats.cache_hits)
 
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")  # so that it is beside the source

@@ -12,13 +12,12 @@ import numpy as np
 import pytest
 
 from datapricer import Engine, StateError, StateReader
+from datapricer.events import history as histories
 from datapricer.kernel.weighted import best_weighted_price
 from datapricer.ledger import checkpoints
 from datapricer.policies import POLICIES
-from datapricer.policies.forecast import outlook
 from datapricer.solvers.bound import Bound
 from datapricer_adapters.logs.generate import generate
-from datapricer_adapters.reports import comparison
 from model import Model, micros, random_events
 from test_kernel import SHAPES, amounts
 
@@ -39,10 +38,6 @@ async def answers_of(policy, events, **options):
 
 async def revenue_of(policy, events, history=None):
     return (await answers_of(policy, events, history=history))[-1].total_revenue
-
-
-def test_compare_knows_every_policy():
-    assert set(comparison.POLICIES) == set(POLICIES)
 
 
 @every_policy
@@ -79,7 +74,7 @@ async def test_a_price_is_a_candidate_and_is_paid_exactly(policy):
 @every_policy
 async def test_restarts_failed_commits_and_quotes_change_no_price(policy, state, commits, monkeypatch):
     monkeypatch.setattr(checkpoints, "_WORK_PER_COST", 2)
-    monkeypatch.setattr(outlook, "MAX_VALUES", 200)  # so that histories are thinned too
+    monkeypatch.setattr(histories, "MAX_VALUES", 200)  # so that histories are thinned too
     expected, answers = await answers_of(policy, EVENTS), []
     for start in range(0, len(EVENTS), 100):
         async with engine_with(policy, state) as engine:

@@ -9,7 +9,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from datapricer import Engine
-from datapricer.events.messages import Message
 from datapricer.journal.memory import MemoryJournal
 from datapricer.ledger.jobs import Write
 from datapricer.ledger.ledger import Ledger
@@ -167,7 +166,7 @@ def test_the_greedy_earns_half_of_the_best_prices_in_hindsight(data):
 
     events = [{"type": "buyer", "id": i, "budget": budget} for i, budget in enumerate(budgets)]
     events += [{"id": j, "values": dict(enumerate(values))} for j, values in enumerate(datasets)]
-    [answers] = Ledger(MemoryJournal()).run([Write(list(map(Message, events)))])
+    [answers] = Ledger(MemoryJournal()).run([Write(events)])
     decisions = [decision for [decision] in answers[len(budgets) :]]
     assert decisions[-1].total_revenue == revenue([decision.price or 0 for decision in decisions])
     assert 2 * decisions[-1].total_revenue >= max(map(revenue, itertools.product(*datasets)))

@@ -8,6 +8,7 @@ from html.parser import HTMLParser
 
 import pytest
 
+from datapricer.events import POLICY_NAMES
 from datapricer_adapters import replay
 from datapricer_adapters.logs.generate import generate
 from datapricer_adapters.reports import comparison, tracking
@@ -56,7 +57,7 @@ def test_compare_gives_each_policys_replay_under_the_bound(cli, write):
     events = list(generate(40, 300, 1, 8))
     log, history = write("log", events), write("history", events[::-1][:300])
     result = exact(cli("compare", log, "--history", history, "--seed", 3, "--tick", 0.5, "--json").stdout)
-    assert list(result["policies"]) == list(comparison.POLICIES)
+    assert list(result["policies"]) == list(POLICY_NAMES)
     for name, policy in result["policies"].items():
         assert policy["revenue"] == replay(log, policy=name, history=history, seed=3, tick=0.5).revenue
         assert policy["revenue"] < result["offline"]["revenue"] <= result["upper_bound"]

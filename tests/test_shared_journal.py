@@ -14,7 +14,7 @@ import pytest
 from cluster import Tenant
 from datapricer import Engine, Message, StateError, StateReader
 from datapricer.events import limits
-from datapricer.journal import Commit, Snapshot
+from datapricer.journal import Snapshot
 from datapricer.ledger import checkpoints
 from datapricer_adapters.brokers.base import Lost
 from datapricer_adapters.brokers.nats.connection import Connection
@@ -22,7 +22,7 @@ from datapricer_adapters.cluster import index, log, records
 from datapricer_adapters.cluster.store import Write
 from model import Model, comparable, micros, random_events, unmarked
 from support import ROOT
-from test_journal import entry
+from test_journal import commit, entry
 
 BUYER = {"type": "buyer", "id": "acme", "budget": 10}
 
@@ -45,10 +45,10 @@ async def test_of_two_writers_at_once_exactly_one_succeeds(tenant):
         for writer in writers:
             assert writer.take(["a"]) == {"a": seq - 1}
         rivals = [entry("a", seq, f"{seq} by {number}") for number in range(2)]
-        commits = (asyncio.to_thread(w.commit, Commit([e])) for w, e in zip(writers, rivals, strict=True))
+        commits = (asyncio.to_thread(w.commit, commit([e])) for w, e in zip(writers, rivals, strict=True))
         outcomes = await asyncio.gather(*commits, return_exceptions=True)
         assert {type(outcome) for outcome in outcomes} == {type(None), StateError}
-        assert tenant.journal(write=False).history("a", seq - 1) == [rivals[outcomes.index(None)]]
+        assert tenant.journal(write=False).after_seq("a", seq - 1) == [rivals[outcomes.index(None)]]
 
 
 async def test_a_writer_that_was_overtaken_cannot_post_a_second_price(tenant):
@@ -138,23 +138,27 @@ def test_a_commit_whose_reply_is_lost_is_stored_once_and_whole(tenant, monkeypat
         return places
 
     monkeypatch.setattr(Connection, "store_all", store)
-    changes = Commit([entry("a", 1, event=b"x" * 2**20)], [Snapshot("a", 1, b"market")])
+    changes = commit([entry("a", 1, event=b"x" * 2**20)], [Snapshot("a", 1, b"market")])
     with pytest.raises(StateError, match="another worker") if too_late else nullcontext():
         tenant.journal().commit(changes)
     reader = tenant.journal(write=False)
-    assert (losses, reader.after(0), [reader.snapshot("a", 1)]) == ([], changes.entries, changes.snapshots)
+    assert (losses, reader.after(0), [reader.snapshot("a", 1)]) == (
+        [],
+        [*changes.runs[0].rows()],
+        changes.snapshots,
+    )
 
 
 @pytest.mark.long
 def test_a_commit_gets_round_a_server_that_freezes(cluster, request):
     journal = Tenant(cluster.start()).journal()
     request.addfinalizer(journal.close)
-    journal.commit(Commit([entry("a", 1)]))
+    journal.commit(commit([entry("a", 1)]))
     [name] = [name for name, url in cluster.urls.items() if url == str(journal._store._link.broker)]
     cluster.processes[name].send_signal(signal.SIGSTOP)
     try:
         snapshots = [Snapshot(market, 1, bytes(8 * 2**20)) for market in "bcd"]
-        journal.commit(Commit([entry(market, 1) for market in "bcd"], snapshots))
+        journal.commit(commit([entry(market, 1) for market in "bcd"], snapshots))
     finally:
         cluster.processes[name].send_signal(signal.SIGCONT)
     assert journal.snapshot("d", 1) == snapshots[-1]
@@ -199,7 +203,7 @@ def test_verify_finds_an_index_that_hides_a_name(filled, cli):
         journal._store.put([Write("index", "default", segment._replace(keys=segment.keys + 1).dump())])
     )
     journal._logs["default"]._indexed = True
-    journal.commit(Commit([entry("default", 5)]))
+    journal.commit(commit([entry("default", 5)]))
     assert "the index of market 'default' differs" in cli("verify", *filled.state).stdout
 
 

@@ -16,7 +16,7 @@ import pytest
 
 from datapricer import Engine, Message, StateError, StateReader
 from datapricer.journal.statefile import FORMAT_VERSION
-from datapricer.policies import POLICIES
+from datapricer.policies.greedy import Greedy
 from model import Model, comparable, random_events, unmarked
 from peers import eventually
 from support import COMMAND, ROOT
@@ -46,7 +46,8 @@ async def test_reopening_never_asks_a_policy(filled, monkeypatch, snapshots):
     for event in EVENTS:
         model.answer(event)
     with monkeypatch.context() as patch:
-        patch.setitem(POLICIES, "greedy", None)
+        patch.setattr(Greedy, "choose", None)
+        patch.setattr(Greedy.rule, "address", None)
         engine = Engine(filled)
         await engine.open()
     more = [event | {"id": f"again-{event['id']}"} for event in EVENTS if event.get("type") != "buyer"]
@@ -194,7 +195,8 @@ async def test_a_crashed_writers_log_is_not_folded_into_a_refused_file(filled, t
 
 async def test_verify_finds_a_price_that_the_policy_would_not_post(state, monkeypatch, cli):
     with monkeypatch.context() as patch:
-        patch.setitem(POLICIES, "greedy", lambda *_: 1_000_000)
+        patch.setattr(Greedy, "choose", lambda *_: 1_000_000)
+        patch.setattr(Greedy, "rule", None)
         async with Engine(state) as engine:
             await engine.add_buyer("acme", 9)
             await engine.price("cheap", values={"acme": 5})

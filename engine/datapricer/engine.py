@@ -1,31 +1,32 @@
 """The async face of the ledger: what a listing service, a replay and a broker all call."""
 
 import asyncio
-import importlib
 import os
 import weakref
-from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from decimal import Decimal
+from itertools import chain
 from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, TypeVar
 
-from .events.answers import Answer, Applied, Decision, Rejection
+from .events.answers import Answer, Answers, Applied, Decision, Rejection
 from .events.errors import Rejected
 from .events.limits import DEFAULT_MARKET
 from .events.messages import Message, RawEvent
+from .events.registry import HISTORY_POLICY
 from .journal import Journal, SharedJournal
 from .journal.locks import HeldHere
 from .journal.memory import MemoryJournal
 from .journal.sqlite import opened
 from .ledger import stream
-from .ledger.jobs import EVENT_SIZE, Write, copied, size_of
+from .ledger.jobs import Write, copied, size_of
 from .ledger.writer import Writer, finish_abandoned
 from .market.views import Buyer, Explanation, Quote, Totals
 
 if TYPE_CHECKING:
+    from .events.history import History
     from .ledger.ledger import Ledger
-    from .policies.forecast.outlook import History
 
 T = TypeVar("T")
 Id: TypeAlias = str | int
@@ -48,7 +49,7 @@ class Engine:
 
     `state` is a SQLite file, made if missing; without it the state lasts until the engine closes.
     `policy`, `tick` and `seed` override every market's settings. `history` is an earlier period's
-    events, for the forecast policy, which it implies. Past `max_pending` calls, callers wait.
+    events, for the policy that learns from one, which it implies. Past `max_pending` calls, callers wait.
     With `spill` and no `state`, old events go to a temporary file instead of filling memory.
     """
 
@@ -66,8 +67,8 @@ class Engine:
         if max_pending < 1:
             raise ValueError("max_pending must be at least 1")
         self._state, self._spill = state, spill
-        policy = "forecast" if policy is None and history is not None else policy
-        self._history = history if policy == "forecast" else None
+        policy = HISTORY_POLICY if policy is None and history is not None else policy
+        self._history = history if policy == HISTORY_POLICY else None
         self._histories: dict[str, History] = {}
         self._overrides = _given(policy=policy, tick=tick, seed=seed)
         self._max_pending = max_pending
@@ -93,8 +94,6 @@ class Engine:
         self._histories.update(histories(self._history or ()))
         overrides.histories = self._histories
         self._history = None  # it may be an iterator, and opening may be tried again
-        if overrides.terms.policy == "forecast":
-            importlib.import_module(".offline", __package__)  # now, so that no price waits for its compiling
         if self._state is None:
             return Ledger(MemoryJournal(spill=self._spill), overrides)
         if isinstance(self._state, SharedJournal):
@@ -158,15 +157,17 @@ class Engine:
             )
         return self._writer
 
+    def _write(self, write: Write) -> Coroutine[Any, Any, Any]:
+        return self._open_writer().call(write, sum(write.sizes))
+
     async def _one(self, event: RawEvent, market: str | None = None) -> Any:
-        write = Write((Message(event, market),), single=True)
-        [[answer]] = await self._open_writer().call(write, size_of(event))
+        [[answer]] = await self._write(Write((event,), (market,), single=True, sizes=[size_of(event)]))
         if type(answer) is Rejection:
             raise Rejected(answer.code, answer.message)
         return answer
 
-    async def _read(self, read: Callable[["Ledger"], T], size: int = EVENT_SIZE) -> T:
-        result: T = await self._open_writer().call(read, size)
+    async def _read(self, read: Callable[["Ledger"], T]) -> T:
+        result: T = await self._open_writer().call(read, size_of({}))
         return result
 
     async def _apply(self, **fields: object) -> Applied:
@@ -184,11 +185,8 @@ class Engine:
             events = [events]
         elif not isinstance(events, Sequence):
             events = map(copied, events)
-        return [
-            answer
-            for answers in await self.deliver(Message(event, market) for event in events)
-            for answer in answers
-        ]
+        listed = list(events)
+        return list(chain.from_iterable(await self._write(Write(listed, [market] * len(listed)))))
 
     async def deliver(
         self, messages: Iterable[Message], *, source: str | None = None, strict: bool = False
@@ -198,14 +196,10 @@ class Engine:
         A message delivered again with the same `source` and receipt gets the same rejections.
         With `strict`, nothing after the first rejection is applied or answered.
         """
-        write = Write(list(messages), source, strict)
-        many = len(write.messages) > 64  # then the count alone fills a batch's share
-        size = (
-            2 * EVENT_SIZE * len(write.messages)
-            if many
-            else sum(size_of(message.data) for message in write.messages)
+        data, markets, receipts, redelivered = list(zip(*messages, strict=True)) or [()] * 4
+        answers: list[list[Answer]] = await self._write(
+            Write(data, markets, receipts, redelivered, source, strict)
         )
-        answers: list[list[Answer]] = await self._open_writer().call(write, size)
         return answers
 
     async def price(
@@ -317,7 +311,8 @@ class Engine:
         """What `price` would decide now. Nothing is charged or stored. Only `randomized` heeds the id."""
         limits = {"min_price": min_price, "max_price": max_price}
         event = _given(id=id, values=values, records=records, topics=topics, **limits, market=market)
-        return await self._read(lambda ledger: ledger.quote(event), size_of(event))
+        quote: Quote = await self._open_writer().call(lambda ledger: ledger.quote(event), size_of(event))
+        return quote
 
     async def decision(self, id: Id, *, market: str = DEFAULT_MARKET) -> Decision | None:
         """The decision on a dataset, or None if it has not been priced."""
@@ -325,7 +320,7 @@ class Engine:
 
     async def buyer(self, id: Id, *, market: str = DEFAULT_MARKET) -> Buyer:
         """Raises `Rejected` (`unknown_buyer`) if she was never registered."""
-        return await self._read(lambda ledger: ledger.market(market).buyer(str(id)))
+        return await self._read(lambda ledger: ledger.buyer(market, str(id)))
 
     async def buyer_ids(self, *, market: str = DEFAULT_MARKET) -> list[str]:
         """In order of registration."""
@@ -335,13 +330,14 @@ class Engine:
         """Those who have spent most, from the top down."""
 
         def read(ledger: "Ledger") -> list[Buyer]:
-            found = ledger.market(market)
-            return list(map(found.buyer, found.buyers.top_spenders(max(count, 0))))
+            return [
+                ledger.buyer(market, id) for id in ledger.market(market).buyers.top_spenders(max(count, 0))
+            ]
 
         return await self._read(read)
 
     async def totals(self, *, market: str = DEFAULT_MARKET) -> Totals:
-        return await self._read(lambda ledger: ledger.market(market).totals())
+        return await self._read(lambda ledger: ledger.totals(market))
 
     async def markets(self) -> list[str]:
         """The markets that have accepted an event, in name order."""
@@ -375,6 +371,25 @@ class Engine:
         if after < 0 or market is None:
             raise ValueError("after is a seq, so it needs a market and must not be negative")
         return stream.decisions(self._journal, writer, market, after, by_seq=True)
+
+
+# These two are the seam for this distribution's own adapters. They are not public, and may change.
+__all__ = ["exchange", "load_kernels"]
+
+
+async def exchange(
+    engine: Engine, *columns: Sequence[Any], source: str | None = None, strict: bool = False
+) -> Answers:
+    """`Engine.deliver` with no object for a message or an answer. The columns are those of `Message`."""
+    answers: Answers = await engine._write(Write(*columns, source=source, strict=strict, raw=True))  # type: ignore[arg-type, misc]
+    return answers
+
+
+def load_kernels() -> None:
+    """All that an open engine may come to need, so that no price waits for the compiler."""
+    from .kernel.compiler import load_all
+
+    load_all("datapricer")
 
 
 def _abandon(opening: "Future[Ledger]") -> None:

@@ -5,16 +5,16 @@ from collections.abc import Iterator
 from contextlib import closing
 from typing import Self
 
-from .events.answers import Decision, read_answer
+from .events.answers import Decision, Rejection, read_answer
 from .events.errors import Rejected, StateError, quoted
 from .events.limits import DEFAULT_MARKET
 from .events.messages import decode, encode
-from .events.parsing import parse_stored
+from .events.parsing import lone
 from .journal import SharedJournal
 from .journal.sqlite import opened
 from .kernel.offers import Workspace
 from .ledger import copying, recovery
-from .market import snapshot
+from .market import reads, snapshot
 from .market.market import Market
 from .market.views import Explanation, Totals
 
@@ -53,7 +53,8 @@ class StateReader:
         """Every market's, in name order."""
         workspace = Workspace()
         return [
-            recovery.rebuild(self._journal, *market, workspace).totals() for market in self._markets.items()
+            reads.totals(recovery.rebuild(self._journal, *market, workspace))
+            for market in self._markets.items()
         ]
 
     def explain(
@@ -95,17 +96,19 @@ class StateReader:
 
     def _first_difference(self, market: Market, last: int) -> str | None:
         snapshots = set(self._journal.snapshot_seqs(market.name))
-        for entry in recovery.entries(self._journal, market.name, 0, last):
+        # One at a time, which is seldom how they were first priced.
+        runs = recovery.runs(self._journal, market.name, 0, last)
+        for run, index, entry in ((run, *pair) for run, stored in runs for pair in enumerate(stored)):
             place = f"event {entry.seq} ({entry.type} {quoted(entry.id)})"
             try:
-                event = parse_stored(entry.event, market.name)
-                answer = market.apply(event)
+                event = lone([run if isinstance(run, Rejection) else run.part(index, index + 1)])
+                [answer], _ = market.apply(event)
             except Rejected as error:
                 return f"{place}: would now be rejected as {error}"
-            if (event.type, event.id) != (entry.type, entry.id):
-                return f"{place}: holds {event.type} {quoted(event.id)}"
-            if answer.to_json() != entry.answer and answer != read_answer(entry.answer):
-                return f"{place}: stored {entry.answer.decode()}, but afresh {answer.to_json().decode()}"
+            if (event.type, event.ids) != (entry.type, [entry.id]):
+                return f"{place}: holds {event.type} {quoted(event.ids[0])}"
+            if answer != entry.answer and read_answer(answer) != read_answer(entry.answer):
+                return f"{place}: stored {entry.answer.decode()}, but afresh {answer.decode()}"
             # A writer may have dropped the snapshot meanwhile, and then an earlier one comes back.
             saved = self._journal.snapshot(market.name, entry.seq) if entry.seq in snapshots else None
             if saved and saved.seq == entry.seq and saved.data != snapshot.dump(market):

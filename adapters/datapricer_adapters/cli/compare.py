@@ -4,10 +4,12 @@ from typing import Any
 
 import click
 
+from datapricer.events import HISTORY_POLICY, POLICY_NAMES
+
 from ..logs.output import refuse_to_overwrite
 from ..replaying.pricers import LocalPricer, history_of
 from ..replaying.run import Run, sources_of
-from ..reports.comparison import POLICIES, Comparison, Findings
+from ..reports.comparison import Comparison, Findings
 from ..reports.page import check_installed, write_report
 from ..reports.tracking import Track
 from ..text import gain, money, of_bound
@@ -26,8 +28,8 @@ def _show_findings(findings: Findings, history: str | None) -> None:
     if findings.hindsight is None:
         show("The log is too large to solve offline, so the bound is the sum of the budgets.")
     revenues = dict(findings.rows())
-    if history is None and revenues["forecast"] == revenues["balance"]:
-        show("With no history, forecast is balance; give an earlier period with --history.")
+    if history is None and revenues[HISTORY_POLICY] == revenues["balance"]:
+        show(f"With no history, {HISTORY_POLICY} is balance; give an earlier period with --history.")
 
 
 @click.command(short_help="Show what each policy would have earned.")
@@ -45,7 +47,7 @@ def compare(
     past = history_of(history, options["encoding"], options["decimal"])
     tracks = [
         Track(name, LocalPricer(sources, policy=name, tick=tick, seed=seed, history=past))
-        for name in POLICIES
+        for name in POLICY_NAMES
     ]
     comparison = Comparison(tracks, tick)
     summary = follow(Run(sources, comparison, **options))

@@ -6,9 +6,10 @@ from contextlib import closing, contextmanager
 
 import click
 
+from datapricer.events import HISTORY_POLICY, POLICY_NAMES
+
 from ..replaying.run import Run
 from ..replaying.summary import Summary
-from ..reports.comparison import POLICIES
 from ..text import plural
 from .connecting import Decorator, together
 from .printing import json_option, say
@@ -34,8 +35,8 @@ report_option = click.option(
 def policy_options(option: Callable[..., Decorator], *, choose: bool = True) -> Decorator:
     """Those that override the markets' settings."""
     return together(
-        *([option("--policy", metavar="P", help=f"One of {', '.join(POLICIES)}.")] if choose else []),
-        option("--history", metavar="LOG", help="An earlier period, for the forecast policy."),
+        *([option("--policy", metavar="P", help=f"One of {', '.join(POLICY_NAMES)}.")] if choose else []),
+        option("--history", metavar="LOG", help=f"An earlier period, for the {HISTORY_POLICY} policy."),
         option("--seed", type=click.IntRange(0), metavar="N", help="For the randomized policy."),
         option("--tick", metavar="T", help="Prices are multiples of it."),
     )

@@ -17,7 +17,7 @@ from datapricer import StateError
 from datapricer.journal import (
     Commit,
     Entry,
-    Name,
+    Names,
     Receipt,
     Snapshot,
     damaged,
@@ -117,21 +117,21 @@ class JetStreamJournal:
     def position(self) -> int:
         return sum(self.markets().values())
 
-    def _candidates(self, names: Iterable[Name]) -> list[tuple[Log, int]]:
+    def _candidates(self, names: Iterable[tuple[str, str, str]]) -> list[tuple[Log, int]]:
         by_market = defaultdict(list)
         for market, kind, id in names:
             by_market[market].append((kind, id))
         logs = self._logs_of(by_market)
         return [(logs[market], n) for market, own in by_market.items() for n in logs[market].candidates(own)]
 
-    def find(self, names: Collection[Name]) -> dict[Name, Entry]:
-        wanted = set(names)
+    def find(self, names: Names) -> list[Entry]:
+        wanted = {(*kind, id) for kind, ids in names.items() for id in ids}
 
         async def search(log: Log, number: int) -> list[Entry]:
             return [entry for entry in (await log.record(number)).entries if entry[:3] in wanted]
 
         found = self._run_each(search(*candidate) for candidate in self._candidates(wanted))
-        return {entry[:3]: entry for entries in found for entry in entries}
+        return [entry for entries in found for entry in entries]
 
     def rejection_source(self) -> str | None:
         """Of the markets that have been taken."""
@@ -153,8 +153,8 @@ class JetStreamJournal:
             self._scan = Scan()
         return self._run(self._scan.page(self._store, position))
 
-    def history(self, market: str, seq: int) -> list[Entry]:
-        return self._run(self._log(market).history(seq))
+    def after_seq(self, market: str, seq: int) -> list[Entry]:
+        return self._run(self._log(market).after_seq(seq))
 
     def snapshot_seqs(self, market: str) -> list[int]:
         return sorted(self._log(market).index.snapshots)
@@ -164,13 +164,13 @@ class JetStreamJournal:
         return self._run(log.snapshot(seq)) if log.index.snapshots else None
 
     def commit(self, changes: Commit) -> None:
-        markets = {entry.market for entry in changes.entries} | {saved.market for saved in changes.snapshots}
+        markets = {run.market for run in changes.runs} | {saved.market for saved in changes.snapshots}
         markets |= {market for market, _ in [*changes.dropped_snapshots, *changes.rejections]}
         if changes.drop_rejections:
             markets |= {market for market, log in self._logs.items() if log.index.source}
         logs, commit = self._logs_of(markets), secrets.token_urlsafe(9)
         made = {market: logs[market].next_record(commit) for market in markets}
-        for rank, entry in enumerate(changes.entries):
+        for rank, entry in enumerate(entry for run in changes.runs for entry in run.rows()):
             record = made[entry.market]
             if entry.seq != record.seq + 1:
                 raise self._overtaken(entry.market)

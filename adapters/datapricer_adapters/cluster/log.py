@@ -128,7 +128,7 @@ class Log:
     async def record(self, number: int) -> Record:
         return (await self._records(number, 1))[0]
 
-    async def history(self, seq: int) -> list[Entry]:
+    async def after_seq(self, seq: int) -> list[Entry]:
         seqs, entries = self.index.seqs, list[Entry]()
         first, last = bisect_right(seqs, seq), min(bisect_left(seqs, seq + PAGE_ENTRIES), len(seqs) - 1)
         if first <= last:

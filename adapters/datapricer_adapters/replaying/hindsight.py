@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import orjson
 
-from datapricer import Answer
+from datapricer.events import Answers
 
 from ..logs.errors import LogError
 from ..logs.numbers import Mark
@@ -39,8 +39,8 @@ class Recorder:
 
     close = open
 
-    async def answer(self, messages: list[bytes], *, strict: bool) -> list[list[Answer]]:
-        return self.recording.add(messages)
+    async def answer(self, messages: list[bytes], *, strict: bool) -> Answers:
+        return Answers.of(self.recording.add(messages))
 
     async def buyer_ids(self, market: str) -> list[str]:
         return self.recording.buyer_ids(market=market)

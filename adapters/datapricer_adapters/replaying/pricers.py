@@ -9,7 +9,9 @@ from decimal import Decimal
 from typing import Protocol
 from zlib import crc32
 
-from datapricer import Answer, Engine, Message, Totals
+from datapricer import Engine, Totals
+from datapricer.engine import exchange
+from datapricer.events import Answers
 
 from ..logs.numbers import Mark
 from ..logs.output import Path
@@ -39,7 +41,7 @@ def history_of(
 class Pricer(Protocol):
     async def open(self) -> None: ...
 
-    async def answer(self, messages: list[bytes], *, strict: bool) -> list[list[Answer]]: ...
+    async def answer(self, messages: list[bytes], *, strict: bool) -> Answers: ...
 
     async def buyer_ids(self, market: str) -> list[str]: ...
 
@@ -74,16 +76,17 @@ class LocalPricer:
         await self.engine.open()
         self._earlier = total(market.revenue for market in await self._totals())
 
-    def _with_receipt(self, data: bytes) -> Message:
+    def _receipts(self, messages: list[bytes]) -> Iterator[str]:
         """Names a message by all before it, so that only the same logs, run again, repeat a name."""
-        self._source = self._source or f"replay {hashlib.sha256(self._paths + data).hexdigest()[:32]}"
-        self._count += 1
-        self._checksum = crc32(data, self._checksum)
-        return Message(data, None, f"{self._count}:{self._checksum:x}")
+        for data in messages:
+            self._source = self._source or f"replay {hashlib.sha256(self._paths + data).hexdigest()[:32]}"
+            self._count += 1
+            self._checksum = crc32(data, self._checksum)
+            yield f"{self._count}:{self._checksum:x}"
 
-    async def answer(self, messages: list[bytes], *, strict: bool) -> list[list[Answer]]:
-        wrapped = list(map(self._with_receipt if self._durable else Message, messages))
-        return await self.engine.deliver(wrapped, source=self._source, strict=strict)
+    async def answer(self, messages: list[bytes], *, strict: bool) -> Answers:
+        receipts = list(self._receipts(messages)) if self._durable else ()
+        return await exchange(self.engine, messages, (), receipts, source=self._source, strict=strict)
 
     async def buyer_ids(self, market: str) -> list[str]:
         return await self.engine.buyer_ids(market=market)

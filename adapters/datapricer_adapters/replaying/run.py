@@ -6,7 +6,8 @@ from dataclasses import KW_ONLY, dataclass
 from decimal import Decimal
 from itertools import chain, islice
 
-from datapricer import Answer, Rejection
+from datapricer import Rejection, read_answer
+from datapricer.events import Answers
 
 from ..logs.encoding import check_encoding
 from ..logs.numbers import Mark
@@ -59,7 +60,7 @@ class Run:
             for name, chunk in chain(first, chunks):
                 answers, problems = loop.run(self._price(name, chunk))
                 if write:
-                    write([answer.to_json() for answer in answers])
+                    write(answers.texts)
                 count(summary, answers, problems)
                 yield problems
                 if self.strict and problems:
@@ -67,21 +68,24 @@ class Run:
                     break
             loop.run(self.pricer.sum_up(summary))
 
-    async def _price(self, name: str, chunk: Chunk) -> tuple[list[Answer], list[Problem]]:
+    async def _price(self, name: str, chunk: Chunk) -> tuple[Answers, list[Problem]]:
         events = chunk.events
         if self.strict:
             events = events[: next((i + 1 for i, e in enumerate(events) if isinstance(e, Rejection)), None)]
         messages = [event for event in events if isinstance(event, bytes)]
         delivered = await self.pricer.answer(messages, strict=self.strict)
-        answers = list(chain.from_iterable(delivered))
-        if len(messages) == len(events) and Rejection not in set(map(type, answers)):
-            return answers, []
-        groups, answers, problems = iter(delivered), [], []
+        if len(messages) == len(events) and "rejected" not in delivered.outcomes:
+            return delivered, []
+        # The reader's own rejections go in their places among the engine's answers.
+        spans, answers, problems = iter(delivered.spans()), Answers(), []
         for index, event in enumerate(events):
-            for answer in next(groups) if isinstance(event, bytes) else (event,):
-                answers.append(answer)
-                if isinstance(answer, Rejection):
-                    problems.append(Problem(name, chunk.line_of(index, answer), answer))
+            own = delivered if isinstance(event, bytes) else Answers.of([[event]])
+            for at in range(*next(spans)) if own is delivered else (0,):
+                answers.add(own.markets[at], [own.texts[at]], [own.outcomes[at]])
+                if own.outcomes[at] == "rejected" and isinstance(
+                    refusal := read_answer(own.texts[at]), Rejection
+                ):
+                    problems.append(Problem(name, chunk.line_of(index, refusal), refusal))
                     if self.strict:
                         return answers, problems
         return answers, problems

@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from decimal import Context, Decimal
 
-from datapricer import Answer, Rejection, Totals
+from datapricer import Rejection, Totals
+from datapricer.events import Answers
 
 _KEPT_PROBLEMS = 1000
 _EXACT = Context(prec=60)
@@ -51,10 +52,10 @@ class Summary:
     """Whether `strict` ended the run at a rejection."""
 
 
-def count(summary: Summary, answers: list[Answer], problems: list[Problem]) -> None:
-    # An accepted event's outcome is its reason if it has one, or else its type.
-    fresh = Counter([getattr(a, "reason", a.type) for a in answers if not getattr(a, "duplicate", True)])
-    summary.duplicates += len(answers) - fresh.total() - len(problems)
+def count(summary: Summary, answers: Answers, problems: list[Problem]) -> None:
+    fresh = Counter(answers.outcomes)
+    del fresh["rejected"]
+    summary.duplicates += fresh.pop("duplicate", 0)
     summary.applied += fresh.pop("applied", 0)
     summary.datasets += fresh.total()
     summary.reasons += fresh

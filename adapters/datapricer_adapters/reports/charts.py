@@ -9,17 +9,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter, PercentFormatter
 
+from datapricer.events import POLICY_NAMES
+
 from .comparison import Findings
 from .tracking import Point, Track
 
 # Okabe and Ito's palette, which the colour-blind can tell apart.
-COLOURS = {
-    "greedy": "#0072b2",
-    "randomized": "#cc79a7",
-    "balance": "#e69f00",
-    "forecast": "#009e73",
-    "monopoly": "#777777",
-}
+COLOURS = dict(zip(POLICY_NAMES, ("#0072b2", "#cc79a7", "#e69f00", "#009e73", "#777777"), strict=True))
 
 _STYLE: Any = {
     "svg.fonttype": "none",

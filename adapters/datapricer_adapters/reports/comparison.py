@@ -4,14 +4,13 @@ from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
 from decimal import Decimal
 
-from datapricer import Answer
+from datapricer.events import Answers
 
 from ..replaying.hindsight import Recorder
 from ..replaying.summary import Summary, total
 from .tracking import Track
 
 BASELINE = "monopoly"
-POLICIES = ("greedy", "randomized", "balance", "forecast", BASELINE)
 
 _MOST_VALUES = 30_000_000  # some 2 GiB to solve
 
@@ -47,11 +46,12 @@ class Comparison:
         if self._tracks[0].markets:  # a state file holds events that the logs may not
             self._recorder = None
 
-    async def answer(self, messages: list[bytes], *, strict: bool) -> list[list[Answer]]:
+    async def answer(self, messages: list[bytes], *, strict: bool) -> Answers:
         answers, *_ = [await track.answer(messages, strict=strict) for track in self._tracks]
-        for start in range(0, len(answers), 64):  # a few at a time, as one may be worth a million values
+        taken = messages[: len(answers.counts)]
+        for start in range(0, len(taken), 64):  # a few at a time, as one may be worth a million values
             if self._recorder:
-                await self._recorder.answer(messages[start : min(start + 64, len(answers))], strict=strict)
+                self._recorder.recording.add(taken[start : start + 64])
                 self._recorder = self._recorder if self._recorder.recording.size <= _MOST_VALUES else None
         return answers
 

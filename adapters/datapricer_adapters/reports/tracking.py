@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from decimal import Decimal
 from typing import NamedTuple
 
-from datapricer import Answer, Buyer, Decision, Rejection, Totals
+from datapricer import Buyer, Decision, Rejection, Totals, read_answer
+from datapricer.events import Answers
 
 from ..replaying.pricers import LocalPricer
 from ..replaying.summary import total
@@ -67,18 +68,18 @@ class Track:
                 yield messages[start:stop]
                 start, datasets = stop, 0
 
-    async def answer(self, messages: list[bytes], *, strict: bool) -> list[list[Answer]]:
-        groups: list[list[Answer]] = []
+    async def answer(self, messages: list[bytes], *, strict: bool) -> Answers:
+        answers = Answers()
         for piece in self._pieces(messages):
-            groups += (latest := await self.pricer.answer(piece, strict=strict))
+            answers.extend(latest := await self.pricer.answer(piece, strict=strict))
             accepted = [
-                a for group in latest for a in group if not isinstance(a, Rejection) and not a.duplicate
+                a for a in map(read_answer, latest.texts) if not isinstance(a, Rejection) and not a.duplicate
             ]
             self._sample([answer for answer in accepted if isinstance(answer, Decision)])
             await self._note(list({answer.market for answer in accepted}))
-            if strict and any(isinstance(answer, Rejection) for group in latest for answer in group):
+            if strict and "rejected" in latest.outcomes:
                 break
-        return groups
+        return answers
 
     def _sample(self, decisions: list[Decision]) -> None:
         self.top_datasets = heapq.nlargest(

@@ -8,7 +8,9 @@ from contextlib import suppress
 from itertools import compress
 from math import inf
 
-from datapricer import Answer, Engine, Message, Rejection, StateError, read_answer
+from datapricer import Engine, Rejection, StateError, read_answer
+from datapricer.engine import exchange
+from datapricer.events import Answers
 
 from ..brokers.base import Delivery, Feed, Link, Lost, TooLarge, backoff_s
 from ..brokers.topics import ANSWER_TOPICS, Topics
@@ -19,6 +21,8 @@ _log = logging.getLogger("datapricer")
 
 # What any broker takes as a level of a topic. An answer that cannot be published blocks all others.
 _SAFE_LEVEL = re.compile(r"[^\s*>+#\x00-\x1f\ufffd]{1,128}")
+_TYPE_BYTES = len('{"type":"price')  # an answer begins with its type
+_LEAVES = {f'{{"type":"{kind}'.encode()[:_TYPE_BYTES]: leaf for kind, leaf in ANSWER_TOPICS.items()}
 # An MQTT 3.1.1 broker tells of its limit only by hanging up. These are the guesses after each time: the
 # size past which an answer loses its meta, and is left out. Then they start again, as the cause is another.
 _GUESSES = [*[(inf, inf)] * 3, (1024, inf), (512, inf), (256, inf), (256, 1024), (256, 512)]
@@ -44,33 +48,29 @@ class Answerer:
         events = [d for d in batch if not d.ignored and places[d.topic][1] not in ANSWER_TOPICS.values()]
         self._monitor.possible_losses["old_topic"] += sum(d.ignored == "old_topic" for d in batch)
         markets = {topic: market if leaf == "events" else None for topic, (market, leaf) in places.items()}
-        messages = [Message(d.data, markets[d.topic], d.receipt, d.redelivered) for d in events]
-        groups = await self._commit(messages, feed)
+        answers = await self._commit(events, markets, feed)
         # By the topic's market where it names one, even if that is no valid name: it is the sender's.
-        levels = {market for market in markets.values() if market and _SAFE_LEVEL.fullmatch(market)}
-        topic_of = self._topics.of
-        outgoing = [
-            (
-                topic_of(
-                    message.market if message.market in levels else answer.market, ANSWER_TOPICS[answer.type]
-                ),
-                answer,
-                delivery.tag,
-            )
-            for delivery, message, group in zip(events, messages, groups, strict=True)
-            if not (len(group) == 1 and _answers_an_answer(group[0], delivery.data))
-            for answer in group
-        ]
-        answers = [answer for _, answer, _ in outgoing]
-        self._monitor.count_answers(answers)
-        if rejections := [answer for answer in answers if isinstance(answer, Rejection)]:
-            first = rejections[0]
+        levels = {topic: name for topic, name in markets.items() if name and _SAFE_LEVEL.fullmatch(name)}
+        topic_of, outgoing, told = self._topics.of, [], Answers()
+        for delivery, (start, stop) in zip(events, answers.spans(), strict=True):
+            for at in range(start, stop):
+                market, text, outcome = answers.markets[at], answers.texts[at], answers.outcomes[at]
+                if outcome == "rejected" and stop - start == 1 and _answers_an_answer(text, delivery.data):
+                    continue
+                leaf = _LEAVES[text[:_TYPE_BYTES]]
+                outgoing.append((topic_of(levels.get(delivery.topic, market), leaf), text, delivery.tag))
+                told.add(market, [text], [outcome])
+        self._monitor.count_answers(told)
+        if refused := told.outcomes.count("rejected"):
+            first = read_answer(told.texts[told.outcomes.index("rejected")])
+            assert isinstance(first, Rejection)
             details = {"market": first.market, "id": first.id, "code": first.code, "cause": first.message}
-            _log.warning("rejected", extra=details | {"more_in_batch": len(rejections) - 1})
+            _log.warning("rejected", extra=details | {"more_in_batch": refused - 1})
         await self._publish(feed.link, outgoing)
         self._monitor.count_latencies(events)
 
-    async def _commit(self, messages: list[Message], feed: Feed) -> list[list[Answer]]:
+    async def _commit(self, events: list[Delivery], markets: dict[str, str | None], feed: Feed) -> Answers:
+        messages = [(d.data, markets[d.topic], d.receipt, d.redelivered) for d in events]
         delays = backoff_s()
         while True:
             try:
@@ -81,32 +81,38 @@ class Answerer:
                 raise feed.inbox.failure
             await self._hold(delays)
 
-    async def _deliver(self, messages: list[Message], source: str) -> list[list[Answer]]:
+    async def _deliver(
+        self, messages: list[tuple[bytes, str | None, str | None, bool]], source: str
+    ) -> Answers:
         """In halves if the messages are the trouble. One that fails alone is rejected, as it always would."""
         for _ in range(1 if len(messages) > 1 else 2):  # the second time finds it if it was stored after all
             try:
-                return await self._engine.deliver(messages, source=source)
+                return await exchange(self._engine, *zip(*messages, strict=True), source=source)
             except Exception as error:
                 if isinstance(error, StateError) and not isinstance(error, TooLarge):
                     raise
                 fault = error
                 await self._engine.deliver([])  # raises if the engine fails whatever it is sent
         if half := len(messages) // 2:
-            return await self._deliver(messages[:half], source) + await self._deliver(messages[half:], source)
-        market = named if is_market(named := messages[0].market or "") else "default"
+            answers = await self._deliver(messages[:half], source)
+            answers.extend(await self._deliver(messages[half:], source))
+            return answers
+        market = named if is_market(named := messages[0][1] or "") else "default"
         if isinstance(fault, TooLarge):
-            return [[Rejection(market, None, "too_large", "the broker cannot store so many events at once")]]
+            return Answers.of(
+                [[Rejection(market, None, "too_large", "the broker cannot store so many events at once")]]
+            )
         _log.error("the engine failed on a message", exc_info=fault, extra={"market": market})
         cause = "the engine failed on this message; its log has the cause"
-        return [[Rejection(market, None, "invalid", cause)]]
+        return Answers.of([[Rejection(market, None, "invalid", cause)]])
 
-    async def _publish(self, link: Link, outgoing: list[tuple[str, Answer, str | None]]) -> None:
+    async def _publish(self, link: Link, outgoing: list[tuple[str, bytes, str | None]]) -> None:
         delays = backoff_s()
         while True:
             max_bytes = link.max_bytes
             guess = _GUESSES[0 if self._limit_is_told else self._hang_ups % len(_GUESSES)]
             meta_bytes, answer_bytes = (min(max_bytes, size) for size in guess)
-            texts = [self._fitted(answer, meta_bytes, answer_bytes) for _, answer, _ in outgoing]
+            texts = [t if len(t) <= meta_bytes else self._fitted(t, answer_bytes) for _, t, _ in outgoing]
             messages = [(topic, text) for (topic, _, _), text in zip(outgoing, texts, strict=True) if text]
             outgoing = list(compress(outgoing, texts))
             try:
@@ -125,10 +131,8 @@ class Answerer:
                 )
                 await self._hold(delays)
 
-    def _fitted(self, answer: Answer, meta_bytes: float, answer_bytes: float) -> bytes | None:
-        data = answer.to_json()
-        if len(data) <= meta_bytes:
-            return data
+    def _fitted(self, text: bytes, answer_bytes: float) -> bytes | None:
+        answer = read_answer(text)
         data = dataclasses.replace(answer, meta=None).to_json()
         place = {"market": answer.market, "id": answer.id}
         if len(data) > answer_bytes:
@@ -140,9 +144,9 @@ class Answerer:
         return data
 
 
-def _answers_an_answer(answer: Answer, data: bytes) -> bool:
+def _answers_an_answer(rejection: bytes, data: bytes) -> bool:
     """Two engines that hear each other would reject each other's rejections without end."""
-    if isinstance(answer, Rejection) and answer.message.startswith("type:"):
+    if b',"message":"type:' in rejection:
         with suppress(ValueError):
             return bool(read_answer(data))
     return False

@@ -12,14 +12,15 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from itertools import accumulate
 from typing import TYPE_CHECKING
 
-from datapricer import Answer, Decision
+from datapricer import Decision, read_answer
+from datapricer.events import OUTCOMES, Answers
 
 from ..brokers.base import BrokerError, Delivery, Inbox
 
 if TYPE_CHECKING:
     from prometheus_client import Metric
 
-_OUTCOMES = ("priced", "budgets_exhausted", "no_demand", "applied", "duplicate", "rejected")
+_NEW_DECISIONS = frozenset(OUTCOMES) - {"applied", "duplicate", "rejected"}
 _LOSSES = ("session_lost", "session_expires", "old_topic", "answer_too_large")
 _BOUNDS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, float("inf"))
 
@@ -32,7 +33,7 @@ class Monitor:
         self.shards: int | None = None  # of a worker
         self.backlog = 0
         self.revenue: dict[str, Decimal] = {}
-        self._outcomes = Counter(dict.fromkeys(_OUTCOMES, 0))
+        self._outcomes = Counter(dict.fromkeys(OUTCOMES, 0))
         self.possible_losses = Counter(dict.fromkeys(_LOSSES, 0))
         self._reconnections = 0
         self._latencies = [0] * len(_BOUNDS_S)
@@ -46,12 +47,13 @@ class Monitor:
     def count_reconnection(self) -> None:
         self._reconnections += 1
 
-    def count_answers(self, answers: Sequence[Answer]) -> None:
-        self._outcomes.update(
-            ["duplicate" if getattr(a, "duplicate", False) else getattr(a, "reason", a.type) for a in answers]
-        )
-        latest = {a.market: a for a in answers if isinstance(a, Decision) and not a.duplicate}
-        self.revenue |= {market: decision.total_revenue for market, decision in latest.items()}
+    def count_answers(self, answers: Answers) -> None:
+        self._outcomes.update(answers.outcomes)
+        rows = zip(answers.markets, answers.texts, answers.outcomes, strict=True)
+        latest = {market: text for market, text, outcome in rows if outcome in _NEW_DECISIONS}
+        self.revenue |= {
+            a.market: a.total_revenue for a in map(read_answer, latest.values()) if isinstance(a, Decision)
+        }
 
     def count_latencies(self, deliveries: Sequence[Delivery]) -> None:
         now_s = time.monotonic()
@@ -63,7 +65,7 @@ class Monitor:
         from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 
         events = CounterMetricFamily("datapricer_events", "Events answered, by outcome.", labels=["outcome"])
-        for outcome in _OUTCOMES:
+        for outcome in OUTCOMES:
             events.add_metric([outcome], self._outcomes[outcome])
         yield events
         meaning = "Times that events or an answer may have been lost at the broker."

@@ -14,7 +14,8 @@ from collections import deque
 from contextlib import AsyncExitStack
 from decimal import Decimal
 
-from datapricer import Answer, Applied, Decision, Rejection, read_answer
+from datapricer import Applied, Decision, Rejection, read_answer
+from datapricer.events import Answers
 
 from ..brokers import open_link
 from ..brokers.address import Broker
@@ -63,7 +64,7 @@ class Publisher:
     async def sum_up(self, summary: Summary) -> None:
         summary.revenue = self._revenue
 
-    async def answer(self, messages: list[bytes], *, strict: bool) -> list[list[Answer]]:
+    async def answer(self, messages: list[bytes], *, strict: bool) -> Answers:
         groups = [await route(message) for message in messages]
         waiting = deque(sending for group in groups for sending in group if not sending.answer)
         self._answered_s, delays, cause = time.monotonic(), backoff_s(1), None
@@ -79,7 +80,7 @@ class Publisher:
         answers = [[sending.answer for sending in group if sending.answer] for group in groups]
         priced = (a for group in answers for a in group if isinstance(a, Decision) and not a.duplicate)
         self._revenue = total([self._revenue, *(decision.revenue for decision in priced)])
-        return answers
+        return Answers.of(answers)
 
     def _check_time(self, cause: str) -> None:
         if time.monotonic() - self._answered_s > self._timeout_s:

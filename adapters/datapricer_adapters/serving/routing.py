@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from datapricer import Answer, Engine, Rejected, Rejection
-from datapricer.events.messages import encode, unpack
+from datapricer.events import split
 
 from ..brokers.topics import ANSWER_TOPICS
 from ..logs.records import is_market
@@ -44,19 +44,14 @@ async def _unusual(event: Any, data: bytes) -> Sending:
 
 async def route(data: bytes) -> list[Sending]:
     try:
-        events = unpack(data)
+        events = list(split(data))
     except Rejected:
         return [await _unusual(None, data)]
     sendings = []
-    for event, own in events:
-        try:
-            if isinstance(event, Rejected):
-                raise event
-            # An array within an array is no event, but alone it would pass for a message.
-            own = own or encode(None if type(event) is list else event)
-        except Rejected as error:
-            refusal = Rejection("default", None, error.code, error.message)
+    for event in events:
+        if isinstance(event, Rejected):
+            refusal = Rejection("default", None, event.code, event.message)
             sendings.append(Sending(refusal.market, None, "", b"", refusal))
         else:
-            sendings.append(_plain(event, own) or await _unusual(event, own))
+            sendings.append(_plain(*event) or await _unusual(*event))
     return sendings

@@ -14,6 +14,7 @@ from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
 from typing import Self
 
 from datapricer import Engine
+from datapricer.engine import load_kernels
 
 from ..brokers import open_feed
 from ..brokers.address import Broker
@@ -75,6 +76,7 @@ class Service:
                 stack.enter_context(self._monitor.served(*self._http))
             for market in await self._engine.markets():
                 self._monitor.revenue[market] = (await self._engine.totals(market=market)).revenue
+            await asyncio.to_thread(load_kernels)
             self._task = asyncio.create_task(self._run())
             stack.push_async_callback(self._drain)
             self._task.add_done_callback(self._ended)

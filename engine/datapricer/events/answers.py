@@ -1,26 +1,25 @@
 """What the engine says to an event. No answer holds a buyer's value or budget."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from decimal import Decimal
-from typing import Any, Literal, TypeAlias
+from itertools import accumulate, pairwise
+from typing import Any, Literal, Self, TypeAlias, get_args
 
 import orjson
 
 from .errors import Code
 from .messages import encode
-from .money import to_decimal, to_json_number
 
 Reason: TypeAlias = Literal["priced", "budgets_exhausted", "no_demand"]
+REASONS: tuple[Reason, ...] = get_args(Reason)
+OUTCOMES = (*REASONS, "applied", "duplicate", "rejected")
 
 
-def _closing(meta: dict[str, Any] | None, duplicate: bool = False) -> bytes:
+def closing(meta: dict[str, Any] | None, duplicate: bool = False) -> bytes:
     echo = b"" if meta is None else b',"meta":' + encode(meta)
     return echo + (b',"duplicate":true}' if duplicate else b"}")
-
-
-_new, _set = object.__new__, object.__setattr__
-_AMOUNTS = ("price", "revenue", "total_revenue")
 
 
 @dataclass(frozen=True)
@@ -42,9 +41,6 @@ class Decision:
 
     def to_json(self) -> bytes:
         """One line of UTF-8, with amounts as exact JSON numbers."""
-        ready: bytes | None = self.__dict__.get("_json")
-        if ready:
-            return ready
         names = (
             "type",
             "market",
@@ -60,27 +56,7 @@ class Decision:
         data = orjson.dumps(
             {name: getattr(self, name) for name in names}, lambda amount: orjson.Fragment(f"{amount:f}")
         )
-        return data[:-1] + _closing(self.meta, self.duplicate)
-
-
-class _LazyAmount:
-    """Makes the `Decimal` for an amount that `new_decision` left in micros, when it is first asked for."""
-
-    def __init__(self, name: str) -> None:
-        self._name, self._index = name, _AMOUNTS.index(name)
-
-    def __get__(self, decision: Decision | None, _: type) -> Any:
-        if decision is None:
-            return self
-        fields = decision.__dict__
-        micros = fields["_micros"][self._index]
-        fields[self._name] = amount = to_decimal(micros) if micros or self._name != "price" else None
-        return amount
-
-
-# Set afterwards, or the dataclass would take them for defaults.
-for _name in _AMOUNTS:
-    setattr(Decision, _name, _LazyAmount(_name))
+        return data[:-1] + closing(self.meta, self.duplicate)
 
 
 @dataclass(frozen=True)
@@ -97,14 +73,10 @@ class Applied:
 
     def to_json(self) -> bytes:
         """One line of UTF-8."""
-        fields = {
-            "type": self.type,
-            "market": self.market,
-            "id": self.id,
-            "seq": self.seq,
-            "event": self.event,
-        }
-        return orjson.dumps(fields)[:-1] + _closing(self.meta, self.duplicate)
+        names = "type", "market", "id", "seq", "event"
+        return orjson.dumps({name: getattr(self, name) for name in names})[:-1] + closing(
+            self.meta, self.duplicate
+        )
 
 
 @dataclass(frozen=True)
@@ -121,54 +93,13 @@ class Rejection:
     def to_json(self) -> bytes:
         """One line of UTF-8."""
         names = ("type", "market", "id", "code", "message")
-        return orjson.dumps({name: getattr(self, name) for name in names})[:-1] + _closing(self.meta)
+        return orjson.dumps({name: getattr(self, name) for name in names})[:-1] + closing(self.meta)
 
 
 Answer: TypeAlias = Decision | Applied | Rejection
 
 
-def new_decision(
-    market: str,
-    id: str,
-    seq: int,
-    price_micros: int,
-    revenue_micros: int,
-    buyers: int,
-    total_micros: int,
-    reason: Reason,
-    policy: str,
-    meta: dict[str, Any] | None,
-) -> Decision:
-    """A decision and its JSON; a price of 0 is none.
-
-    This is the hot path, so it goes round the frozen class's field-by-field `__init__`, and makes
-    no `Decimal` that nobody asks for.
-    """
-    fields: dict[str, Any] = {
-        "type": "price",
-        "market": market,
-        "id": id,
-        "seq": seq,
-        "price": to_json_number(price_micros) if price_micros else None,
-        "revenue": to_json_number(revenue_micros),
-        "buyers": buyers,
-        "total_revenue": to_json_number(total_micros),
-        "reason": reason,
-        "policy": policy,
-    }
-    data = orjson.dumps(fields)[:-1] + (b"}" if meta is None else _closing(meta))
-    del fields["price"], fields["revenue"], fields["total_revenue"]
-    fields["meta"] = meta
-    fields["_json"] = data
-    fields["_micros"] = price_micros, revenue_micros, total_micros
-    decision = _new(Decision)
-    _set(decision, "__dict__", fields)
-    return decision
-
-
 _EXACT = json.JSONDecoder(parse_float=Decimal)
-
-
 _KINDS: dict[str, type[Answer]] = {"price": Decision, "applied": Applied, "rejected": Rejection}
 
 
@@ -181,7 +112,7 @@ def read_answer(data: bytes) -> Answer:
         fields = {name: given[name] for name in kind.__dataclass_fields__ if name in given}
         if "meta" in fields:
             fields["meta"] = json.loads(data)["meta"]  # its numbers are the sender's floats, not money
-        for name in _AMOUNTS if kind is Decision else ():
+        for name in ("price", "revenue", "total_revenue") if kind is Decision else ():
             fields[name] = None if name == "price" and fields[name] is None else Decimal(fields[name])
         if type(fields["market"]) is type(fields["id"] or "") is str and type(fields.get("seq", 0)) is int:
             return kind(**fields)
@@ -195,3 +126,42 @@ def read_decision(data: bytes) -> Decision:
     decision = read_answer(data)
     assert isinstance(decision, Decision)
     return decision
+
+
+@dataclass(slots=True)
+class Answers:
+    """To a batch of messages, by column, and as the lines that logs and brokers want."""
+
+    texts: list[bytes] = field(default_factory=list)
+    outcomes: list[str] = field(default_factory=list)
+    markets: list[str] = field(default_factory=list)
+    counts: list[int] = field(default_factory=list)  # for each message
+
+    @classmethod
+    def of(cls, groups: Iterable[list[Answer]]) -> Self:
+        answers = cls()
+        for group in groups:
+            answers.counts.append(len(group))
+            for a in group:
+                outcome = "duplicate" if getattr(a, "duplicate", False) else getattr(a, "reason", a.type)
+                answers.add(a.market, [a.to_json()], [outcome])
+        return answers
+
+    def add(self, market: str, texts: list[bytes], outcomes: list[str]) -> None:
+        self.texts += texts
+        self.outcomes += outcomes
+        self.markets += [market] * len(texts)
+
+    def extend(self, other: "Answers") -> None:
+        self.texts += other.texts
+        self.outcomes += other.outcomes
+        self.markets += other.markets
+        self.counts += other.counts
+
+    def spans(self) -> Iterable[tuple[int, int]]:
+        """Where each message's answers begin and end."""
+        return pairwise(accumulate(self.counts, initial=0))
+
+    def groups(self) -> list[list[Answer]]:
+        answers = list(map(read_answer, self.texts))
+        return [answers[start:stop] for start, stop in self.spans()]

@@ -16,7 +16,8 @@ from .errors import Rejected
 from .limits import MAX_EVENT_BYTES, MAX_MESSAGE_EVENTS, MAX_NESTING
 
 _DIGITS_AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
-_KEPT = frozenset({"meta", "buyer", "data"})
+# orjson reads an integer past 64 bits as a float. That matters only in these fields, an id and a time.
+KEPT = frozenset({"meta", "buyer", "data"})
 _BY_NAME = ("values", "topics", "interests")
 SLICE = 2**14  # values handled in one call into C, which keeps other threads waiting
 
@@ -99,7 +100,8 @@ def encode(value: object) -> bytes:
     except RecursionError:
         raise Rejected("too_large", TOO_DEEP) from None
     except Exception as error:  # whatever the caller's objects raise is this event's fault alone
-        raise Rejected("invalid", f"not an event: {error}") from None
+        cause = str(error).encode(errors="backslashreplace").decode()
+        raise Rejected("invalid", f"not an event: {cause}") from None
 
 
 def _integer(digits: str) -> int:
@@ -129,19 +131,22 @@ def _decode_slowly(data: bytes) -> Any:
         raise Rejected("malformed", f"not JSON: {cause} at character {error.pos + 1}") from None
 
 
+def has_long_integer(data: bytes) -> bool:
+    return b"0" * 19 in data.translate(_DIGITS_AS_ZEROS)
+
+
 def decode(data: bytes) -> Any:
     try:
         value = orjson.loads(data)
     except orjson.JSONDecodeError:
         return _decode_slowly(data)
-    # orjson reads an integer past 64 bits as a float, which matters only where it is echoed or kept.
     if (
         type(value) is dict
-        and _KEPT.isdisjoint(value)
+        and KEPT.isdisjoint(value)
         and type(value.get("id")) is type(value.get("time", "")) is str
     ):
         return value
-    return _decode_slowly(data) if b"0" * 19 in data.translate(_DIGITS_AS_ZEROS) else value
+    return _decode_slowly(data) if has_long_integer(data) else value
 
 
 def _is_envelope(item: Any) -> bool:
@@ -187,8 +192,8 @@ def _events_in(value: Any) -> Iterator[Any]:
             )
 
 
-def unpack(message: object) -> list[tuple[Any, bytes | None]]:
-    """The events in a message or a Python value, each with its own bytes if those are at hand.
+def unpack(message: object) -> tuple[list[Any], bytes]:
+    """The events in a message or a Python value; and if it is one bare event, its bytes.
 
     A `Rejected` stands in the place of a CloudEvent that holds none.
     """
@@ -198,7 +203,7 @@ def unpack(message: object) -> list[tuple[Any, bytes | None]]:
                 if (given := message.get(name)) is not None and type(given) is not dict and is_series(given):
                     message = {**message, name: _from_series(given, name)}
             if _is_wide(message.get("values")) and (wide := _transcribe_wide(message)):
-                return [wide]
+                return wide
             message = encode(message)
         elif isinstance(message, str):
             message = message.encode(errors="surrogatepass")
@@ -210,18 +215,33 @@ def unpack(message: object) -> list[tuple[Any, bytes | None]]:
         raise Rejected("too_large", TOO_LONG)
     value = decode(message)
     if type(value) is dict and "specversion" not in value:
-        return [(value, message)]
-    events = [(event, None) for event in islice(_events_in(value), MAX_MESSAGE_EVENTS + 1)]
+        return [value], message
+    events = list(islice(_events_in(value), MAX_MESSAGE_EVENTS + 1))
     if len(events) > MAX_MESSAGE_EVENTS:
         raise Rejected("too_large", f"a message may hold at most {MAX_MESSAGE_EVENTS:,} events")
-    return list(events)
+    return events, b""
+
+
+def split(message: bytes) -> Iterator[tuple[Any, bytes] | Rejected]:
+    """Each event's value, and a message that holds it alone."""
+    events, text = unpack(message)
+    for event in events:
+        try:
+            # An array within an array is no event, but alone it would pass for a message.
+            yield (
+                event
+                if type(event) is Rejected
+                else (event, text or encode(None if type(event) is list else event))
+            )
+        except Rejected as error:
+            yield error
 
 
 def _is_wide(values: object) -> bool:
     return isinstance(values, (dict, Mapping)) and len(values) > SLICE
 
 
-def _transcribe_wide(event: Mapping[str, Any]) -> tuple[Any, bytes] | None:
+def _transcribe_wide(event: Mapping[str, Any]) -> tuple[list[Any], bytes] | None:
     """`encode` and `decode` a slice of the values at a time, so that the event loop gets turns.
 
     None if a key is not text, as two keys could then become one.
@@ -239,4 +259,4 @@ def _transcribe_wide(event: Mapping[str, Any]) -> tuple[Any, bytes] | None:
         if not {int, float}.issuperset(map(type, piece.values())):  # those come back as they are
             values.update(decode(data))
         pieces.append(data[1:-1])
-    return value | {"values": values}, b"".join((head[:-2], b",".join(pieces), b"}}"))
+    return [value | {"values": values}], b"".join((head[:-2], b",".join(pieces), b"}}"))

@@ -1,276 +1,227 @@
-"""From a JSON value to an event, or to the reason that it is none.
+"""From a table of JSON values to runs of events, and to the reason wherever a value is no event.
 
-A field that is null counts as left out.
+A column is passed whole if a quick test shows that nothing in it needs a second look. Otherwise
+`fields` checks it cell by cell, and so has the last word.
 """
 
 import math
-import re
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import accumulate, chain, groupby
 from typing import Any, TypeAlias
 
-import numpy as np
-import orjson
-
-from ..policies import POLICIES
-from ..policies.forecast.outlook import History, Sketch
+from . import fields
 from .answers import Rejection
 from .errors import Rejected, quoted
-from .limits import DEFAULT_MARKET, MARKET_PATTERN, MAX_AMOUNT_MICROS, MAX_ID_CHARS, MAX_NESTING
-from .messages import TOO_DEEP, decode, encode
-from .money import to_float, to_micros, to_text
-from .runs import BuyerUpdate, Dataset, Event, NewBuyer, Period, Settings, Terms, TopUp, Values
+from .limits import DEFAULT_MARKET, MAX_AMOUNT_MICROS, MAX_ID_CHARS
+from .messages import decode, encode
+from .money import to_float, to_micros
+from .runs import NO_TERMS, Changes, Datasets, Fields, Head, NewBuyers, Run, Terms
+from .table import Table
 from .values import values_to_micros
 
-Fields: TypeAlias = dict[str, Any]
-Head: TypeAlias = tuple[str, str, Fields | None, bytes]
+Ignore: TypeAlias = Callable[[str, str, str], None]  # hears of an unknown field: its name, the type, the id
 
-_MARKET = re.compile(MARKET_PATTERN)
-
-
-def _required(fields: Fields, name: str) -> Any:
-    value = fields.get(name)
-    if value is None:
-        raise Rejected("invalid", f"{name}: is missing")
-    return value
+_MOST_ROWS = 4096  # in one call into C, which keeps other threads waiting
 
 
-def _object(value: Any, where: str) -> Fields:
-    if type(value) is not dict:
-        raise Rejected("invalid", f"{where}: must be an object")
-    return value
-
-
-def _name(fields: Fields, where: str) -> str:
-    name = fields.get(where)
-    if type(name) is not str:
-        if type(_required(fields, where)) is not int:
-            raise Rejected("invalid", f"{where}: must be a string or an integer")
-        name = str(name)
-    if not name:
-        raise Rejected("invalid", f"{where}: must not be empty")
-    if len(name) > MAX_ID_CHARS:
-        raise Rejected("too_large", f"{where}: may have at most {MAX_ID_CHARS} characters")
-    return name
-
-
-def _market(fields: Fields, given: str | None) -> str:
-    market = fields.get("market")
-    if market is None:
-        market = DEFAULT_MARKET if given is None else given
-    if market != DEFAULT_MARKET and not (type(market) is str and _MARKET.fullmatch(market)):
-        raise Rejected("invalid", "market: must be 1 to 64 letters, digits, '_' or '-'")
-    if given is not None and market != given:
-        raise Rejected("invalid", f"market: the event names {quoted(market)} but was sent to {quoted(given)}")
-    return market
-
-
-def _factors(value: Any, where: str) -> dict[str, float]:
-    """Interests or topics, in name order and without zeros."""
-    factors = {}
-    for topic, raw in sorted(_object(value, where).items()):
-        plain = type(raw) is float and 0 < raw < math.inf
-        if factor := raw if plain else to_float(raw, f"{where}[{quoted(topic)}]"):
-            factors[topic] = factor
-    return factors
-
-
-def parse_history(given: Any) -> History:
-    listed = _object(given, "history").get("values")
-    if type(listed) is not list:
-        raise Rejected("invalid", "history: needs values, an array with each earlier dataset's values")
-    datasets = len(listed) if given.get("datasets") is None else given["datasets"]
-    if type(datasets) is not int or not len(listed) <= datasets < 2**31:
-        raise Rejected("invalid", "history: datasets must be a whole number, and no fewer than it lists")
-    numbers: dict[str, int] = {}
-    sketch = Sketch()
-    for values in listed:
-        values = dict(sorted(_object(values, "history: each of its values").items()))
-        buyers = [numbers.setdefault(buyer, len(numbers)) for buyer in values]
-        sketch.add(np.array(buyers, np.int64), values_to_micros(values))
-    sketch.datasets = datasets if listed else 0
-    history, names = sketch.history(), list(numbers)
-    # Only the buyers who are left, in name order, so that its stored form reads back the same.
-    kept = sorted(np.unique(history.buyers).tolist(), key=names.__getitem__)
-    renumbered = np.zeros(len(names), np.int32)
-    renumbered[kept] = np.arange(len(kept))
-    return replace(history, buyers=renumbered[history.buyers], names=[names[number] for number in kept])
-
-
-def parse_terms(fields: Fields) -> Terms:
-    policy, tick = fields.get("policy"), fields.get("tick")
-    if policy is not None and not (type(policy) is str and policy in POLICIES):
-        raise Rejected("invalid", f"policy: {quoted(str(policy))} is not one of {', '.join(POLICIES)}")
-    if tick is not None:
-        tick = to_micros(tick, "tick")
-        if not tick:
-            raise Rejected("invalid", "tick: must be at least 0.000001")
-    seed, history = fields.get("seed"), fields.get("history")
-    if seed is not None and not (type(seed) is int and 0 <= seed < 2**63):
-        raise Rejected("invalid", "seed: must be a whole number from 0 to 2^63 - 1")
-    return Terms(policy, tick, seed, None if history is None else parse_history(history))
-
-
-def _dataset(head: Head, fields: Fields) -> Dataset:
-    get = fields.get
-    values, records, topics = get("values"), get("records"), get("topics")
-    floor, cap, terms = get("min_price"), get("max_price"), get("priced_with")
-    if values is None and topics is None:
-        hint = ' (is "type" missing?)' if "budget" in fields or "buyer" in fields else ""
-        raise Rejected("invalid", f"a dataset needs values, or records and topics{hint}")
-    if topics is None:
-        listed = _object(values, "values")
-        values, topics = Values(listed, values_to_micros(listed)), {}
-    elif values is None:
-        records, topics = _required(fields, "records"), _factors(topics, "topics")
-    else:
-        raise Rejected("invalid", "a dataset takes values or topics, not both")
-    floor = 0 if floor is None else to_micros(floor, "min_price")
-    cap = MAX_AMOUNT_MICROS if cap is None else to_micros(cap, "max_price")
+def _check_limits(floor: int, cap: int) -> None:
     if floor > cap:
         raise Rejected("invalid", "min_price: is above max_price")
-    records = None if records is None else to_float(records, "records")
-    terms = None if terms is None else parse_terms(_object(terms, "priced_with"))
-    return Dataset(*head, values, records, topics, floor, cap, terms)
 
 
-def _buyer(head: Head, fields: Fields) -> NewBuyer:
-    interests = fields.get("interests")
-    budget = to_micros(_required(fields, "budget"), "budget")
-    return NewBuyer(*head, budget, {} if interests is None else _factors(interests, "interests"))
+def _datasets(head: Head, table: Table) -> Datasets:
+    listings, topics = table.column("values"), table.column("topics")
+    if "topics" in table.names or set(map(type, listings)) != {dict}:
+        valuations = table.each(fields.valuation, table.rows, otherwise=({}, None))
+        listings, topics = map(list, zip(*valuations, strict=True))
+    starts = list(accumulate(map(len, listings), initial=0))
+    try:
+        micros = values_to_micros(listings, starts[-1])
+    except Rejected:
+        table.each(lambda listed: values_to_micros([listed], len(listed)), listings)
+        listings = table.each(dict, listings, otherwise={})
+        starts = list(accumulate(map(len, listings), initial=0))
+        micros = values_to_micros(listings, starts[-1])
+    floors = table.optional("min_price", to_micros, 0)
+    caps = table.optional("max_price", to_micros, MAX_AMOUNT_MICROS)
+    if "max_price" in table.names:
+        table.each(_check_limits, floors, caps)
+    records: list[float | None] = table.optional("records", to_float, None)
+    return Datasets(*head, listings, starts, micros, records, topics, floors, caps)
 
 
-def _top_up(head: Head, fields: Fields) -> TopUp:
-    return TopUp(*head, _name(fields, "buyer"), to_micros(_required(fields, "amount"), "amount"))
+def _all_positive(interests: list[Any]) -> bool:
+    if set(map(type, interests)) != {dict}:
+        return False
+    weights = list(chain.from_iterable(map(dict.values, interests)))
+    return set(map(type, weights)) == {float} and min(weights) > 0 and sum(weights) < math.inf
 
 
-def _buyer_update(head: Head, fields: Fields) -> BuyerUpdate:
-    budget, interests, active = fields.get("budget"), fields.get("interests"), fields.get("active")
-    if active is not None and type(active) is not bool:
-        raise Rejected("invalid", "active: must be true or false")
-    budget = None if budget is None else to_micros(budget, "budget")
-    interests = None if interests is None else _factors(interests, "interests")
-    return BuyerUpdate(*head, _name(fields, "buyer"), budget, interests, active)
+def _buyers(head: Head, table: Table) -> NewBuyers:
+    budgets = table.each(
+        lambda cell: to_micros(fields.required(cell, "budget"), "budget"), table.column("budget")
+    )
+    interests = table.column("interests")
+    if not _all_positive(interests):
+        interests = table.optional("interests", fields.factors, {})
+    return NewBuyers(*head, budgets, interests)
+
+
+def _changes(check: Callable[[Fields], Any], head: Head, table: Table) -> Changes:
+    return Changes(*head, table.each(check, table.rows))
 
 
 _COMMON = frozenset({"type", "id", "market", "time", "meta"})
-_TYPES: dict[str, tuple[Callable[[Head, Fields], Event], frozenset[str]]] = {
-    "dataset": (_dataset, _COMMON | {"values", "records", "topics", "min_price", "max_price", "priced_with"}),
-    "buyer": (_buyer, _COMMON | {"budget", "interests"}),
-    "top_up": (_top_up, _COMMON | {"buyer", "amount"}),
-    "buyer_update": (_buyer_update, _COMMON | {"buyer", "budget", "interests", "active"}),
-    "period": (lambda head, _: Period(*head), _COMMON),
-    "settings": (
-        lambda head, fields: Settings(*head, parse_terms(fields)),
-        _COMMON | {"policy", "tick", "seed", "history"},
+_TYPES: dict[str, tuple[Callable[[Head, Table], Run], frozenset[str]]] = {
+    "dataset": (
+        _datasets,
+        _COMMON | {"values", "records", "topics", "min_price", "max_price", "priced_with"},
     ),
+    "buyer": (_buyers, _COMMON | {"budget", "interests"}),
+    "top_up": (partial(_changes, fields.top_up), _COMMON | {"buyer", "amount"}),
+    "buyer_update": (
+        partial(_changes, fields.buyer_update),
+        _COMMON | {"buyer", "budget", "interests", "active"},
+    ),
+    "period": (partial(_changes, lambda _: None), _COMMON),
+    "settings": (partial(_changes, fields.terms), _COMMON | {"policy", "tick", "seed", "history"}),
 }
 
 
-def _check_tree(value: Any, where: str | None, depth: int = 2) -> None:
-    """Refuse deep nesting; and NaN too, in a field (`where`) that must be written out again."""
-    if type(value) is dict or type(value) is list:
-        if depth > MAX_NESTING:
-            raise Rejected("too_large", f"{where}: {TOO_DEEP}" if where else TOO_DEEP)
-        for item in value.values() if type(value) is dict else value:
-            _check_tree(item, where, depth + 1)
-    elif where and type(value) is float and not math.isfinite(value):
-        raise Rejected("invalid", f"{where}: holds NaN or infinity, which JSON cannot carry")
+def _type(kind: Any) -> str:
+    if kind is not None and (type(kind) is not str or kind not in _TYPES):
+        raise Rejected("invalid", f"type: {quoted(str(kind))} is not one of {', '.join(_TYPES)}")
+    return kind or "dataset"
 
 
-def _meta(fields: Fields) -> Fields | None:
-    meta = fields.get("meta")
-    if meta is not None:
-        _check_tree(_object(meta, "meta"), "meta")
-    return meta
-
-
-_PLAIN = frozenset({"type", "id", "time", "market", "values"})
-
-
-def _plain(fields: Fields, data: bytes, market: str | None) -> Dataset | None:
-    """A short cut for the commonest event: listed values and nothing to think twice about."""
-    id, values = fields.get("id"), fields["values"]
-    if not (
-        type(id) is str
-        and 0 < len(id) <= MAX_ID_CHARS
-        and type(values) is dict
-        and type(fields.get("time", "")) is str
-        and fields.get("type", "dataset") == "dataset"
-    ):
-        return None
-    market = DEFAULT_MARKET if market is None and "market" not in fields else _market(fields, market)
-    listed = Values(values, values_to_micros(values))
-    return Dataset(market, id, None, data, listed, None, {}, 0, MAX_AMOUNT_MICROS, None)
-
-
-def parse(
-    fields: Any, data: bytes | None, market: str | None, ignore: Callable[[str, Event], None] | None = None
-) -> Event:
-    """Check an event whose JSON is `data`, if known. `ignore` hears of each unknown field."""
-    if type(fields) is not dict:
-        if type(fields) is Rejected:
-            raise fields
-        _check_tree(fields, None, 1)
-        raise Rejected("malformed", "an event must be a JSON object")
-    try:
-        if (
-            data
-            and "values" in fields
-            and _PLAIN.issuperset(fields)
-            and (plain := _plain(fields, data, market))
-        ):
-            return plain
-        kind = fields.get("type")
-        kind = "dataset" if kind is None else kind
-        if type(kind) is not str or kind not in _TYPES:
-            raise Rejected("invalid", f"type: {quoted(str(kind))} is not one of {', '.join(_TYPES)}")
-        build, known = _TYPES[kind]
-        if type(fields.get("time", "")) is not str:
-            _check_tree(fields["time"], "time")
-        event = build((_market(fields, market), _name(fields, "id"), _meta(fields), data or b""), fields)
-    except (Rejected, RecursionError):
-        _check_tree(fields, None, 1)  # too deep is too deep, whichever field it is in
-        raise
-    if not known.issuperset(fields) or "priced_with" in fields:
-        for name in fields:
-            if name not in known or name == "priced_with":
-                _check_tree(fields[name], None)
-            if name not in known and ignore:
-                ignore(name, event)
-        # Not stored, or a later release that knows the name would read history differently.
-        fields, data = {name: fields[name] for name in fields if name in known}, None
-    if data is None:
-        event.data = encode(fields)
-    return event
-
-
-def parse_stored(data: bytes, market: str) -> Event:
-    return parse(decode(data), data, market)
-
-
-def impose(terms: Terms, dataset: Dataset) -> None:
-    """Override a dataset's settings, in its stored form too, so that the journal explains its price."""
-    dataset.priced_with = terms = terms.over(dataset.priced_with) if dataset.priced_with else terms
-    tick = terms.tick_micros and to_text(terms.tick_micros)
-    history = terms.history and orjson.Fragment(terms.history.json)
-    fields = {"policy": terms.policy, "tick": tick, "seed": terms.seed, "history": history}
-    stored = orjson.dumps({name: value for name, value in fields.items() if value is not None})
-    dataset.data = b'%s,"priced_with":%s}' % (
-        dataset.data.rstrip()[:-1],
-        stored,
-    )  # of two equal keys, the later counts
-
-
-def rejection(error: Rejected, fields: Any, market: str | None) -> Rejection:
-    """The answer to a refused event, with whatever of its market, id and meta is sound."""
-
-    def sound(read: Callable[..., Any], *args: Any) -> Any:
+def _alike(table: Table, check: Callable[..., str], *columns: Sequence[Any]) -> list[str]:
+    """As `Table.each`, but one check will do if the rows are all the same and sound."""
+    count = len(table.rows)
+    for column in columns:
+        if column.count(column[0]) != count:
+            break
+    else:
         try:
-            return read(*args)
+            return [check(*next(zip(*columns, strict=True)))] * count
+        except (Rejected, RecursionError):
+            pass
+    return table.each(check, *columns, otherwise="")
+
+
+def _terms(cell: Any, where: str) -> Terms:
+    return fields.terms(fields.an_object(cell, where))
+
+
+def _stored(kind: str, ignore: Ignore | None, row: Fields, id: str, text: bytes) -> bytes:
+    """Unknown fields are not stored, or a later release that knows the name would read more into it."""
+    known = _TYPES[kind][1]
+    if known.issuperset(row) and "priced_with" not in row:
+        return text or encode(row)
+    for name in row:
+        if name not in known or name == "priced_with":
+            fields.tree(row[name], None)
+        if name not in known and ignore:
+            ignore(name, kind, id)
+    return encode({name: row[name] for name in row if name in known})
+
+
+def _rejection(table: Table, row: int) -> Rejection:
+    """With whatever of the event's market, id and meta is sound."""
+
+    def sound(check: Callable[..., Any], *cells: Any) -> Any:
+        try:
+            return check(*cells)
         except Rejected:
             return None
 
-    fields = fields if type(fields) is dict else {}
-    home = sound(_market, fields if market is None else {}, market) or DEFAULT_MARKET
-    return Rejection(home, sound(_name, fields, "id"), error.code, error.message, sound(_meta, fields))
+    get, given, error = table.rows[row].get, table.markets[row], table.errors[row]
+    try:
+        fields.tree(table.items[row], None, 1)  # too deep is too deep, whichever field it is in
+    except Rejected as deep:
+        error = deep
+    home = sound(fields.market, get("market") if given is None else None, given) or DEFAULT_MARKET
+    return Rejection(
+        home, sound(fields.name, get("id")), error.code, error.message, sound(fields.meta, get("meta"))
+    )
+
+
+def _runs(
+    table: Table, kind: str, places: Sequence[int], ignore: Ignore | None
+) -> Iterator[tuple[int, Run | Rejection]]:
+    """Check events of one type together, and then cut them where they are not consecutive `places`."""
+    (build, known), names, count = _TYPES[kind], table.names, len(places)
+    if "time" in names and not table.strings("time"):
+        table.each(lambda time: fields.tree(time, "time"), table.column("time"))
+    homes = _alike(table, fields.market, table.column("market"), table.markets)
+    ids = table.strings("id")
+    if not (ids and all(ids) and max(map(len, ids)) <= MAX_ID_CHARS):
+        ids = table.each(fields.name, table.column("id"))
+    metas: Any = table.each(fields.meta, table.column("meta")) if "meta" in names else [None] * count
+    whole = build((kind, homes[0], ids, metas, table.texts), table)
+    terms = (
+        table.optional("priced_with", _terms, NO_TERMS)
+        if "priced_with" in names and "priced_with" in known
+        else None
+    )
+    if terms or not known.issuperset(names) or not all(table.texts):
+        whole.texts = table.each(partial(_stored, kind, ignore), table.rows, ids, table.texts)
+    apart = type(whole) is Changes
+    if (
+        not (table.errors or terms or (apart and count > 1))
+        and homes.count(homes[0]) == count == places[-1] - places[0] + 1
+    ):
+        yield places[0], whole
+        return
+    keys = [
+        row if apart or row in table.errors else (homes[row], place - row, terms and terms[row])
+        for row, place in enumerate(places)
+    ]
+    stop = 0
+    for _, group in groupby(keys):
+        start, stop = stop, stop + len(list(group))
+        if start in table.errors:
+            yield places[start], _rejection(table, start)
+            continue
+        run = whole.part(start, stop)
+        run.market = homes[start]
+        if terms and isinstance(run, Datasets):
+            run.priced_with = terms[start]
+        yield places[start], run
+
+
+def parse(table: Table, ignore: Ignore | None = None) -> list[Run | Rejection]:
+    """The table's events, in order."""
+    count = len(table.rows)
+    if not 0 < count <= _MOST_ROWS:
+        parts = (table.only(range(row, min(row + _MOST_ROWS, count))) for row in range(0, count, _MOST_ROWS))
+        return [run for part in parts for run in parse(part, ignore)]
+    kinds = _alike(table, _type, table.column("type")) if "type" in table.names else ["dataset"] * count
+    if not table.errors and kinds.count(kinds[0]) == count:
+        return [run for _, run in _runs(table, kinds[0], range(count), ignore)]
+    by_kind: dict[str, list[int]] = {}
+    placed: dict[int, Run | Rejection] = {row: _rejection(table, row) for row in table.errors}
+    for row, kind in enumerate(kinds):
+        if row not in placed:
+            by_kind.setdefault(kind, []).append(row)
+    for kind, rows in by_kind.items():
+        placed.update(_runs(table.only(rows), kind, rows, ignore))
+    return [placed[row] for row in sorted(placed)]
+
+
+def parse_stored(texts: list[bytes], market: str) -> list[Run | Rejection]:
+    """Events from the journal. With the terms that an engine imposed, one may be longer than a message."""
+    items = []
+    for text in texts:
+        try:
+            items.append(decode(text))
+        except Rejected as error:
+            items.append(error)
+    return parse(Table(items, texts, [market] * len(texts)))
+
+
+def lone(runs: list[Run | Rejection]) -> Run:
+    [run] = runs
+    if isinstance(run, Rejection):
+        raise Rejected(run.code, run.message)
+    return run

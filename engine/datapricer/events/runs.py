@@ -1,24 +1,17 @@
-"""The six events, checked and in exact money. Two are equal if they have the same content."""
+"""Events, checked and in exact money. A run is consecutive events of one type and market, by column."""
 
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
 
 from ..kernel.compiler import Ints
-from ..policies.forecast.outlook import History
+from .history import History
+
+Fields: TypeAlias = dict[str, Any]
+Factors: TypeAlias = dict[str, float]
+Head: TypeAlias = tuple[str, str, list[str], list[Fields | None], list[bytes]]
 
 
-@dataclass(slots=True)
-class Event:
-    type: ClassVar[str]
-
-    market: str
-    id: str
-    meta: dict[str, Any] | None = field(compare=False)
-    data: bytes = field(compare=False)  # the JSON that the journal keeps
-
-
-@dataclass(slots=True, frozen=True)
-class Terms:
+class Terms(NamedTuple):
     """How datasets are priced. None leaves a setting as it is."""
 
     policy: str | None = None
@@ -27,72 +20,97 @@ class Terms:
     history: History | None = None
 
     def over(self, other: "Terms") -> "Terms":
-        seed = other.seed if self.seed is None else self.seed
-        return Terms(
-            self.policy or other.policy,
-            self.tick_micros or other.tick_micros,
-            seed,
-            self.history or other.history,
-        )
+        return Terms._make(theirs if own is None else own for own, theirs in zip(self, other, strict=True))
 
 
-@dataclass(slots=True, eq=False)
-class Values:
-    buyers: dict[str, Any]  # only the keys count
-    micros: Ints
-
-    def _positive(self) -> dict[str, int]:
-        return {buyer: value for buyer, value in zip(self.buyers, self.micros.tolist(), strict=True) if value}
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Values) and self._positive() == other._positive()
-
-
-@dataclass(slots=True)
-class Dataset(Event):
-    type = "dataset"
-
-    values: Values | None
-    records: float | None
-    topics: dict[str, float]
-    min_price_micros: int
-    max_price_micros: int
-    priced_with: Terms | None = field(compare=False)
-
-
-@dataclass(slots=True)
-class NewBuyer(Event):
-    type = "buyer"
-
-    budget_micros: int
-    interests: dict[str, float]
-
-
-@dataclass(slots=True)
-class TopUp(Event):
-    type = "top_up"
-
+class TopUp(NamedTuple):
     buyer: str
     amount_micros: int
 
 
-@dataclass(slots=True)
-class BuyerUpdate(Event):
-    type = "buyer_update"
-
+class BuyerUpdate(NamedTuple):
     buyer: str
     budget_micros: int | None
-    interests: dict[str, float] | None
+    interests: Factors | None
     active: bool | None
 
 
-@dataclass(slots=True)
-class Period(Event):
-    type = "period"
+NO_TERMS = Terms()
 
 
-@dataclass(slots=True)
-class Settings(Event):
-    type = "settings"
+@dataclass(slots=True, eq=False)
+class Run:
+    type: str
+    market: str
+    ids: list[str]
+    metas: list[Fields | None]
+    texts: list[bytes]  # the JSON that the journal keeps
 
-    terms: Terms
+    def _head(self, start: int, stop: int) -> Head:
+        return self.type, self.market, self.ids[start:stop], self.metas[start:stop], self.texts[start:stop]
+
+    def part(self, start: int, stop: int) -> "Run":
+        raise NotImplementedError
+
+    def halves(self) -> tuple["Run", "Run"]:
+        return self.part(0, len(self.ids) // 2), self.part(len(self.ids) // 2, len(self.ids))
+
+    def content(self) -> object:
+        """Of a run of one: what a retry must repeat, however it is spelled."""
+        raise NotImplementedError
+
+
+@dataclass(slots=True, eq=False)
+class Datasets(Run):
+    listings: list[Fields]  # the values that each lists; only the keys count
+    starts: list[int]  # where each one's values begin in `micros`, and where the last one's end
+    micros: Ints
+    records: list[float | None]
+    topics: list[Factors | None]  # None where the values are listed
+    floors: list[int]
+    caps: list[int]
+    priced_with: Terms = NO_TERMS
+
+    def part(self, start: int, stop: int) -> "Datasets":
+        own = slice(start, stop)
+        values = (
+            self.listings[own],
+            self.starts[start : stop + 1],
+            self.micros,
+            self.records[own],
+            self.topics[own],
+        )
+        return Datasets(*self._head(start, stop), *values, self.floors[own], self.caps[own], self.priced_with)
+
+    def values(self, index: int) -> Ints:
+        return self.micros[self.starts[index] : self.starts[index + 1]]
+
+    def content(self) -> object:
+        listed = zip(self.listings[0], self.values(0).tolist(), strict=True)
+        positive = {buyer: value for buyer, value in listed if value}
+        return positive, self.records, self.topics, self.floors, self.caps
+
+
+@dataclass(slots=True, eq=False)
+class NewBuyers(Run):
+    budgets: list[int]
+    interests: list[Factors]
+
+    def part(self, start: int, stop: int) -> "NewBuyers":
+        return NewBuyers(*self._head(start, stop), self.budgets[start:stop], self.interests[start:stop])
+
+    def content(self) -> object:
+        return self.budgets, self.interests
+
+
+@dataclass(slots=True, eq=False)
+class Changes(Run):
+    """The other types, which a market takes one at a time. None is a new period."""
+
+    changes: list[TopUp | BuyerUpdate | Terms | None]
+
+    def part(self, start: int, stop: int) -> "Changes":
+        return Changes(*self._head(start, stop), self.changes[start:stop])
+
+    def content(self) -> object:
+        return self.changes

@@ -6,6 +6,7 @@ from .answers import Reason
 from .errors import Code
 from .limits import DEFAULT_MARKET, MARKET_PATTERN, MAX_AMOUNT, MAX_ID_CHARS
 from .money import DECIMAL_PATTERN
+from .registry import POLICY_NAMES
 
 Schema = dict[str, Any]
 
@@ -56,7 +57,7 @@ def json_schema() -> dict[str, Any]:
     decimal = {"type": "string", "pattern": f"^{DECIMAL_PATTERN.replace('[+-]?', '[+]?', 1)}$"}
     history = {"values": {"type": "array", "items": _map_of("amount")}, "datasets": count}
     terms = {
-        "policy": {"type": "string", "examples": ["greedy", "randomized", "balance", "forecast", "monopoly"]},
+        "policy": {"type": "string", "examples": list(POLICY_NAMES)},
         "tick": amount,
         "seed": count,
         "history": {"type": "object", "required": ["values"], "properties": history},

@@ -1,15 +1,14 @@
-"""A dataset's `values` as an array of micros, without a Python loop over the buyers."""
+"""Datasets' `values` as one array of micros, without a Python loop over the buyers."""
 
 import struct
-from collections.abc import Callable
-from functools import lru_cache
-from itertools import islice
+from collections.abc import Sequence
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 
 from ..kernel.compiler import Floats, Ints, compiled
-from .errors import quoted
+from .errors import Rejected, quoted
 from .messages import SLICE
 from .money import FLOAT_ERROR, to_micros
 
@@ -18,7 +17,7 @@ _INT64 = np.dtype(np.int64)
 
 
 @compiled("int64(Array(float64, 1, 'C', readonly=True), int64[::1])")
-def _round(amounts: Floats, micros: Ints) -> int:
+def round_into(amounts: Floats, micros: Ints) -> int:
     """`to_micros` wherever floats are sure to get it right, and -1 elsewhere."""
     doubts = _SURE
     for i in range(len(amounts)):
@@ -30,34 +29,30 @@ def _round(amounts: Floats, micros: Ints) -> int:
     return doubts
 
 
-@lru_cache(1024)
-def _packer(count: int) -> Callable[..., bytes]:
-    return struct.Struct(f"{count}d").pack
-
-
 def round_floats(amounts: Floats) -> Ints:
     """-1 stands where only `to_micros` can tell."""
     micros = np.empty(len(amounts), _INT64)
-    _round(amounts, micros)
+    round_into(amounts, micros)
     return micros
 
 
-def values_to_micros(values: dict[str, Any]) -> Ints:
-    count = len(values)
-    if count > SLICE:
-        items = iter(values.items())
-        return np.concatenate([values_to_micros(dict(islice(items, SLICE))) for _ in range(0, count, SLICE)])
-    micros = np.empty(count, _INT64)
-    try:
-        # Of JSON's values, struct takes only numbers, and true and false as 1 and 0.
-        doubts = _round(np.frombuffer(_packer(count)(*values.values())), micros)
-    except (struct.error, OverflowError):
-        doubts, micros[:] = _UNSURE, -1
-    if doubts & _MAYBE_BOOLEAN and bool in set(map(type, values.values())):
-        doubts, micros[:] = _UNSURE, -1
-    if doubts & _UNSURE:
-        listed = list(values.items())
-        for i in np.flatnonzero(micros < 0).tolist():
-            buyer, amount = listed[i]
-            micros[i] = to_micros(amount, f"values[{quoted(buyer)}]")
+def values_to_micros(listings: Sequence[dict[str, Any]], count: int) -> Ints:
+    """All `count` values of the listings, end to end."""
+    amounts, micros = chain.from_iterable(map(dict.values, listings)), np.empty(count, _INT64)
+    for start in range(0, count, SLICE):
+        some = tuple(amounts if count <= SLICE else islice(amounts, SLICE))
+        own = micros if count <= SLICE else micros[start : start + SLICE]
+        try:
+            # Of JSON's values, struct takes only numbers, and true and false as 1 and 0.
+            doubts = round_into(np.frombuffer(struct.Struct(f"{len(some)}d").pack(*some)), own)
+        except (struct.error, OverflowError):
+            doubts, own[:] = _UNSURE, -1
+        if doubts & _MAYBE_BOOLEAN and bool in set(map(type, some)):
+            doubts, own[:] = _UNSURE, -1
+        for i in np.flatnonzero(own < 0).tolist() if doubts & _UNSURE else ():
+            try:
+                own[i] = to_micros(some[i], "")
+            except Rejected as error:
+                buyer = next(islice(chain.from_iterable(listings), start + i, None))
+                raise Rejected(error.code, f"values[{quoted(buyer)}]{error.message}") from None
     return micros

@@ -3,8 +3,9 @@
 The names here are the seam for this distribution's own adapters. They are not public, and may change.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from itertools import count, repeat
 from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 from ..events.errors import damaged
@@ -14,14 +15,14 @@ __all__ = [
     "PAGE_ENTRIES",
     "Commit",
     "Entry",
-    "Name",
+    "Names",
     "Receipt",
     "Snapshot",
     "damaged",
     "page_of",
 ]
 
-Name: TypeAlias = tuple[str, str, str]  # market, type, id
+Names: TypeAlias = Mapping[tuple[str, str], Collection[str]]  # ids, by market and type
 Receipt: TypeAlias = tuple[str, str]  # an event's market, and a name for its delivery that no other has
 
 # A read returns one page: it stops at whichever of these comes first.
@@ -36,6 +37,29 @@ class Entry(NamedTuple):
     seq: int
     event: bytes
     answer: bytes
+
+
+class Entries(NamedTuple):
+    """Consecutive entries of one market and type, by column."""
+
+    market: str
+    type: str
+    ids: list[str]
+    first_seq: int
+    events: list[bytes]
+    answers: list[bytes]
+
+    @classmethod
+    def of(cls, entry: Entry) -> "Entries":
+        return cls(entry.market, entry.type, [entry.id], entry.seq, [entry.event], [entry.answer])
+
+    def entry(self, id: str) -> Entry:
+        at = self.ids.index(id)
+        return Entry(self.market, self.type, id, self.first_seq + at, self.events[at], self.answers[at])
+
+    def rows(self) -> Iterable[Entry]:
+        names = repeat(self.market), repeat(self.type), self.ids
+        return map(Entry, *names, count(self.first_seq), self.events, self.answers)
 
 
 def page_of(entries: Iterable[Entry]) -> list[Entry]:
@@ -60,7 +84,7 @@ class Snapshot(NamedTuple):
 class Commit:
     """Changes that are stored together or not at all; in a `SharedJournal`, market by market."""
 
-    entries: list[Entry] = field(default_factory=list)
+    runs: list[Entries] = field(default_factory=list)
     snapshots: list[Snapshot] = field(default_factory=list)
     dropped_snapshots: list[tuple[str, int]] = field(default_factory=list)  # market, seq
     drop_rejections: bool = False  # those stored earlier
@@ -80,12 +104,13 @@ class Journal(Protocol):
     def position(self) -> int:
         """The number of entries."""
 
-    def find(self, names: Collection[Name]) -> dict[Name, Entry]: ...
+    def find(self, names: Names) -> list[Entry]:
+        """Those that it has."""
 
     def after(self, position: int) -> list[Entry]:
         """A page of the entries that follow the first `position`, in the order of their commit."""
 
-    def history(self, market: str, seq: int) -> list[Entry]:
+    def after_seq(self, market: str, seq: int) -> list[Entry]:
         """A page of a market's entries that follow `seq`."""
 
     def snapshot_seqs(self, market: str) -> list[int]:

@@ -5,15 +5,14 @@ import weakref
 from array import array
 from collections.abc import Collection
 from contextlib import suppress
-from itertools import accumulate, groupby
-from operator import itemgetter
+from itertools import accumulate, islice
 from tempfile import SpooledTemporaryFile, gettempdir
 from typing import IO
 
 import orjson
 
 from ..events.errors import StateError
-from . import PAGE_ENTRIES, Commit, Entry, Name, Receipt, Snapshot, page_of
+from . import PAGE_ENTRIES, Commit, Entry, Names, Receipt, Snapshot, page_of
 
 _SPILL_BYTES = 16 * 2**20
 
@@ -36,7 +35,7 @@ class MemoryJournal:
         self._buffer = SpooledTemporaryFile(_SPILL_BYTES if spill else 0)  # noqa: SIM115
         weakref.finalize(self, _discard, self._buffer)
         self._lock = threading.Lock()  # readers share this object
-        self._offsets = array("q", [0])
+        self._offsets = array("q", [0])  # but for the line break after each answer and each event
         self._by_name: dict[tuple[str, str], dict[str, int]] = {}
         self._by_seq: dict[str, array[int]] = {}
         self._snapshots: dict[str, dict[int, bytes]] = {}
@@ -51,26 +50,23 @@ class MemoryJournal:
 
     def _read(self, position: int) -> Entry:
         with self._lock:
-            self._buffer.seek(self._offsets[position])
-            record = self._buffer.read(self._offsets[position + 1] - self._offsets[position])
+            start, stop = self._offsets[position : position + 2]
+            self._buffer.seek(start + 2 * position)
+            record = self._buffer.read(stop - start + 1)
         answer, _, event = record.partition(b"\n")
         fields = orjson.loads(answer)
         return Entry(
             fields["market"], fields.get("event", "dataset"), fields["id"], fields["seq"], event, answer
         )
 
-    def find(self, names: Collection[Name]) -> dict[Name, Entry]:
-        ids = self._by_name.get
-        return {
-            name: self._read(self._by_name[name[:2]][name[2]])
-            for name in names
-            if name[2] in ids(name[:2], ())
-        }
+    def find(self, names: Names) -> list[Entry]:
+        held = [(self._by_name[kind], ids) for kind, ids in names.items() if kind in self._by_name]
+        return [self._read(known[id]) for known, ids in held for id in filter(known.__contains__, ids)]
 
     def after(self, position: int) -> list[Entry]:
         return page_of(map(self._read, range(position, min(position + PAGE_ENTRIES, self.position()))))
 
-    def history(self, market: str, seq: int) -> list[Entry]:
+    def after_seq(self, market: str, seq: int) -> list[Entry]:
         return page_of(map(self._read, self._by_seq.get(market, [])[seq : seq + PAGE_ENTRIES]))
 
     def snapshot_seqs(self, market: str) -> list[int]:
@@ -88,23 +84,26 @@ class MemoryJournal:
         return {receipt: self._rejections[receipt] for receipt in receipts if receipt in self._rejections}
 
     def commit(self, changes: Commit) -> None:
-        records = [entry.answer + b"\n" + entry.event for entry in changes.entries]
+        texts = [b""] * (2 * sum([len(run.ids) for run in changes.runs]) + 1)
+        at = 0
+        for run in changes.runs:
+            stop = at + 2 * len(run.ids)
+            texts[at:stop:2], texts[at + 1 : stop : 2], at = run.answers, run.events, stop
         with self._lock:
             end, first = self._offsets[-1], self.position()
             try:
-                self._buffer.seek(end)
-                self._buffer.write(b"".join(records))
+                self._buffer.seek(end + 2 * first)
+                self._buffer.write(b"\n".join(texts))
                 self._buffer.flush()
             except OSError as error:
                 raise StateError(
                     f"cannot write a temporary file in {gettempdir()}: {error.strerror}"
                 ) from error
-            self._offsets[-1:] = array("q", accumulate(map(len, records), initial=end))
-            for kind, run in groupby(changes.entries, itemgetter(0, 1)):
-                ids = [entry.id for entry in run]
-                positions = range(first, first := first + len(ids))
-                self._by_name.setdefault(kind, {}).update(zip(ids, positions, strict=True))
-                self._by_seq.setdefault(kind[0], array("q")).extend(positions)
+            self._offsets.fromlist(list(islice(accumulate(map(len, texts), initial=end), 2, None, 2)))
+            for run in changes.runs:
+                positions = list(range(first, first := first + len(run.ids)))
+                self._by_name.setdefault(run[:2], {}).update(zip(run.ids, positions, strict=True))
+                self._by_seq.setdefault(run.market, array("q")).fromlist(positions)
             for market, seq in changes.dropped_snapshots:
                 del self._snapshots[market][seq]
             for market, seq, data in changes.snapshots:

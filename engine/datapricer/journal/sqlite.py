@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 from zlib import crc32
 
 from ..events.errors import StateError, damaged
-from . import PAGE_ENTRIES, Commit, Entry, Name, Receipt, Snapshot, page_of, statefile
+from . import PAGE_ENTRIES, Commit, Entry, Names, Receipt, Snapshot, page_of, statefile
 from .locks import Hold
 from .marks import Mark, marks
 
@@ -68,7 +68,7 @@ def _statements(
 
 
 def _writes(changes: Commit, most_parameters: int) -> list[tuple[str, Sequence[object]]]:
-    rows = [(*entry, crc32(entry.event, crc32(entry.answer))) for entry in changes.entries]
+    rows = [(*entry, crc32(entry.event, crc32(entry.answer))) for run in changes.runs for entry in run.rows()]
     writes: list[tuple[str, Sequence[object]]] = [*_statements(_INSERT, rows, most_parameters)]
     for dropped in changes.dropped_snapshots:
         writes.append(("DELETE FROM snapshots WHERE market = ? AND seq = ?", dropped))
@@ -93,7 +93,7 @@ class SqliteJournal:
         self._path = Path(os.path.realpath(path))  # every way to a file must lead to the same lock
         self._writing = False
         self._lost: str | None = None  # why nothing more may be answered
-        self._last: Name | None = None  # of the last entry, for a writer
+        self._last: Names = {}  # the name of the last entry, for a writer
         try:
             self._hold = Hold(self._path, self.name)
             weakref.finalize(self, self._hold.close).atexit = False
@@ -124,7 +124,7 @@ class SqliteJournal:
         if write:
             self._marks = marks(path)
             last = self._rows("SELECT market, type, id FROM entries ORDER BY position DESC LIMIT 1")
-            self._last = last[0] if last else None
+            self._last = {(market, kind): [id] for market, kind, id in last}
 
     def _failure(self, verb: str, error: Exception) -> StateError:
         code = getattr(error, "sqlite_errorcode", 0) & 0xFF
@@ -181,17 +181,15 @@ class SqliteJournal:
         [(position,)] = self._rows("SELECT max(position) FROM entries")
         return position or 0
 
-    def find(self, names: Collection[Name]) -> dict[Name, Entry]:
-        found = {}
-        for statement in _statements(_FIND, list(names), self._most_parameters):
-            for row in self._rows(*statement):
-                found[row[:3]] = self._entry(row)
-        return found
+    def find(self, names: Names) -> list[Entry]:
+        rows = [(*kind, id) for kind, ids in names.items() for id in set(ids)]
+        statements = _statements(_FIND, rows, self._most_parameters)
+        return [self._entry(row) for statement in statements for row in self._rows(*statement)]
 
     def after(self, position: int) -> list[Entry]:
         return self._page("WHERE position > ? ORDER BY position", (position,))
 
-    def history(self, market: str, seq: int) -> list[Entry]:
+    def after_seq(self, market: str, seq: int) -> list[Entry]:
         return self._page("WHERE market = ? AND seq > ? ORDER BY seq", (market, seq))
 
     def snapshot_seqs(self, market: str) -> list[int]:
@@ -246,7 +244,7 @@ class SqliteJournal:
         try:
             with closing(self.reader()) as fresh:
                 fresh.check(whole=True)  # the log hides all but the older pages
-                if self._last and not fresh.find([self._last]):
+                if self._last and not fresh.find(self._last):
                     raise StateError("its last event is missing")
         except StateError as error:
             raise self._give_up(
@@ -272,8 +270,8 @@ class SqliteJournal:
                 self._marks = self._marks_now()
         except (sqlite3.Error, OSError) as error:
             raise self._failure("write", error) from error
-        if changes.entries:
-            self._last = changes.entries[-1][:3]
+        if changes.runs:
+            self._last = {changes.runs[-1][:2]: changes.runs[-1].ids[-1:]}
 
     def reader(self) -> "SqliteJournal":
         return SqliteJournal(self._path, write=False, name=self.name)

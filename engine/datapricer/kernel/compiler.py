@@ -1,9 +1,13 @@
-"""How Python functions become machine code."""
+"""How Python functions become machine code: each when it is first needed, and then from a cache.
+
+Numba's cache watches a function's own file only: after editing a helper, touch the files that use it.
+"""
 
 import logging
+import threading
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
@@ -15,48 +19,87 @@ Rows: TypeAlias = NDArray[np.int32]
 Shorts: TypeAlias = NDArray[np.uint16]
 Words: TypeAlias = NDArray[np.uint64]
 Flags: TypeAlias = NDArray[np.bool_]
+Bytes: TypeAlias = NDArray[np.uint8]
 
 F = TypeVar("F", bound=Callable[..., Any])
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_jit = partial(numba.njit, error_model="numpy", no_cfunc_wrapper=True)
+_lock = threading.RLock()
 
 
 @cache
 def _announce() -> None:
     logging.getLogger("datapricer").info(
-        "compiling for this machine, which takes about half a minute the first time"
+        "compiling for this machine, which takes some seconds the first time"
     )
 
 
-def _cached(function: Callable[..., Any], signature: str) -> Any:
-    jit = partial(numba.njit, cache=True, error_model="numpy")
-    try:
-        return jit(signature)(function)
-    except OSError:
-        raise
-    except Exception:  # a torn cache, which Numba would neither read nor replace
-        jit()(function).recompile()  # with nothing compiled yet, this only writes an empty index
-        return jit(signature)(function)
+class Compiled(Generic[P, T]):
+    """Calling it loads it, which may take seconds. So an event loop calls only what is `loaded`."""
 
+    def __init__(self, function: Callable[P, T], signature: str, callback: bool) -> None:
+        self._function, self._signature = function, signature
+        self._make: Any = partial(numba.cfunc, error_model="numpy") if callback else _jit
+        self.module = function.__module__
+        self.loaded: Any = None
+        _all.append(self)
 
-def compiled(signature: str) -> Callable[[F], F]:
-    """Compile on import, so that no price waits for the compiler.
+    def __call__(self, *arguments: P.args, **_: P.kwargs) -> T:
+        return (self.loaded or self.load())(*arguments)  # type: ignore[no-any-return]
 
-    Numba's cache watches a function's own file only: after editing `intrinsics`, touch its users.
-    """
+    @property
+    def _numba_type_(self) -> Any:
+        """Lets compiled code call it."""
+        return numba.typeof(self.load())
 
-    def decorate(function: F) -> F:
+    def address(self) -> int:
+        """Of a callback."""
+        return int((self.loaded or self.load()).address)
+
+    def load(self) -> Any:
+        with _lock:
+            if not self.loaded:
+                try:
+                    made = self._cached()
+                except Exception:
+                    # No writable cache directory, or a full disk, costs only start-up time.
+                    # A fault in the function itself is raised again here.
+                    made = self._make(self._signature)(self._function)
+                if hasattr(made, "stats") and made.stats.cache_misses:
+                    _announce()
+                self.loaded = made
+        return self.loaded
+
+    def _cached(self) -> Any:
+        make = self._make(self._signature, cache=True)
         try:
-            dispatcher = _cached(function, signature)
-        except Exception:
-            # No writable cache directory, or a full disk, costs only start-up time.
-            # A fault in the function itself is raised again here.
-            dispatcher = numba.njit(signature, error_model="numpy")(function)
-        if dispatcher.stats.cache_misses:
-            _announce()
-        return cast(F, dispatcher)
+            return make(self._function)
+        except OSError:
+            raise
+        except Exception:  # a torn cache, which Numba would neither read nor replace
+            _jit(cache=True)(self._function).recompile()  # with nothing compiled, this writes an empty index
+            return make(self._function)
 
-    return decorate
+
+Kernels: TypeAlias = tuple[Compiled[..., Any], ...]
+
+_all: list[Compiled[..., Any]] = []
+
+
+def load_all(package: str) -> None:
+    """All that has been imported from a package, so that nothing waits for it later."""
+    for kernel in _all:
+        if kernel.module.startswith(package):
+            kernel.load()
+
+
+def compiled(signature: str, *, callback: bool = False) -> Callable[[Callable[P, T]], Compiled[P, T]]:
+    """A `callback` is for compiled code to call by its address."""
+    return lambda function: Compiled(function, signature, callback)
 
 
 def helper(function: F) -> F:
     """Compile as part of the `compiled` functions that call it."""
-    return cast(F, numba.njit(error_model="numpy", no_cpython_wrapper=True, forceinline=True)(function))
+    return cast(F, _jit(no_cpython_wrapper=True, forceinline=True)(function))

@@ -2,19 +2,14 @@
 
 import numpy as np
 
-from .compiler import Ints, compiled
+from .compiler import Ints
 from .offers import Offers
 from .search import best_price
 
 
-@compiled("boolean(int64[::1])")
-def _sum_fits(values: Ints) -> bool:
-    return bool(values.max() < (2**63 - 1) // len(values))
-
-
 def price_without_budgets(values: Ints) -> int:
     """The lowest of the prices that would earn most if every buyer could pay."""
-    if _sum_fits(values):
+    if int(values.max()) * len(values) < 2**63:
         return best_price(values, values)[0]
     # No limit holds the sum of values to 64 bits: shortlist in floats, decide in Python's integers.
     prices = np.sort(values)

@@ -11,6 +11,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .compiler import T, helper
+
 LANES = 64
 _LONG_LOOP = 4096
 
@@ -73,6 +75,19 @@ def pointer(_typing: Any, address: Any) -> Any:
 
 
 @_instruction
+def call(_typing: Any, address: Any, integers: Any) -> Any:
+    """Call the C function at an address, which takes 64-bit integers and returns one."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(ir.IntType(64), [ir.IntType(64)] * len(integers))
+        return builder.call(
+            builder.inttoptr(args[0], kind.as_pointer()), cgutils.unpack_tuple(builder, args[1])
+        )
+
+    return types.int64(types.int64, types.UniTuple(types.int64, len(integers))), emit
+
+
+@_instruction
 def release_gil(_typing: Any, items: Any) -> Any:
     """Let other threads run if a loop over `items` is long. Pass the result to `acquire_gil`.
 
@@ -96,3 +111,16 @@ def acquire_gil(_typing: Any, state: Any) -> Any:
             context.get_python_api(builder).restore_thread(args[0])
 
     return types.void(types.voidptr), emit
+
+
+@helper
+def without_gil(items: int, function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
+    """`release_gil` around a function that allocates: Python cannot be told of a failure without the GIL."""
+    gil = release_gil(items)
+    try:
+        result = function(*arguments)
+    except Exception:
+        acquire_gil(gil)
+        raise MemoryError  # noqa: B904  Numba has no `from`
+    acquire_gil(gil)
+    return result

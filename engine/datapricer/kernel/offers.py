@@ -65,7 +65,7 @@ def _admit(table: Ints, count: int, floor: int, cap: int, tick: int) -> int:
 
 
 @compiled("int64(int64[:, ::1], int64[::1], int64[::1], int64[::1], boolean[::1], int64, int64, int64)")
-def _offer_listed(
+def offer_listed(
     table: Ints, rows: Ints, values: Ints, residuals: Ints, active: Flags, floor: int, cap: int, tick: int
 ) -> int:
     gil = release_gil(len(rows))
@@ -226,6 +226,9 @@ def settle(rows: Ints, values: Ints, before: Ints, price: int, residuals: Ints) 
     return revenue, payers
 
 
+TOPIC_KERNELS = _offer_valued, _value_all
+
+
 class Workspace:
     """Buffers for one thread's offers, since fresh memory costs more than the loops that fill it.
 
@@ -233,6 +236,7 @@ class Workspace:
     """
 
     def __init__(self) -> None:
+        self.few = np.empty((3, _FEW), np.int64)  # for `sell_few`
         self._allocate(_FEW)
         self._worth, self._seen = np.zeros(_BLOCK), np.zeros(_BLOCK, np.uint16)  # all zeros between calls
 
@@ -248,7 +252,7 @@ class Workspace:
         """Offers from values that came with the dataset. `floor` is at least 1."""
         if len(residuals) > self._buyers:
             self._allocate(len(residuals))
-        count = _offer_listed(self._table, rows, values, residuals, active, floor, cap, tick)
+        count = offer_listed(self._table, rows, values, residuals, active, floor, cap, tick)
         return self._few[count] if count <= _FEW else self._offers(count)
 
     def valued(

@@ -22,9 +22,9 @@ import numpy as np
 from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
 
 from .compiler import Ints, Shorts, Words, compiled, helper
-from .intrinsics import LANES, acquire_gil, add_pair, count_ones, mark_range, release_gil
+from .intrinsics import LANES, add_pair, count_ones, mark_range, without_gil
 
-_FEW_BUYERS = 32  # up to here, trying every value against every buyer is fastest
+FEW_BUYERS = 32  # up to here, `best_of_few` is fastest
 _FEW_POINTS = 24
 _BLOCK = 512  # buyers whose stakes stay in the L1 cache between the survey's two loops
 _MAX_SPLIT_BITS = 10
@@ -251,15 +251,21 @@ def _refine(points: Ints, base: int, slope: int) -> tuple[int, int]:
 
 
 @helper
+def best_of_few(values: Ints, residuals: Ints) -> tuple[int, int]:
+    """As `best_price`, by trying every value against every buyer."""
+    best, best_gain = 0, 0
+    for i in range(len(values)):
+        price, gain = values[i], _gain(values, residuals, values[i])
+        if residuals[i] > 0 and (gain > best_gain or (gain == best_gain and price < best)):
+            best, best_gain = price, gain
+    return best, best_gain
+
+
+@helper
 def _search(values: Ints, residuals: Ints) -> tuple[int, int]:
     count = len(values)
-    if count <= _FEW_BUYERS:
-        best, best_gain = 0, 0
-        for i in range(count):
-            price, gain = values[i], _gain(values, residuals, values[i])
-            if residuals[i] > 0 and (gain > best_gain or (gain == best_gain and price < best)):
-                best, best_gain = price, gain
-        return best, best_gain
+    if count <= FEW_BUYERS:
+        return best_of_few(values, residuals)
     buckets = np.empty(-(-2 * count // LANES) * LANES, np.uint16)
     buckets[2 * count :] = 0
     first, last, base, slope = _survey(values, residuals, buckets)
@@ -280,12 +286,4 @@ def best_price(values: Ints, residuals: Ints) -> tuple[int, int]:
 
     Candidates are the values of buyers with a positive residual. Nothing may be negative.
     """
-    gil = release_gil(len(values))
-    try:
-        price, gain = _search(values, residuals)
-    except Exception:  # an allocation failed, and Python cannot be told without the GIL
-        price, gain = -1, -1
-    acquire_gil(gil)
-    if price < 0:
-        raise MemoryError
-    return price, gain
+    return without_gil(len(values), _search, (values, residuals))

@@ -1,6 +1,6 @@
 """The price with the largest gain when each buyer's payment counts by a weight.
 
-The identity in `kernel` holds with weights, and so does its pruning. Weights are floats, so this
+The identity in `search` holds with weights, and so does its pruning. Weights are floats, so this
 search is too: gains within a billionth count as equal. Only the choice of price rests on it; what
 is then paid is exact.
 """
@@ -8,7 +8,7 @@ is then paid is exact.
 import numpy as np
 
 from .compiler import Floats, Ints, compiled, helper
-from .intrinsics import acquire_gil, release_gil
+from .intrinsics import without_gil
 
 _FEW_POINTS = 64
 _TIE = 1 - 1e-9
@@ -106,12 +106,4 @@ def _search(values: Ints, residuals: Ints, weights: Floats) -> int:
 @compiled("int64(int64[::1], int64[::1], float64[::1])")
 def best_weighted_price(values: Ints, residuals: Ints, weights: Floats) -> int:
     """The lowest of the best prices, or 0 if nobody can pay. Those who can have positive weights."""
-    gil = release_gil(len(values))
-    try:
-        price = _search(values, residuals, weights)
-    except Exception:  # as in `kernel`
-        price = -1
-    acquire_gil(gil)
-    if price < 0:
-        raise MemoryError
-    return price
+    return without_gil(len(values), _search, (values, residuals, weights))

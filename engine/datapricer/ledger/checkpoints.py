@@ -22,7 +22,7 @@ class Checkpoints:
 
     def add_if_due(self, changes: Commit, *, closing: bool = False) -> None:
         market = self._market
-        size_bytes = 55 * len(market.buyers) + 12 * market.buyers.interests.count + market.outlook.size_bytes
+        size_bytes = 55 * len(market.buyers) + 12 * market.buyers.interests.count + market.memory_bytes()
         cost_us = 200 + size_bytes // 100
         # Old snapshots may fill a megabyte for each second of pricing.
         gap_us = max(_KEPT_GAP_US, size_bytes)

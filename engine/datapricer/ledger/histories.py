@@ -1,21 +1,23 @@
-"""An earlier log's events as each market's history, for the forecast policy."""
+"""An earlier log's events as each market's history, for a policy to learn from."""
 
-import dataclasses
 import logging
 from collections.abc import Iterable
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
-from ..events.answers import Applied, Decision, Rejection
+from ..events import fields
+from ..events.answers import Rejection
+from ..events.history import History, Sketch
 from ..events.limits import MAX_EVENT_BYTES
-from ..events.messages import Message, RawEvent, decode
-from ..events.parsing import parse_history
-from ..events.runs import Dataset, Event, Period, Terms
+from ..events.messages import RawEvent, decode
+from ..events.runs import Datasets, Run
 from ..journal.memory import MemoryJournal
+from ..kernel import selling
+from ..kernel.compiler import Ints
 from ..kernel.offers import Workspace
 from ..market.market import Market
-from ..policies.forecast.outlook import History, Sketch
 from .jobs import Write
 from .ledger import Ledger
 
@@ -34,23 +36,25 @@ class _SketchingMarket(Market):
     def _number(self, buyer: str) -> int:
         return self._numbers.setdefault(buyer, len(self._numbers))
 
-    def apply(self, event: Event) -> Decision | Applied:
-        if not isinstance(event, Dataset):
-            self._ended |= isinstance(event, Period)
-            answer = super().apply(event)
-            if len(self.buyers) > len(self._by_row):
-                self._by_row.append(self._number(event.id))
-            return answer
+    def apply(self, run: Run) -> tuple[list[bytes], list[Any]]:
+        answers = super().apply(run)
+        self._ended |= run.type == "period"
+        self._by_row += map(self._number, run.ids if run.type == "buyer" else ())
+        return answers
+
+    def _sell(self, run: Datasets, prices: tuple[int, ...] | None) -> Ints:
+        """Only take note of the values."""
         if self._ended:
             self._sketch, self._ended = Sketch(), False
-        if event.values:  # by name, so that the earlier log need not register its buyers
-            buyers, values = list(map(self._number, event.values.buyers)), event.values.micros
-            values = np.minimum(values, event.max_price_micros) * (values >= event.min_price_micros)
-        else:
-            rows, values, _ = self._offers(event, 1)
-            buyers = [self._by_row[row] for row in rows.tolist()]
-        self._sketch.add(np.array(buyers, np.int64), values)
-        return super().apply(dataclasses.replace(event, values=None, topics={}, priced_with=Terms("greedy")))
+        for index, listing in enumerate(run.listings):
+            if run.topics[index] is None:  # by name, so that the earlier log need not register its buyers
+                buyers, values = list(map(self._number, listing)), run.values(index)
+                values = np.minimum(values, run.caps[index]) * (values >= run.floors[index])
+            else:
+                rows, values, _ = self.offers(run, index, np.zeros(0, np.int64), 1)
+                buyers = [self._by_row[row] for row in rows.tolist()]
+            self._sketch.add(np.array(buyers, np.int64), values)
+        return selling.table([0] * len(run.ids), run.floors, run.caps, None)
 
     def history(self) -> History:
         """Of the last period that had datasets, and small enough to be stored with an event."""
@@ -59,15 +63,11 @@ class _SketchingMarket(Market):
                 return Sketch().history([])
             self._sketch.thin()
         # As it will be read back, so that a restart finds the buyers in the same order.
-        return parse_history(decode(history.json))
+        return fields.history(decode(history.json))
 
 
 def histories(events: Iterable[RawEvent]) -> dict[str, History]:
-    ledger, messages, refused = (
-        Ledger(MemoryJournal(spill=True), None, _SketchingMarket),
-        map(Message, events),
-        0,
-    )
+    ledger, messages, refused = Ledger(MemoryJournal(spill=True), None, _SketchingMarket), iter(events), 0
     while batch := list(islice(messages, _BATCH)):
         [groups] = ledger.run([Write(batch)])
         if isinstance(groups, Exception):

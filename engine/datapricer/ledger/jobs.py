@@ -1,44 +1,68 @@
-"""What the engine asks of its ledger."""
+"""What the engine asks of its ledger: to write, or to call a function that reads."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import chain, groupby
+from typing import Any, TypeAlias
 
-from ..events.messages import Message, RawEvent, is_series
+from ..events.messages import RawEvent, is_series
 
-if TYPE_CHECKING:
-    from .ledger import Ledger
-
-
-EVENT_SIZE = 50
-_UNKNOWN_SIZE = 10_000
+_NESTED = frozenset({"history", "priced_with", "specversion"})
+_UNKNOWN_BYTES = 2**15
 
 
-class Write(NamedTuple):
-    """Its result is a list of answers for each message."""
+def size_of(message: object) -> int:
+    """In bytes. For a Python value, about what its JSON will have."""
+    if isinstance(message, (dict, Mapping)):
+        values = message.get("values", {})
+        if isinstance(values, (dict, Mapping)) and _NESTED.isdisjoint(message):
+            return 200 + 16 * len(values)
+    return len(message) if isinstance(message, (bytes, str)) else _UNKNOWN_BYTES
 
-    messages: Sequence[Message]
+
+@dataclass(slots=True)
+class Write:
+    """`Message`s by column, where an empty column stands for the default. The result is `Answers` if
+    it is `raw`, or else a list of answer objects for each message."""
+
+    data: Sequence[RawEvent] = ()
+    markets: Sequence[str | None] = ()
+    receipts: Sequence[str | None] = ()
+    redelivered: Sequence[bool] = ()
     source: str | None = None
     strict: bool = False  # stop at the first rejection
     single: bool = False  # refuse a message that is not exactly one event
+    raw: bool = False
+    sizes: list[int] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        data = self.data
+        if data and not self.sizes:
+            self.sizes = list(
+                map(len if type(data[0]) is bytes and set(map(type, data)) == {bytes} else size_of, data)
+            )
+        self.markets = self.markets or [None] * len(data)
 
 
-Job: TypeAlias = Write | Callable[["Ledger"], Any]
+Job: TypeAlias = Write | Callable[[Any], Any]  # a read gets the ledger
 
 
-def size_of(event: object) -> int:
-    """A rough count of the values that an event holds, without reading it.
+def _company(job: Job) -> object:
+    """Equal for jobs that can be done as one."""
+    alone = not isinstance(job, Write) or job.source is not None or job.strict or job.raw
+    return object() if alone else job.single  # type: ignore[union-attr]
 
-    One that brings settings may set a solver going, however short it is.
-    """
-    if isinstance(event, (dict, Mapping)):
-        values = event.get("values", {})
-        plain = "priced_with" not in event and "specversion" not in event and event.get("type") != "settings"
-        return EVENT_SIZE + len(values) if plain and isinstance(values, (dict, Mapping)) else _UNKNOWN_SIZE
-    if not isinstance(event, bytes | str):
-        return _UNKNOWN_SIZE
-    start = repr(event[:_UNKNOWN_SIZE])
-    plain = "settings" not in start and "priced_with" not in start and "data_base64" not in start
-    return len(event) // 4 + (EVENT_SIZE if plain else _UNKNOWN_SIZE)
+
+def merged(jobs: Sequence[Job]) -> Iterator[tuple[Job, list[Any]]]:
+    """Consecutive callers' writes as one, so that their events make runs. Each comes with its parts."""
+    for _, group in groupby(jobs, _company):
+        parts: list[Any] = list(group)
+        if len(parts) == 1:
+            yield parts[0], parts
+            continue
+        columns = zip(*((write.data, write.markets, write.sizes) for write in parts), strict=True)
+        data, markets, sizes = (list(chain.from_iterable(column)) for column in columns)
+        yield Write(data, markets, single=parts[0].single, sizes=sizes), parts
 
 
 def copied(event: RawEvent) -> RawEvent:

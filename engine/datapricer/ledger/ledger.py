@@ -1,43 +1,52 @@
 """The markets and their journal, kept equal: decide a batch, commit it once, and only then answer.
 
-Markets run ahead of the journal only inside `run`. If the commit fails, those that changed are
+Markets run ahead of the journal only inside `work`. If the commit fails, those that changed are
 dropped and read back from the journal, so there is no undo code to get wrong.
+
+A run is taken whole or not at all. One with anything odd in it, such as a retry or an unknown buyer,
+is halved until the odd event stands alone, so an answer never depends on how events were batched.
 """
 
 import logging
-from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import math
+from collections import defaultdict, deque
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import suppress
-from itertools import islice
-from typing import Any, TypeAlias
+from itertools import repeat
+from typing import Any, TypeAlias, TypeVar
 
 from ..events import limits
-from ..events.answers import Answer, Decision, Rejection, read_answer, read_decision
+from ..events.answers import Decision, Rejection, read_decision
 from ..events.errors import Rejected, StateError, quoted
-from ..events.messages import Message, unpack
-from ..events.parsing import impose, parse, parse_stored, rejection
-from ..events.runs import Dataset, Event, Terms
-from ..journal import Commit, Entry, Journal, Name, Receipt
+from ..events.parsing import lone, parse, parse_stored
+from ..events.runs import NO_TERMS, Datasets, Run
+from ..events.table import tabulate
+from ..events.values import round_into
+from ..journal import Commit, Entries, Entry, Journal, Names
+from ..kernel.compiler import Kernels
 from ..kernel.offers import Workspace
-from ..market.market import Market
-from ..market.views import Quote
+from ..kernel.printing import fill
+from ..kernel.selling import sell_few
+from ..market import reads
+from ..market.market import Counters, Market
+from ..market.views import Buyer, Quote, Totals
+from ..policies import POLICIES
 from . import recovery
 from .checkpoints import Checkpoints
-from .jobs import Job, Write
+from .jobs import Job, Write, merged, size_of
 from .overrides import Overrides
 from .receipts import Receipts
+from .windows import WINDOW_BYTES, Window, windows
 
 _MAX_WARNINGS = 1000
 _FEW_BUYERS = 10_000
-_WINDOW_BYTES = 2**14  # few enough events to still be in the CPU's cache when they are decided
+_BYTES_A_US = 32  # that parsing gets through, at least
 
 _log = logging.getLogger("datapricer")
 
-Parsed: TypeAlias = tuple[Message, list[Event | Rejection]]
-
-
-def _receipt(message: Message, event: Event, index: int) -> Receipt:
-    return event.market, f"{message.receipt}#{index}"
+T = TypeVar("T")
+# Work that yields, before each step, the most microseconds that the step should take.
+Steps: TypeAlias = Generator[float, None, T]
 
 
 class Ledger:
@@ -51,8 +60,8 @@ class Ledger:
     ) -> None:
         self.journal = journal
         self.position = 0  # entries committed
-        self.slow = bool(overrides and overrides.histories)  # whether even a small event may take long
-        self._overrides = overrides if overrides and overrides.terms != Terms() else None
+        self._slow = journal.durable or bool(overrides and overrides.histories)  # even over a small job
+        self._overrides = overrides if overrides and overrides.terms != NO_TERMS else None
         self._new_market = new_market
         self._markets: dict[str, Market] = {}
         self._checkpoints: dict[str, Checkpoints] = {}
@@ -60,10 +69,14 @@ class Ledger:
         self._source: str | None = None  # of the stored rejections
         self._recover()
         self._start_batch()
+        policy = POLICIES[(overrides and overrides.terms.policy) or Counters().policy]
+        usual: Kernels = round_into, sell_few, fill
+        for kernel in usual + policy.kernels:
+            kernel.load()
 
     def _start_batch(self) -> None:
         self._changes = Commit()
-        self._known: dict[Name, Entry] = {}
+        self._known: defaultdict[tuple[str, str], dict[str, Entries]] = defaultdict(dict)  # as in `Names`
         self._receipts = Receipts(self.journal, self._changes, self._source)
         self._touched: dict[str, Market] = {}
 
@@ -91,39 +104,73 @@ class Ledger:
         self._note_size(market)
 
     def _note_size(self, market: Market) -> None:
-        self.slow = self.slow or len(market.buyers) > _FEW_BUYERS or market.outlook.size_bytes > 0
+        self._slow = self._slow or len(market.buyers) > _FEW_BUYERS or market.memory_bytes() > 0
 
     def run(self, jobs: Sequence[Job]) -> list[Any]:
-        """Do the jobs in order under one commit. Returns each one's result, or its exception."""
+        results: list[Any] = []
+        deque(self.work(jobs, results), 0)
+        return results
+
+    def work(self, jobs: Sequence[Job], results: list[Any]) -> Steps[None]:
+        """Do the jobs in order under one commit, and give each its result or its exception in `results`."""
         try:
-            return self._run(jobs)
+            yield from self._work(jobs, results)
+            return
         except Exception as error:
             for name in self._touched:
                 self._markets.pop(name, None)
             self._stale, failure = True, error
         finally:
             self._start_batch()
+        yield math.inf
         # The reads may have seen writes that are now undone.
-        reads = [job for job in jobs if not isinstance(job, Write)]
-        again = iter(self.run(reads) if 0 < len(reads) < len(jobs) else [failure] * len(reads))
-        return [failure if isinstance(job, Write) else next(again) for job in jobs]
+        reading = [job for job in jobs if not isinstance(job, Write)]
+        again = iter(self.run(reading) if 0 < len(reading) < len(jobs) else [failure] * len(reading))
+        results[:] = [failure if isinstance(job, Write) else next(again) for job in jobs]
 
-    def _run(self, jobs: Sequence[Job]) -> list[Any]:
+    def _work(self, jobs: Sequence[Job], results: list[Any]) -> Steps[None]:
+        if self._slow or self._stale:
+            yield math.inf
         if self._stale:
             self._recover()
             self._start_batch()
-        parsed = self._parsed(jobs)
-        results: list[Any] = []
-        for job in jobs:
-            if isinstance(job, Write):
-                results.append(self._decide(job, parsed))
+        # Parsed some way ahead, so that the journal is asked once for many.
+        ahead: list[Any] = []
+        size_bytes = 0
+        for job, parts in merged(jobs):
+            if not isinstance(job, Write):
+                ahead.append(job)
+                continue
+            for window in windows(job, parts):
+                yield window.size_bytes / _BYTES_A_US
+                window.parse(self._ignore)
+                ahead.append(window)
+                if (size_bytes := size_bytes + window.size_bytes) >= WINDOW_BYTES // 2:
+                    yield from self._catch_up(ahead, results)
+                    ahead, size_bytes = [], 0
+        yield from self._catch_up(ahead, results)
+        self._commit()
+
+    def _catch_up(self, ahead: list[Any], results: list[Any]) -> Steps[None]:
+        parsed = [task for task in ahead if type(task) is Window]
+        names: defaultdict[tuple[str, str], list[str]] = defaultdict(list)
+        for window in parsed:
+            for run in window.runs:
+                if not isinstance(run, Rejection):
+                    names[run.market, run.type] += run.ids
+        if names:
+            self._look_up(names, parsed)
+        for task in ahead:
+            if type(task) is Window:
+                if not task.stopped:
+                    yield from self._decide(task)
+                results += task.results()
                 continue
             try:
-                results.append(job(self))
+                result = task(self)
+                results.append((yield from result) if isinstance(result, Generator) else result)
             except Exception as error:
                 results.append(error)
-        self._commit()
-        return results
 
     def _commit(self) -> None:
         changes = self._changes
@@ -131,122 +178,71 @@ class Ledger:
             if name in self._markets:
                 self._checkpoints[name].add_if_due(changes)
                 self._note_size(market)
-        if changes.entries or changes.rejections:
+        if changes.runs or changes.rejections:
             self.journal.commit(changes)
-            self.position += len(changes.entries)
+            self.position += sum([len(run.ids) for run in changes.runs])
             self._source = changes.source
 
-    def _parsed(self, jobs: Sequence[Job]) -> Iterator[Parsed]:
-        """Each message's events, parsed a window ahead so that the journal is asked once for many."""
-        window: list[Parsed] = []
-        names: list[Name] = []
-        size_bytes, ignore = 0, self._ignore
-        for write in jobs:
-            if not isinstance(write, Write):
-                continue
-            for message in write.messages:
-                market = message.market
-                events: list[Event | Rejection] = []
-                try:
-                    items = unpack(message.data)
-                    if write.single and len(items) != 1:
-                        raise Rejected("malformed", "expected one event; submit_many takes several")
-                except Rejected as error:
-                    items, events = [], [rejection(error, None, market)]
-                for fields, own_data in items:
-                    try:
-                        event = parse(fields, own_data, market, ignore)
-                    except Rejected as error:
-                        events.append(rejection(error, fields, market))
-                    else:
-                        events.append(event)
-                        names.append((event.market, event.type, event.id))
-                        size_bytes += len(event.data)
-                window.append((message, events))
-                if size_bytes >= _WINDOW_BYTES:
-                    self._look_up(names, window)
-                    yield from window
-                    window, names, size_bytes = [], [], 0
-        self._look_up(names, window)
-        yield from window
+    def _look_up(self, names: Names, parsed: list[Window]) -> None:
+        for entry in self.journal.find(names):
+            self._known[entry.market, entry.type][entry.id] = Entries.of(entry)
+        self._receipts.look_up(parsed)
 
-    def _look_up(self, names: list[Name], window: list[Parsed]) -> None:
-        if names:
-            self._known.update(self.journal.find(names))
-            self._receipts.look_up(
-                _receipt(message, event, index)
-                for message, events in window
-                if message.receipt is not None and message.redelivered
-                for index, event in enumerate(events)
-                if not isinstance(event, Rejection)
-            )
-
-    def _ignore(self, name: str, event: Event) -> None:
+    def _ignore(self, name: str, kind: str, id: str) -> None:
         shown = quoted(name)
         if shown not in self._warned and len(self._warned) < _MAX_WARNINGS:
             self._warned.add(shown)
-            _log.warning(
-                "ignoring unknown field %s, first seen in %s %s", shown, event.type, quoted(event.id)
-            )
+            _log.warning("ignoring unknown field %s, first seen in %s %s", shown, kind, quoted(id))
 
-    def _decide(self, write: Write, parsed: Iterator[Parsed]) -> list[list[Answer]]:
-        source, receipts = write.source, self._receipts
-        results: list[list[Answer]] = []
-        messages = islice(parsed, len(write.messages))
-        for message, events in messages:
-            answers: list[Answer] = []
-            results.append(answers)
-            for event in events:
-                answer: Answer | None = None
-                if isinstance(event, Rejection):
-                    answer = event
-                elif receipts.known and message.receipt is not None:
-                    answer = receipts.first_answer(source, _receipt(message, event, len(answers)))
-                if answer is None:
-                    assert not isinstance(event, Rejection)
-                    try:
-                        answers.append(self._answer(event, source))
-                        continue
-                    except Rejected as error:
-                        answer = Rejection(event.market, event.id, error.code, error.message, event.meta)
-                    # These two stay true by themselves: a name stays taken, and no market ever goes.
-                    lasts = answer.code == "conflict" or (
-                        answer.code == "too_large" and event.market not in self._markets
-                    )
-                    if source is not None and message.receipt is not None and not lasts:
-                        receipts.add(source, _receipt(message, event, len(answers)), answer)
-                answers.append(answer)
-                if write.strict:
-                    deque(messages, 0)  # the next job's events come after these
-                    return results
-        return results
+    def _decide(self, window: Window) -> Steps[None]:
+        answers, waiting = window.answers, window.runs[::-1]
+        earlier = len(answers.texts)
+        while waiting and not window.stopped:
+            run, place = waiting.pop(), len(answers.texts) - earlier
+            if isinstance(run, Rejection):
+                answers.add(run.market, [run.to_json()], ["rejected"])
+                continue
+            try:
+                answered = yield from self._answer(run, window, place)
+            except Rejected as error:
+                answered = None
+                if len(run.ids) == 1:
+                    refusal = Rejection(run.market, run.ids[0], error.code, error.message, run.metas[0])
+                    self._receipts.keep(window, place, refusal, market_exists=run.market in self._markets)
+                    answered = [refusal.to_json()], ["rejected"]
+            if answered:
+                answers.add(run.market, *answered)
+            else:
+                waiting += reversed(run.halves())
+        window.close(len(answers.texts) - earlier)
 
-    def _answer(self, event: Event, source: str | None) -> Answer:
-        name = event.market, event.type, event.id
-        if first := self._known.get(name):
-            if first.event == event.data or parse_stored(first.event, event.market) == event:
-                return read_answer(first.answer[:-1] + b',"duplicate":true}')
-            raise Rejected(
-                "conflict", f"id: {event.type} {quoted(event.id)} was accepted before with other content"
-            )
-        market = self._markets.get(event.market)
+    def _answer(self, run: Run, window: Window, place: int) -> Steps[tuple[list[bytes], list[str]] | None]:
+        """The answers and their outcomes, or None if the run cannot be taken whole."""
+        ids, known = run.ids, self._known[run.market, run.type]
+        several = len(ids) > 1
+        if stored := self._receipts.first_answer(window, run.market, place, len(ids)):
+            return None if several else ([stored], ["rejected"])
+        if not known.keys().isdisjoint(ids) or (several and len(set(ids)) < len(ids)):
+            return None if several else ([_repeated(known[ids[0]].entry(ids[0]), run)], ["duplicate"])
+        market = self._markets.get(run.market)
         if market is None:
             if self._market_count() >= limits.MAX_MARKETS:
                 raise Rejected("too_large", f"market: there may be at most {limits.MAX_MARKETS:,} markets")
-            market = self._new_market(event.market, self._workspace)
-        if self._overrides and type(event) is Dataset:
-            impose(self._overrides.terms_for(market), event)
-        self._touched[event.market] = market
-        answer = market.apply(event)
-        if answer.seq == 1:
+            market = self._new_market(run.market, self._workspace)
+        if isinstance(run, Datasets):
+            run = self._overrides.imposed(run, market) if self._overrides else run
+            if several and run.priced_with.history:  # it is stored with one dataset, not with each
+                return None
+        yield from _prepare(market, run)
+        self._touched[run.market] = market
+        first_seq = market.counters.seq + 1
+        texts, outcomes = market.apply(run)
+        if first_seq == 1:
             self._adopt(market, [])
-        if self._changes.source is not None:
-            self._receipts.lapse_unless(source)
-        self._known[name] = entry = Entry(
-            event.market, event.type, event.id, answer.seq, event.data, answer.to_json()
-        )
-        self._changes.entries.append(entry)
-        return answer
+        self._receipts.lapse_unless(window.write.source)
+        self._changes.runs.append(entries := Entries(run.market, run.type, ids, first_seq, run.texts, texts))
+        known.update(zip(ids, repeat(entries)))
+        return texts, outcomes
 
     def _market_count(self) -> int:
         return len(self._markets)
@@ -258,17 +254,25 @@ class Ledger:
     def market_names(self) -> list[str]:
         return sorted(self._markets)
 
-    def quote(self, fields: Mapping[str, object]) -> Quote:
-        [(value, data)] = unpack(fields)
-        dataset = parse(value, data, None)
-        assert isinstance(dataset, Dataset)
+    def buyer(self, market: str, id: str) -> Buyer:
+        return reads.buyer(self.market(market), id)
+
+    def totals(self, market: str) -> Totals:
+        return reads.totals(self.market(market))
+
+    def quote(self, fields: Mapping[str, object]) -> Steps[Quote]:
+        yield size_of(fields) / _BYTES_A_US
+        dataset = lone(parse(tabulate([fields], [None])[0]))
+        assert isinstance(dataset, Datasets)
         market = self.market(dataset.market)
-        dataset.priced_with = self._overrides.terms_for(market) if self._overrides else None
-        return market.quote(dataset)
+        dataset = self._overrides.imposed(dataset, market) if self._overrides else dataset
+        yield from _prepare(market, dataset, quoting=True)
+        return reads.quote(market, dataset)
 
     def decision(self, market: str, id: str) -> Decision | None:
-        entry = self._known.get((market, "dataset", id))  # it may be in this very batch
-        return read_decision(entry.answer) if entry else recovery.decision(self.journal, market, id)
+        if fresh := self._known[market, "dataset"].get(id):  # it may be in this very batch
+            return read_decision(fresh.entry(id).answer)
+        return recovery.decision(self.journal, market, id)
 
     def close(self) -> None:
         try:
@@ -281,3 +285,23 @@ class Ledger:
                     self.journal.commit(changes)
         finally:
             self.journal.close()
+
+
+def _prepare(market: Market, run: Run, *, quoting: bool = False) -> Iterator[float]:
+    cost_us, kernels = market.needs(run, quoting=quoting)
+    for kernel in kernels:
+        if not kernel.loaded:
+            yield math.inf
+            kernel.load()
+    yield cost_us
+
+
+def _repeated(first: Entry, run: Run) -> bytes:
+    if (
+        first.event != run.texts[0]
+        and lone(parse_stored([first.event], run.market)).content() != run.content()
+    ):
+        raise Rejected(
+            "conflict", f"id: {run.type} {quoted(first.id)} was accepted before with other content"
+        )
+    return first.answer[:-1] + b',"duplicate":true}'

@@ -3,10 +3,11 @@
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from ..journal import Name, SharedJournal
+from ..journal import Names, SharedJournal
 from ..market.market import Market
 from .jobs import Job
-from .ledger import Ledger, Parsed
+from .ledger import Ledger, Steps
+from .windows import Window
 
 # To fetch a commit, in the units of `Market.work_us`. It brings on the snapshots of a market whose
 # events come one at a time, which another writer would be slow to take over.
@@ -34,15 +35,15 @@ class SharedLedger(Ledger):
                 self._others -= sum(map(bool, seqs.values()))
             self._changes.source = self._changes.source or self.journal.rejection_source()
 
-    def _run(self, jobs: Sequence[Job]) -> list[Any]:
+    def _work(self, jobs: Sequence[Job], results: list[Any]) -> Steps[None]:
         for name in self.journal.surrendered():
             self._markets.pop(name, None)
             self._checkpoints.pop(name, None)
-        return super()._run(jobs)
+        return super()._work(jobs, results)
 
-    def _look_up(self, names: list[Name], window: list[Parsed]) -> None:
-        self._take({market for market, _, _ in names})
-        super()._look_up(names, window)
+    def _look_up(self, names: Names, parsed: list[Window]) -> None:
+        self._take({market for market, _ in names})
+        super()._look_up(names, parsed)
 
     def _market_count(self) -> int:
         if self._others is None:
@@ -50,7 +51,7 @@ class SharedLedger(Ledger):
         return self._others + len(self._markets)
 
     def _commit(self) -> None:
-        for market in {entry.market for entry in self._changes.entries}:
+        for market in {run.market for run in self._changes.runs}:
             self._markets[market].work_us += _FETCH_US
         super()._commit()
 

@@ -12,7 +12,7 @@ from .writer import Writer
 def _read(journal: Journal, market: str | None, cursor: int) -> list[Entry]:
     # A handle for each page leaves nothing to clean up when a reader just walks away.
     with closing(journal.reader()) as reader:
-        return reader.after(cursor) if market is None else reader.history(market, cursor)
+        return reader.after(cursor) if market is None else reader.after_seq(market, cursor)
 
 
 async def decisions(

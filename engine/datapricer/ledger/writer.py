@@ -9,6 +9,7 @@ import gc
 import os
 import threading
 from collections import deque
+from collections.abc import Iterator
 from contextlib import suppress
 from queue import SimpleQueue
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -19,9 +20,9 @@ from .jobs import Job
 if TYPE_CHECKING:
     from .ledger import Ledger
 
-_BATCH_SIZE = 100_000  # in the units of `jobs.size_of`; it bounds memory and latency
-# With no disk to wait for, a batch this small takes less time than handing it to the thread.
-_INLINE_SIZE = 2_000
+_BATCH_BYTES = 2**19  # it bounds memory and latency
+# The event loop does so much of a batch itself, as most take less than handing them to the thread.
+_INLINE_US = 1000
 
 Futures: TypeAlias = list[asyncio.Future[Any]]
 
@@ -48,7 +49,7 @@ class Writer:
         self._calls = 0  # waiting for room, queued or being worked on
         self._busy = False
         self._progress: asyncio.Event | None = None
-        self._batches: SimpleQueue[tuple[list[Job], Futures] | None] = SimpleQueue()
+        self._batches: SimpleQueue[tuple[Iterator[float], Futures, list[Any]] | None] = SimpleQueue()
         # A daemon, so that an engine left open cannot hang the exit. To the journal that is a crash.
         self._thread = threading.Thread(target=self._work, name="datapricer", daemon=True)
         self._thread.start()
@@ -58,7 +59,7 @@ class Writer:
         """Whether this is a child's copy, which has no thread to do its work."""
         return os.getpid() != self._pid
 
-    async def call(self, job: Job, size: int) -> Any:
+    async def call(self, job: Job, size_bytes: int) -> Any:
         """If cancelled, the job is dropped while it waits, and done whole once it has begun."""
         if asyncio.get_running_loop() is not self._loop:
             raise RuntimeError("an Engine must be used on the event loop that opened it")
@@ -70,37 +71,38 @@ class Writer:
             self._wake()
             raise
         future = self._loop.create_future()
-        self._queue.append((job, size, future))
+        self._queue.append((job, size_bytes, future))
         if not self._busy:
             self._busy = True
             self._loop.call_soon(self._dispatch)
         return await future
 
     def _dispatch(self) -> None:
-        jobs, futures, batch_size = [], [], 0
-        while self._queue and batch_size < _BATCH_SIZE:
-            job, size, future = self._queue.popleft()
+        jobs, futures, batch_bytes = [], [], 0
+        while self._queue and batch_bytes < _BATCH_BYTES:
+            job, size_bytes, future = self._queue.popleft()
             if future.cancelled():
                 self._calls -= 1
                 self._room.release()
             else:
                 jobs.append(job)
                 futures.append(future)
-                batch_size += size
-        ledger = self._ledger
-        if not jobs:
-            self._finish([], [], self.position)
-        elif ledger.journal.durable or batch_size > _INLINE_SIZE or ledger.slow:
-            self._batches.put((jobs, futures))
-        else:
-            self._finish(futures, ledger.run(jobs), ledger.position)
+                batch_bytes += size_bytes
+        results: list[Any] = []
+        if jobs:
+            steps, spent_us = self._ledger.work(jobs, results), 0.0
+            for cost_us in steps:
+                if (spent_us := spent_us + cost_us) > _INLINE_US:
+                    self._batches.put((steps, futures, results))
+                    return
+        self._finish(futures, results, self._ledger.position)
 
     def _work(self) -> None:
         with suppress(RuntimeError):  # the loop is gone, and with it everyone who waited
             while batch := self._batches.get():
-                results = self._ledger.run(batch[0])
-                self._loop.call_soon_threadsafe(self._finish, batch[1], results, self._ledger.position)
-                del batch, results  # they may be large, and the next batch may be long in coming
+                deque(batch[0], 0)
+                self._loop.call_soon_threadsafe(self._finish, *batch[1:], self._ledger.position)
+                del batch  # it may be large, and the next may be long in coming
         if self._thread in _abandoned:
             self._ledger.close()
             with suppress(RuntimeError):

@@ -1,17 +1,17 @@
 """A market's buyers as columns. A buyer's row is her place in the order of registration."""
 
-from collections.abc import Collection
-from itertools import islice
+from itertools import chain, islice
 from operator import itemgetter
+from struct import Struct
 
 import numpy as np
 
 from ..events.messages import SLICE
+from ..events.runs import Factors, Fields
 from ..kernel.compiler import Flags, Ints
 from .interests import Interests
 
 _INT64 = np.dtype(np.int64)
-
 
 COLUMNS = ("budgets", "funds", "residuals", "active", "spent_high", "spent_low")
 
@@ -34,16 +34,22 @@ class Buyers:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def add(self, id: str, budget_micros: int, interests: dict[str, float]) -> None:
-        row = len(self.rows)
-        if row == len(self.budgets):
+    def add(self, ids: list[str], budgets_micros: list[int], interests: list[Factors]) -> None:
+        start, stop = len(self.rows), len(self.rows) + len(ids)
+        if stop > len(self.budgets):
             for name in COLUMNS:
                 column = getattr(self, name)
-                setattr(self, name, np.concatenate((column, np.zeros(row // 2 + 16, column.dtype))))
-        self.rows[id] = row
-        self.budgets[row] = self.funds[row] = self.residuals[row] = budget_micros
-        self.active[row] = True
-        self.interests.append(interests)
+                setattr(
+                    self,
+                    name,
+                    np.concatenate((column, np.zeros(stop + start // 2 + 16 - len(column), column.dtype))),
+                )
+        self.rows.update(zip(ids, range(start, stop), strict=True))
+        new = slice(start, stop)
+        self.budgets[new] = budgets_micros
+        self.funds[new] = self.residuals[new] = self.budgets[new]
+        self.active[new] = True
+        self.interests.extend(interests)
 
     def _set_aside(self, rows: slice) -> None:
         """Move what has been spent out of `funds`."""
@@ -72,14 +78,12 @@ class Buyers:
         ids = list(self.rows)
         return [ids[row] for row in np.argsort(-rough[: len(ids)], kind="stable")[:count].tolist()]
 
-    def rows_of(self, ids: Collection[str]) -> Ints:
-        """Raises KeyError with the first id that is not registered."""
-        count = len(ids)
-        if (
-            1 < count <= SLICE
-        ):  # itemgetter is the fastest way through a dict, but only gives a tuple for several
-            return np.fromiter(itemgetter(*ids)(self.rows), _INT64, count)
-        rows = map(self.rows.__getitem__, ids)
-        if count <= 1:
-            return np.fromiter(rows, _INT64, count)
-        return np.concatenate([np.fromiter(islice(rows, SLICE), np.int64) for _ in range(0, len(ids), SLICE)])
+    def rows_of(self, listings: list[Fields], count: int) -> Ints:
+        """Of all `count` buyers in the listings. Raises KeyError with the first who is not registered."""
+        ids, rows = chain.from_iterable(listings), np.empty(count, _INT64)
+        for start in range(0, count, SLICE):
+            some = tuple(ids if count <= SLICE else islice(ids, SLICE))
+            # itemgetter is the fastest way through a dict, but only gives a tuple for several.
+            found = itemgetter(*some)(self.rows) if len(some) > 1 else (self.rows[some[0]],)
+            rows.data.cast("B")[8 * start : 8 * (start + len(some))] = Struct(f"{len(some)}q").pack(*found)
+        return rows

@@ -18,11 +18,21 @@ class Interests:
         self._held: list[tuple[str, ...]] = []  # by row
         self.count = 0
 
-    def append(self, interests: dict[str, float]) -> None:
-        """The interests of the next row."""
-        self._held.append(())
-        if interests:
-            self.replace(len(self._held) - 1, interests)
+    def _columns(self, topic: str) -> "tuple[array[int], array[float]]":
+        if topic not in self._topics:
+            self._topics[sys.intern(topic)] = array("i"), array("d")
+        return self._topics[topic]
+
+    def extend(self, interests: list[dict[str, float]]) -> None:
+        """The interests of the next rows."""
+        topics = self._topics
+        for row, own in enumerate(interests, len(self._held)):
+            for topic, weight in own.items():
+                rows, weights = topics.get(topic) or self._columns(topic)
+                rows.append(row)
+                weights.append(weight)
+        self._held += [tuple(map(sys.intern, own)) if own else () for own in interests]
+        self.count += sum(map(len, interests))
 
     def replace(self, row: int, interests: dict[str, float]) -> None:
         for topic in self._held[row]:
@@ -32,10 +42,8 @@ class Interests:
             if not rows:
                 del self._topics[topic]
         for topic, weight in interests.items():
-            if topic not in self._topics:
-                self._topics[sys.intern(topic)] = array("i"), array("d")
-            rows, weights = self._topics[topic]
-            place = bisect_left(rows, row) if rows and rows[-1] > row else len(rows)
+            rows, weights = self._columns(topic)
+            place = bisect_left(rows, row)
             rows.insert(place, row)
             weights.insert(place, weight)
         self.count += len(interests) - len(self._held[row])

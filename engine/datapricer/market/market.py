@@ -1,40 +1,45 @@
-"""The state machine. Every change to a market is made in this file.
+"""The state machine. Every change to a market starts in this file.
 
-`apply` takes an event that is new to the market, and either raises `Rejected` before it has
-touched anything or returns the answer. `restore` takes an event with the answer it once got,
-and charges the stored price without asking a policy, so no later release can change a price.
+`apply` takes a run of events that are new to the market, and either raises `Rejected` before it has
+touched anything or returns their answers. `restore` takes a run with the answers that it once got,
+and charges the stored prices without asking a policy, so no later release can change a price.
 Retries are not seen here: the ledger answers them from the journal.
 """
 
+import math
 from dataclasses import dataclass
-
-import numpy as np
+from itertools import accumulate
+from typing import Any
 
 from ..events import limits
-from ..events.answers import Answer, Applied, Decision, Reason, new_decision
+from ..events.answers import REASONS, Answer, Decision, read_answer
 from ..events.errors import Rejected, quoted
-from ..events.money import from_decimal, to_decimal
-from ..events.runs import BuyerUpdate, Dataset, Event, NewBuyer, Period, Settings, TopUp
-from ..kernel.compiler import Ints
-from ..kernel.curve import price_without_budgets, ranked_prices
-from ..kernel.offers import Offers, Workspace, settle
+from ..events.money import from_decimal
+from ..events.registry import DEFAULT_POLICY
+from ..events.runs import BuyerUpdate, Changes, Datasets, NewBuyers, Run, Terms, TopUp
+from ..events.writing import write_applied, write_decisions
+from ..kernel import selling
+from ..kernel.compiler import Ints, Kernels
+from ..kernel.curve import price_without_budgets
+from ..kernel.offers import TOPIC_KERNELS, Offers, Workspace, settle
+from ..kernel.search import FEW_BUYERS, best_price
+from ..kernel.selling import PAYERS, PRICE, REASON, REVENUE, sell_few
 from ..policies import POLICIES
-from ..policies.forecast.outlook import Outlook, Plan
+from ..policies.base import Arrival
 from .buyers import Buyers
-from .views import Alternative, Buyer, Explanation, Payment, Quote, Totals
 
-_EVENT_US = 20
+_RUN_US, _EVENT_US = 14, 6
 
 
 @dataclass(slots=True)
 class Counters:
-    """All of a market's state but its buyers."""
+    """All of a market's state but its buyers and its policies' memories."""
 
     seq: int = 0
     datasets: int = 0
     period: int = 1
     period_datasets: int = 0
-    policy: str = "greedy"
+    policy: str = DEFAULT_POLICY
     tick_micros: int = 1
     seed: int = 0
     revenue_micros: int = 0
@@ -48,84 +53,103 @@ class Market:
         self.name = name
         self.buyers = Buyers()
         self.counters = Counters()
-        self.outlook = Outlook()
+        self.policies = {name: policy() for name, policy in POLICIES.items()}
         self.work_us = 0  # roughly what redoing the events since the last snapshot would take
         self._workspace = workspace
 
-    def apply(self, event: Event) -> Decision | Applied:
-        counters = self.counters
-        if type(event) is Dataset:
-            offers, price, reason, policy = self._choose(event)
-            revenue, payers = self._charge(event, offers, price, policy)
-            total = counters.revenue_micros
-            return new_decision(
-                self.name, event.id, counters.seq, price, revenue, payers, total, reason, policy, event.meta
-            )
-        match event:
-            case NewBuyer():
-                self._register(event)
-            case TopUp():
-                self._top_up(event)
-            case BuyerUpdate():
-                self._update(event)
-            case Period():
-                self._start_period()
-            case Settings():
-                counters.policy = event.terms.policy or counters.policy
-                counters.tick_micros = event.terms.tick_micros or counters.tick_micros
-                counters.seed = counters.seed if event.terms.seed is None else event.terms.seed
-                self.outlook.give(event.terms.history, again=True)
-        counters.seq += 1
-        self.work_us += _EVENT_US + len(event.data) // 80
-        return Applied(self.name, event.id, counters.seq, event.type, event.meta)
+    def apply(self, run: Run) -> tuple[list[bytes], list[Any]]:
+        """The answers, and their outcomes."""
+        seq, total = self.counters.seq, self.counters.revenue_micros
+        if isinstance(run, Datasets):
+            sales = self._sell(run, None)
+            self._count(run, sum(sales[REVENUE].tolist()))
+            answers = write_decisions(run, sales, self.policy_of(run), seq, total)
+            return answers, [REASONS[reason] for reason in sales[REASON].tolist()]
+        if isinstance(run, NewBuyers):
+            self._register(run)
+        elif isinstance(run, Changes):
+            self._change(*run.changes)
+        self._count(run)
+        return write_applied(run, seq), ["applied"] * len(run.ids)
 
-    def restore(self, event: Event, answer: Answer) -> bool:
-        """False if the market, having taken the event, does not agree with the answer."""
-        if not (isinstance(event, Dataset) and isinstance(answer, Decision)):
-            return self.apply(event) == answer
-        price = 0 if answer.price is None else from_decimal(answer.price)
-        _, payers = self._charge(event, self._offers(event, self._terms(event)[1]), price, answer.policy)
-        reached = self.counters.seq, payers, self.counters.revenue_micros
-        return reached == (answer.seq, answer.buyers, from_decimal(answer.total_revenue))
+    def restore(self, run: Run, stored: list[bytes]) -> list[bool]:
+        """For each event, whether the market agrees with its answer."""
+        if not isinstance(run, Datasets):
+            pairs = zip(self.apply(run)[0], stored, strict=True)
+            return [own == theirs or read_answer(own) == read_answer(theirs) for own, theirs in pairs]
+        seq, total = self.counters.seq, self.counters.revenue_micros
+        prices, claims = zip(*map(_claim, map(read_answer, stored)), strict=True)
+        revenues, payers = self._sell(run, prices)[[REVENUE, PAYERS]].tolist()
+        self._count(run, sum(revenues))
+        reached = zip(range(seq + 1, self.counters.seq + 1), payers, accumulate(revenues), strict=True)
+        return [
+            (n, buyers, total + gain) == claim
+            for (n, buyers, gain), claim in zip(reached, claims, strict=True)
+        ]
 
-    def _charge(self, dataset: Dataset, offers: Offers, price_micros: int, policy: str) -> tuple[int, int]:
-        rows, values, before = offers
-        if policy == "forecast":
-            plan = self.plan(dataset)
-            self.outlook.give(dataset.priced_with.history if dataset.priced_with else None)
-            self.outlook.plan = plan
-            self.outlook.sketch.add(rows, values)
-        revenue, payers = settle(rows, values, before, price_micros, self.buyers.residuals)
-        counters = self.counters
-        counters.seq += 1
-        counters.datasets += 1
-        counters.period_datasets += 1
-        counters.revenue_micros += revenue
-        counters.residuals_micros -= revenue
-        self.work_us += _EVENT_US + (len(dataset.data) + len(rows)) // 80
-        return revenue, payers
+    def _count(self, run: Run, revenue_micros: int = 0) -> None:
+        counters, count = self.counters, len(run.ids)
+        counters.seq += count
+        if isinstance(run, Datasets):
+            counters.datasets += count
+            counters.period_datasets += count
+            counters.revenue_micros += revenue_micros
+            counters.residuals_micros -= revenue_micros
+        self.work_us += _RUN_US + count * _EVENT_US + sum(map(len, run.texts)) // 80
 
-    def _register(self, event: NewBuyer) -> None:
-        if len(self.buyers) >= limits.MAX_BUYERS:
+    def _sell(self, run: Datasets, prices: tuple[int, ...] | None) -> Ints:
+        """Price the datasets, unless their `prices` are given, and charge the buyers. Returns the sales."""
+        buyers, policy, tick = self.buyers, self.policies[self.policy_of(run)], self.tick_of(run)
+        rows, starts, count = self.rows_of(run), run.starts, len(run.ids)
+        values = run.micros if len(rows) == len(run.micros) else run.micros[starts[0] : starts[-1]]
+        sales = selling.table(sizes := _sizes(run), run.floors, run.caps, prices)
+        rule = policy.rule.address() if policy.rule and prices is None else 0
+        columns = rows, values, tick, buyers.residuals, buyers.funds, buyers.active, self._workspace.few
+        index = 0
+        while index < count:
+            if policy.rule and sizes[index] <= FEW_BUYERS:
+                index = sell_few(rule, sales, index, starts[index] - starts[0], *columns)
+                if index == count:
+                    break
+            offers, arrival = self.offers(run, index, rows, tick), self.arrival(run, index)
+            price, reason = self.choose(run, index, offers, arrival) if prices is None else (prices[index], 0)
+            policy.observe(offers, arrival)
+            sales[PRICE:, index] = price, *settle(*offers, price, buyers.residuals), reason
+            self.work_us += len(offers.rows) // 80
+            index += 1
+        return sales
+
+    def _register(self, run: NewBuyers) -> None:
+        if len(self.buyers) + len(run.ids) > limits.MAX_BUYERS:
             raise Rejected("too_large", f"a market may have at most {limits.MAX_BUYERS:,} buyers")
-        self._fund("budget", event.budget_micros, event.budget_micros)
-        self.buyers.add(event.id, event.budget_micros, event.interests)
+        self._fund("budget", added := sum(run.budgets), added)
+        self.buyers.add(run.ids, run.budgets, run.interests)
 
-    def _top_up(self, event: TopUp) -> None:
-        row = self._row(event.buyer)
-        self._fund("amount", 0, event.amount_micros)
-        self.buyers.top_up(row, event.amount_micros)
-
-    def _update(self, event: BuyerUpdate) -> None:
-        buyers, row = self.buyers, self._row(event.buyer)
-        if event.budget_micros is not None:
-            self._fund("budget", event.budget_micros - int(buyers.budgets[row]), 0)
-            buyers.budgets[row] = event.budget_micros
-        if event.interests is not None:
-            buyers.interests.replace(row, event.interests)
-            self.work_us += len(buyers) // 5000  # it shifts part of the index
-        if event.active is not None:
-            buyers.active[row] = event.active
+    def _change(self, change: TopUp | BuyerUpdate | Terms | None) -> None:
+        buyers, counters = self.buyers, self.counters
+        if isinstance(change, TopUp):
+            row = self.row_of(change.buyer)
+            self._fund("amount", 0, change.amount_micros)
+            buyers.top_up(row, change.amount_micros)
+        elif isinstance(change, BuyerUpdate):
+            row = self.row_of(change.buyer)
+            if change.budget_micros is not None:
+                self._fund("budget", change.budget_micros - int(buyers.budgets[row]), 0)
+                buyers.budgets[row] = change.budget_micros
+            if change.interests is not None:
+                buyers.interests.replace(row, change.interests)
+                self.work_us += len(buyers) // 5000  # it shifts part of the index
+            if change.active is not None:
+                buyers.active[row] = change.active
+        elif isinstance(change, Terms):
+            counters.policy = change.policy or counters.policy
+            counters.tick_micros = change.tick_micros or counters.tick_micros
+            counters.seed = counters.seed if change.seed is None else change.seed
+            if change.history:
+                for policy in self.policies.values():
+                    policy.give(change.history)
+        else:
+            self._start_period()
 
     def _start_period(self) -> None:
         counters = self.counters
@@ -135,7 +159,8 @@ class Market:
         counters.period_datasets = 0
         counters.residuals_micros = counters.budgets_micros
         self.buyers.start_period()
-        self.outlook.start_period()
+        for policy in self.policies.values():
+            policy.start_period()
         self.work_us += len(self.buyers) // 1000
 
     def _fund(self, where: str, budgets_micros: int, residuals_micros: int) -> None:
@@ -150,94 +175,82 @@ class Market:
     def _unknown(self, where: str, buyer: str) -> Rejected:
         return Rejected("unknown_buyer", f"{where}: no buyer {quoted(buyer)} in market {quoted(self.name)}")
 
-    def _row(self, buyer: str) -> int:
+    def row_of(self, buyer: str) -> int:
         if buyer not in self.buyers.rows:
             raise self._unknown("buyer", buyer)
         return self.buyers.rows[buyer]
 
-    def _terms(self, dataset: Dataset) -> tuple[str, int]:
-        """The policy and the tick."""
-        own, counters = dataset.priced_with, self.counters
-        if own is None:
-            return counters.policy, counters.tick_micros
-        return own.policy or counters.policy, own.tick_micros or counters.tick_micros
-
-    def seed(self, dataset: Dataset) -> int:
-        own = dataset.priced_with.seed if dataset.priced_with else None
-        return self.counters.seed if own is None else own
-
-    def plan(self, dataset: Dataset) -> Plan | None:
-        given = dataset.priced_with.history if dataset.priced_with else None
-        return self.outlook.plan_for(self.counters.period_datasets, self.counters.seq, self.buyers, given)
-
-    def _offers(self, dataset: Dataset, tick: int) -> Offers:
-        buyers, values = self.buyers, dataset.values
-        floor, cap = dataset.min_price_micros or 1, dataset.max_price_micros
-        if values is None:
-            records, topics = dataset.records or 0.0, buyers.interests.matching(dataset.topics)
-            return self._workspace.valued(
-                records, topics, len(buyers), buyers.residuals, buyers.active, floor, cap, tick
-            )
+    def rows_of(self, run: Datasets) -> Ints:
+        """Of the buyers whom the datasets list, end to end."""
         try:
-            rows = buyers.rows_of(values.buyers)
+            return self.buyers.rows_of(run.listings, run.starts[-1] - run.starts[0])
         except KeyError as error:
             raise self._unknown("values", error.args[0]) from None
-        return self._workspace.listed(rows, values.micros, buyers.residuals, buyers.active, floor, cap, tick)
 
-    def _choose(self, dataset: Dataset) -> tuple[Offers, int, Reason, str]:
-        policy, tick = self._terms(dataset)
-        offers = self._offers(dataset, tick)
-        if price := POLICIES[policy](offers, self, dataset):
-            return offers, price, "priced", policy
+    def policy_of(self, run: Datasets) -> str:
+        return run.priced_with.policy or self.counters.policy
+
+    def tick_of(self, run: Datasets) -> int:
+        return run.priced_with.tick_micros or self.counters.tick_micros
+
+    def arrival(self, run: Datasets, index: int) -> Arrival:
+        counters, buyers, (_, _, seed, history) = self.counters, self.buyers, run.priced_with
+        place = self.name, run.ids[index], counters.seq + index, counters.period_datasets + index
+        return Arrival(
+            *place,
+            counters.seed if seed is None else seed,
+            history,
+            buyers.rows,
+            buyers.funds,
+            buyers.residuals,
+        )
+
+    def offers(self, run: Datasets, index: int, rows: Ints, tick: int, cap: int | None = None) -> Offers:
+        """For one dataset, given the run's `rows`. They are good until any market is next asked."""
+        buyers, topics, starts = self.buyers, run.topics[index], run.starts
+        terms = buyers.residuals, buyers.active, run.floors[index] or 1, cap or run.caps[index], tick
+        if topics is not None:
+            matching = buyers.interests.matching(topics)
+            return self._workspace.valued(run.records[index] or 0.0, matching, len(buyers), *terms)
+        own = rows[starts[index] - starts[0] : starts[index + 1] - starts[0]]
+        return self._workspace.listed(own, run.values(index), *terms)
+
+    def choose(self, run: Datasets, index: int, offers: Offers, arrival: Arrival) -> tuple[int, int]:
+        """The price and the reason, as `sell_few` finds them."""
+        if price := self.policies[self.policy_of(run)].choose(offers, arrival):
+            return price, selling.PRICED
         if len(offers.rows):
-            return offers, price_without_budgets(offers.values), "budgets_exhausted", policy
-        return offers, -(-dataset.min_price_micros // tick) * tick, "no_demand", policy
+            return price_without_budgets(offers.values), selling.BUDGETS_EXHAUSTED
+        return -(-run.floors[index] // self.tick_of(run)) * self.tick_of(run), selling.NO_DEMAND
 
-    def quote(self, dataset: Dataset) -> Quote:
-        offers, price, reason, policy = self._choose(dataset)
-        paid = _payments(offers, price)
-        revenue, payers = to_decimal(int(paid.sum())), int(np.count_nonzero(paid))
-        return Quote(self.name, to_decimal(price) if price else None, revenue, payers, reason, policy)
+    def memory_bytes(self) -> int:
+        return sum([policy.size_bytes() for policy in self.policies.values()])
 
-    def explain(
-        self, dataset: Dataset, decision: Decision, payments: int | None, runners_up: int
-    ) -> Explanation:
-        """Call on the market as it was just before the dataset."""
-        tick, price = self._terms(dataset)[1], from_decimal(decision.price) if decision.price else 0
-        offers, ids = self._offers(dataset, tick), list(self.buyers.rows)
-        paid = _payments(offers, price)
-        payers = np.lexsort((offers.rows, -paid))[: decision.buyers][:payments]
-        columns = (column[payers].tolist() for column in (offers.rows, paid, offers.values, offers.residuals))
-        others = [other for other in ranked_prices(offers, runners_up + 1) if other[0] != price]
-        return Explanation(
-            decision,
-            to_decimal(tick),
-            tuple(Payment(ids[row], *map(to_decimal, rest)) for row, *rest in zip(*columns, strict=True)),
-            tuple(Alternative(to_decimal(p), to_decimal(gain), n) for p, gain, n in others[:runners_up]),
-        )
-
-    def buyer(self, id: str) -> Buyer:
-        buyers, row = self.buyers, self._row(id)
-        budget, residual = to_decimal(int(buyers.budgets[row])), to_decimal(int(buyers.residuals[row]))
-        return Buyer(self.name, id, budget, residual, bool(buyers.active[row]), to_decimal(buyers.spent(row)))
-
-    def totals(self) -> Totals:
-        counters = self.counters
-        return Totals(
-            market=self.name,
-            events=counters.seq,
-            datasets=counters.datasets,
-            revenue=to_decimal(counters.revenue_micros),
-            funds=to_decimal(counters.revenue_micros + counters.lapsed_micros + counters.residuals_micros),
-            residual=to_decimal(counters.residuals_micros),
-            buyers=len(self.buyers),
-            buyers_out_of_budget=len(self.buyers) - int(np.count_nonzero(self.buyers.residuals)),
-            period=counters.period,
-            policy=counters.policy,
-            tick=to_decimal(counters.tick_micros),
-            seed=counters.seed,
-        )
+    def needs(self, run: Run, *, quoting: bool = False) -> tuple[float, Kernels]:
+        """The most microseconds that a run should take, and the compiled code that it may call."""
+        if not isinstance(run, Datasets):
+            return _RUN_US + len(run.ids) * _EVENT_US, ()
+        policy, widest = self.policies[self.policy_of(run)], max(_sizes(run))
+        kernels = policy.kernels
+        if quoting or widest > FEW_BUYERS or not policy.rule:
+            kernels += (best_price, *TOPIC_KERNELS) if widest == selling.BY_TOPIC else (best_price,)
+        if run.priced_with.history or policy.size_bytes():
+            return math.inf, kernels
+        return len(run.ids) * (_RUN_US + len(self.buyers) // 200), kernels
 
 
-def _payments(offers: Offers, price_micros: int) -> Ints:
-    return np.where(offers.values >= price_micros, np.minimum(offers.residuals, price_micros), 0)
+def _sizes(run: Datasets) -> list[int]:
+    sizes = list(map(len, run.listings))
+    if run.topics.count(None) == len(sizes):
+        return sizes
+    return [
+        size if topics is None else selling.BY_TOPIC for size, topics in zip(sizes, run.topics, strict=True)
+    ]
+
+
+def _claim(answer: Answer) -> tuple[int, object]:
+    """A stored answer's price, and what it says that charging this leads to."""
+    if not isinstance(answer, Decision):
+        return 0, None
+    reached = answer.seq, answer.buyers, from_decimal(answer.total_revenue)
+    return 0 if answer.price is None else from_decimal(answer.price), reached

@@ -3,7 +3,6 @@
 This is part of the state's format. Equal markets give equal bytes.
 """
 
-from array import array
 from dataclasses import asdict
 from typing import Any
 
@@ -12,13 +11,12 @@ import orjson
 from numpy.typing import NDArray
 
 from ..kernel.offers import Workspace
-from ..policies.forecast.outlook import History, Plan, Sketch
 from .buyers import COLUMNS
 from .market import Counters, Market
 
 
 def dump(market: Market) -> bytes:
-    buyers, outlook = market.buyers, market.outlook
+    buyers = market.buyers
     arrays: dict[str, NDArray[Any]] = {name: getattr(buyers, name)[: len(buyers)] for name in COLUMNS}
     topics, arrays["interest_rows"], arrays["interests"] = buyers.interests.dump()
     head: dict[str, Any] = {
@@ -26,15 +24,9 @@ def dump(market: Market) -> bytes:
         "counters": {name: str(value) for name, value in asdict(market.counters).items()},
         "buyers": list(buyers.rows),
         "topics": topics,
-        "given_history": outlook.given,
-        "stride": outlook.sketch.stride,
     }
-    for name, history in (("history", outlook.history), ("sketch", outlook.sketch.history())):
-        if history and history.datasets:
-            head[name] = {"datasets": history.datasets, "names": history.names}
-            arrays |= {f"{name}_{part}": getattr(history, part) for part in ("starts", "buyers", "values")}
-    if outlook.plan:
-        head["plan"], arrays["plan_residuals"] = outlook.plan.position, outlook.plan.residuals
+    for policy in market.policies.values():
+        policy.dump(head, arrays)
     arrays = {
         name: column.astype(column.dtype.newbyteorder("<"), copy=False) for name, column in arrays.items()
     }
@@ -53,20 +45,11 @@ def load(name: str, data: bytes, workspace: Workspace) -> Market:
     market = Market(name, workspace)
     kinds = {key: type(value) for key, value in asdict(market.counters).items()}
     market.counters = Counters(**{key: kinds[key](text) for key, text in head["counters"].items()})
-    buyers, outlook = market.buyers, market.outlook
+    buyers = market.buyers
     buyers.rows = {id: row for row, id in enumerate(head["buyers"])}
     for column in COLUMNS:
         setattr(buyers, column, arrays[column])
     buyers.interests.load(len(buyers), head["topics"], arrays["interest_rows"], arrays["interests"])
-
-    outlook.given = head["given_history"]
-    if history := head.get("history"):
-        columns = arrays["history_starts"], arrays["history_buyers"], arrays["history_values"]
-        outlook.history = History(history["datasets"], *columns, history["names"])
-        if "plan" in head:
-            outlook.plan = Plan(outlook.history, head["plan"], arrays["plan_residuals"], buyers)
-    if sketch := head.get("sketch"):
-        sizes = array("q", np.diff(arrays["sketch_starts"]).tobytes())
-        buffers = bytearray(arrays["sketch_buyers"].data), bytearray(arrays["sketch_values"].data)
-        outlook.sketch = Sketch(sketch["datasets"], head["stride"], sizes, *buffers)
+    for policy in market.policies.values():
+        policy.load(head, arrays, buyers.rows)
     return market

@@ -7,17 +7,19 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 
-from ..events.answers import Answer, Applied, Decision
+from ..events.answers import Answer
 from ..events.limits import MAX_AMOUNT_MICROS, MAX_BUDGETS_MICROS
-from ..events.messages import Message, RawEvent
-from ..events.money import from_decimal, to_decimal
-from ..events.runs import Dataset, Event, NewBuyer, Period, TopUp
+from ..events.messages import RawEvent
+from ..events.money import to_decimal
+from ..events.runs import Changes, Datasets, NewBuyers, Run, TopUp
 from ..journal.memory import MemoryJournal
 from ..kernel.compiler import Ints
 from ..kernel.offers import Workspace
+from ..kernel.selling import PRICE, REVENUE
 from ..ledger.jobs import Write
 from ..ledger.ledger import Ledger
 from ..ledger.overrides import Overrides
@@ -71,28 +73,29 @@ class _RecordingMarket(Market):
         self.size = 0
         self.periods = [_Period(1, np.zeros(0, np.int64))]
 
-    def apply(self, event: Event) -> Decision | Applied:
-        answer, period, buyers = super().apply(event), self.periods[-1], self.buyers
-        match event, answer:
-            case Dataset() as dataset, Decision() as decision:
-                # Values before the cap and the tick, which still decide what is the best bargain.
-                offers = self._offers(dataclasses.replace(dataset, max_price_micros=MAX_AMOUNT_MICROS), 1)
-                period.rows += offers.rows[offers.values > 0].astype(np.int32).data
-                period.values += offers.values[offers.values > 0].data
-                limits = dataset.min_price_micros, dataset.max_price_micros, self._terms(dataset)[1]
-                period.terms.append(
-                    (len(period.values) // 8, *limits, from_decimal(decision.price or Decimal()))
-                )
-                period.ids.append(dataset.id)
-                self.size += int(np.count_nonzero(offers.values))
-                period.revenue_micros += from_decimal(decision.revenue)
-            case NewBuyer() as buyer, _:
-                period.added[buyers.rows[buyer.id]] += buyer.budget_micros
-            case TopUp() as top_up, _:
-                period.added[buyers.rows[top_up.buyer]] += top_up.amount_micros
-            case Period(), _:
-                self.periods.append(_Period(self.counters.period, buyers.budgets[: len(buyers)].copy()))
-        return answer
+    def apply(self, run: Run) -> tuple[list[bytes], list[Any]]:
+        answers, added, buyers = super().apply(run), self.periods[-1].added, self.buyers
+        if isinstance(run, NewBuyers):
+            added.update(dict(zip(map(self.row_of, run.ids), run.budgets, strict=True)))
+        elif isinstance(run, Changes) and isinstance(top_up := run.changes[0], TopUp):
+            added[buyers.rows[top_up.buyer]] += top_up.amount_micros
+        elif run.type == "period":
+            self.periods.append(_Period(self.counters.period, buyers.budgets[: len(buyers)].copy()))
+        return answers
+
+    def _sell(self, run: Datasets, prices: tuple[int, ...] | None) -> Ints:
+        sales, rows, period = super()._sell(run, prices), self.rows_of(run), self.periods[-1]
+        for index, price in enumerate(sales[PRICE].tolist()):
+            # Values before the cap and the tick, which still decide what is the best bargain.
+            offers = self.offers(run, index, rows, 1, MAX_AMOUNT_MICROS)
+            period.rows += offers.rows[offers.values > 0].astype(np.int32).data
+            period.values += offers.values[offers.values > 0].data
+            limits = run.floors[index], run.caps[index], self.tick_of(run)
+            period.terms.append((len(period.values) // 8, *limits, price))
+            self.size += int(np.count_nonzero(offers.values))
+        period.ids += run.ids
+        period.revenue_micros += int(sales[REVENUE].sum())
+        return sales
 
 
 class Recording:
@@ -109,9 +112,7 @@ class Recording:
 
     def add(self, messages: Iterable[RawEvent]) -> list[list[Answer]]:
         """The online engine's answers to each message."""
-        [answers] = (
-            [self._failure] if self._failure else self._ledger.run([Write(list(map(Message, messages)))])
-        )
+        [answers] = [self._failure] if self._failure else self._ledger.run([Write(list(messages))])
         if isinstance(answers, Exception):
             self._failure = answers  # the markets that the ledger reads back would have no record
             raise answers

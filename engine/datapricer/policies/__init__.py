@@ -1,22 +1,10 @@
-"""The policies by name. Each returns a dataset's price, or 0 if nobody who values it can pay.
+"""The policies by name. The file or folder of each name in the registry has its class as `POLICY`."""
 
-A policy changes nothing, so that a quote can ask it and recovery need not.
-"""
+from importlib import import_module
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from ..events.registry import POLICY_NAMES
+from .base import Policy
 
-from ..kernel.offers import Offers
-from . import balance, forecast, greedy, monopoly, randomized
-
-if TYPE_CHECKING:
-    from ..events.runs import Dataset
-    from ..market.market import Market
-
-POLICIES: dict[str, Callable[[Offers, "Market", "Dataset"], int]] = {
-    "greedy": greedy.choose,
-    "randomized": randomized.choose,
-    "balance": balance.choose,
-    "forecast": forecast.choose,
-    "monopoly": monopoly.choose,
+POLICIES: dict[str, type[Policy]] = {
+    name: import_module(f".{name}", __name__).POLICY for name in POLICY_NAMES
 }

@@ -1,17 +1,16 @@
 """A payment counts for less the nearer its buyer is to running out, since she may spend that money
 anyway. The weight, 1 - exp(-share of her budget left), is Mehta, Saberi, Vazirani and Vazirani's."""
 
-from typing import TYPE_CHECKING
+from typing import ClassVar
 
 import numpy as np
 
-from ..kernel.compiler import Floats, Ints, compiled
+from ..kernel.compiler import Floats, Ints, Kernels, compiled
 from ..kernel.intrinsics import acquire_gil, release_gil
 from ..kernel.offers import Offers
+from ..kernel.selling import Rule, ints, rule
 from ..kernel.weighted import best_weighted_price
-
-if TYPE_CHECKING:
-    from ..market.market import Market
+from .base import Arrival, Policy
 
 
 @compiled("void(int64[::1], int64[::1], int64[::1], float64[::1])")
@@ -28,11 +27,24 @@ def _weigh(rows: Ints, residuals: Ints, funds: Ints, weights: Floats) -> None:
     acquire_gil(gil)
 
 
-def weights_of(offers: Offers, funds: Ints) -> Floats:
-    weights = np.empty(len(offers.rows))
-    _weigh(offers.rows, offers.residuals, funds, weights)
-    return weights
+@rule
+def _rule(count: int, rows: int, values: int, residuals: int, buyers: int, funds: int) -> int:
+    weights = np.empty(count)
+    _weigh(ints(rows, count), ints(residuals, count), ints(funds, buyers), weights)
+    return best_weighted_price(ints(values, count), ints(residuals, count), weights)
 
 
-def choose(offers: Offers, market: "Market", _dataset: object) -> int:
-    return best_weighted_price(offers.values, offers.residuals, weights_of(offers, market.buyers.funds))
+class Balance(Policy):
+    rule: ClassVar[Rule | None] = _rule
+    kernels: ClassVar[Kernels] = _rule, _weigh, best_weighted_price
+
+    def weights(self, offers: Offers, arrival: Arrival) -> Floats:
+        weights = np.empty(len(offers.rows))
+        _weigh(offers.rows, offers.residuals, arrival.funds, weights)
+        return weights
+
+    def choose(self, offers: Offers, arrival: Arrival) -> int:
+        return best_weighted_price(offers.values, offers.residuals, self.weights(offers, arrival))
+
+
+POLICY = Balance

@@ -1,8 +1,22 @@
 """The greedy policy: the price that earns most right now."""
 
 from ..kernel.offers import Offers
-from ..kernel.search import best_price
+from ..kernel.search import best_of_few, best_price
+from ..kernel.selling import ints, rule
+from .base import Arrival, Policy
 
 
-def choose(offers: Offers, _market: object, _dataset: object) -> int:
-    return best_price(offers.values, offers.residuals)[0]
+@rule
+def _rule(count: int, _rows: int, values: int, residuals: int, _buyers: int, _funds: int) -> int:
+    return best_of_few(ints(values, count), ints(residuals, count))[0]
+
+
+class Greedy(Policy):
+    rule = _rule
+    kernels = (_rule,)
+
+    def choose(self, offers: Offers, arrival: Arrival) -> int:
+        return best_price(offers.values, offers.residuals)[0]
+
+
+POLICY = Greedy

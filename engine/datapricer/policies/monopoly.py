@@ -2,7 +2,12 @@
 
 from ..kernel.curve import price_without_budgets
 from ..kernel.offers import Offers
+from .base import Arrival, Policy
 
 
-def choose(offers: Offers, _market: object, _dataset: object) -> int:
-    return price_without_budgets(offers.values) if offers.residuals[offers.values > 0].any() else 0
+class Monopoly(Policy):
+    def choose(self, offers: Offers, arrival: Arrival) -> int:
+        return price_without_budgets(offers.values) if offers.residuals[offers.values > 0].any() else 0
+
+
+POLICY = Monopoly

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..events.limits import MAX_BUDGETS_MICROS
 from ..kernel.compiler import Ints, Rows, compiled, helper
-from ..kernel.intrinsics import acquire_gil, release_gil
+from ..kernel.intrinsics import without_gil
 
 # The leading parameters of a compiled solver, which `Catalogue.columns` fills.
 COLUMNS = "int64[::1], int32[::1], int64[::1], int64[::1]"
@@ -84,15 +84,8 @@ def _sort(
 def _arrange(
     starts: Ints, buyers: Rows, true_values: Ints, values: Ints, floors: Ints, caps: Ints, ticks: Ints
 ) -> int:
-    gil = release_gil(len(values))  # a forecast builds catalogues beside a running event loop
-    try:
-        kept = _sort(starts, buyers, true_values, values, floors, caps, ticks)
-    except Exception:  # as in `pricing.kernel`
-        kept = -1
-    acquire_gil(gil)
-    if kept < 0:
-        raise MemoryError
-    return kept
+    # A policy may build catalogues beside a running event loop.
+    return without_gil(len(values), _sort, (starts, buyers, true_values, values, floors, caps, ticks))
 
 
 def build(

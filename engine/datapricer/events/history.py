@@ -1,0 +1,74 @@
+"""An earlier period's values, as an event may bring them for a policy to learn from."""
+
+import hashlib
+from array import array
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+import orjson
+
+from ..kernel.compiler import Ints, Rows
+from .money import to_json_number, to_text
+
+MAX_VALUES = 400_000  # past it, every second dataset is dropped
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """The values of datasets taken at even steps from a period of `datasets`."""
+
+    datasets: int
+    starts: Ints
+    buyers: Rows  # indices into `names`; or, with no names, the market's own rows
+    values: Ints
+    names: list[str] | None = None
+
+    @cached_property
+    def json(self) -> bytes:
+        """As an event gives it, for one that has names."""
+        assert self.names is not None
+        names = [self.names[buyer] for buyer in self.buyers.tolist()]
+        amounts = [to_json_number(v) if v < 10**15 else to_text(v) for v in self.values.tolist()]
+        listed = [dict(zip(names[a:b], amounts[a:b], strict=True)) for a, b in pairwise(self.starts.tolist())]
+        return orjson.dumps({"datasets": self.datasets, "values": listed}, option=orjson.OPT_SORT_KEYS)
+
+    @cached_property
+    def digest(self) -> str:
+        return hashlib.sha256(self.json).hexdigest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, History) and self.digest == other.digest
+
+
+@dataclass
+class Sketch:
+    """A period as it goes, thinned to every `stride`th dataset so that it stays bounded."""
+
+    datasets: int = 0
+    stride: int = 1
+    sizes: "array[int]" = field(default_factory=lambda: array("q"))
+    buyers: bytearray = field(default_factory=bytearray)
+    values: bytearray = field(default_factory=bytearray)
+
+    def add(self, buyers: Ints, values: Ints) -> None:
+        if self.datasets % self.stride == 0:
+            some = np.flatnonzero(values)[: MAX_VALUES // 2]
+            self.sizes.append(len(some))
+            self.buyers += buyers[some].astype(np.int32).data
+            self.values += values[some].data
+            while len(self.values) // 8 + len(self.sizes) > MAX_VALUES:
+                self.thin()
+        self.datasets += 1
+
+    def thin(self) -> None:
+        whole = self.history()
+        kept = (np.arange(len(self.sizes)) % 2 == 0).repeat(self.sizes)
+        self.buyers, self.values = bytearray(whole.buyers[kept].data), bytearray(whole.values[kept].data)
+        self.sizes, self.stride = self.sizes[::2], 2 * self.stride
+
+    def history(self, names: list[str] | None = None) -> History:
+        starts = np.append(0, np.array(self.sizes, np.int64).cumsum())
+        columns = np.frombuffer(self.buyers, np.int32).copy(), np.frombuffer(self.values, np.int64).copy()
+        return History(self.datasets, starts, *columns, names)

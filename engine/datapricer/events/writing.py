@@ -1,0 +1,45 @@
+"""A run's answers as lines of JSON, the same as `to_json` would give one by one."""
+
+from functools import lru_cache
+from itertools import count
+
+import numpy as np
+import orjson
+
+from ..kernel import printing
+from ..kernel.compiler import Bytes, Ints
+from .answers import REASONS, closing
+from .runs import Run
+
+_DECISION = (
+    '{"type":"price","market":"%s","id":%c,"seq":%c,"price":%c,"revenue":%c,"buyers":%c,'
+    '"total_revenue":%c,"reason":"%s","policy":"%s"}\n'
+)
+_APPLIED = '{"type":"applied","market":"%s","id":%%s,"seq":%%d,"event":"%s"}'
+
+_BYTE = np.dtype(np.uint8)
+
+
+@lru_cache(1024)
+def _templates(market: str, policy: str) -> Bytes:
+    lines = [(_DECISION % (market, *printing.FIGURES, reason, policy)).encode() for reason in REASONS]
+    return np.array(lines).view(_BYTE).reshape(len(lines), -1)
+
+
+def _with_metas(texts: list[bytes], run: Run) -> list[bytes]:
+    if run.metas.count(None) == len(texts):
+        return texts
+    return [text[:-1] + closing(meta) for text, meta in zip(texts, run.metas, strict=True)]
+
+
+def write_decisions(run: Run, sales: Ints, policy: str, seq: int, total_micros: int) -> list[bytes]:
+    """The seq and the total are those before the run."""
+    templates, ids = _templates(run.market, policy), np.frombuffer(orjson.dumps(run.ids), _BYTE)
+    out = np.empty(len(run.ids) * (templates.size // len(REASONS) + printing.FIGURES_BYTES) + len(ids), _BYTE)
+    end = printing.fill(templates, ids, sales, seq, *divmod(total_micros, printing.SPLIT), out)
+    return _with_metas(out[: end - 1].tobytes().split(b"\n"), run)
+
+
+def write_applied(run: Run, seq: int) -> list[bytes]:
+    template = (_APPLIED % (run.market, run.type)).encode()
+    return _with_metas(list(map(template.__mod__, zip(map(orjson.dumps, run.ids), count(seq + 1)))), run)

@@ -1,0 +1,85 @@
+"""An answer does not depend on how events are batched."""
+
+import asyncio
+import json
+import random
+from itertools import pairwise
+
+import pytest
+
+from datapricer import Engine, Message, StateReader
+from datapricer.engine import exchange
+from datapricer.events import POLICY_NAMES, Answers, parsing
+from datapricer.ledger import windows
+from odd_logs import odd_log
+
+every_policy = pytest.mark.parametrize("policy", [None, *POLICY_NAMES])
+
+
+def pieces(rng, items):
+    cuts = sorted(rng.choices(range(len(items)), k=rng.choice([0, 3, 30])))
+    return [items[start:stop] for start, stop in pairwise([0, *cuts, len(items)])]
+
+
+def stored(state):
+    with StateReader(state) as reader:
+        assert list(reader.verify()) == []
+        return list(reader.events()), list(reader.answers())
+
+
+async def one_at_a_time(engine, messages, **options):
+    return [(await engine.deliver([message], **options))[0] for message in messages]
+
+
+@every_policy
+@pytest.mark.parametrize("seed", range(3))
+async def test_a_log_gets_the_same_answers_however_it_is_cut(policy, seed, monkeypatch):
+    rng = random.Random(f"{policy} {seed}")
+    messages = [Message(line, rng.choice([None] * 30 + ["eu"])) for line in odd_log(rng, 500)]
+    async with Engine(policy=policy) as engine:
+        expected = await one_at_a_time(engine, messages)
+    assert {a.type for group in expected for a in group} == {"price", "applied", "rejected"}
+    for window_bytes, rows in ((2**17, 4096), (900, 4096), (2**17, 7)):
+        monkeypatch.setattr(windows, "WINDOW_BYTES", window_bytes)
+        monkeypatch.setattr(parsing, "_MOST_ROWS", rows)
+        async with Engine(policy=policy) as together, Engine(policy=policy) as as_text:
+            groups = await asyncio.gather(*map(together.deliver, pieces(rng, messages)))
+            texts = Answers()
+            for piece in pieces(rng, messages):
+                texts.extend(await exchange(as_text, *zip(*piece, strict=True)))
+        assert [group for piece in groups for group in piece] == expected
+        assert texts == Answers.of(expected)
+
+
+@pytest.mark.parametrize("seed", range(3))
+async def test_the_state_and_a_second_delivery_are_the_same_too(seed, tmp_path):
+    rng = random.Random(seed)
+    messages = [Message(line, None, str(number)) for number, line in enumerate(odd_log(rng, 200))]
+    async with Engine(tmp_path / "single.db", tick=0.01) as engine:
+        expected = await one_at_a_time(engine, messages * 2, source="log")
+    answers = []
+    for piece in pieces(rng, messages * 2):
+        async with Engine(tmp_path / "cut.db", tick=0.01) as engine:
+            answers += await engine.deliver(piece, source="log")
+    assert answers == expected
+    assert stored(tmp_path / "cut.db") == stored(tmp_path / "single.db")
+
+
+@pytest.mark.parametrize("odd", [{"values": {"nobody": 1}}, {"values": {"a": -1}}, {"id": 0, "min_price": 1}])
+async def test_strict_stops_in_the_middle_of_a_run_and_of_a_message(engine, odd):
+    await engine.add_buyer("a", 100)
+    datasets = [{"id": id, "values": {"a": 1}} for id in range(12)]
+    datasets[6] |= odd
+    messages = [Message(json.dumps(datasets[start : start + 4])) for start in (0, 4, 8)]
+    groups = await engine.deliver(messages, strict=True)
+    assert [[answer.type for answer in group] for group in groups] == [
+        ["price"] * 4,
+        ["price", "price", "rejected"],
+    ]
+    assert (await engine.totals()).datasets == 6
+
+
+async def test_a_run_of_buyers_is_taken_up_to_the_limit_of_the_budgets(engine):
+    budgets = [10**12] * 8 + [10**12 - 1, 2, 1]
+    answers = await engine.submit_many({"type": "buyer", "id": i, "budget": b} for i, b in enumerate(budgets))
+    assert [answer.type for answer in answers] == ["applied"] * 9 + ["rejected", "applied"]

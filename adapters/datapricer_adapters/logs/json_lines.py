@@ -11,8 +11,11 @@ def read_json_lines(blocks: Iterator[bytes]) -> Iterator[Chunk]:
     number = 1
     try:
         for lines in split_lines(blocks):
-            kept = [i for i, line in enumerate(lines) if line is None or (line and not line.isspace())]
-            yield Chunk([number + i for i in kept], [lines[i] or TOO_LARGE for i in kept])
+            chunk = Chunk(list(range(number, number + len(lines))), lines)  # type: ignore[arg-type]
+            if not all(lines) or any(map(bytes.isspace, lines)):  # type: ignore[arg-type]
+                kept = [i for i, line in enumerate(lines) if line is None or line.strip()]
+                chunk = Chunk([number + i for i in kept], [lines[i] or TOO_LARGE for i in kept])
+            yield chunk
             number += len(lines)
     except TornLog as error:
         yield Chunk([number], [malformed(str(error))])

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from datapricer import MAX_EVENT_BYTES, Rejection, json_schema
 
-CHUNK_BYTES = 2**18
+CHUNK_BYTES = 2**20
 
 TOO_LARGE = Rejection("default", None, "too_large", f"an event may be at most {MAX_EVENT_BYTES >> 20} MiB")
 

@@ -5,6 +5,7 @@ from contextlib import ExitStack, closing
 from dataclasses import KW_ONLY, dataclass
 from decimal import Decimal
 from itertools import chain, islice
+from typing import Any
 
 from datapricer import Rejection, read_answer
 from datapricer.events import Answers
@@ -72,9 +73,10 @@ class Run:
         events = chunk.events
         if self.strict:
             events = events[: next((i + 1 for i, e in enumerate(events) if isinstance(e, Rejection)), None)]
-        messages = [event for event in events if isinstance(event, bytes)]
+        plain = set(map(type, events)) == {bytes}
+        messages: list[Any] = events if plain else [event for event in events if isinstance(event, bytes)]
         delivered = await self.pricer.answer(messages, strict=self.strict)
-        if len(messages) == len(events) and "rejected" not in delivered.outcomes:
+        if plain and "rejected" not in delivered.outcomes:
             return delivered, []
         # The reader's own rejections go in their places among the engine's answers.
         spans, answers, problems = iter(delivered.spans()), Answers(), []

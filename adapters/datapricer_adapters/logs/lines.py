@@ -13,7 +13,9 @@ def split_lines(blocks: Iterator[bytes]) -> Iterator[list[bytes | None]]:
         if not block:
             continue
         block, after_return = block.removeprefix(b"\n") if after_return else block, block.endswith(b"\r")
-        *lines, rest = (block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block).split(b"\n")
+        *lines, rest = (
+            block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
+        ).split(b"\n")
         if lines:
             first = b"".join([*pieces, lines[0]]) if size + len(lines[0]) <= MAX_EVENT_BYTES else None
             pieces, size = [], 0

@@ -101,21 +101,30 @@ Answer: TypeAlias = Decision | Applied | Rejection
 
 _EXACT = json.JSONDecoder(parse_float=Decimal)
 _KINDS: dict[str, type[Answer]] = {"price": Decision, "applied": Applied, "rejected": Rejection}
+_DEFAULTS = {"meta": None, "duplicate": False}
 
 
 def read_answer(data: bytes) -> Answer:
     """The inverse of `to_json`, with exact amounts. Raises ValueError if it is no answer."""
     try:
-        given = _EXACT.decode(data.decode())
-        kind = _KINDS[given["type"]]
-        # A later release's answers may have more fields.
-        fields = {name: given[name] for name in kind.__dataclass_fields__ if name in given}
-        if "meta" in fields:
-            fields["meta"] = json.loads(data)["meta"]  # its numbers are the sender's floats, not money
-        for name in ("price", "revenue", "total_revenue") if kind is Decision else ():
-            fields[name] = None if name == "price" and fields[name] is None else Decimal(fields[name])
-        if type(fields["market"]) is type(fields["id"] or "") is str and type(fields.get("seq", 0)) is int:
-            return kind(**fields)
+        text = data.decode().strip(" \t\r\n")
+        given, end = _EXACT.raw_decode(text)
+        kind, given = _KINDS[given["type"]], _DEFAULTS | given
+        if given["meta"] is not None:
+            given["meta"] = json.loads(data)["meta"]  # its numbers are the sender's floats, not money
+        if kind is Decision:
+            given["price"] = None if given["price"] is None else Decimal(given["price"])
+            given["revenue"], given["total_revenue"] = (
+                Decimal(given["revenue"]),
+                Decimal(given["total_revenue"]),
+            )
+        if given.keys() != kind.__dataclass_fields__.keys():  # a later release's may have more
+            given = {name: given[name] for name in kind.__dataclass_fields__}
+        named = type(given["market"]) is type(given["id"] or "") is str
+        if named and type(given.get("seq", 0)) is int and end == len(text):
+            answer = object.__new__(kind)  # a frozen class's `__init__` would take as long as all the rest
+            object.__setattr__(answer, "__dict__", given)
+            return answer
     except (LookupError, TypeError, ArithmeticError, RecursionError):
         pass
     raise ValueError("not an answer")
@@ -164,4 +173,6 @@ class Answers:
 
     def groups(self) -> list[list[Answer]]:
         answers = list(map(read_answer, self.texts))
+        if self.counts.count(1) == len(self.counts):
+            return list(map(list, zip(answers)))
         return [answers[start:stop] for start, stop in self.spans()]

@@ -9,7 +9,7 @@ import numpy as np
 
 from .errors import Rejected, quoted
 from .history import History, Sketch
-from .limits import DEFAULT_MARKET, MARKET_PATTERN, MAX_ID_CHARS, MAX_NESTING
+from .limits import DEFAULT_MARKET, MARKET_PATTERN, MAX_AMOUNT_MICROS, MAX_ID_CHARS, MAX_NESTING
 from .messages import TOO_DEEP
 from .money import to_float, to_micros
 from .registry import POLICY_NAMES
@@ -92,6 +92,15 @@ def valuation(fields: Fields) -> tuple[Fields, Factors | None]:
         raise Rejected("invalid", "a dataset takes values or topics, not both")
     required(fields.get("records"), "records")
     return {}, factors(topics, "topics")
+
+
+def limits(fields: Fields) -> tuple[int, int]:
+    floor, cap = fields.get("min_price"), fields.get("max_price")
+    floor = 0 if floor is None else to_micros(floor, "min_price")
+    cap = MAX_AMOUNT_MICROS if cap is None else to_micros(cap, "max_price")
+    if floor > cap:
+        raise Rejected("invalid", "min_price: is above max_price")
+    return floor, cap
 
 
 def history(given: Any) -> History:

@@ -6,10 +6,14 @@ A column is passed whole if a quick test shows that nothing in it needs a second
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import accumulate, chain, groupby
 from typing import Any, TypeAlias
 
+import numpy as np
+
+from ..kernel.selling import BY_TOPIC, CAP, FLOOR, SIZE
 from . import fields
 from .answers import Rejection
 from .errors import Rejected, quoted
@@ -23,11 +27,7 @@ from .values import values_to_micros
 Ignore: TypeAlias = Callable[[str, str, str], None]  # hears of an unknown field: its name, the type, the id
 
 _MOST_ROWS = 4096  # in one call into C, which keeps other threads waiting
-
-
-def _check_limits(floor: int, cap: int) -> None:
-    if floor > cap:
-        raise Rejected("invalid", "min_price: is above max_price")
+_UNSOLD = np.array([[0, 0, MAX_AMOUNT_MICROS, 0, 0, 0, 0]], np.int64)
 
 
 def _datasets(head: Head, table: Table) -> Datasets:
@@ -35,20 +35,23 @@ def _datasets(head: Head, table: Table) -> Datasets:
     if "topics" in table.names or set(map(type, listings)) != {dict}:
         valuations = table.each(fields.valuation, table.rows, otherwise=({}, None))
         listings, topics = map(list, zip(*valuations, strict=True))
-    starts = list(accumulate(map(len, listings), initial=0))
-    try:
-        micros = values_to_micros(listings, starts[-1])
-    except Rejected:
-        table.each(lambda listed: values_to_micros([listed], len(listed)), listings)
-        listings = table.each(dict, listings, otherwise={})
-        starts = list(accumulate(map(len, listings), initial=0))
-        micros = values_to_micros(listings, starts[-1])
-    floors = table.optional("min_price", to_micros, 0)
-    caps = table.optional("max_price", to_micros, MAX_AMOUNT_MICROS)
-    if "max_price" in table.names:
-        table.each(_check_limits, floors, caps)
+    while True:
+        sizes = list(map(len, listings))
+        starts = [0, *accumulate(sizes)]
+        try:
+            micros = values_to_micros(listings, starts[-1])
+            break
+        except Rejected:  # find whose fault it is, and go on without those
+            table.each(lambda listed: values_to_micros([listed], len(listed)), listings)
+            listings = table.each(dict, listings, otherwise={})
+    if "topics" in table.names:
+        sizes = [size if own is None else BY_TOPIC for size, own in zip(sizes, topics, strict=True)]
+    sales = _UNSOLD.repeat(len(sizes), 0)
+    sales[:, SIZE] = sizes
+    if "min_price" in table.names or "max_price" in table.names:
+        sales[:, FLOOR : CAP + 1] = table.each(fields.limits, table.rows, otherwise=(0, 0))
     records: list[float | None] = table.optional("records", to_float, None)
-    return Datasets(*head, listings, starts, micros, records, topics, floors, caps)
+    return Datasets(*head, listings, starts, micros, records, topics, sales, max(sizes))
 
 
 def _all_positive(interests: list[Any]) -> bool:
@@ -98,14 +101,9 @@ def _type(kind: Any) -> str:
 def _alike(table: Table, check: Callable[..., str], *columns: Sequence[Any]) -> list[str]:
     """As `Table.each`, but one check will do if the rows are all the same and sound."""
     count = len(table.rows)
-    for column in columns:
-        if column.count(column[0]) != count:
-            break
-    else:
-        try:
-            return [check(*next(zip(*columns, strict=True)))] * count
-        except (Rejected, RecursionError):
-            pass
+    if count > 1 and all(column.count(column[0]) == count for column in columns):
+        with suppress(Rejected, RecursionError):
+            return [check(*(column[0] for column in columns))] * count
     return table.each(check, *columns, otherwise="")
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 from ..kernel.compiler import Ints
+from ..kernel.selling import CAP, FLOOR
 from .history import History
 
 Fields: TypeAlias = dict[str, Any]
@@ -67,8 +68,8 @@ class Datasets(Run):
     micros: Ints
     records: list[float | None]
     topics: list[Factors | None]  # None where the values are listed
-    floors: list[int]
-    caps: list[int]
+    sales: Ints  # as in `kernel.selling`; a market fills in the rest
+    widest: int  # no size in `sales` is larger
     priced_with: Terms = NO_TERMS
 
     def part(self, start: int, stop: int) -> "Datasets":
@@ -80,7 +81,11 @@ class Datasets(Run):
             self.records[own],
             self.topics[own],
         )
-        return Datasets(*self._head(start, stop), *values, self.floors[own], self.caps[own], self.priced_with)
+        return Datasets(*self._head(start, stop), *values, self.sales[own], self.widest, self.priced_with)
+
+    def limits(self, index: int) -> tuple[int, int]:
+        """The floor and the cap."""
+        return self.sales.item(index, FLOOR), self.sales.item(index, CAP)
 
     def values(self, index: int) -> Ints:
         return self.micros[self.starts[index] : self.starts[index + 1]]
@@ -88,7 +93,7 @@ class Datasets(Run):
     def content(self) -> object:
         listed = zip(self.listings[0], self.values(0).tolist(), strict=True)
         positive = {buyer: value for buyer, value in listed if value}
-        return positive, self.records, self.topics, self.floors, self.caps
+        return positive, self.records, self.topics, self.limits(0)
 
 
 @dataclass(slots=True, eq=False)

@@ -1,7 +1,8 @@
 """Datasets' `values` as one array of micros, without a Python loop over the buyers."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from itertools import chain, islice
 from typing import Any
 
@@ -29,6 +30,12 @@ def round_into(amounts: Floats, micros: Ints) -> int:
     return doubts
 
 
+@lru_cache(1024)
+def packer(count: int, code: str) -> Callable[..., bytes]:
+    """The fastest way from Python's numbers to an array."""
+    return struct.Struct(f"{count}{code}").pack
+
+
 def round_floats(amounts: Floats) -> Ints:
     """-1 stands where only `to_micros` can tell."""
     micros = np.empty(len(amounts), _INT64)
@@ -44,7 +51,7 @@ def values_to_micros(listings: Sequence[dict[str, Any]], count: int) -> Ints:
         own = micros if count <= SLICE else micros[start : start + SLICE]
         try:
             # Of JSON's values, struct takes only numbers, and true and false as 1 and 0.
-            doubts = round_into(np.frombuffer(struct.Struct(f"{len(some)}d").pack(*some)), own)
+            doubts = round_into(np.frombuffer(packer(len(some), "d")(*some)), own)
         except (struct.error, OverflowError):
             doubts, own[:] = _UNSURE, -1
         if doubts & _MAYBE_BOOLEAN and bool in set(map(type, some)):

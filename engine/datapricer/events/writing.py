@@ -7,9 +7,9 @@ import numpy as np
 import orjson
 
 from ..kernel import printing
-from ..kernel.compiler import Bytes, Ints
+from ..kernel.compiler import Bytes
 from .answers import REASONS, closing
-from .runs import Run
+from .runs import Datasets, Run
 
 _DECISION = (
     '{"type":"price","market":"%s","id":%c,"seq":%c,"price":%c,"revenue":%c,"buyers":%c,'
@@ -32,11 +32,11 @@ def _with_metas(texts: list[bytes], run: Run) -> list[bytes]:
     return [text[:-1] + closing(meta) for text, meta in zip(texts, run.metas, strict=True)]
 
 
-def write_decisions(run: Run, sales: Ints, policy: str, seq: int, total_micros: int) -> list[bytes]:
+def write_decisions(run: Datasets, policy: str, seq: int, total_micros: int) -> list[bytes]:
     """The seq and the total are those before the run."""
     templates, ids = _templates(run.market, policy), np.frombuffer(orjson.dumps(run.ids), _BYTE)
-    out = np.empty(len(run.ids) * (templates.size // len(REASONS) + printing.FIGURES_BYTES) + len(ids), _BYTE)
-    end = printing.fill(templates, ids, sales, seq, *divmod(total_micros, printing.SPLIT), out)
+    out = np.empty(len(run.ids) * (templates.shape[1] + printing.FIGURES_BYTES) + len(ids), _BYTE)
+    end = printing.fill(templates, ids, run.sales, seq, *divmod(total_micros, printing.SPLIT), out)
     return _with_metas(out[: end - 1].tobytes().split(b"\n"), run)
 
 

@@ -8,6 +8,7 @@ import ctypes
 import os
 import struct
 import sys
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -16,6 +17,7 @@ Identity: TypeAlias = tuple[int, int]  # device and inode
 _statx = getattr(ctypes.PyDLL(None), "statx", None) if sys.platform == "linux" else None
 _HERE, _TIME, _INODE_AND_SIZE = -100, 0x40, 0x300  # AT_FDCWD, and what statx is asked for
 _REPLY = struct.Struct("=I28xQQ64xqI12xII112x")  # what is given; inode, size; time; device
+_Reply = ctypes.c_char * _REPLY.size
 
 
 class Mark(NamedTuple):
@@ -24,13 +26,17 @@ class Mark(NamedTuple):
     written_ns: int  # 0 for a side file
 
 
+@lru_cache(256)
+def _name(path: Path, suffix: str) -> bytes:
+    return os.fsencode(f"{path}{suffix}")
+
+
 def mark(path: Path, suffix: str = "") -> Mark | None:
-    name, wanted = f"{path}{suffix}", _INODE_AND_SIZE | (0 if suffix else _TIME)
-    reply = ctypes.create_string_buffer(_REPLY.size)
-    if _statx and not _statx(_HERE, os.fsencode(name), 0, wanted, reply):
-        given, inode, size_bytes, seconds, ns, *device = _REPLY.unpack(reply)
+    name, wanted, reply = _name(path, suffix), _INODE_AND_SIZE | (0 if suffix else _TIME), _Reply()
+    if _statx and not _statx(_HERE, name, 0, wanted, reply):
+        given, inode, size_bytes, seconds, ns, major, minor = _REPLY.unpack(reply)
         if given & wanted == wanted:
-            return Mark((os.makedev(*device), inode), size_bytes, 0 if suffix else seconds * 10**9 + ns)
+            return Mark((os.makedev(major, minor), inode), size_bytes, 0 if suffix else seconds * 10**9 + ns)
     try:
         status = os.stat(name)
     except FileNotFoundError:

@@ -1,12 +1,14 @@
 """A journal that lasts as long as the process."""
 
+import io
 import threading
 import weakref
 from array import array
+from collections import defaultdict
 from collections.abc import Collection
 from contextlib import suppress
 from itertools import accumulate, islice
-from tempfile import SpooledTemporaryFile, gettempdir
+from tempfile import TemporaryFile, gettempdir
 from typing import IO
 
 import orjson
@@ -14,7 +16,7 @@ import orjson
 from ..events.errors import StateError
 from . import PAGE_ENTRIES, Commit, Entry, Names, Receipt, Snapshot, page_of
 
-_SPILL_BYTES = 16 * 2**20
+_SPILL_BYTES = 2**20
 
 
 def _discard(file: IO[bytes]) -> None:
@@ -32,12 +34,12 @@ class MemoryJournal:
     durable = False
 
     def __init__(self, *, spill: bool = False) -> None:
-        self._buffer = SpooledTemporaryFile(_SPILL_BYTES if spill else 0)  # noqa: SIM115
-        weakref.finalize(self, _discard, self._buffer)
+        self._buffer: IO[bytes] = io.BytesIO()
+        self._spill = spill
         self._lock = threading.Lock()  # readers share this object
         self._offsets = array("q", [0])  # but for the line break after each answer and each event
-        self._by_name: dict[tuple[str, str], dict[str, int]] = {}
-        self._by_seq: dict[str, array[int]] = {}
+        self._by_name: dict[tuple[str, str], dict[str, int]] = defaultdict(dict)
+        self._by_seq: dict[str, array[int]] = defaultdict(lambda: array("q"))
         self._snapshots: dict[str, dict[int, bytes]] = {}
         self._rejections: dict[Receipt, bytes] = {}
         self._source: str | None = None
@@ -60,8 +62,11 @@ class MemoryJournal:
         )
 
     def find(self, names: Names) -> list[Entry]:
-        held = [(self._by_name[kind], ids) for kind, ids in names.items() if kind in self._by_name]
-        return [self._read(known[id]) for known, ids in held for id in filter(known.__contains__, ids)]
+        found: list[Entry] = []
+        for kind, ids in names.items():
+            if (known := self._by_name.get(kind)) and not known.keys().isdisjoint(ids):
+                found += [self._read(known[id]) for id in ids if id in known]
+        return found
 
     def after(self, position: int) -> list[Entry]:
         return page_of(map(self._read, range(position, min(position + PAGE_ENTRIES, self.position()))))
@@ -83,27 +88,36 @@ class MemoryJournal:
     def rejections(self, receipts: Collection[Receipt]) -> dict[Receipt, bytes]:
         return {receipt: self._rejections[receipt] for receipt in receipts if receipt in self._rejections}
 
+    def _write(self, at: int, data: bytes) -> None:
+        try:
+            if self._spill and at + len(data) > _SPILL_BYTES:
+                file = TemporaryFile()  # noqa: SIM115
+                weakref.finalize(self, _discard, file)
+                self._buffer.seek(0)
+                file.write(self._buffer.read(at))
+                file.flush()
+                self._buffer, self._spill = file, False
+            self._buffer.seek(at)
+            self._buffer.write(data)
+            self._buffer.flush()
+        except OSError as error:
+            raise StateError(f"cannot write a temporary file in {gettempdir()}: {error.strerror}") from error
+
     def commit(self, changes: Commit) -> None:
-        texts = [b""] * (2 * sum([len(run.ids) for run in changes.runs]) + 1)
-        at = 0
+        texts: list[bytes] = []
         for run in changes.runs:
-            stop = at + 2 * len(run.ids)
-            texts[at:stop:2], texts[at + 1 : stop : 2], at = run.answers, run.events, stop
+            at = len(texts)
+            texts += run.answers * 2
+            texts[at::2], texts[at + 1 :: 2] = run.answers, run.events
+        texts.append(b"")
         with self._lock:
-            end, first = self._offsets[-1], self.position()
-            try:
-                self._buffer.seek(end + 2 * first)
-                self._buffer.write(b"\n".join(texts))
-                self._buffer.flush()
-            except OSError as error:
-                raise StateError(
-                    f"cannot write a temporary file in {gettempdir()}: {error.strerror}"
-                ) from error
-            self._offsets.fromlist(list(islice(accumulate(map(len, texts), initial=end), 2, None, 2)))
-            for run in changes.runs:
-                positions = list(range(first, first := first + len(run.ids)))
-                self._by_name.setdefault(run[:2], {}).update(zip(run.ids, positions, strict=True))
-                self._by_seq.setdefault(run.market, array("q")).fromlist(positions)
+            end, first = self._offsets[-1], len(self._offsets) - 1
+            self._write(end + 2 * first, b"\n".join(texts))
+            self._offsets.extend(islice(accumulate(map(len, texts), initial=end), 2, None, 2))
+            for market, kind, ids, *_ in changes.runs:
+                positions = list(range(first, first := first + len(ids)))
+                self._by_name[market, kind].update(zip(ids, positions, strict=False))
+                self._by_seq[market].fromlist(positions)
             for market, seq in changes.dropped_snapshots:
                 del self._snapshots[market][seq]
             for market, seq, data in changes.snapshots:

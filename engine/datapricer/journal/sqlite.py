@@ -11,13 +11,13 @@ import weakref
 from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import closing, suppress
 from functools import lru_cache
-from itertools import chain
+from itertools import chain, count, repeat
 from pathlib import Path
 from typing import Any, TypeVar
 from zlib import crc32
 
 from ..events.errors import StateError, damaged
-from . import PAGE_ENTRIES, Commit, Entry, Names, Receipt, Snapshot, page_of, statefile
+from . import PAGE_ENTRIES, Commit, Entries, Entry, Names, Receipt, Snapshot, page_of, statefile
 from .locks import Hold
 from .marks import Mark, marks
 
@@ -67,8 +67,15 @@ def _statements(
     return [(_with_values(template, len(part), columns), list(chain.from_iterable(part))) for part in parts]
 
 
+def _entry_rows(run: Entries) -> Iterable[tuple[object, ...]]:
+    # The driver looks for an adapter for each `bytes` that it binds, but not for a bytearray.
+    texts = map(bytearray, run.events), map(bytearray, run.answers)
+    checksums = map(crc32, run.events, map(crc32, run.answers))
+    return zip(repeat(run.market), repeat(run.type), run.ids, count(run.first_seq), *texts, checksums)
+
+
 def _writes(changes: Commit, most_parameters: int) -> list[tuple[str, Sequence[object]]]:
-    rows = [(*entry, crc32(entry.event, crc32(entry.answer))) for run in changes.runs for entry in run.rows()]
+    rows = list(chain.from_iterable(map(_entry_rows, changes.runs)))
     writes: list[tuple[str, Sequence[object]]] = [*_statements(_INSERT, rows, most_parameters)]
     for dropped in changes.dropped_snapshots:
         writes.append(("DELETE FROM snapshots WHERE market = ? AND seq = ?", dropped))
@@ -182,7 +189,7 @@ class SqliteJournal:
         return position or 0
 
     def find(self, names: Names) -> list[Entry]:
-        rows = [(*kind, id) for kind, ids in names.items() for id in set(ids)]
+        rows = [(market, kind, id) for (market, kind), ids in names.items() for id in dict.fromkeys(ids)]
         statements = _statements(_FIND, rows, self._most_parameters)
         return [self._entry(row) for statement in statements for row in self._rows(*statement)]
 

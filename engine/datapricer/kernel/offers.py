@@ -9,7 +9,7 @@ import numpy as np
 from numba import carray
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from .compiler import Flags, Floats, Ints, Shorts, compiled, helper
+from .compiler import FIXED, Flags, Floats, Ints, Shorts, compiled, helper
 from .intrinsics import LANES, acquire_gil, count_ones, mark_range, pointer, release_gil
 
 _FEW = 256
@@ -64,7 +64,7 @@ def _admit(table: Ints, count: int, floor: int, cap: int, tick: int) -> int:
     return count - dropped
 
 
-@compiled("int64(int64[:, ::1], int64[::1], int64[::1], int64[::1], boolean[::1], int64, int64, int64)")
+@compiled(f"int64(int64[:, ::1], {FIXED}, int64[::1], int64[::1], boolean[::1], int64, int64, int64)")
 def offer_listed(
     table: Ints, rows: Ints, values: Ints, residuals: Ints, active: Flags, floor: int, cap: int, tick: int
 ) -> int:

@@ -52,11 +52,11 @@ def fill(templates: Bytes, ids: Bytes, sales: Ints, seq: int, high: int, low: in
     `ids` is a JSON array of strings. The seq and the total are those before the first sale.
     """
     at, read = 0, 1
-    for j in range(sales.shape[1]):
-        low += sales[REVENUE, j] % SPLIT
-        high, low = high + sales[REVENUE, j] // SPLIT + low // SPLIT, low % SPLIT
+    for j in range(len(sales)):
+        low += sales[j, REVENUE] % SPLIT
+        high, low = high + sales[j, REVENUE] // SPLIT + low // SPLIT, low % SPLIT
         for place in range(templates.shape[1]):
-            byte = templates[_u(sales[REASON, j]), _u(place)]
+            byte = templates[_u(sales[j, REASON]), _u(place)]
             if byte > _TOTAL:
                 out[_u(at)] = byte
                 at += 1
@@ -70,12 +70,12 @@ def fill(templates: Bytes, ids: Bytes, sales: Ints, seq: int, high: int, low: in
                     out[_u(at + i)] = ids[_u(read + i)]
                 at, read = at + end + 1 - read, end + 2
             elif byte in (_SEQ, _BUYERS):
-                at = _digits(out, at, seq + j + 1 if byte == _SEQ else sales[PAYERS, j], 1)
-            elif byte == _PRICE and not sales[PRICE, j]:
+                at = _digits(out, at, seq + j + 1 if byte == _SEQ else sales[j, PAYERS], 1)
+            elif byte == _PRICE and not sales[j, PRICE]:
                 for letter in _NULL:
                     out[_u(at)] = letter
                     at += 1
             else:
-                micros = low if byte == _TOTAL else sales[PRICE if byte == _PRICE else REVENUE, j]
+                micros = low if byte == _TOTAL else sales[j, PRICE if byte == _PRICE else REVENUE]
                 at = _amount(out, at, high * (byte == _TOTAL), micros)
     return at

@@ -1,18 +1,17 @@
 """A run of datasets priced and paid for in one call, as far as each has few buyers."""
 
-from collections.abc import Callable, Sequence
-from struct import Struct
+from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
 from numba import carray
 
-from .compiler import Compiled, Flags, Ints, compiled, helper
+from .compiler import FIXED, Compiled, Flags, Ints, compiled, helper
 from .intrinsics import call, pointer
 from .offers import offer_listed, settle
 from .search import FEW_BUYERS, best_of_few
 
-# The rows of a table of sales, which has a column for each dataset. A size is how many values it lists.
+# The columns of a table of sales, which has a row for each dataset. A size is how many values it lists.
 SIZE, FLOOR, CAP, PRICE, REVENUE, PAYERS, REASON = range(7)
 BY_TOPIC = 2**62  # in place of a size
 PRICED, BUDGETS_EXHAUSTED, NO_DEMAND = range(3)
@@ -20,13 +19,6 @@ PRICED, BUDGETS_EXHAUSTED, NO_DEMAND = range(3)
 _SAFE_SUM = 2**63 // FEW_BUYERS
 
 Rule: TypeAlias = Compiled[[int, int, int, int, int, int], int]
-
-
-def table(sizes: list[int], floors: list[int], caps: list[int], prices: Sequence[int] | None) -> Ints:
-    """Sales that have yet to be made."""
-    given = *sizes, *floors, *caps, *(prices or ())
-    buffer = bytearray(Struct(f"{len(given)}q{8 * (7 * len(sizes) - len(given))}x").pack(*given))
-    return np.ndarray((7, len(sizes)), np.int64, buffer)
 
 
 def rule(function: Callable[[int, int, int, int, int, int], int]) -> Rule:
@@ -41,13 +33,14 @@ def ints(address: int, count: int) -> Ints:
 
 
 @compiled(
-    "int64(int64, int64[:, ::1], int64, int64, int64[::1], int64[::1], int64,"
+    f"int64(int64, int64[:, ::1], int64, int64, int64, {FIXED}, int64[::1], int64,"
     " int64[::1], int64[::1], boolean[::1], int64[:, ::1])"
 )
 def sell_few(
     rule_address: int,
     sales: Ints,
     first: int,
+    offset: int,
     slot: int,
     rows: Ints,
     values: Ints,
@@ -57,15 +50,15 @@ def sell_few(
     active: Flags,
     scratch: Ints,
 ) -> int:
-    """Fill in `sales` from the dataset `first`, whose rows and values begin at `slot`. With no rule,
-    the prices are there already. Returns the first dataset that it must leave to its caller."""
-    for j in range(first, sales.shape[1]):
-        size, floor, price = sales[SIZE, j], sales[FLOOR, j], sales[PRICE, j]
+    """Fill in `sales` from the dataset `first`, whose values begin at `slot`; `rows` lacks the first
+    `offset`. With no rule, the prices are there already. Returns the first that it leaves to its caller."""
+    for j in range(first, len(sales)):
+        size, floor, price = sales[j, SIZE], sales[j, FLOOR], sales[j, PRICE]
         if size > FEW_BUYERS:
             return j
-        own_rows, own_values = rows[slot : slot + size], values[slot : slot + size]
+        own_rows, own_values = rows[slot - offset : slot - offset + size], values[slot : slot + size]
         count = offer_listed(
-            scratch, own_rows, own_values, residuals, active, max(floor, 1), sales[CAP, j], tick
+            scratch, own_rows, own_values, residuals, active, max(floor, 1), sales[j, CAP], tick
         )
         offered, bids, left = scratch[0][:count], scratch[1][:count], scratch[2][:count]
         money = highest = 0
@@ -79,10 +72,10 @@ def sell_few(
         elif rule_address and count:
             if highest >= _SAFE_SUM:
                 return j
-            price, sales[REASON, j] = best_of_few(bids, bids)[0], BUDGETS_EXHAUSTED
+            price, sales[j, REASON] = best_of_few(bids, bids)[0], BUDGETS_EXHAUSTED
         elif rule_address:
-            price, sales[REASON, j] = -(-floor // tick) * tick, NO_DEMAND
-        sales[PRICE, j] = price
-        sales[REVENUE, j], sales[PAYERS, j] = settle(offered, bids, left, price, residuals)
+            price, sales[j, REASON] = -(-floor // tick) * tick, NO_DEMAND
+        sales[j, PRICE] = price
+        sales[j, REVENUE], sales[j, PAYERS] = settle(offered, bids, left, price, residuals)
         slot += size
-    return int(sales.shape[1])
+    return len(sales)

@@ -20,16 +20,23 @@ class Checkpoints:
         self._earlier, self._latest = [0, 0, *seqs][-2:]
         self._durable = durable
 
-    def add_if_due(self, changes: Commit, *, closing: bool = False) -> None:
+    def _size_bytes(self) -> int:
         market = self._market
-        size_bytes = 55 * len(market.buyers) + 12 * market.buyers.interests.count + market.memory_bytes()
-        cost_us = 200 + size_bytes // 100
+        memories = sum(policy.size_bytes() for policy in market.policies.values())
+        return 55 * len(market.buyers) + 12 * market.buyers.interests.count + memories
+
+    def due(self, *, closing: bool = False) -> bool:
+        market = self._market
+        if not self._durable:
+            due = market.work_us >= _KEPT_GAP_US and market.work_us >= self._size_bytes()
+        else:
+            due = market.work_us >= (200 + self._size_bytes() // 100) * (1 if closing else _WORK_PER_COST)
+        return due and market.counters.seq != self._latest
+
+    def add(self, changes: Commit) -> None:
+        market, seq = self._market, self._market.counters.seq
         # Old snapshots may fill a megabyte for each second of pricing.
-        gap_us = max(_KEPT_GAP_US, size_bytes)
-        due_us = cost_us * (1 if closing else _WORK_PER_COST) if self._durable else gap_us
-        seq = market.counters.seq
-        if market.work_us < due_us or seq == self._latest:
-            return
+        gap_us = max(_KEPT_GAP_US, self._size_bytes())
         changes.snapshots.append(Snapshot(market.name, seq, snapshot.dump(market)))
         if (
             self._latest

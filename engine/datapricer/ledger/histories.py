@@ -14,8 +14,6 @@ from ..events.limits import MAX_EVENT_BYTES
 from ..events.messages import RawEvent, decode
 from ..events.runs import Datasets, Run
 from ..journal.memory import MemoryJournal
-from ..kernel import selling
-from ..kernel.compiler import Ints
 from ..kernel.offers import Workspace
 from ..market.market import Market
 from .jobs import Write
@@ -42,19 +40,19 @@ class _SketchingMarket(Market):
         self._by_row += map(self._number, run.ids if run.type == "buyer" else ())
         return answers
 
-    def _sell(self, run: Datasets, prices: tuple[int, ...] | None) -> Ints:
+    def _sell(self, run: Datasets, *, priced: bool) -> None:
         """Only take note of the values."""
         if self._ended:
             self._sketch, self._ended = Sketch(), False
         for index, listing in enumerate(run.listings):
             if run.topics[index] is None:  # by name, so that the earlier log need not register its buyers
                 buyers, values = list(map(self._number, listing)), run.values(index)
-                values = np.minimum(values, run.caps[index]) * (values >= run.floors[index])
+                floor, cap = run.limits(index)
+                values = np.minimum(values, cap) * (values >= floor)
             else:
                 rows, values, _ = self.offers(run, index, np.zeros(0, np.int64), 1)
                 buyers = [self._by_row[row] for row in rows.tolist()]
             self._sketch.add(np.array(buyers, np.int64), values)
-        return selling.table([0] * len(run.ids), run.floors, run.caps, None)
 
     def history(self) -> History:
         """Of the last period that had datasets, and small enough to be stored with an event."""

@@ -1,10 +1,10 @@
 """What the engine asks of its ledger: to write, or to call a function that reads."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import chain, groupby
 from typing import Any, TypeAlias
 
+from ..events.answers import Answers
 from ..events.messages import RawEvent, is_series
 
 _NESTED = frozenset({"history", "priced_with", "specversion"})
@@ -33,36 +33,17 @@ class Write:
     strict: bool = False  # stop at the first rejection
     single: bool = False  # refuse a message that is not exactly one event
     raw: bool = False
-    sizes: list[int] = field(default_factory=list)
+    sizes: Sequence[int] = ()
+    answers: Answers = field(default_factory=Answers)
 
     def __post_init__(self) -> None:
-        data = self.data
-        if data and not self.sizes:
-            self.sizes = list(
-                map(len if type(data[0]) is bytes and set(map(type, data)) == {bytes} else size_of, data)
-            )
-        self.markets = self.markets or [None] * len(data)
+        if not self.sizes:
+            plain = set(map(type, self.data)) == {bytes}
+            self.sizes = list(map(len if plain else size_of, self.data))
+        self.markets = self.markets or [None] * len(self.data)
 
 
 Job: TypeAlias = Write | Callable[[Any], Any]  # a read gets the ledger
-
-
-def _company(job: Job) -> object:
-    """Equal for jobs that can be done as one."""
-    alone = not isinstance(job, Write) or job.source is not None or job.strict or job.raw
-    return object() if alone else job.single  # type: ignore[union-attr]
-
-
-def merged(jobs: Sequence[Job]) -> Iterator[tuple[Job, list[Any]]]:
-    """Consecutive callers' writes as one, so that their events make runs. Each comes with its parts."""
-    for _, group in groupby(jobs, _company):
-        parts: list[Any] = list(group)
-        if len(parts) == 1:
-            yield parts[0], parts
-            continue
-        columns = zip(*((write.data, write.markets, write.sizes) for write in parts), strict=True)
-        data, markets, sizes = (list(chain.from_iterable(column)) for column in columns)
-        yield Write(data, markets, single=parts[0].single, sizes=sizes), parts
 
 
 def copied(event: RawEvent) -> RawEvent:

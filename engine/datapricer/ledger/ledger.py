@@ -10,9 +10,10 @@ is halved until the odd event stands alone, so an answer never depends on how ev
 import logging
 import math
 from collections import defaultdict, deque
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import suppress
 from itertools import repeat
+from types import GeneratorType
 from typing import Any, TypeAlias, TypeVar
 
 from ..events import limits
@@ -33,10 +34,10 @@ from ..market.views import Buyer, Quote, Totals
 from ..policies import POLICIES
 from . import recovery
 from .checkpoints import Checkpoints
-from .jobs import Job, Write, merged, size_of
+from .jobs import Job, Write, size_of
 from .overrides import Overrides
 from .receipts import Receipts
-from .windows import WINDOW_BYTES, Window, windows
+from .windows import WINDOW_BYTES, Window, tasks
 
 _MAX_WARNINGS = 1000
 _FEW_BUYERS = 10_000
@@ -101,10 +102,6 @@ class Ledger:
     def _adopt(self, market: Market, snapshot_seqs: list[int]) -> None:
         self._markets[market.name] = market
         self._checkpoints[market.name] = Checkpoints(market, snapshot_seqs, durable=self.journal.durable)
-        self._note_size(market)
-
-    def _note_size(self, market: Market) -> None:
-        self._slow = self._slow or len(market.buyers) > _FEW_BUYERS or market.memory_bytes() > 0
 
     def run(self, jobs: Sequence[Job]) -> list[Any]:
         results: list[Any] = []
@@ -114,7 +111,27 @@ class Ledger:
     def work(self, jobs: Sequence[Job], results: list[Any]) -> Steps[None]:
         """Do the jobs in order under one commit, and give each its result or its exception in `results`."""
         try:
-            yield from self._work(jobs, results)
+            if self._slow or self._stale:
+                yield math.inf
+            self._begin()
+            # Parsed some way ahead, so that the journal is asked once for many.
+            ahead: list[Any] = []
+            size_bytes = 0
+            for task in tasks(jobs):
+                ahead.append(task)
+                if type(task) is Window:
+                    yield task.size_bytes / _BYTES_A_US
+                    task.parse(self._ignore)
+                    if (size_bytes := size_bytes + task.size_bytes) >= WINDOW_BYTES // 2:
+                        yield from self._do(ahead, results)
+                        ahead, size_bytes = [], 0
+            yield from self._do(ahead, results)
+            for name, market in self._touched.items():
+                self._slow = self._slow or len(market.buyers.rows) > _FEW_BUYERS
+                if name in self._markets and self._checkpoints[name].due():
+                    yield math.inf
+                    self._checkpoints[name].add(self._changes)
+            self._commit()
             return
         except Exception as error:
             for name in self._touched:
@@ -128,30 +145,12 @@ class Ledger:
         again = iter(self.run(reading) if 0 < len(reading) < len(jobs) else [failure] * len(reading))
         results[:] = [failure if isinstance(job, Write) else next(again) for job in jobs]
 
-    def _work(self, jobs: Sequence[Job], results: list[Any]) -> Steps[None]:
-        if self._slow or self._stale:
-            yield math.inf
+    def _begin(self) -> None:
         if self._stale:
             self._recover()
             self._start_batch()
-        # Parsed some way ahead, so that the journal is asked once for many.
-        ahead: list[Any] = []
-        size_bytes = 0
-        for job, parts in merged(jobs):
-            if not isinstance(job, Write):
-                ahead.append(job)
-                continue
-            for window in windows(job, parts):
-                yield window.size_bytes / _BYTES_A_US
-                window.parse(self._ignore)
-                ahead.append(window)
-                if (size_bytes := size_bytes + window.size_bytes) >= WINDOW_BYTES // 2:
-                    yield from self._catch_up(ahead, results)
-                    ahead, size_bytes = [], 0
-        yield from self._catch_up(ahead, results)
-        self._commit()
 
-    def _catch_up(self, ahead: list[Any], results: list[Any]) -> Steps[None]:
+    def _do(self, ahead: list[Any], results: list[Any]) -> Steps[None]:
         parsed = [task for task in ahead if type(task) is Window]
         names: defaultdict[tuple[str, str], list[str]] = defaultdict(list)
         for window in parsed:
@@ -162,22 +161,17 @@ class Ledger:
             self._look_up(names, parsed)
         for task in ahead:
             if type(task) is Window:
-                if not task.stopped:
-                    yield from self._decide(task)
+                yield from self._decide(task)
                 results += task.results()
                 continue
             try:
                 result = task(self)
-                results.append((yield from result) if isinstance(result, Generator) else result)
+                results.append((yield from result) if type(result) is GeneratorType else result)
             except Exception as error:
                 results.append(error)
 
     def _commit(self) -> None:
         changes = self._changes
-        for name, market in self._touched.items():
-            if name in self._markets:
-                self._checkpoints[name].add_if_due(changes)
-                self._note_size(market)
         if changes.runs or changes.rejections:
             self.journal.commit(changes)
             self.position += sum([len(run.ids) for run in changes.runs])
@@ -195,15 +189,17 @@ class Ledger:
             _log.warning("ignoring unknown field %s, first seen in %s %s", shown, kind, quoted(id))
 
     def _decide(self, window: Window) -> Steps[None]:
-        answers, waiting = window.answers, window.runs[::-1]
-        earlier = len(answers.texts)
-        while waiting and not window.stopped:
+        write, waiting = window.write, window.runs[::-1]
+        answers, earlier = write.answers, len(write.answers.texts)
+        while waiting and not (write.strict and answers.outcomes[-1:] == ["rejected"]):
             run, place = waiting.pop(), len(answers.texts) - earlier
             if isinstance(run, Rejection):
                 answers.add(run.market, [run.to_json()], ["rejected"])
                 continue
+            if not self._slow:
+                yield from self._prepare(run)
             try:
-                answered = yield from self._answer(run, window, place)
+                answered = self._answer(run, window, place)
             except Rejected as error:
                 answered = None
                 if len(run.ids) == 1:
@@ -214,9 +210,17 @@ class Ledger:
                 answers.add(run.market, *answered)
             else:
                 waiting += reversed(run.halves())
-        window.close(len(answers.texts) - earlier)
 
-    def _answer(self, run: Run, window: Window, place: int) -> Steps[tuple[list[bytes], list[str]] | None]:
+    def _prepare(self, run: Run, *, quoting: bool = False) -> Steps[None]:
+        imposed = self._overrides.terms.policy if self._overrides else None
+        cost_us, kernels = self.market(run.market).needs(run, imposed, quoting=quoting)
+        for kernel in kernels:
+            if not kernel.loaded:
+                yield math.inf
+                kernel.load()
+        yield cost_us
+
+    def _answer(self, run: Run, window: Window, place: int) -> tuple[list[bytes], list[str]] | None:
         """The answers and their outcomes, or None if the run cannot be taken whole."""
         ids, known = run.ids, self._known[run.market, run.type]
         several = len(ids) > 1
@@ -229,11 +233,10 @@ class Ledger:
             if self._market_count() >= limits.MAX_MARKETS:
                 raise Rejected("too_large", f"market: there may be at most {limits.MAX_MARKETS:,} markets")
             market = self._new_market(run.market, self._workspace)
-        if isinstance(run, Datasets):
-            run = self._overrides.imposed(run, market) if self._overrides else run
+        if self._overrides and isinstance(run, Datasets):
+            run = self._overrides.imposed(run, market)
             if several and run.priced_with.history:  # it is stored with one dataset, not with each
                 return None
-        yield from _prepare(market, run)
         self._touched[run.market] = market
         first_seq = market.counters.seq + 1
         texts, outcomes = market.apply(run)
@@ -264,9 +267,9 @@ class Ledger:
         yield size_of(fields) / _BYTES_A_US
         dataset = lone(parse(tabulate([fields], [None])[0]))
         assert isinstance(dataset, Datasets)
+        yield from self._prepare(dataset, quoting=True)
         market = self.market(dataset.market)
         dataset = self._overrides.imposed(dataset, market) if self._overrides else dataset
-        yield from _prepare(market, dataset, quoting=True)
         return reads.quote(market, dataset)
 
     def decision(self, market: str, id: str) -> Decision | None:
@@ -279,7 +282,8 @@ class Ledger:
             changes = Commit()
             if self.journal.durable and not self._stale:
                 for name in self._markets:
-                    self._checkpoints[name].add_if_due(changes, closing=True)
+                    if self._checkpoints[name].due(closing=True):
+                        self._checkpoints[name].add(changes)
             if changes.snapshots:
                 with suppress(StateError):  # they only make the next start quicker
                     self.journal.commit(changes)
@@ -287,21 +291,10 @@ class Ledger:
             self.journal.close()
 
 
-def _prepare(market: Market, run: Run, *, quoting: bool = False) -> Iterator[float]:
-    cost_us, kernels = market.needs(run, quoting=quoting)
-    for kernel in kernels:
-        if not kernel.loaded:
-            yield math.inf
-            kernel.load()
-    yield cost_us
-
-
 def _repeated(first: Entry, run: Run) -> bytes:
     if (
-        first.event != run.texts[0]
-        and lone(parse_stored([first.event], run.market)).content() != run.content()
+        first.event == run.texts[0]
+        or lone(parse_stored([first.event], run.market)).content() == run.content()
     ):
-        raise Rejected(
-            "conflict", f"id: {run.type} {quoted(first.id)} was accepted before with other content"
-        )
-    return first.answer[:-1] + b',"duplicate":true}'
+        return first.answer[:-1] + b',"duplicate":true}'
+    raise Rejected("conflict", f"id: {run.type} {quoted(first.id)} was accepted before with other content")

@@ -1,12 +1,10 @@
 """A ledger that is one of many on its journal, and holds only the markets that come its way."""
 
-from collections.abc import Collection, Sequence
-from typing import Any
+from collections.abc import Collection
 
 from ..journal import Names, SharedJournal
 from ..market.market import Market
-from .jobs import Job
-from .ledger import Ledger, Steps
+from .ledger import Ledger
 from .windows import Window
 
 # To fetch a commit, in the units of `Market.work_us`. It brings on the snapshots of a market whose
@@ -35,11 +33,11 @@ class SharedLedger(Ledger):
                 self._others -= sum(map(bool, seqs.values()))
             self._changes.source = self._changes.source or self.journal.rejection_source()
 
-    def _work(self, jobs: Sequence[Job], results: list[Any]) -> Steps[None]:
+    def _begin(self) -> None:
         for name in self.journal.surrendered():
             self._markets.pop(name, None)
             self._checkpoints.pop(name, None)
-        return super()._work(jobs, results)
+        super()._begin()
 
     def _look_up(self, names: Names, parsed: list[Window]) -> None:
         self._take({market for market, _ in names})

@@ -1,77 +1,76 @@
-"""A write's messages, some at a time: few enough to still be in the CPU's cache when they are decided."""
+"""A batch's messages, some at a time: few enough to still be in the CPU's cache when they are decided."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from itertools import accumulate, islice
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, chain, groupby, islice, repeat
 from typing import Any
 
-from ..events.answers import Answers, Rejection
 from ..events.parsing import Ignore, parse
-from ..events.runs import Run
 from ..events.table import tabulate
-from .jobs import Write
+from .jobs import Job, Write
 
 WINDOW_BYTES = 2**17
 
 
-@dataclass(slots=True)
 class Window:
-    write: Write
-    parts: list[Write]  # the jobs that `write` is made of
-    answers: Answers  # to all of `write`
-    messages: slice
-    size_bytes: int
-    runs: list[Run | Rejection] = field(default_factory=list)
-    counts: list[int] = field(default_factory=list)  # of each message's events
-    _names: list[str | None] | None = None
+    def __init__(self, write: Write, parts: list[Write], messages: slice, size_bytes: int) -> None:
+        """`parts` are the jobs that `write` is made of."""
+        self.write, self._parts, self.messages, self.size_bytes = write, parts, messages, size_bytes
+        self._names: list[str | None] = []
 
     def parse(self, ignore: Ignore) -> None:
-        write = self.write
-        table, self.counts = tabulate(
-            write.data[self.messages], write.markets[self.messages], single=write.single
-        )
+        write, own = self.write, self.messages
+        table, self.counts = tabulate(write.data[own], write.markets[own], single=write.single)
         self.runs = parse(table, ignore)
+        write.answers.counts += self.counts
 
     def receipts(self) -> list[str | None]:
         """For each event, a name for its delivery."""
-        if self._names is None:
-            receipts = self.write.receipts[self.messages] or [None] * len(self.counts)
-            self._names = [
-                None if receipt is None else f"{receipt}#{index}"
-                for receipt, count in zip(receipts, self.counts, strict=True)
-                for index in range(count)
-            ]
+        self._names = self._names or [
+            None if receipt is None else f"{receipt}#{index}"
+            for receipt, count in zip(
+                self.write.receipts[self.messages] or repeat(None), self.counts, strict=False
+            )
+            for index in range(count)
+        ]
         return self._names
-
-    @property
-    def stopped(self) -> bool:
-        return self.write.strict and self.answers.outcomes[-1:] == ["rejected"]
-
-    def close(self, answered: int) -> None:
-        """So many of its events have been answered."""
-        counts = self.counts
-        if self.stopped:
-            ends = list(accumulate(counts))
-            last = bisect_left(ends, answered)
-            counts = [*counts[:last], counts[last] - (ends[last] - answered)]
-        self.answers.counts += counts
 
     def results(self) -> list[Any]:
         """Of the jobs, if this is their last window."""
-        if self.messages.stop < len(self.write.data):
+        write, answers = self.write, self.write.answers
+        if self.messages.stop < len(write.data):
             return []
-        if self.write.raw:
-            return [self.answers]
-        groups = iter(self.answers.groups())
-        return [list(islice(groups, len(part.data))) for part in self.parts]
+        if write.strict and answers.outcomes[-1:] == ["rejected"]:
+            ends = [0, *accumulate(answers.counts)]
+            last = bisect_left(ends, len(answers.texts)) - 1
+            answers.counts[last:] = [len(answers.texts) - ends[last]]
+        if len(self._parts) == 1:
+            return [answers if write.raw else answers.groups()]
+        groups = iter(answers.groups())
+        return [list(islice(groups, len(part.data))) for part in self._parts]
 
 
-def windows(write: Write, parts: list[Write]) -> Iterator[Window]:
-    """At least one."""
-    answers, ends, start = Answers([], [], [], []), list(accumulate(write.sizes, initial=0)), 0
-    while True:
-        stop = min(max(bisect_right(ends, ends[start] + WINDOW_BYTES) - 1, start + 1), len(write.data))
-        yield Window(write, parts, answers, slice(start, stop), ends[stop] - ends[start], [], [])
-        if (start := stop) == len(write.data):
-            return
+def _company(job: Job) -> object:
+    """Equal for jobs that can be done as one."""
+    return (
+        job.single if type(job) is Write and job.source is None and not (job.strict or job.raw) else object()
+    )
+
+
+def tasks(jobs: Sequence[Job]) -> Iterator[Window | Job]:
+    """The reads, and the writes as windows. Callers' writes are joined, so that their events make runs."""
+    for _, group in groupby(jobs, _company):
+        parts: list[Any] = list(group)
+        if type(write := parts[0]) is not Write:
+            yield write
+            continue
+        if len(parts) > 1:
+            columns = zip(*((part.data, part.markets, part.sizes) for part in parts), strict=True)
+            data, markets, sizes = (list(chain.from_iterable(column)) for column in columns)
+            write = Write(data, markets, single=write.single, sizes=sizes)
+        ends, start = [0, *accumulate(write.sizes)], 0
+        while ends[-1] - ends[start] > WINDOW_BYTES and start + 1 < len(write.data):
+            stop = max(bisect_right(ends, ends[start] + WINDOW_BYTES) - 1, start + 1)
+            yield Window(write, parts, slice(start, stop), ends[stop] - ends[start])
+            start = stop
+        yield Window(write, parts, slice(start, len(write.data)), ends[-1] - ends[start])

@@ -48,6 +48,8 @@ class Writer:
         self._queue: deque[tuple[Job, int, asyncio.Future[Any]]] = deque()
         self._calls = 0  # waiting for room, queued or being worked on
         self._busy = False
+        self._alone = False  # whether the loop's last turn brought just one call
+        self._spent_us = 0.0  # on the loop, since that turn
         self._progress: asyncio.Event | None = None
         self._batches: SimpleQueue[tuple[Iterator[float], Futures, list[Any]] | None] = SimpleQueue()
         # A daemon, so that an engine left open cannot hang the exit. To the journal that is a crash.
@@ -74,8 +76,16 @@ class Writer:
         self._queue.append((job, size_bytes, future))
         if not self._busy:
             self._busy = True
-            self._loop.call_soon(self._dispatch)
+            if self._alone and self._spent_us < _INLINE_US / 2:
+                self._dispatch()  # two turns of the loop would take as long as the job
+            else:
+                self._loop.call_soon(self._take_turn)
         return await future
+
+    def _take_turn(self) -> None:
+        if self._queue:
+            self._alone, self._spent_us = len(self._queue) == 1, 0.0
+        self._dispatch()
 
     def _dispatch(self) -> None:
         jobs, futures, batch_bytes = [], [], 0
@@ -89,12 +99,12 @@ class Writer:
                 futures.append(future)
                 batch_bytes += size_bytes
         results: list[Any] = []
-        if jobs:
-            steps, spent_us = self._ledger.work(jobs, results), 0.0
-            for cost_us in steps:
-                if (spent_us := spent_us + cost_us) > _INLINE_US:
-                    self._batches.put((steps, futures, results))
-                    return
+        for cost_us in (steps := self._ledger.work(jobs, results)) if jobs else ():
+            self._spent_us += cost_us
+            if self._spent_us > _INLINE_US:
+                self._spent_us = 0.0  # the loop is free meanwhile
+                self._batches.put((steps, futures, results))
+                return
         self._finish(futures, results, self._ledger.position)
 
     def _work(self) -> None:
@@ -120,9 +130,9 @@ class Writer:
             else:
                 future.set_result(result)
         # After the callers just answered have run, so that their next calls join the batch at once.
-        self._busy = bool(futures or self._queue)
+        self._busy = bool(self._queue) or len(futures) > 1
         if self._busy:
-            self._loop.call_soon(self._dispatch)
+            self._loop.call_soon(self._take_turn)
         self._wake()
 
     def _wake(self) -> None:

@@ -2,12 +2,12 @@
 
 from itertools import chain, islice
 from operator import itemgetter
-from struct import Struct
 
 import numpy as np
 
 from ..events.messages import SLICE
 from ..events.runs import Factors, Fields
+from ..events.values import packer
 from ..kernel.compiler import Flags, Ints
 from .interests import Interests
 
@@ -80,10 +80,10 @@ class Buyers:
 
     def rows_of(self, listings: list[Fields], count: int) -> Ints:
         """Of all `count` buyers in the listings. Raises KeyError with the first who is not registered."""
-        ids, rows = chain.from_iterable(listings), np.empty(count, _INT64)
-        for start in range(0, count, SLICE):
+        ids, packed = chain.from_iterable(listings), []
+        for _ in range(0, count, SLICE):
             some = tuple(ids if count <= SLICE else islice(ids, SLICE))
             # itemgetter is the fastest way through a dict, but only gives a tuple for several.
-            found = itemgetter(*some)(self.rows) if len(some) > 1 else (self.rows[some[0]],)
-            rows.data.cast("B")[8 * start : 8 * (start + len(some))] = Struct(f"{len(some)}q").pack(*found)
-        return rows
+            rows = itemgetter(*some)(self.rows) if len(some) > 1 else (self.rows[some[0]],)
+            packed.append(packer(len(rows), "q")(*rows))
+        return np.frombuffer(b"".join(packed), _INT64)

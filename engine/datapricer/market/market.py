@@ -8,7 +8,8 @@ Retries are not seen here: the ledger answers them from the journal.
 
 import math
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, count
+from operator import eq
 from typing import Any
 
 from ..events import limits
@@ -23,7 +24,7 @@ from ..kernel.compiler import Ints, Kernels
 from ..kernel.curve import price_without_budgets
 from ..kernel.offers import TOPIC_KERNELS, Offers, Workspace, settle
 from ..kernel.search import FEW_BUYERS, best_price
-from ..kernel.selling import PAYERS, PRICE, REASON, REVENUE, sell_few
+from ..kernel.selling import PAYERS, PRICE, REVENUE, sell_few
 from ..policies import POLICIES
 from ..policies.base import Arrival
 from .buyers import Buyers
@@ -61,10 +62,10 @@ class Market:
         """The answers, and their outcomes."""
         seq, total = self.counters.seq, self.counters.revenue_micros
         if isinstance(run, Datasets):
-            sales = self._sell(run, None)
-            self._count(run, sum(sales[REVENUE].tolist()))
-            answers = write_decisions(run, sales, self.policy_of(run), seq, total)
-            return answers, [REASONS[reason] for reason in sales[REASON].tolist()]
+            self._sell(run, priced=False)
+            revenues, reasons = run.sales.T[REVENUE::2].tolist()
+            self._count(run, sum(revenues))
+            return write_decisions(run, self.policy_of(run), seq, total), [REASONS[n] for n in reasons]
         if isinstance(run, NewBuyers):
             self._register(run)
         elif isinstance(run, Changes):
@@ -78,46 +79,44 @@ class Market:
             pairs = zip(self.apply(run)[0], stored, strict=True)
             return [own == theirs or read_answer(own) == read_answer(theirs) for own, theirs in pairs]
         seq, total = self.counters.seq, self.counters.revenue_micros
-        prices, claims = zip(*map(_claim, map(read_answer, stored)), strict=True)
-        revenues, payers = self._sell(run, prices)[[REVENUE, PAYERS]].tolist()
+        run.sales[:, PRICE], claims = zip(*map(_claim, map(read_answer, stored)), strict=True)
+        self._sell(run, priced=True)
+        revenues, payers = run.sales.T[[REVENUE, PAYERS]].tolist()
         self._count(run, sum(revenues))
-        reached = zip(range(seq + 1, self.counters.seq + 1), payers, accumulate(revenues), strict=True)
-        return [
-            (n, buyers, total + gain) == claim
-            for (n, buyers, gain), claim in zip(reached, claims, strict=True)
-        ]
+        reached = zip(count(seq + 1), payers, [total + gain for gain in accumulate(revenues)])
+        return list(map(eq, reached, claims))
 
     def _count(self, run: Run, revenue_micros: int = 0) -> None:
-        counters, count = self.counters, len(run.ids)
-        counters.seq += count
-        if isinstance(run, Datasets):
-            counters.datasets += count
-            counters.period_datasets += count
+        counters, events = self.counters, len(run.ids)
+        counters.seq += events
+        if run.type == "dataset":
+            counters.datasets += events
+            counters.period_datasets += events
             counters.revenue_micros += revenue_micros
             counters.residuals_micros -= revenue_micros
-        self.work_us += _RUN_US + count * _EVENT_US + sum(map(len, run.texts)) // 80
+        self.work_us += _RUN_US + events * _EVENT_US + sum(map(len, run.texts)) // 80
 
-    def _sell(self, run: Datasets, prices: tuple[int, ...] | None) -> Ints:
-        """Price the datasets, unless their `prices` are given, and charge the buyers. Returns the sales."""
+    def _sell(self, run: Datasets, *, priced: bool) -> None:
+        """Fill in the run's sales, which may be `priced` already, and charge the buyers."""
         buyers, policy, tick = self.buyers, self.policies[self.policy_of(run)], self.tick_of(run)
-        rows, starts, count = self.rows_of(run), run.starts, len(run.ids)
-        values = run.micros if len(rows) == len(run.micros) else run.micros[starts[0] : starts[-1]]
-        sales = selling.table(sizes := _sizes(run), run.floors, run.caps, prices)
-        rule = policy.rule.address() if policy.rule and prices is None else 0
-        columns = rows, values, tick, buyers.residuals, buyers.funds, buyers.active, self._workspace.few
-        index = 0
-        while index < count:
-            if policy.rule and sizes[index] <= FEW_BUYERS:
-                index = sell_few(rule, sales, index, starts[index] - starts[0], *columns)
-                if index == count:
+        rows, sales, index = self.rows_of(run), run.sales, 0
+        rule = policy.rule.address() if policy.rule and not priced else 0
+        market = tick, buyers.residuals, buyers.funds, buyers.active, self._workspace.few
+        while index < len(run.ids):
+            if policy.rule:
+                index = sell_few(
+                    rule, sales, index, run.starts[0], run.starts[index], rows, run.micros, *market
+                )
+                if index == len(run.ids):
                     break
             offers, arrival = self.offers(run, index, rows, tick), self.arrival(run, index)
-            price, reason = self.choose(run, index, offers, arrival) if prices is None else (prices[index], 0)
+            price, reason = (
+                (sales.item(index, PRICE), 0) if priced else self.choose(run, index, offers, arrival)
+            )
             policy.observe(offers, arrival)
-            sales[PRICE:, index] = price, *settle(*offers, price, buyers.residuals), reason
+            sales[index, PRICE:] = price, *settle(*offers, price, buyers.residuals), reason
             self.work_us += len(offers.rows) // 80
             index += 1
-        return sales
 
     def _register(self, run: NewBuyers) -> None:
         if len(self.buyers) + len(run.ids) > limits.MAX_BUYERS:
@@ -208,7 +207,8 @@ class Market:
     def offers(self, run: Datasets, index: int, rows: Ints, tick: int, cap: int | None = None) -> Offers:
         """For one dataset, given the run's `rows`. They are good until any market is next asked."""
         buyers, topics, starts = self.buyers, run.topics[index], run.starts
-        terms = buyers.residuals, buyers.active, run.floors[index] or 1, cap or run.caps[index], tick
+        floor, own_cap = run.limits(index)
+        terms = buyers.residuals, buyers.active, floor or 1, cap or own_cap, tick
         if topics is not None:
             matching = buyers.interests.matching(topics)
             return self._workspace.valued(run.records[index] or 0.0, matching, len(buyers), *terms)
@@ -221,31 +221,19 @@ class Market:
             return price, selling.PRICED
         if len(offers.rows):
             return price_without_budgets(offers.values), selling.BUDGETS_EXHAUSTED
-        return -(-run.floors[index] // self.tick_of(run)) * self.tick_of(run), selling.NO_DEMAND
+        return -(-run.limits(index)[0] // self.tick_of(run)) * self.tick_of(run), selling.NO_DEMAND
 
-    def memory_bytes(self) -> int:
-        return sum([policy.size_bytes() for policy in self.policies.values()])
-
-    def needs(self, run: Run, *, quoting: bool = False) -> tuple[float, Kernels]:
+    def needs(self, run: Run, imposed_policy: str | None, *, quoting: bool = False) -> tuple[float, Kernels]:
         """The most microseconds that a run should take, and the compiled code that it may call."""
         if not isinstance(run, Datasets):
             return _RUN_US + len(run.ids) * _EVENT_US, ()
-        policy, widest = self.policies[self.policy_of(run)], max(_sizes(run))
+        policy, widest = self.policies[imposed_policy or self.policy_of(run)], run.widest
         kernels = policy.kernels
         if quoting or widest > FEW_BUYERS or not policy.rule:
             kernels += (best_price, *TOPIC_KERNELS) if widest == selling.BY_TOPIC else (best_price,)
         if run.priced_with.history or policy.size_bytes():
             return math.inf, kernels
-        return len(run.ids) * (_RUN_US + len(self.buyers) // 200), kernels
-
-
-def _sizes(run: Datasets) -> list[int]:
-    sizes = list(map(len, run.listings))
-    if run.topics.count(None) == len(sizes):
-        return sizes
-    return [
-        size if topics is None else selling.BY_TOPIC for size, topics in zip(sizes, run.topics, strict=True)
-    ]
+        return len(run.ids) * (_RUN_US + len(self.buyers.rows) // 200), kernels
 
 
 def _claim(answer: Answer) -> tuple[int, object]:

@@ -83,19 +83,18 @@ class _RecordingMarket(Market):
             self.periods.append(_Period(self.counters.period, buyers.budgets[: len(buyers)].copy()))
         return answers
 
-    def _sell(self, run: Datasets, prices: tuple[int, ...] | None) -> Ints:
-        sales, rows, period = super()._sell(run, prices), self.rows_of(run), self.periods[-1]
-        for index, price in enumerate(sales[PRICE].tolist()):
+    def _sell(self, run: Datasets, *, priced: bool) -> None:
+        super()._sell(run, priced=priced)
+        rows, period = self.rows_of(run), self.periods[-1]
+        for index, price in enumerate(run.sales[:, PRICE].tolist()):
             # Values before the cap and the tick, which still decide what is the best bargain.
             offers = self.offers(run, index, rows, 1, MAX_AMOUNT_MICROS)
             period.rows += offers.rows[offers.values > 0].astype(np.int32).data
             period.values += offers.values[offers.values > 0].data
-            limits = run.floors[index], run.caps[index], self.tick_of(run)
-            period.terms.append((len(period.values) // 8, *limits, price))
+            period.terms.append((len(period.values) // 8, *run.limits(index), self.tick_of(run), price))
             self.size += int(np.count_nonzero(offers.values))
         period.ids += run.ids
-        period.revenue_micros += int(sales[REVENUE].sum())
-        return sales
+        period.revenue_micros += int(run.sales[:, REVENUE].sum())
 
 
 class Recording:

@@ -91,7 +91,7 @@ class Engine:
         from .ledger.shared import SharedLedger
 
         overrides = Overrides(self._overrides)
-        self._histories.update(histories(self._history or ()))
+        self._histories.update(histories(self._history) if self._history else {})
         overrides.histories = self._histories
         self._history = None  # it may be an iterator, and opening may be tried again
         if self._state is None:

@@ -1,6 +1,8 @@
 """Lines from blocks, with any line ending, and never more of one in memory than an event may take."""
 
 from collections.abc import Iterator
+from io import BytesIO
+from itertools import repeat
 
 from datapricer import MAX_EVENT_BYTES
 
@@ -13,9 +15,9 @@ def split_lines(blocks: Iterator[bytes]) -> Iterator[list[bytes | None]]:
         if not block:
             continue
         block, after_return = block.removeprefix(b"\n") if after_return else block, block.endswith(b"\r")
-        *lines, rest = (
-            block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
-        ).split(b"\n")
+        block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
+        lines = list(map(bytes.removesuffix, BytesIO(block), repeat(b"\n")))  # `split` would go byte by byte
+        rest = lines.pop() if lines and not block.endswith(b"\n") else b""
         if lines:
             first = b"".join([*pieces, lines[0]]) if size + len(lines[0]) <= MAX_EVENT_BYTES else None
             pieces, size = [], 0

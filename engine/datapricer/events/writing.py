@@ -9,6 +9,7 @@ import orjson
 from ..kernel import printing
 from ..kernel.compiler import Bytes
 from .answers import REASONS, closing
+from .limits import MAX_MARKETS
 from .runs import Datasets, Run
 
 _DECISION = (
@@ -20,7 +21,7 @@ _APPLIED = '{"type":"applied","market":"%s","id":%%s,"seq":%%d,"event":"%s"}'
 _BYTE = np.dtype(np.uint8)
 
 
-@lru_cache(1024)
+@lru_cache(MAX_MARKETS)
 def _templates(market: str, policy: str) -> Bytes:
     lines = [(_DECISION % (market, *printing.FIGURES, reason, policy)).encode() for reason in REASONS]
     return np.array(lines).view(_BYTE).reshape(len(lines), -1)

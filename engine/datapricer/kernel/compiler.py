@@ -41,9 +41,8 @@ def _announce() -> None:
 class Compiled(Generic[P, T]):
     """Calling it loads it, which may take seconds. So an event loop calls only what is `loaded`."""
 
-    def __init__(self, function: Callable[P, T], signature: str, callback: bool) -> None:
-        self._function, self._signature = function, signature
-        self._make: Any = partial(numba.cfunc, error_model="numpy") if callback else _jit
+    def __init__(self, function: Callable[P, T], signature: str, make: Any) -> None:
+        self._function, self._signature, self._make = function, signature, make
         self.module = function.__module__
         self.loaded: Any = None
         _all.append(self)
@@ -97,9 +96,14 @@ def load_all(package: str) -> None:
             kernel.load()
 
 
-def compiled(signature: str, *, callback: bool = False) -> Callable[[Callable[P, T]], Compiled[P, T]]:
-    """A `callback` is for compiled code to call by its address."""
-    return lambda function: Compiled(function, signature, callback)
+def compiled(signature: str, *, allocates: bool = True) -> Callable[[Callable[P, T]], Compiled[P, T]]:
+    """One that never `allocates` is spared the counting of references to its arrays."""
+    return lambda function: Compiled(function, signature, partial(_jit, _nrt=allocates))
+
+
+def callback(signature: str) -> Callable[[Callable[P, T]], Compiled[P, T]]:
+    """For compiled code to call by its address."""
+    return lambda function: Compiled(function, signature, partial(numba.cfunc, error_model="numpy"))
 
 
 def helper(function: F) -> F:

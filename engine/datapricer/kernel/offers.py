@@ -2,6 +2,7 @@
 
 import math
 from array import array
+from bisect import bisect_left
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from numba import carray
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from .compiler import FIXED, Flags, Floats, Ints, Shorts, compiled, helper
+from .cores import MANY, in_halves
 from .intrinsics import LANES, acquire_gil, count_ones, mark_range, pointer, release_gil
 
 _FEW = 256
@@ -64,7 +66,10 @@ def _admit(table: Ints, count: int, floor: int, cap: int, tick: int) -> int:
     return count - dropped
 
 
-@compiled(f"int64(int64[:, ::1], {FIXED}, int64[::1], int64[::1], boolean[::1], int64, int64, int64)")
+@compiled(
+    f"int64(int64[:, ::1], {FIXED}, int64[::1], int64[::1], boolean[::1], int64, int64, int64)",
+    allocates=False,
+)
 def offer_listed(
     table: Ints, rows: Ints, values: Ints, residuals: Ints, active: Flags, floor: int, cap: int, tick: int
 ) -> int:
@@ -92,6 +97,11 @@ def _add_topics(topics: Ints, precisions: Floats, start: int, worth: Floats, see
         rows = carray(pointer(topics[topic, 0]), left, np.int32)
         interests = carray(pointer(topics[topic, 1]), left, np.float64)
         used = 0
+        if left >= _BLOCK and rows[_BLOCK - 1] == start + _BLOCK - 1:  # all of the block, and so in SIMD
+            for i in range(_BLOCK):
+                worth[i] += interests[i] * precision
+                seen[i] = 1
+            used = _BLOCK
         while used + 4 <= left and rows[_u(used + 3)] < start + _BLOCK:
             for lane, row in enumerate(_four(rows, used)):
                 worth[_u(row - start)] += interests[_u(used + lane)] * precision
@@ -162,14 +172,10 @@ def _offer_valued(
     return count
 
 
-@compiled(
-    "int64(int64[::1], float64[::1], uint16[::1], int64[:, ::1], float64[::1], float64,"
-    " boolean[::1], int64, int64, int64)"
-)
+@compiled("int64(int64[::1], int64, int64[:, ::1], float64[::1], float64, boolean[::1], int64, int64, int64)")
 def _value_all(
     values: Ints,
-    worth: Floats,
-    seen: Shorts,
+    first: int,
     topics: Ints,
     precisions: Floats,
     records: float,
@@ -178,10 +184,11 @@ def _value_all(
     cap: int,
     tick: int,
 ) -> int:
-    """Every buyer's offer, or 0 for none, in SIMD. Returns 0 if there is none at all."""
+    """From the row `first` on, every buyer's offer, or 0 for none, in SIMD. Returns 0 if there is none."""
+    worth, seen = np.zeros(_BLOCK), np.empty(_BLOCK, np.uint16)
     gil = release_gil(len(values))
     any_offer = 0
-    for start in range(0, len(values), _BLOCK):
+    for start in range(first, len(values), _BLOCK):
         _add_topics(topics, precisions, start, worth, seen)
         block, block_active = values[start : start + _BLOCK], active[start : start + _BLOCK]
         bits = 0
@@ -200,12 +207,11 @@ def _value_all(
             block[i] = value & -np.int64((value >= floor) & block_active[i])
             any_offer |= block[i]
             worth[i] = 0.0
-    seen[:] = 0
     acquire_gil(gil)
     return any_offer
 
 
-@compiled("UniTuple(int64, 2)(int64[::1], int64[::1], int64[::1], int64, int64[::1])")
+@compiled("UniTuple(int64, 2)(int64[::1], int64[::1], int64[::1], int64, int64[::1])", allocates=False)
 def settle(rows: Ints, values: Ints, before: Ints, price: int, residuals: Ints) -> tuple[int, int]:
     """Take each offer's payment off `residuals`, using up `before`. Returns revenue and payers."""
     gil = release_gil(len(rows))
@@ -224,6 +230,17 @@ def settle(rows: Ints, values: Ints, before: Ints, price: int, residuals: Ints) 
         residuals[rows[i]] = before[i]
     acquire_gil(gil)
     return revenue, payers
+
+
+def _spans(topics: Sequence[Topic], first: int) -> Ints:
+    """Where each topic's rows and interests are from the row `first` on, and how many.
+
+    By address, since Numba takes no list of arrays without copying it or compiling anew.
+    """
+    cut = [(*topic, bisect_left(topic.rows, first) if first else 0) for topic in topics]
+    return np.array(
+        [(r.buffer_info()[0] + 4 * n, i.buffer_info()[0] + 8 * n, len(r) - n) for r, i, _, n in cut], np.int64
+    )
 
 
 TOPIC_KERNELS = _offer_valued, _value_all
@@ -269,22 +286,21 @@ class Workspace:
         """Offers from the accuracy model, whose sum runs over `topics` in the order given."""
         if len(residuals) > self._buyers:
             self._allocate(len(residuals))
-        count = 0
+        count, terms = 0, (active, floor, cap, tick)
         if topics and records:
-            # By address, since Numba takes no list of arrays without copying it or compiling anew.
-            spans = np.array(
-                [(rows.buffer_info()[0], *interests.buffer_info()) for rows, interests, _ in topics], np.int64
-            )
             precisions = np.array([topic.precision for topic in topics])
             if 1 - math.prod(1 - len(topic.rows) / buyers for topic in topics) > _DENSE and buyers > _FEW:
                 values = self._table[1, :buyers]
-                if _value_all(
-                    values, self._worth, self._seen, spans, precisions, records, active, floor, cap, tick
-                ):
+
+                def value(part: slice) -> int:
+                    spans = _spans(topics, part.start)
+                    return _value_all(values[: part.stop], part.start, spans, precisions, records, *terms)
+
+                if value(slice(0, buyers)) if buyers < MANY else any(in_halves(buyers, value)):
                     return Offers(self._every_row[:buyers], values, residuals[:buyers])
                 return self._few[0]
             buffers = self._table, self._worth, self._seen
-            count = _offer_valued(*buffers, spans, precisions, records, residuals, active, floor, cap, tick)
+            count = _offer_valued(*buffers, _spans(topics, 0), precisions, records, residuals, *terms)
         return self._few[count] if count <= _FEW else self._offers(count)
 
     def _offers(self, count: int) -> Offers:

@@ -16,7 +16,7 @@ _END, _QUOTE, _BACKSLASH, _POINT, _ZERO = b'\n"\\.0'
 _u = np.uint64
 
 
-@compiled("int64(uint8[::1], int64, uint64, int64)")
+@compiled("int64(uint8[::1], int64, uint64, int64)", allocates=False)
 def _digits(out: Bytes, at: int, number: int, least: int) -> int:
     """Write a number with at least so many digits. Returns where it ends."""
     end, limit = at + 1, _u(10)
@@ -44,7 +44,8 @@ def _amount(out: Bytes, at: int, high: int, micros: int) -> int:
 
 @compiled(
     "int64(uint8[:, ::1], Array(uint8, 1, 'C', readonly=True), int64[:, ::1],"
-    " int64, int64, int64, uint8[::1])"
+    " int64, int64, int64, uint8[::1])",
+    allocates=False,
 )
 def fill(templates: Bytes, ids: Bytes, sales: Ints, seq: int, high: int, low: int, out: Bytes) -> int:
     """Write for each sale the template of its reason. Returns the number of bytes.
@@ -55,14 +56,17 @@ def fill(templates: Bytes, ids: Bytes, sales: Ints, seq: int, high: int, low: in
     for j in range(len(sales)):
         low += sales[j, REVENUE] % SPLIT
         high, low = high + sales[j, REVENUE] // SPLIT + low // SPLIT, low % SPLIT
-        for place in range(templates.shape[1]):
-            byte = templates[_u(sales[j, REASON]), _u(place)]
-            if byte > _TOTAL:
+        template, place = templates[_u(sales[j, REASON])], 0
+        while True:
+            while template[_u(place)] > _END:
+                out[_u(at)] = template[_u(place)]
+                at, place = at + 1, place + 1
+            byte, place = template[_u(place)], place + 1
+            if byte == _END:
                 out[_u(at)] = byte
                 at += 1
-                if byte == _END:
-                    break
-            elif byte == _ID:
+                break
+            if byte == _ID:
                 end = read + 1
                 while ids[_u(end)] != _QUOTE:
                     end += 1 + (ids[_u(end)] == _BACKSLASH)

@@ -12,8 +12,8 @@ edge, and a ceiling on the gain inside. Only a bucket whose ceiling reaches the 
 hold the answer.
 
 `_survey` does this once over all buyers, with logarithmic buckets that suit any scale.
-`_refine` splits what survives into ever narrower equal buckets. A split of m points costs
-O(m) and takes at least 4 bits off a 63-bit range, so no input takes more than 16 rounds.
+`_refine` takes what survives, a slab at a time, and splits it into ever narrower equal buckets.
+A split of m points costs O(m) and takes at least 4 bits off a 63-bit range, so no input takes more than 16 rounds.
 
 No sum exceeds the sum of the stakes, which the caller keeps under 2**63.
 """
@@ -22,12 +22,15 @@ import numpy as np
 from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
 
 from .compiler import Ints, Shorts, Words, compiled, helper
-from .intrinsics import LANES, add_pair, count_ones, mark_range, without_gil
+from .cores import MANY, in_halves
+from .intrinsics import LANES, acquire_gil, add_pair, count_ones, mark_range, release_gil, without_gil
 
 FEW_BUYERS = 32  # up to here, `best_of_few` is fastest
 _FEW_POINTS = 24
 _BLOCK = 512  # buyers whose stakes stay in the L1 cache between the survey's two loops
-_MAX_SPLIT_BITS = 10
+_MAX_BITS = 8  # the survey has up to 2**8 buckets an octave
+_SLAB_KINKS = 1024
+_MAX_SPLIT_BITS = 12
 _OCTAVES = 52
 _HUGE = 2**_OCTAVES - 1  # amounts from here up share the survey's last bucket
 
@@ -57,20 +60,15 @@ def _log_edge(bucket: int, bits: int) -> int:
     return (scaled - 1) >> bits
 
 
-@helper
-def _survey(values: Ints, residuals: Ints, buckets: Shorts) -> tuple[int, int, int, int]:
-    """Fill `buckets` with each buyer's kink bucket and candidate bucket, side by side.
+@compiled("void(int64[::1], int64[::1], int64, uint16[::1], int64[::1])")
+def _survey(values: Ints, residuals: Ints, bits: int, buckets: Shorts, tally: Ints) -> None:
+    """Fill `buckets` with each buyer's kink bucket and candidate bucket, side by side, and add up `tally`.
 
-    Returns the first and last bucket that may hold the best price (0 if none does),
-    and the base and slope where the first begins.
+    That holds the number and the sum of each bucket's kinks; then the stakes of each one's candidates.
     """
-    count = len(values)
-    bits = min((_bit_length(count) - 1) // 2, 8)
-    top = _OCTAVES << bits
-    memory = np.zeros(3 * (top + 1) + min(count + 3, _BLOCK), np.int64)
-    # Per bucket: the number and the sum of its kinks; the stakes of its candidates.
-    kinks, lost, stakes = memory, memory[2 * (top + 1) :], memory[3 * (top + 1) :]
-    largest = 0
+    gil = release_gil(len(values))
+    count, top = len(values), _OCTAVES << bits
+    kinks, lost, stakes = tally, tally[2 * (top + 1) :], tally[3 * (top + 1) :]
     pairs = buckets.view(np.uint32)
     for start in range(0, count, _BLOCK):
         size, seen = min(_BLOCK, count - start), 0
@@ -79,7 +77,6 @@ def _survey(values: Ints, residuals: Ints, buckets: Shorts) -> tuple[int, int, i
             stakes[_u(i)] = stake = min(value, residuals[_u(start + i)])
             pairs[_u(start + i)] = _log_bucket(stake, bits) | _log_bucket(value, bits) << _u(16)
             seen |= value
-        largest = max(largest, seen)
         if seen > _HUGE:
             for i in range(size):
                 value, stake = min(values[start + i], _HUGE), min(stakes[i], _HUGE)
@@ -93,27 +90,7 @@ def _survey(values: Ints, residuals: Ints, buckets: Shorts) -> tuple[int, int, i
                 pair, stake = _u(four[j]), stakes[_u(i + j)]
                 add_pair(kinks, pair & _u(0xFFFF), 1, stake)
                 lost[pair >> _u(16)] += stake
-    paying = -(-count // 4) * 4 - kinks[0]
-
-    low, high = 1, np.int64(_log_bucket(min(largest, _HUGE), bits))
-    while low < high and not kinks[_u(2 * low)]:
-        low += 1
-    best_edge, base, slope = 0, 0, paying
-    for bucket in range(low, high + 1):
-        best_edge = max(best_edge, base + _log_edge(bucket, bits) * slope)
-        slope -= kinks[_u(2 * bucket)]
-        base += kinks[_u(2 * bucket + 1)] - lost[_u(bucket)]
-
-    first, last, first_base, first_slope = 0, 0, 0, 0
-    base, slope = 0, paying
-    for bucket in range(low, high + 1):
-        next_base, next_slope = base + kinks[_u(2 * bucket + 1)], slope - kinks[_u(2 * bucket)]
-        if next_base + _log_edge(bucket + 1, bits) * next_slope >= best_edge and lost[_u(bucket)]:
-            if not first:
-                first, first_base, first_slope = bucket, base, slope
-            last = bucket
-        base, slope = next_base - lost[_u(bucket)], next_slope
-    return first, last, first_base, first_slope
+    acquire_gil(gil)
 
 
 @helper
@@ -262,22 +239,53 @@ def best_of_few(values: Ints, residuals: Ints) -> tuple[int, int]:
 
 
 @helper
-def _search(values: Ints, residuals: Ints) -> tuple[int, int]:
-    count = len(values)
-    if count <= FEW_BUYERS:
-        return best_of_few(values, residuals)
-    buckets = np.empty(-(-2 * count // LANES) * LANES, np.uint16)
-    buckets[2 * count :] = 0
-    first, last, base, slope = _survey(values, residuals, buckets)
-    if not first:
-        return 0, 0
+def _best_in(
+    values: Ints, residuals: Ints, buckets: Shorts, first: int, last: int, base: int, slope: int
+) -> tuple[int, int]:
     marks, found = _mark(buckets, first, last)
     # A cap or a coarse tick piles many buyers on one value, which no histogram can split.
-    if first == last and found > count // 4:
-        price = _sole_value(values, buckets, first, last)
-        if price:
-            return price, _gain(values, residuals, price)
+    price = _sole_value(values, buckets, first, last) if first == last and found > len(values) // 4 else 0
+    if price:
+        return price, _gain(values, residuals, price)
     return _refine(_collect(values, residuals, marks, found), base, slope)
+
+
+@helper
+def _conclude(values: Ints, residuals: Ints, bits: int, buckets: Shorts, tally: Ints) -> tuple[int, int]:
+    count, low, high = len(values), 1, _OCTAVES << bits
+    kinks, lost = tally, tally[2 * (high + 1) :]
+    while high and not lost[_u(high)]:
+        high -= 1
+    while low < high and not kinks[_u(2 * low)]:
+        low += 1
+    paying = -(-count // 4) * 4 - kinks[0]
+    best_edge, base, slope = 0, 0, paying
+    for bucket in range(low, high + 1):
+        best_edge = max(best_edge, base + _log_edge(bucket, bits) * slope)
+        slope -= kinks[_u(2 * bucket)]
+        base += kinks[_u(2 * bucket + 1)] - lost[_u(bucket)]
+
+    # A slab is the buckets from `first` to `last`: near enough for equal buckets to split them evenly,
+    # and with few enough points to stay in the cache.
+    best, first, last, first_base, first_slope = (0, 0), 0, 0, 0, 0
+    base, slope = 0, paying
+    for bucket in range(low, high + 1):
+        next_base, next_slope = base + kinks[_u(2 * bucket + 1)], slope - kinks[_u(2 * bucket)]
+        if next_base + _log_edge(bucket + 1, bits) * next_slope >= best_edge and lost[_u(bucket)]:
+            if not first:
+                first, first_base, first_slope = bucket, base, slope
+            last = bucket
+        base, slope = next_base - lost[_u(bucket)], next_slope
+        full = bucket - first >= 2 << bits or first_slope - slope > max(count >> 3, _SLAB_KINKS)
+        if first and (full or bucket == high):
+            own = _best_in(values, residuals, buckets, first, last, first_base, first_slope)
+            best, first = own if own[1] > best[1] else best, 0
+    return best
+
+
+@compiled("UniTuple(int64, 2)(int64[::1], int64[::1], int64, uint16[::1], int64[::1])")
+def _concluded(values: Ints, residuals: Ints, bits: int, buckets: Shorts, tally: Ints) -> tuple[int, int]:
+    return without_gil(len(values), _conclude, (values, residuals, bits, buckets, tally))
 
 
 @compiled("UniTuple(int64, 2)(int64[::1], int64[::1])")
@@ -286,4 +294,28 @@ def best_price(values: Ints, residuals: Ints) -> tuple[int, int]:
 
     Candidates are the values of buyers with a positive residual. Nothing may be negative.
     """
-    return without_gil(len(values), _search, (values, residuals))
+    count = len(values)
+    if count <= FEW_BUYERS:
+        return best_of_few(values, residuals)
+    bits, buckets = (
+        min((_bit_length(count) - 1) // 2, _MAX_BITS),
+        np.empty(-(-2 * count // LANES) * LANES, np.uint16),
+    )
+    buckets[2 * count :] = 0
+    tally = np.zeros(3 * ((_OCTAVES << bits) + 1) + min(count + 3, _BLOCK), np.int64)
+    _survey(values, residuals, bits, buckets, tally)
+    return _concluded(values, residuals, bits, buckets, tally)
+
+
+def best_price_on_two_cores(values: Ints, residuals: Ints) -> tuple[int, int]:
+    if len(values) < MANY:
+        return best_price(values, residuals)
+    buckets = np.empty(-(-2 * len(values) // LANES) * LANES, np.uint16)
+    buckets[2 * len(values) :] = 0
+
+    def survey(part: slice) -> Ints:
+        tally = np.zeros(3 * ((_OCTAVES << _MAX_BITS) + 1) + _BLOCK, np.int64)
+        _survey(values[part], residuals[part], _MAX_BITS, buckets[2 * part.start :], tally)
+        return tally
+
+    return _concluded(values, residuals, _MAX_BITS, buckets, np.add(*in_halves(len(values), survey)))

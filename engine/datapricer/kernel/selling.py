@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 from numba import carray
 
-from .compiler import FIXED, Compiled, Flags, Ints, compiled, helper
+from .compiler import FIXED, Compiled, Flags, Ints, callback, compiled, helper
 from .intrinsics import call, pointer
 from .offers import offer_listed, settle
 from .search import FEW_BUYERS, best_of_few
@@ -24,7 +24,7 @@ Rule: TypeAlias = Compiled[[int, int, int, int, int, int], int]
 def rule(function: Callable[[int, int, int, int, int, int], int]) -> Rule:
     """A policy's choice among few offers, of which some can pay. It gets their number; the addresses
     of their rows, values and residuals; and the number of buyers and the address of their funds."""
-    return compiled("int64(int64, int64, int64, int64, int64, int64)", callback=True)(function)
+    return callback("int64(int64, int64, int64, int64, int64, int64)")(function)
 
 
 @helper
@@ -34,7 +34,8 @@ def ints(address: int, count: int) -> Ints:
 
 @compiled(
     f"int64(int64, int64[:, ::1], int64, int64, int64, {FIXED}, int64[::1], int64,"
-    " int64[::1], int64[::1], boolean[::1], int64[:, ::1])"
+    " int64[::1], int64[::1], boolean[::1], int64[:, ::1])",
+    allocates=False,
 )
 def sell_few(
     rule_address: int,

@@ -1,7 +1,7 @@
 """The greedy policy: the price that earns most right now."""
 
 from ..kernel.offers import Offers
-from ..kernel.search import best_of_few, best_price
+from ..kernel.search import best_of_few, best_price_on_two_cores
 from ..kernel.selling import ints, rule
 from .base import Arrival, Policy
 
@@ -16,7 +16,7 @@ class Greedy(Policy):
     kernels = (_rule,)
 
     def choose(self, offers: Offers, arrival: Arrival) -> int:
-        return best_price(offers.values, offers.residuals)[0]
+        return best_price_on_two_cores(offers.values, offers.residuals)[0]
 
 
 POLICY = Greedy

@@ -12,9 +12,11 @@ from harness import print_machine, print_table, run_measured
 # It ends as a crash does, so no closing snapshot flatters the next run.
 REOPEN = """
 import asyncio, os, sys, time
-import datapricer, datapricer.ledger.ledger
+import datapricer
 
 async def main(state, tag):
+    async with datapricer.Engine():  # loads the compiled code
+        pass
     start = time.perf_counter()
     await (engine := datapricer.Engine(state)).open()
     print(time.perf_counter() - start, flush=True)

@@ -41,7 +41,7 @@ def highs(part: PeriodSolution, limit_s: float, *, relaxed: bool) -> float | Non
     """What HiGHS reaches from nothing, with its default settings; for the relaxation, only its optimum."""
     catalogue = part._priced[0]
     problem = dict(zip(("starts", "buyers", "values", "budgets"), catalogue.columns, strict=True))
-    problem["slots"] = price_slots(catalogue)
+    problem["slots"] = price_slots(catalogue.starts, catalogue.values)
     solver = highspy.Highs()
     options = {"solve_relaxation": True, "solver": "ipm"} if relaxed else {}
     for name, value in {"output_flag": False, "time_limit": float(limit_s), **options}.items():

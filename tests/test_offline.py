@@ -180,7 +180,7 @@ def test_the_continuous_greedy_escapes_the_greedys_worst_case_and_is_seeded():
 @given(markets(), st.randoms())
 def test_the_extension_is_monotone_and_submodular_and_its_gains_come_from_one_sweep(market, rng):
     catalogue = _catalogue(*market[:2])
-    slots = exact.price_slots(catalogue).tolist() if len(catalogue.values) else []
+    slots = exact.price_slots(catalogue.starts, catalogue.values).tolist() if len(catalogue.values) else []
     dataset_of = np.arange(catalogue.datasets).repeat(np.diff(catalogue.starts))
 
     def extension(chosen):

@@ -17,7 +17,7 @@ import numpy as np
 
 from ..kernel.compiler import Floats, Ints, Rows, compiled
 from ..kernel.intrinsics import acquire_gil, release_gil
-from .catalogue import Catalogue
+from .catalogue import Catalogue, is_price
 
 _u = np.uint64
 
@@ -28,28 +28,30 @@ _NEGLIGIBLE = 12.0  # a share of e**-12 is left out
 
 
 @compiled(
-    "void(int64[::1], int32[::1], int64[::1], float64[::1], float64,"
-    " float64[::1], float64[::1], int64[::1], float64[::1])"
+    "void(int64[::1], int32[::1], int64[::1], float64[::1], float64, float64[::1], float64[::1], int64[::1])",
+    allocates=False,
 )
 def _sweep(
     starts: Ints,
     buyers: Rows,
     values: Ints,
-    weights: Floats,
+    pairs: Floats,
     softness: float,
     scratch: Floats,
     maxima: Floats,
     prices: Ints,
-    desires: Floats,
 ) -> None:
     """Each dataset's best weighted earnings and their price; and each buyer's desire if prices
-    were drawn by a softmax of the earnings, as sharp as `softness` times their maximum."""
+    were drawn by a softmax of the earnings, as sharp as `softness` times their maximum.
+
+    `pairs` has each buyer's weight and then her desire, so that one fetch from memory brings both.
+    """
     gil = release_gil(len(values))
     for j in range(len(maxima)):
         start, count = starts[j], starts[j + 1] - starts[j]
         total, best, price = 0.0, 0.0, 0
         for k in range(count):
-            total += weights[_u(buyers[_u(start + k)])]
+            total += pairs[_u(2 * buyers[_u(start + k)])]
             scratch[_u(k)] = earned = values[_u(start + k)] * total
             if earned > best:
                 best, price = earned, values[_u(start + k)]
@@ -60,14 +62,13 @@ def _sweep(
         for k in range(count):
             gap = (best - scratch[_u(k)]) * sharpness
             scratch[_u(k)] = 0.0
-            # Of equal values, the last stands for the price.
-            if gap < _NEGLIGIBLE and (k == count - 1 or values[_u(start + k + 1)] != values[_u(start + k)]):
+            if gap < _NEGLIGIBLE and is_price(values, start + k, start + count):
                 share = math.exp(-gap)
                 scratch[_u(k)], mass, reach = share * values[_u(start + k)], mass + share, k
         expected = 0.0
         for k in range(reach, -1, -1):
             expected += scratch[_u(k)] / mass
-            desires[_u(buyers[_u(start + k)])] += expected
+            pairs[_u(2 * buyers[_u(start + k)] + 1)] += expected
     acquire_gil(gil)
 
 
@@ -86,16 +87,9 @@ class Bound:
 
     def _evaluate(self, weights: Floats, softness: float = 0.0) -> tuple[float, Floats]:
         """The bound, roughly, and the smoothed copy's gradient."""
-        desires = np.zeros_like(weights)
-        _sweep(
-            *self._catalogue.columns[:3],
-            weights,
-            softness,
-            self._scratch,
-            self._maxima,
-            self._prices,
-            desires,
-        )
+        pairs = np.zeros(2 * len(weights))
+        pairs[::2], desires = weights, pairs[1::2]
+        _sweep(*self._catalogue.columns[:3], pairs, softness, self._scratch, self._maxima, self._prices)
         return float(((1 - weights) * self._budgets).sum() + self._maxima.sum()), desires - self._budgets
 
     def prices(self, weights: Floats) -> Ints:

@@ -63,6 +63,12 @@ class Catalogue:
 
 
 @helper
+def is_price(values: Ints, slot: int, stop: int) -> bool:
+    """Of a dataset's equal values, the last stands for the price."""
+    return bool(slot == stop - 1 or values[np.uint64(slot + 1)] != values[np.uint64(slot)])
+
+
+@helper
 def _sort(
     starts: Ints, buyers: Rows, true_values: Ints, values: Ints, floors: Ints, caps: Ints, ticks: Ints
 ) -> int:

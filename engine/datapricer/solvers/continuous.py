@@ -12,19 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..events.limits import MAX_BUDGETS_MICROS
-from ..kernel.compiler import Flags, Floats, Ints, Rows, compiled, helper
-from .catalogue import COLUMNS, Catalogue
+from ..kernel.compiler import Flags, Floats, Ints, Rows, compiled
+from .catalogue import COLUMNS, Catalogue, is_price
 from .demand import revenue_of
 
 _WORK = 10**8  # values swept, unless the least steps and samples need more
 _STEPS, _SAMPLES = (20, 100), (1, 16)
 _DRAWS = 8
-
-
-@helper
-def _is_price(values: Ints, slot: int, stop: int) -> bool:
-    """Of equal values, the last stands for the price."""
-    return bool(slot == stop - 1 or values[slot + 1] != values[slot])
 
 
 @compiled(f"void({COLUMNS}, boolean[::1], int64[::1])")
@@ -75,7 +69,7 @@ def add_gains(
                 turned[at] += residual
             short += residual - turned[k]
             paying += turning[k]
-            if not chosen[start + k] and _is_price(values, start + k, start + count):
+            if not chosen[start + k] and is_price(values, start + k, start + count):
                 gains[start + k] += short + price * paying
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from ..kernel.compiler import Ints, Rows, compiled
-from .catalogue import COLUMNS, Catalogue
+from .catalogue import COLUMNS, Catalogue, is_price
 from .demand import desires_of, owed
 
 _log = logging.getLogger("datapricer")
@@ -29,11 +29,13 @@ def has_highs() -> bool:
     return importlib.util.find_spec("highspy") is not None
 
 
-def price_slots(catalogue: Catalogue) -> Ints:
-    """The slots that stand for a candidate price: the last of each run of equal values."""
-    last = np.append(np.diff(catalogue.values) != 0, True)
-    last[catalogue.starts[1:][np.diff(catalogue.starts) > 0] - 1] = True
-    return np.flatnonzero(last)
+@compiled("int64[::1](int64[::1], int64[::1])")
+def price_slots(starts: Ints, values: Ints) -> Ints:
+    """The slots that stand for a candidate price."""
+    spans = zip(starts[:-1], starts[1:])  # noqa: B905, RUF007  Numba knows no better
+    return np.array(
+        [slot for start, stop in spans for slot in range(start, stop) if is_price(values, slot, stop)]
+    )
 
 
 @compiled(f"void({COLUMNS}, int64[::1], int64[::1], int64[::1], int64[::1], int64[::1])")
@@ -74,7 +76,7 @@ def _try_all(
 
 def enumerate_best(catalogue: Catalogue, time_s: float) -> Ints | None:
     """None if there are too many to try. It cannot be stopped, so with little time few are too many."""
-    slots = price_slots(catalogue)
+    slots = price_slots(catalogue.starts, catalogue.values)
     firsts = slots.searchsorted(catalogue.starts)
     counts = np.diff(firsts)
     if np.log(counts[counts > 0]).sum() + math.log(np.diff(catalogue.starts).max()) > math.log(
@@ -95,7 +97,7 @@ def run_highs(
 
     HiGHS runs in a process of its own, since on a large program it heeds neither its limit nor Ctrl-C.
     """
-    problem, slots = io.BytesIO(), price_slots(catalogue)
+    problem, slots = io.BytesIO(), price_slots(catalogue.starts, catalogue.values)
     starts, buyers, values, budgets = catalogue.columns
     np.savez(problem, starts=starts, buyers=buyers, values=values, budgets=budgets, slots=slots, start=start)
     command = [

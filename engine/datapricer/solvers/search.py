@@ -47,10 +47,10 @@ def greedy(catalogue: Catalogue) -> Ints:
     return prices
 
 
-def improve(catalogue: Catalogue, prices: Ints, deadline_s: float) -> None:
-    """In place, until no one price can earn more. Wherever it is stopped, `prices` are no worse."""
-    desires, moved = desires_of(catalogue, prices), 1
-    while moved:
+def improve(catalogue: Catalogue, prices: Ints, deadline_s: float, few: int = 0) -> None:
+    """In place, until a round moves only `few` prices. Wherever it is stopped, `prices` are no worse."""
+    desires, moved = desires_of(catalogue, prices), few + 1
+    while moved > few:
         moved = 0
         for span in catalogue.spans():
             if time.monotonic() >= deadline_s:

@@ -61,10 +61,10 @@ class _Solver:
         if (revenue := revenue_of(self.catalogue, prices)) >= self.best[0]:
             self.best = revenue, prices
 
-    def _search_from(self, prices: Ints, share: float) -> None:
+    def _search_from(self, prices: Ints, share: float, few: int = 0) -> None:
         prices = _listed(self.catalogue, prices)  # first, since a price that earns nothing still takes room
         try:
-            search.improve(self.catalogue, prices, self._share(share))
+            search.improve(self.catalogue, prices, self._share(share), few)
         finally:
             self.offer(prices)
 
@@ -104,13 +104,18 @@ class _Solver:
 
     def _heuristics(self, bound: Bound) -> None:
         """Local search from the greedy, then from the prices that the bound's weights suggest."""
-        self._search_from(self.best[1], 0.25)
+        # The first search seldom wins on a large catalogue, and its last rounds gain next to nothing.
+        few = self.catalogue.datasets // 50 if len(self.catalogue.values) > _RESTART_WORK else 0
+        self._search_from(self.best[1], 0.25, few)
+        unfinished = self.best[1] if few else None
         self._bound(bound, 0.7)
         for restart in range(1 + min(_RESTART_WORK // len(self.catalogue.values), _RESTARTS)):
             if self.proved or time.monotonic() >= self._deadline_s:
                 return
             noise = self._rng.lognormal(0, 0.02 * restart, len(bound.weights))
             self._search_from(bound.prices((bound.weights + 1e-6) * noise), 1)
+        if self.best[1] is unfinished:
+            self._search_from(self.best[1], 1)
 
     def _highs(self, nodes: int | None) -> None:
         if not exact.has_highs():

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, nullcontext
 from typing import Self
 
 from .events.answers import Decision, Rejection, read_answer
@@ -77,7 +77,11 @@ class StateReader:
 
         Raises `StateError`, with nothing written, if a market there has gone another way.
         """
-        with closing(state if isinstance(state, SharedJournal) else opened(state, write=True)) as target:
+        with (
+            nullcontext(state)
+            if isinstance(state, SharedJournal)
+            else closing(opened(state, write=True)) as target
+        ):
             return copying.copy(self._journal, self._markets, target)
 
     def verify(self) -> Iterator[str]:

@@ -5,6 +5,7 @@ import random
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import islice
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from datapricer import StateError
@@ -43,15 +44,16 @@ def backoff_s(longest_s: float = 5) -> Iterator[float]:
         delay_s = min(2 * delay_s, longest_s)
 
 
-async def each(calls: Iterable[Awaitable[T]]) -> list[T]:
-    """At the same time. A failure is raised only once all have ended, so that none writes later."""
-    waiting = list(calls)
-    if len(waiting) <= 1:
-        return [await call for call in waiting]
-    results: list[Any] = await asyncio.gather(*waiting, return_exceptions=True)
-    for result in results:
-        if isinstance(result, BaseException):
-            raise result
+async def each(calls: Iterable[Awaitable[T]], at_once: int | None = None) -> list[T]:
+    """At the same time, or so many at a time. A failure is raised only once those that have begun have
+    ended, so that none writes later."""
+    waiting, results = iter(calls), list[Any]()
+    while some := list(islice(waiting, at_once)):
+        ended = await asyncio.gather(*some, return_exceptions=True) if some[1:] else [await some[0]]
+        for result in ended:
+            if isinstance(result, BaseException):
+                raise result
+        results += ended
     return results
 
 

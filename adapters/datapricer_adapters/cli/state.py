@@ -2,6 +2,7 @@
 
 import os
 import re
+from contextlib import closing, nullcontext
 from typing import Any
 
 import click
@@ -177,7 +178,7 @@ def copy(source: str, target: str, as_json: bool, **options: Any) -> None:
     from ..cluster.journal import CopyTarget
 
     journal = CopyTarget(*cluster) if (cluster := _cluster(target, options)) else None
-    with _reader(source, options) as reader:
+    with _reader(source, options) as reader, closing(journal) if journal else nullcontext():
         try:
             events, copied = sum(reader.markets().values()), reader.copy_to(journal or target)
             if journal:

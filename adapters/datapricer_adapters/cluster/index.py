@@ -142,9 +142,8 @@ class Index:
             at = -1
             while (at := self._keys.find(key, at + 1)) >= 0:
                 yield self._numbers[at // 8]
-        wanted = np.frombuffer(b"".join(keys), "<u8") if self._runs else None
+        wanted = np.frombuffer(b"".join(keys), "<u8")
         for held, numbers in self._runs:
-            assert wanted is not None
             starts, ends = held.searchsorted(wanted), held.searchsorted(wanted, "right")
             for hit in (starts != ends).nonzero()[0]:
                 yield from numbers[starts[hit] : ends[hit]].tolist()

@@ -9,8 +9,6 @@ import secrets
 from bisect import bisect_left
 from collections import defaultdict, deque
 from collections.abc import Collection, Coroutine, Iterable
-from contextlib import closing
-from itertools import islice
 from typing import Any, TypeVar
 
 from datapricer import StateError
@@ -48,12 +46,13 @@ class JetStreamJournal:
 
     def __init__(self, broker: Broker, topics: Topics, *, write: bool) -> None:
         self.name = str(broker)
-        self._broker, self._topics = broker, topics
+        self._broker, self._topics, self._write = broker, topics, write
         self._store, self._cache, self._scan = Store(broker, topics, write=write), Cache(), Scan()
         self._loop: Loop | None = None  # the caller may be on any thread, and may block its own loop
         self._logs: dict[str, Log] = {}
         self._source: str | None = None
         self._listed: list[str] = []
+        self._lasts: dict[str, int] = {}  # for a reader, the places of the listed markets' last records
         self._blank: list[str] = []  # taken lately, with no record
         self._surrendered: deque[str] = deque()
 
@@ -62,16 +61,12 @@ class JetStreamJournal:
         return self._loop.run(call)
 
     def _run_each(self, calls: Iterable[Coroutine[Any, Any, T]]) -> list[T]:
-        """Some at a time, which bounds what is in memory."""
-        waiting, results = iter(calls), []
-        while some := list(islice(waiting, _MARKETS_AT_ONCE)):
-            results += self._run(each(some))
-        return results
+        return self._run(each(calls, _MARKETS_AT_ONCE))  # which bounds what is in memory
 
     def take(self, markets: Collection[str]) -> dict[str, int]:
         logs = [Log(self._store, self._cache, market) for market in markets]
         # Any other name would not be one level of a subject, and nothing is stored under it.
-        self._run_each(log.load() for log in logs if is_market(log.market))
+        self._run_each(log.load(self._lasts.pop(log.market, 0)) for log in logs if is_market(log.market))
         for log in logs:
             self._logs[log.market], self._source = log, self._source or log.index.source
         self._blank += (log.market for log in logs if not log.index.place)
@@ -108,6 +103,7 @@ class JetStreamJournal:
     def markets(self) -> dict[str, int]:
         async def last_seq(market: str) -> int:
             last = await self._store.last("record", market)
+            self._lasts[market] = last[0] if last and not self._write else 0
             return self._cache.load(*last).seq if last else 0
 
         markets = self._listed = self._run(self._store.markets())
@@ -244,6 +240,5 @@ class CopyTarget(JetStreamJournal):
         super().commit(changes)
 
     def finish(self) -> None:
-        with closing(CopyTarget(self._broker, self._topics)) as target:  # this one is closed by now
-            if (mark := target._run(target._store.last(*COPY))) and mark[1] == BEGUN:
-                target._run(target._store.put([Write(*COPY, DONE)]))
+        if (mark := self._run(self._store.last(*COPY))) and mark[1] == BEGUN:
+            self._run(self._store.put([Write(*COPY, DONE)]))

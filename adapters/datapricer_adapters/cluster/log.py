@@ -48,11 +48,13 @@ class Log:
         self._drafts: list[int] = []  # the places of stored segments that are not full
         self._unindexed_records = self._unindexed_bytes = 0
 
-    async def load(self, *, use_index: bool = True) -> None:
-        store = self._store
-        if not (last := await store.last("record", self.market)):
-            return
-        newest = self._cache.load(*last)
+    async def load(self, last: int = 0, *, use_index: bool = True) -> None:
+        """`last` is the place of its last record, if that has just been read."""
+        store, newest, size_bytes = self._store, self._cache.get(last), 0
+        if not newest:
+            if not (fetched := await store.last("record", self.market)):
+                return
+            last, newest, size_bytes = fetched[0], self._cache.load(*fetched), len(fetched[1])
         if use_index and newest.indexed:
             found = store.read("index", self.market, 1, None, sure=False)
             stored = {place: Segment.load(data) async for place, data in found}
@@ -61,8 +63,8 @@ class Log:
         if self.index.place < newest.previous:
             async for place, data in store.read("record", self.market, self.index.place + 1, newest.previous):
                 self._add(place, self._cache.load(place, data), len(data))
-        if self.index.place < last[0]:
-            self._add(last[0], newest, len(last[1]))
+        if self.index.place < last:
+            self._add(last, newest, size_bytes)
 
     def next_record(self, commit: str) -> Record:
         return Record(self.market, commit, self.index.place, self.index.seq, self._indexed)

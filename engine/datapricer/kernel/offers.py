@@ -299,8 +299,16 @@ class Workspace:
                 if value(slice(0, buyers)) if buyers < MANY else any(in_halves(buyers, value)):
                     return Offers(self._every_row[:buyers], values, residuals[:buyers])
                 return self._few[0]
-            buffers = self._table, self._worth, self._seen
-            count = _offer_valued(*buffers, _spans(topics, 0), precisions, records, residuals, *terms)
+            count = _offer_valued(
+                self._table,
+                self._worth,
+                self._seen,
+                _spans(topics, 0),
+                precisions,
+                records,
+                residuals,
+                *terms,
+            )
         return self._few[count] if count <= _FEW else self._offers(count)
 
     def _offers(self, count: int) -> Offers:

@@ -13,7 +13,8 @@ hold the answer.
 
 `_survey` does this once over all buyers, with logarithmic buckets that suit any scale.
 `_refine` takes what survives, a slab at a time, and splits it into ever narrower equal buckets.
-A split of m points costs O(m) and takes at least 4 bits off a 63-bit range, so no input takes more than 16 rounds.
+A split of m points costs O(m) and takes at least 4 bits off a 63-bit range, so no input takes
+more than 16 rounds.
 
 No sum exceeds the sum of the stakes, which the caller keeps under 2**63.
 """

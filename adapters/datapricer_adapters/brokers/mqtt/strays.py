@@ -3,8 +3,9 @@
 import logging
 from collections.abc import Iterator, Set
 from itertools import product
+from typing import Any
 
-from paho.mqtt.client import topic_matches_sub
+from paho.mqtt.matcher import MQTTMatcher
 
 from .client import Client
 
@@ -32,13 +33,14 @@ class Strays:
     def __init__(self, wanted: str, client: Client) -> None:
         self._wanted, self._client = wanted, client
         self._met: set[str] = set()
+        self._spellings: Any = MQTTMatcher()  # type: ignore[no-untyped-call]
+        self._spellings[wanted] = self._spellings[_as_delivered(wanted)] = True
         # Some brokers take a first level such as $queue as an instruction, and deliver the rest.
-        self._spellings = {wanted, _as_delivered(wanted)}
         if wanted.startswith("$"):
-            self._spellings.add(wanted.partition("/")[2])
+            self._spellings[wanted.partition("/")[2]] = True
 
     def among(self, topics: Set[str]) -> set[str]:
-        strays = {t for t in topics if not any(topic_matches_sub(wanted, t) for wanted in self._spellings)}
+        strays = {topic for topic in topics if not any(self._spellings.iter_match(topic))}
         for topic in strays - self._met:
             if len(self._met) < _MOST_TOPICS:
                 self._met.add(topic)

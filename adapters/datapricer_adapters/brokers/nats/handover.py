@@ -30,6 +30,5 @@ async def refuse_if_behind(
 
     for stream in answers:
         subjects = await subjects_in(link, stream["name"], topics.of("*", "*"))
-        subjects = [s for s in subjects if s.endswith((".prices", ".applied"))]
-        for first in range(0, len(subjects), _AT_ONCE):
-            await each(check(stream["name"], subject) for subject in subjects[first : first + _AT_ONCE])
+        answered = (subject for subject in subjects if subject.endswith((".prices", ".applied")))
+        await each((check(stream["name"], subject) for subject in answered), _AT_ONCE)

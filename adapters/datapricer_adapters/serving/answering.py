@@ -5,7 +5,7 @@ import logging
 import re
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import suppress
-from itertools import compress
+from itertools import chain, compress, repeat
 from math import inf
 
 from datapricer import Engine, Rejection, StateError, read_answer
@@ -49,20 +49,18 @@ class Answerer:
         self._monitor.possible_losses["old_topic"] += sum(d.ignored == "old_topic" for d in batch)
         markets = {topic: market if leaf == "events" else None for topic, (market, leaf) in places.items()}
         answers = await self._commit(events, markets, feed)
+        if "rejected" in answers.outcomes:
+            _drop_echoes(events, answers)
         # By the topic's market where it names one, even if that is no valid name: it is the sender's.
         levels = {topic: name for topic, name in markets.items() if name and _SAFE_LEVEL.fullmatch(name)}
-        topic_of, outgoing, told = self._topics.of, [], Answers()
-        for delivery, (start, stop) in zip(events, answers.spans(), strict=True):
-            for at in range(start, stop):
-                market, text, outcome = answers.markets[at], answers.texts[at], answers.outcomes[at]
-                if outcome == "rejected" and stop - start == 1 and _answers_an_answer(text, delivery.data):
-                    continue
-                leaf = _LEAVES[text[:_TYPE_BYTES]]
-                outgoing.append((topic_of(levels.get(delivery.topic, market), leaf), text, delivery.tag))
-                told.add(market, [text], [outcome])
-        self._monitor.count_answers(told)
-        if refused := told.outcomes.count("rejected"):
-            first = read_answer(told.texts[told.outcomes.index("rejected")])
+        senders, topic_of = chain.from_iterable(map(repeat, events, answers.counts)), self._topics.of
+        outgoing = [
+            (topic_of(levels.get(delivery.topic, market), _LEAVES[text[:_TYPE_BYTES]]), text, delivery.tag)
+            for delivery, market, text in zip(senders, answers.markets, answers.texts, strict=True)
+        ]
+        self._monitor.count_answers(answers)
+        if refused := answers.outcomes.count("rejected"):
+            first = read_answer(answers.texts[answers.outcomes.index("rejected")])
             assert isinstance(first, Rejection)
             details = {"market": first.market, "id": first.id, "code": first.code, "cause": first.message}
             _log.warning("rejected", extra=details | {"more_in_batch": refused - 1})
@@ -144,9 +142,15 @@ class Answerer:
         return data
 
 
-def _answers_an_answer(rejection: bytes, data: bytes) -> bool:
+def _drop_echoes(events: list[Delivery], answers: Answers) -> None:
     """Two engines that hear each other would reject each other's rejections without end."""
-    if b',"message":"type:' in rejection:
-        with suppress(ValueError):
-            return bool(read_answer(data))
-    return False
+    for index, (start, stop) in reversed(list(enumerate(answers.spans()))):
+        if (
+            stop - start == 1
+            and answers.outcomes[start] == "rejected"
+            and b',"message":"type:' in answers.texts[start]
+        ):
+            with suppress(ValueError):
+                read_answer(events[index].data)
+                del answers.texts[start], answers.outcomes[start], answers.markets[start]
+                answers.counts[index] = 0

@@ -190,6 +190,8 @@ class SqliteJournal:
 
     def find(self, names: Names) -> list[Entry]:
         rows = [(market, kind, id) for (market, kind), ids in names.items() for id in dict.fromkeys(ids)]
+        if len(rows) > 16:  # a statement of a new length must be compiled, which takes longer than the search
+            rows += [("", "", "")] * (-len(rows) % 16)
         statements = _statements(_FIND, rows, self._most_parameters)
         return [self._entry(row) for statement in statements for row in self._rows(*statement)]
 

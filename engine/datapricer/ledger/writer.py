@@ -48,7 +48,7 @@ class Writer:
         self._queue: deque[tuple[Job, int, asyncio.Future[Any]]] = deque()
         self._calls = 0  # waiting for room, queued or being worked on
         self._busy = False
-        self._alone = False  # whether the loop's last turn brought just one call
+        self._alone = False  # whether the loop's last turn brought just one call, and did it
         self._spent_us = 0.0  # on the loop, since that turn
         self._progress: asyncio.Event | None = None
         self._batches: SimpleQueue[tuple[Iterator[float], Futures, list[Any]] | None] = SimpleQueue()
@@ -102,7 +102,7 @@ class Writer:
         for cost_us in (steps := self._ledger.work(jobs, results)) if jobs else ():
             self._spent_us += cost_us
             if self._spent_us > _INLINE_US:
-                self._spent_us = 0.0  # the loop is free meanwhile
+                self._alone, self._spent_us = False, 0.0  # for the thread, company is worth a turn's wait
                 self._batches.put((steps, futures, results))
                 return
         self._finish(futures, results, self._ledger.position)

@@ -12,14 +12,7 @@ from collections.abc import Collection, Coroutine, Iterable
 from typing import Any, TypeVar
 
 from datapricer import StateError
-from datapricer.journal import (
-    Commit,
-    Entry,
-    Names,
-    Receipt,
-    Snapshot,
-    damaged,
-)
+from datapricer.journal import Commit, Entry, Names, Receipt, Snapshot, damaged
 
 from ..brokers.address import Broker
 from ..brokers.base import each
@@ -126,7 +119,8 @@ class JetStreamJournal:
         async def search(log: Log, number: int) -> list[Entry]:
             return [entry for entry in (await log.record(number)).entries if entry[:3] in wanted]
 
-        found = self._run_each(search(*candidate) for candidate in self._candidates(wanted))
+        candidates = self._candidates(wanted)  # mostly none, and then the other thread need not wake
+        found = self._run_each(search(*candidate) for candidate in candidates) if candidates else []
         return [entry for entries in found for entry in entries]
 
     def rejection_source(self) -> str | None:

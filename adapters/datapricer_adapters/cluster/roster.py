@@ -24,10 +24,7 @@ class Roster:
     def __init__(self, link: Connection, topics: Topics, worker: str, lease_s: int) -> None:
         self._link, self._lease_s = link, lease_s
         self._stream, self._leases = shards.leases(topics)
-        self._lease, self._table = (
-            self._leases.replace("*", worker),
-            f"$KV.{shards.bucket(topics)}.owners",
-        )
+        self._lease, self._table = self._leases.replace("*", worker), f"$KV.{shards.bucket(topics)}.owners"
         self._renewed: tuple[float, float] | None = None
         self._revision = 0
 

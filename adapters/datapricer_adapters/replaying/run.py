@@ -84,9 +84,8 @@ class Run:
             own = delivered if isinstance(event, bytes) else Answers.of([[event]])
             for at in range(*next(spans)) if own is delivered else (0,):
                 answers.add(own.markets[at], [own.texts[at]], [own.outcomes[at]])
-                if own.outcomes[at] == "rejected" and isinstance(
-                    refusal := read_answer(own.texts[at]), Rejection
-                ):
+                refusal = own.outcomes[at] == "rejected" and read_answer(own.texts[at])
+                if isinstance(refusal, Rejection):
                     problems.append(Problem(name, chunk.line_of(index, refusal), refusal))
                     if self.strict:
                         return answers, problems

@@ -41,22 +41,7 @@ class Decision:
 
     def to_json(self) -> bytes:
         """One line of UTF-8, with amounts as exact JSON numbers."""
-        names = (
-            "type",
-            "market",
-            "id",
-            "seq",
-            "price",
-            "revenue",
-            "buyers",
-            "total_revenue",
-            "reason",
-            "policy",
-        )
-        data = orjson.dumps(
-            {name: getattr(self, name) for name in names}, lambda amount: orjson.Fragment(f"{amount:f}")
-        )
-        return data[:-1] + closing(self.meta, self.duplicate)
+        return _line(self) + closing(self.meta, self.duplicate)
 
 
 @dataclass(frozen=True)
@@ -73,10 +58,7 @@ class Applied:
 
     def to_json(self) -> bytes:
         """One line of UTF-8."""
-        names = "type", "market", "id", "seq", "event"
-        return orjson.dumps({name: getattr(self, name) for name in names})[:-1] + closing(
-            self.meta, self.duplicate
-        )
+        return _line(self) + closing(self.meta, self.duplicate)
 
 
 @dataclass(frozen=True)
@@ -92,8 +74,7 @@ class Rejection:
 
     def to_json(self) -> bytes:
         """One line of UTF-8."""
-        names = ("type", "market", "id", "code", "message")
-        return orjson.dumps({name: getattr(self, name) for name in names})[:-1] + closing(self.meta)
+        return _line(self) + closing(self.meta)
 
 
 Answer: TypeAlias = Decision | Applied | Rejection
@@ -102,6 +83,13 @@ Answer: TypeAlias = Decision | Applied | Rejection
 _EXACT = json.JSONDecoder(parse_float=Decimal)
 _KINDS: dict[str, type[Answer]] = {"price": Decision, "applied": Applied, "rejected": Rejection}
 _DEFAULTS = {"meta": None, "duplicate": False}
+
+
+def _line(answer: Answer) -> bytes:
+    """All but its `closing`."""
+    names = _KINDS[answer.type].__dataclass_fields__
+    head = {name: getattr(answer, name) for name in names if name not in _DEFAULTS}
+    return orjson.dumps(head, lambda amount: orjson.Fragment(f"{amount:f}"))[:-1]
 
 
 def read_answer(data: bytes) -> Answer:
@@ -114,10 +102,8 @@ def read_answer(data: bytes) -> Answer:
             given["meta"] = json.loads(data)["meta"]  # its numbers are the sender's floats, not money
         if kind is Decision:
             given["price"] = None if given["price"] is None else Decimal(given["price"])
-            given["revenue"], given["total_revenue"] = (
-                Decimal(given["revenue"]),
-                Decimal(given["total_revenue"]),
-            )
+            given["revenue"] = Decimal(given["revenue"])
+            given["total_revenue"] = Decimal(given["total_revenue"])
         if given.keys() != kind.__dataclass_fields__.keys():  # a later release's may have more
             given = {name: given[name] for name in kind.__dataclass_fields__}
         named = type(given["market"]) is type(given["id"] or "") is str

@@ -62,10 +62,8 @@ def _all_positive(interests: list[Any]) -> bool:
 
 
 def _buyers(head: Head, table: Table) -> NewBuyers:
-    budgets = table.each(
-        lambda cell: to_micros(fields.required(cell, "budget"), "budget"), table.column("budget")
-    )
-    interests = table.column("interests")
+    budgets, interests = table.column("budget"), table.column("interests")
+    budgets = table.each(lambda cell: to_micros(fields.required(cell, "budget"), "budget"), budgets)
     if not _all_positive(interests):
         interests = table.optional("interests", fields.factors, {})
     return NewBuyers(*head, budgets, interests)
@@ -76,17 +74,12 @@ def _changes(check: Callable[[Fields], Any], head: Head, table: Table) -> Change
 
 
 _COMMON = frozenset({"type", "id", "market", "time", "meta"})
+_LIMITS, _UPDATES = {"min_price", "max_price"}, {"budget", "interests", "active"}
 _TYPES: dict[str, tuple[Callable[[Head, Table], Run], frozenset[str]]] = {
-    "dataset": (
-        _datasets,
-        _COMMON | {"values", "records", "topics", "min_price", "max_price", "priced_with"},
-    ),
+    "dataset": (_datasets, _COMMON | {"values", "records", "topics", "priced_with"} | _LIMITS),
     "buyer": (_buyers, _COMMON | {"budget", "interests"}),
     "top_up": (partial(_changes, fields.top_up), _COMMON | {"buyer", "amount"}),
-    "buyer_update": (
-        partial(_changes, fields.buyer_update),
-        _COMMON | {"buyer", "budget", "interests", "active"},
-    ),
+    "buyer_update": (partial(_changes, fields.buyer_update), _COMMON | {"buyer"} | _UPDATES),
     "period": (partial(_changes, lambda _: None), _COMMON),
     "settings": (partial(_changes, fields.terms), _COMMON | {"policy", "tick", "seed", "history"}),
 }
@@ -139,9 +132,8 @@ def _rejection(table: Table, row: int) -> Rejection:
     except Rejected as deep:
         error = deep
     home = sound(fields.market, get("market") if given is None else None, given) or DEFAULT_MARKET
-    return Rejection(
-        home, sound(fields.name, get("id")), error.code, error.message, sound(fields.meta, get("meta"))
-    )
+    id, meta = sound(fields.name, get("id")), sound(fields.meta, get("meta"))
+    return Rejection(home, id, error.code, error.message, meta)
 
 
 def _runs(
@@ -157,18 +149,11 @@ def _runs(
         ids = table.each(fields.name, table.column("id"))
     metas: Any = table.each(fields.meta, table.column("meta")) if "meta" in names else [None] * count
     whole = build((kind, homes[0], ids, metas, table.texts), table)
-    terms = (
-        table.optional("priced_with", _terms, NO_TERMS)
-        if "priced_with" in names and "priced_with" in known
-        else None
-    )
+    terms = table.optional("priced_with", _terms, NO_TERMS) if "priced_with" in names & known else None
     if terms or not known.issuperset(names) or not all(table.texts):
         whole.texts = table.each(partial(_stored, kind, ignore), table.rows, ids, table.texts)
-    apart = type(whole) is Changes
-    if (
-        not (table.errors or terms or (apart and count > 1))
-        and homes.count(homes[0]) == count == places[-1] - places[0] + 1
-    ):
+    apart, unbroken = type(whole) is Changes, homes.count(homes[0]) == count == places[-1] - places[0] + 1
+    if unbroken and not (table.errors or terms or (apart and count > 1)):
         yield places[0], whole
         return
     keys = [

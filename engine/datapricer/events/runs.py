@@ -74,14 +74,9 @@ class Datasets(Run):
 
     def part(self, start: int, stop: int) -> "Datasets":
         own = slice(start, stop)
-        values = (
-            self.listings[own],
-            self.starts[start : stop + 1],
-            self.micros,
-            self.records[own],
-            self.topics[own],
-        )
-        return Datasets(*self._head(start, stop), *values, self.sales[own], self.widest, self.priced_with)
+        listed = *self._head(start, stop), self.listings[own], self.starts[start : stop + 1], self.micros
+        records, topics, sales = self.records[own], self.topics[own], self.sales[own]
+        return Datasets(*listed, records, topics, sales, self.widest, self.priced_with)
 
     def limits(self, index: int) -> tuple[int, int]:
         """The floor and the cap."""

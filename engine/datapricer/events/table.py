@@ -70,9 +70,7 @@ class Table:
         if name not in self.names:
             return [default] * len(self.rows)
         cells = self.column(name)
-        return self.each(
-            lambda cell: default if cell is None else check(cell, name), cells, otherwise=default
-        )
+        return self.each(lambda own: default if own is None else check(own, name), cells, otherwise=default)
 
 
 def _plain_table(texts: list[Any], markets: Sequence[str | None]) -> Table | None:

@@ -56,10 +56,8 @@ class MemoryJournal:
             self._buffer.seek(start + 2 * position)
             record = self._buffer.read(stop - start + 1)
         answer, _, event = record.partition(b"\n")
-        fields = orjson.loads(answer)
-        return Entry(
-            fields["market"], fields.get("event", "dataset"), fields["id"], fields["seq"], event, answer
-        )
+        head = orjson.loads(answer)
+        return Entry(head["market"], head.get("event", "dataset"), head["id"], head["seq"], event, answer)
 
     def find(self, names: Names) -> list[Entry]:
         found: list[Entry] = []

@@ -176,9 +176,8 @@ class SqliteJournal:
             if verdict != "ok":
                 raise damaged(self.name, verdict.splitlines()[-1])
             query = f"SELECT {_COLUMNS} FROM entries WHERE position <= ?"
-            if self._rows(query, (events,), lambda rows: [sum(1 for _ in map(self._entry, rows))]) != [
-                events
-            ]:
+            [sound] = self._rows(query, (events,), lambda rows: [sum(1 for _ in map(self._entry, rows))])
+            if sound != events:
                 raise damaged(self.name, "some of its events are missing")
 
     def markets(self) -> dict[str, int]:

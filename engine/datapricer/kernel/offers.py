@@ -261,7 +261,6 @@ class Workspace:
         self._buyers = buyers
         self._table = np.empty((3, buyers + 8), np.int64)
         self._every_row = np.arange(buyers)
-        self._few = [self._offers(count) for count in range(_FEW + 1)]  # slicing costs more than the kernel
 
     def listed(
         self, rows: Ints, values: Ints, residuals: Ints, active: Flags, floor: int, cap: int, tick: int
@@ -269,8 +268,7 @@ class Workspace:
         """Offers from values that came with the dataset. `floor` is at least 1."""
         if len(residuals) > self._buyers:
             self._allocate(len(residuals))
-        count = offer_listed(self._table, rows, values, residuals, active, floor, cap, tick)
-        return self._few[count] if count <= _FEW else self._offers(count)
+        return self._offers(offer_listed(self._table, rows, values, residuals, active, floor, cap, tick))
 
     def valued(
         self,
@@ -298,18 +296,10 @@ class Workspace:
 
                 if value(slice(0, buyers)) if buyers < MANY else any(in_halves(buyers, value)):
                     return Offers(self._every_row[:buyers], values, residuals[:buyers])
-                return self._few[0]
-            count = _offer_valued(
-                self._table,
-                self._worth,
-                self._seen,
-                _spans(topics, 0),
-                precisions,
-                records,
-                residuals,
-                *terms,
-            )
-        return self._few[count] if count <= _FEW else self._offers(count)
+                return self._offers(0)
+            table, worth, seen, spans = self._table, self._worth, self._seen, _spans(topics, 0)
+            count = _offer_valued(table, worth, seen, spans, precisions, records, residuals, *terms)
+        return self._offers(count)
 
     def _offers(self, count: int) -> Offers:
         return Offers(self._table[0, :count], self._table[1, :count], self._table[2, :count])

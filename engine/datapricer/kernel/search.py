@@ -298,10 +298,8 @@ def best_price(values: Ints, residuals: Ints) -> tuple[int, int]:
     count = len(values)
     if count <= FEW_BUYERS:
         return best_of_few(values, residuals)
-    bits, buckets = (
-        min((_bit_length(count) - 1) // 2, _MAX_BITS),
-        np.empty(-(-2 * count // LANES) * LANES, np.uint16),
-    )
+    bits = min((_bit_length(count) - 1) // 2, _MAX_BITS)
+    buckets = np.empty(-(-2 * count // LANES) * LANES, np.uint16)
     buckets[2 * count :] = 0
     tally = np.zeros(3 * ((_OCTAVES << bits) + 1) + min(count + 3, _BLOCK), np.int64)
     _survey(values, residuals, bits, buckets, tally)

@@ -38,10 +38,8 @@ class Checkpoints:
         # Old snapshots may fill a megabyte for each second of pricing.
         gap_us = max(_KEPT_GAP_US, self._size_bytes())
         changes.snapshots.append(Snapshot(market.name, seq, snapshot.dump(market)))
-        if (
-            self._latest
-            and (self._latest - self._earlier) * market.work_us / (seq - self._latest) < gap_us / 2
-        ):
+        between_us = (self._latest - self._earlier) * market.work_us / (seq - self._latest)
+        if self._latest and between_us < gap_us / 2:
             changes.dropped_snapshots.append((market.name, self._latest))
         else:
             self._earlier = self._latest

@@ -292,9 +292,7 @@ class Ledger:
 
 
 def _repeated(first: Entry, run: Run) -> bytes:
-    if (
-        first.event == run.texts[0]
-        or lone(parse_stored([first.event], run.market)).content() == run.content()
-    ):
+    texts = [first.event]
+    if texts == run.texts or lone(parse_stored(texts, run.market)).content() == run.content():
         return first.answer[:-1] + b',"duplicate":true}'
     raise Rejected("conflict", f"id: {run.type} {quoted(first.id)} was accepted before with other content")

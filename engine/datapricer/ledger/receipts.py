@@ -34,9 +34,7 @@ class Receipts:
 
     def look_up(self, windows: list[Window]) -> None:
         if self._changes.source is not None and not self._changes.drop_rejections:
-            self._known.update(
-                self._journal.rejections([r for window in windows for r in _redelivered(window)])
-            )
+            self._known |= self._journal.rejections([r for window in windows for r in _redelivered(window)])
 
     def first_answer(self, window: Window, market: str, start: int, count: int) -> bytes | None:
         """A stored rejection of any of `count` events of the window."""
@@ -53,9 +51,8 @@ class Receipts:
         if source is not None and not lasts and (name := window.receipts()[place]):
             self.lapse_unless(source)
             self._changes.source = source
-            self._known[answer.market, name] = self._changes.rejections[answer.market, name] = (
-                answer.to_json()
-            )
+            receipt = answer.market, name
+            self._known[receipt] = self._changes.rejections[receipt] = answer.to_json()
 
     def lapse_unless(self, source: str | None) -> None:
         changes = self._changes

@@ -52,9 +52,9 @@ class Window:
 
 def _company(job: Job) -> object:
     """Equal for jobs that can be done as one."""
-    return (
-        job.single if type(job) is Write and job.source is None and not (job.strict or job.raw) else object()
-    )
+    if type(job) is Write and job.source is None and not (job.strict or job.raw):
+        return job.single
+    return object()
 
 
 def tasks(jobs: Sequence[Job]) -> Iterator[Window | Job]:

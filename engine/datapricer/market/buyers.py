@@ -39,11 +39,8 @@ class Buyers:
         if stop > len(self.budgets):
             for name in COLUMNS:
                 column = getattr(self, name)
-                setattr(
-                    self,
-                    name,
-                    np.concatenate((column, np.zeros(stop + start // 2 + 16 - len(column), column.dtype))),
-                )
+                room = np.zeros(stop + start // 2 + 16 - len(column), column.dtype)
+                setattr(self, name, np.concatenate((column, room)))
         self.rows.update(zip(ids, range(start, stop), strict=True))
         new = slice(start, stop)
         self.budgets[new] = budgets_micros

@@ -99,20 +99,18 @@ class Market:
     def _sell(self, run: Datasets, *, priced: bool) -> None:
         """Fill in the run's sales, which may be `priced` already, and charge the buyers."""
         buyers, policy, tick = self.buyers, self.policies[self.policy_of(run)], self.tick_of(run)
-        rows, sales, index = self.rows_of(run), run.sales, 0
+        rows, sales, starts, index = self.rows_of(run), run.sales, run.starts, 0
         rule = policy.rule.address() if policy.rule and not priced else 0
         market = tick, buyers.residuals, buyers.funds, buyers.active, self._workspace.few
         while index < len(run.ids):
             if policy.rule:
-                index = sell_few(
-                    rule, sales, index, run.starts[0], run.starts[index], rows, run.micros, *market
-                )
+                index = sell_few(rule, sales, index, starts[0], starts[index], rows, run.micros, *market)
                 if index == len(run.ids):
                     break
             offers, arrival = self.offers(run, index, rows, tick), self.arrival(run, index)
-            price, reason = (
-                (sales.item(index, PRICE), 0) if priced else self.choose(run, index, offers, arrival)
-            )
+            price, reason = sales.item(index, PRICE), 0
+            if not priced:
+                price, reason = self.choose(run, index, offers, arrival)
             policy.observe(offers, arrival)
             sales[index, PRICE:] = price, *settle(*offers, price, buyers.residuals), reason
             self.work_us += len(offers.rows) // 80
@@ -195,14 +193,8 @@ class Market:
     def arrival(self, run: Datasets, index: int) -> Arrival:
         counters, buyers, (_, _, seed, history) = self.counters, self.buyers, run.priced_with
         place = self.name, run.ids[index], counters.seq + index, counters.period_datasets + index
-        return Arrival(
-            *place,
-            counters.seed if seed is None else seed,
-            history,
-            buyers.rows,
-            buyers.funds,
-            buyers.residuals,
-        )
+        seed = counters.seed if seed is None else seed
+        return Arrival(*place, seed, history, buyers.rows, buyers.funds, buyers.residuals)
 
     def offers(self, run: Datasets, index: int, rows: Ints, tick: int, cap: int | None = None) -> Offers:
         """For one dataset, given the run's `rows`. They are good until any market is next asked."""

@@ -24,10 +24,8 @@ def quote(market: Market, dataset: Datasets) -> Quote:
     offers = _offers(market, dataset)
     price, reason = market.choose(dataset, 0, offers, market.arrival(dataset, 0))
     paid = _payments(offers, price)
-    earned = to_decimal(int(paid.sum())), int(np.count_nonzero(paid))
-    return Quote(
-        market.name, to_decimal(price) if price else None, *earned, REASONS[reason], market.policy_of(dataset)
-    )
+    sale = to_decimal(price) if price else None, to_decimal(int(paid.sum())), int(np.count_nonzero(paid))
+    return Quote(market.name, *sale, REASONS[reason], market.policy_of(dataset))
 
 
 def explain(

@@ -36,10 +36,7 @@ def check(method: str, time_limit_s: float | None, seed: int) -> None:
 class _Solver:
     def __init__(self, catalogue: Catalogue, time_limit_s: float | None, seed: int) -> None:
         self.catalogue = catalogue
-        self.best = (
-            -1,
-            np.zeros(catalogue.datasets, np.int64),
-        )  # one attribute, so that Ctrl-C cannot part them
+        self.best = -1, np.zeros(catalogue.datasets, np.int64)  # as one, so that Ctrl-C cannot part them
         self.ceiling = int(catalogue.budgets.sum())
         self._deadline_s = time.monotonic() + (math.inf if time_limit_s is None else time_limit_s)
         self._rng = np.random.default_rng(seed)
@@ -136,9 +133,8 @@ class _Solver:
         revenue = revenue_of(self.catalogue, prices)
         optimal = self._meets_ceiling(revenue)
         amounts = to_decimal(revenue), to_decimal(revenue if optimal else self.ceiling)
-        return Solution(
-            tuple(map(to_decimal, prices.tolist())), *amounts, optimal, uncleared, interrupted
-        ), prices
+        posted = tuple(map(to_decimal, prices.tolist()))
+        return Solution(posted, *amounts, optimal, uncleared, interrupted), prices
 
 
 def _listed(catalogue: Catalogue, prices: Ints) -> Ints:

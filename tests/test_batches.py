@@ -1,8 +1,9 @@
-"""An answer does not depend on how events are batched."""
+"""An answer does not depend on how events are batched, and no batch holds up the event loop."""
 
 import asyncio
 import json
 import random
+import threading
 from itertools import pairwise
 
 import pytest
@@ -10,6 +11,7 @@ import pytest
 from datapricer import Engine, Message, StateReader
 from datapricer.engine import exchange
 from datapricer.events import POLICY_NAMES, Answers, parsing
+from datapricer.kernel import compiler
 from datapricer.ledger import windows
 from odd_logs import odd_log
 
@@ -83,3 +85,42 @@ async def test_a_run_of_buyers_is_taken_up_to_the_limit_of_the_budgets(engine):
     budgets = [10**12] * 8 + [10**12 - 1, 2, 1]
     answers = await engine.submit_many({"type": "buyer", "id": i, "budget": b} for i, b in enumerate(budgets))
     assert [answer.type for answer in answers] == ["applied"] * 9 + ["rejected", "applied"]
+
+
+@every_policy
+async def test_the_event_loop_never_waits_for_the_compiler(policy, monkeypatch):
+    machine_code, threads = {kernel: kernel.load() for kernel in compiler._all}, set()
+
+    def load(kernel):
+        threads.add(threading.current_thread())
+        kernel.loaded = machine_code[kernel]
+        return kernel.loaded
+
+    monkeypatch.setattr(compiler.Compiled, "load", load)
+    buyers = [{"type": "buyer", "id": id, "budget": 3, "interests": {"t": 1}} for id in range(300)]
+    few, many = {"values": {0: 2}}, {"values": dict.fromkeys(range(40), 2)}
+    for dataset in (few, many, {"records": 1, "topics": {"t": 2}}):
+        for method in (Engine.price, Engine.quote):
+            for kernel in machine_code:
+                monkeypatch.setattr(kernel, "loaded", None)
+            async with Engine() as engine:
+                await engine.submit_many(buyers)
+                await engine.change_settings("terms", policy=policy)
+                for id in range(3):  # until the budgets are spent
+                    assert (await method(engine, id, **dataset)).price == 2
+    assert threads
+    assert threading.current_thread() not in threads
+
+
+async def test_a_lone_caller_who_never_pauses_leaves_turns_for_other_tasks(engine):
+    async def call():
+        for id in range(200):
+            await engine.price(id, values={})
+            calls.append(id)
+
+    calls, seen = [], [0]
+    caller = asyncio.create_task(call())
+    while not caller.done():
+        await asyncio.sleep(0)
+        seen.append(len(calls))
+    assert max(after - before for before, after in pairwise(seen)) <= 40

@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from datapricer.kernel.search import best_price
+from datapricer.kernel.cores import MANY
+from datapricer.kernel.search import best_price, best_price_on_two_cores
 
 
 def by_definition(values, residuals):
@@ -67,14 +68,15 @@ def test_kernel_equals_the_definition_on_any_buyers(buyers):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_kernel_equals_a_sorted_sweep_on_a_large_market(shape):
     rng = np.random.default_rng(SHAPES.index(shape))
-    values = amounts(rng, 200_000, shape)
-    residuals = np.minimum(values + 1, rng.integers(1, 4 * 10**13, len(values)))
+    values = amounts(rng, MANY + int(rng.integers(200)), shape)
+    residuals = np.minimum(values + 1, rng.integers(1, 3 * 10**13, len(values)))
     stakes = np.minimum(values, residuals)
     prices, ordered = np.unique(values), np.sort(stakes)
     short = ordered.searchsorted(prices)
     lost = np.append(0, stakes[values.argsort()].cumsum())[np.sort(values).searchsorted(prices)]
     gains = np.append(0, ordered.cumsum())[short] + prices * (len(values) - short) - lost
-    assert best_price(values, residuals) == (prices[gains.argmax()], gains.max())
+    for search in (best_price, best_price_on_two_cores):
+        assert search(values, residuals) == (prices[gains.argmax()], gains.max())
 
 
 def test_the_lowest_of_many_equal_gains_wins():

@@ -14,7 +14,7 @@ from scipy import optimize, sparse
 
 from datapricer import offline
 from datapricer.offline.arrays import _catalogue
-from datapricer.solvers import continuous, exact, search
+from datapricer.solvers import continuous, exact, search, solver
 from datapricer.solvers.bound import Bound
 
 METHODS = ["auto", "local-search", "continuous-greedy", "exact"]
@@ -147,9 +147,11 @@ def test_without_highs_auto_does_what_it_can_and_exact_says_what_to_install(monk
         offline.solve(*lognormal(15, 15), method="exact")
 
 
-def test_local_search_ends_where_no_one_price_can_do_better():
-    values, budgets = lognormal(45, 12)
-    solution = offline.solve(values, budgets, method="local-search")
+@pytest.mark.parametrize(("method", "shape"), [("local-search", (45, 12)), ("auto", (6, 200))])
+def test_local_search_ends_where_no_one_price_can_do_better(method, shape, monkeypatch):
+    monkeypatch.setattr(solver, "_RESTART_WORK", 0)  # as on a large catalogue, whose first search ends early
+    values, budgets = lognormal(*shape, share=0.6)
+    solution = offline.solve(values, budgets, method=method)
     for j, column in enumerate(values.T):
         others = ([*solution.prices[:j], price, *solution.prices[j + 1 :]] for price in column)
         assert max(offline.revenue(values, budgets, prices) for prices in others) == solution.revenue

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from datapricer import Engine
 from datapricer.journal.memory import MemoryJournal
+from datapricer.kernel import offers, search
 from datapricer.ledger.jobs import Write
 from datapricer.ledger.ledger import Ledger
 from datapricer_adapters import replay
@@ -125,7 +126,10 @@ async def test_random_events_get_the_models_answers(engine, seed, count, crowd):
     assert list(map(comparable, await engine.submit_many(events))) == list(map(model.answer, events))
 
 
-async def test_a_market_of_several_blocks_gets_the_models_answers(engine):
+@pytest.mark.parametrize("two_cores", [False, True])
+async def test_a_market_of_several_blocks_gets_the_models_answers(engine, two_cores, monkeypatch):
+    for module in (offers, search) if two_cores else ():
+        monkeypatch.setattr(module, "MANY", 1000)
     rng = random.Random(0)
     shares = {"all": 1, "most": 0.7, "some": 0.2, "rare": 0.001}
     events = [

@@ -232,6 +232,21 @@ def settle(rows: Ints, values: Ints, before: Ints, price: int, residuals: Ints) 
     return revenue, payers
 
 
+def settle_on_two_cores(offers: Offers, price: int, residuals: Ints) -> tuple[int, int]:
+    """Each core takes the half that is still in its cache."""
+    if len(offers.rows) < MANY:
+        return settle(*offers, price, residuals)
+
+    def half(part: slice) -> tuple[int, int]:
+        rows, values, before = (column[part] for column in offers)
+        return settle(
+            rows, values, before, price, before if np.may_share_memory(before, residuals) else residuals
+        )
+
+    first, second = in_halves(len(offers.rows), half)
+    return first[0] + second[0], first[1] + second[1]
+
+
 def _spans(topics: Sequence[Topic], first: int) -> Ints:
     """Where each topic's rows and interests are from the row `first` on, and how many.
 

@@ -38,6 +38,8 @@ _HUGE = 2**_OCTAVES - 1  # amounts from here up share the survey's last bucket
 # Indexing with an unsigned number spares Numba's test for negative indices.
 _u = np.uint64
 
+Best = tuple[int, int]  # a price and its gain
+
 
 @helper
 def _bit_length(number: int) -> int:
@@ -155,7 +157,7 @@ def _push(stack: Ints, depth: int, run: tuple[int, int, int, int, int]) -> int:
 
 
 @helper
-def _refine(points: Ints, base: int, slope: int) -> tuple[int, int]:
+def _refine(points: Ints, base: int, slope: int) -> Best:
     """The best candidate among `_collect`'s points, and its gain."""
     keys, stakes = points[0], points[1]
     count = len(keys) // 2
@@ -229,7 +231,7 @@ def _refine(points: Ints, base: int, slope: int) -> tuple[int, int]:
 
 
 @helper
-def best_of_few(values: Ints, residuals: Ints) -> tuple[int, int]:
+def best_of_few(values: Ints, residuals: Ints) -> Best:
     """As `best_price`, by trying every value against every buyer."""
     best, best_gain = 0, 0
     for i in range(len(values)):
@@ -242,7 +244,7 @@ def best_of_few(values: Ints, residuals: Ints) -> tuple[int, int]:
 @helper
 def _best_in(
     values: Ints, residuals: Ints, buckets: Shorts, first: int, last: int, base: int, slope: int
-) -> tuple[int, int]:
+) -> Best:
     marks, found = _mark(buckets, first, last)
     # A cap or a coarse tick piles many buyers on one value, which no histogram can split.
     price = _sole_value(values, buckets, first, last) if first == last and found > len(values) // 4 else 0
@@ -252,7 +254,8 @@ def _best_in(
 
 
 @helper
-def _conclude(values: Ints, residuals: Ints, bits: int, buckets: Shorts, tally: Ints) -> tuple[int, int]:
+def _conclude(values: Ints, residuals: Ints, bits: int, buckets: Shorts, tally: Ints, side: int) -> Best:
+    """`side` is -1 to search only below the best edge, 1 for only the rest, and 0 for all."""
     count, low, high = len(values), 1, _OCTAVES << bits
     kinks, lost = tally, tally[2 * (high + 1) :]
     while high and not lost[_u(high)]:
@@ -260,9 +263,10 @@ def _conclude(values: Ints, residuals: Ints, bits: int, buckets: Shorts, tally: 
     while low < high and not kinks[_u(2 * low)]:
         low += 1
     paying = -(-count // 4) * 4 - kinks[0]
-    best_edge, base, slope = 0, 0, paying
+    best_edge, peak, base, slope = 0, 0, 0, paying
     for bucket in range(low, high + 1):
-        best_edge = max(best_edge, base + _log_edge(bucket, bits) * slope)
+        edge = base + _log_edge(bucket, bits) * slope
+        best_edge, peak = max(best_edge, edge), bucket if edge > best_edge else peak
         slope -= kinks[_u(2 * bucket)]
         base += kinks[_u(2 * bucket + 1)] - lost[_u(bucket)]
 
@@ -272,7 +276,8 @@ def _conclude(values: Ints, residuals: Ints, bits: int, buckets: Shorts, tally: 
     base, slope = 0, paying
     for bucket in range(low, high + 1):
         next_base, next_slope = base + kinks[_u(2 * bucket + 1)], slope - kinks[_u(2 * bucket)]
-        if next_base + _log_edge(bucket + 1, bits) * next_slope >= best_edge and lost[_u(bucket)]:
+        ceiling = next_base + _log_edge(bucket + 1, bits) * next_slope
+        if ceiling >= best_edge and lost[_u(bucket)] and side != (1 if bucket < peak else -1):
             if not first:
                 first, first_base, first_slope = bucket, base, slope
             last = bucket
@@ -284,13 +289,13 @@ def _conclude(values: Ints, residuals: Ints, bits: int, buckets: Shorts, tally: 
     return best
 
 
-@compiled("UniTuple(int64, 2)(int64[::1], int64[::1], int64, uint16[::1], int64[::1])")
-def _concluded(values: Ints, residuals: Ints, bits: int, buckets: Shorts, tally: Ints) -> tuple[int, int]:
-    return without_gil(len(values), _conclude, (values, residuals, bits, buckets, tally))
+@compiled("UniTuple(int64, 2)(int64[::1], int64[::1], int64, uint16[::1], int64[::1], int64)")
+def _concluded(values: Ints, residuals: Ints, bits: int, buckets: Shorts, tally: Ints, side: int) -> Best:
+    return without_gil(len(values), _conclude, (values, residuals, bits, buckets, tally, side))
 
 
 @compiled("UniTuple(int64, 2)(int64[::1], int64[::1])")
-def best_price(values: Ints, residuals: Ints) -> tuple[int, int]:
+def best_price(values: Ints, residuals: Ints) -> Best:
     """The lowest of the best prices and its gain, or (0, 0) if nobody can pay.
 
     Candidates are the values of buyers with a positive residual. Nothing may be negative.
@@ -303,10 +308,10 @@ def best_price(values: Ints, residuals: Ints) -> tuple[int, int]:
     buckets[2 * count :] = 0
     tally = np.zeros(3 * ((_OCTAVES << bits) + 1) + min(count + 3, _BLOCK), np.int64)
     _survey(values, residuals, bits, buckets, tally)
-    return _concluded(values, residuals, bits, buckets, tally)
+    return _concluded(values, residuals, bits, buckets, tally, 0)
 
 
-def best_price_on_two_cores(values: Ints, residuals: Ints) -> tuple[int, int]:
+def best_price_on_two_cores(values: Ints, residuals: Ints) -> Best:
     if len(values) < MANY:
         return best_price(values, residuals)
     buckets = np.empty(-(-2 * len(values) // LANES) * LANES, np.uint16)
@@ -317,4 +322,6 @@ def best_price_on_two_cores(values: Ints, residuals: Ints) -> tuple[int, int]:
         _survey(values[part], residuals[part], _MAX_BITS, buckets[2 * part.start :], tally)
         return tally
 
-    return _concluded(values, residuals, _MAX_BITS, buckets, np.add(*in_halves(len(values), survey)))
+    surveyed = values, residuals, _MAX_BITS, buckets, np.add(*in_halves(len(values), survey))
+    lower, upper = in_halves(len(values), lambda part: _concluded(*surveyed, 1 if part.start else -1))
+    return upper if upper[1] > lower[1] else lower

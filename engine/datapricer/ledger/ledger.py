@@ -111,7 +111,7 @@ class Ledger:
     def work(self, jobs: Sequence[Job], results: list[Any]) -> Steps[None]:
         """Do the jobs in order under one commit, and give each its result or its exception in `results`."""
         try:
-            if self._slow or self._stale:
+            if self._stale:
                 yield math.inf
             self._begin()
             # Parsed some way ahead, so that the journal is asked once for many.
@@ -157,6 +157,8 @@ class Ledger:
             for run in window.runs:
                 if not isinstance(run, Rejection):
                     names[run.market, run.type] += run.ids
+        if self._slow:
+            yield math.inf
         if names:
             self._look_up(names, parsed)
         for task in ahead:

@@ -22,7 +22,7 @@ from ..events.writing import write_applied, write_decisions
 from ..kernel import selling
 from ..kernel.compiler import Ints, Kernels
 from ..kernel.curve import price_without_budgets
-from ..kernel.offers import TOPIC_KERNELS, Offers, Workspace, settle
+from ..kernel.offers import TOPIC_KERNELS, Offers, Workspace, settle_on_two_cores
 from ..kernel.search import FEW_BUYERS, best_price
 from ..kernel.selling import PAYERS, PRICE, REVENUE, sell_few
 from ..policies import POLICIES
@@ -112,7 +112,7 @@ class Market:
             if not priced:
                 price, reason = self.choose(run, index, offers, arrival)
             policy.observe(offers, arrival)
-            sales[index, PRICE:] = price, *settle(*offers, price, buyers.residuals), reason
+            sales[index, PRICE:] = price, *settle_on_two_cores(offers, price, buyers.residuals), reason
             self.work_us += len(offers.rows) // 80
             index += 1
 

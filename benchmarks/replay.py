@@ -73,7 +73,7 @@ def against_plain(folder: Path, name: str, events: Iterable[dict[str, Any]]) -> 
     ]
     assert prices(ours) == prices(theirs)
     plain, engine, parsing = (min(column) / datasets * 1e6 for column in zip(*rounds, strict=True))
-    return [name, f"{plain:,.1f}", f"{engine:,.1f}", f"{plain / engine:.1f}x", f"{parsing / engine:.1%}"]
+    return [name, *(f"{us:,.1f}" for us in (plain, engine, parsing)), f"{plain / engine:.1f}x"]
 
 
 def command(folder: Path, buyers: int, datasets: int, values: int | None) -> list[str]:
@@ -94,7 +94,7 @@ if __name__ == "__main__":
     print_machine()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        header = ["arrival", "plain script (µs)", "datapricer (µs)", "speed-up", "JSON parsing's share"]
+        header = ["arrival", "plain script (µs)", "datapricer (µs)", "orjson alone (µs)", "speed-up"]
         logs = {
             "12 listed values": generate(1000, 10_000, 1, 12),
             "1,000 listed values": generate(5000, 500, 1, 1000),

@@ -26,7 +26,7 @@ from brokers import Served, Server
 
 Consumer = Callable[[str], AbstractAsyncContextManager[Count]]
 
-BUYERS, MESSAGES, ROUNDS = 1000, 6000, 3
+BUYERS, MESSAGES, ROUNDS = 1000, 20_000, 3
 EVENTS = list(map(orjson.dumps, generate(BUYERS, 30_000, 1, 12)))
 DATASETS = EVENTS[BUYERS:]
 

@@ -4,6 +4,7 @@ import asyncio
 import json
 import random
 import threading
+import time
 from itertools import pairwise
 
 import pytest
@@ -112,10 +113,20 @@ async def test_the_event_loop_never_waits_for_the_compiler(policy, monkeypatch):
     assert threading.current_thread() not in threads
 
 
-async def test_a_lone_caller_who_never_pauses_leaves_turns_for_other_tasks(engine):
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda engine, id: engine.price(id, values={}),
+        lambda engine, id: engine.decision(id),
+        lambda engine, _: engine.submit_many([]),
+    ],
+    ids=["price", "read", "nothing"],
+)
+async def test_a_lone_caller_who_never_pauses_leaves_turns_for_other_tasks(engine, ask):
     async def call():
-        for id in range(200):
-            await engine.price(id, values={})
+        for id in range(30):
+            await ask(engine, id)
+            time.sleep(0.001)  # its own work
             calls.append(id)
 
     calls, seen = [], [0]
@@ -123,4 +134,4 @@ async def test_a_lone_caller_who_never_pauses_leaves_turns_for_other_tasks(engin
     while not caller.done():
         await asyncio.sleep(0)
         seen.append(len(calls))
-    assert max(after - before for before, after in pairwise(seen)) <= 40
+    assert max(after - before for before, after in pairwise(seen)) <= 2

@@ -11,7 +11,9 @@ import threading
 from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import accumulate
 from queue import SimpleQueue
+from time import monotonic
 from typing import TYPE_CHECKING, Any, TypeAlias
 from weakref import WeakSet
 
@@ -49,7 +51,7 @@ class Writer:
         self._calls = 0  # waiting for room, queued or being worked on
         self._busy = False
         self._alone = False  # whether the loop's last turn brought just one call, and did it
-        self._spent_us = 0.0  # on the loop, since that turn
+        self._turn_due = 0.0  # when a caller who has not paused must leave the loop a turn
         self._progress: asyncio.Event | None = None
         self._batches: SimpleQueue[tuple[Iterator[float], Futures, list[Any]] | None] = SimpleQueue()
         # A daemon, so that an engine left open cannot hang the exit. To the journal that is a crash.
@@ -76,15 +78,21 @@ class Writer:
         self._queue.append((job, size_bytes, future))
         if not self._busy:
             self._busy = True
-            if self._alone and self._spent_us < _INLINE_US / 2:
+            if self._alone and self._had_turn_lately():
                 self._dispatch()  # two turns of the loop would take as long as the job
             else:
                 self._loop.call_soon(self._take_turn)
         return await future
 
+    def _had_turn_lately(self) -> bool:
+        if not self._turn_due:
+            self._turn_due = monotonic() + _INLINE_US / 2e6
+            self._loop.call_soon(setattr, self, "_turn_due", 0.0)
+        return monotonic() < self._turn_due
+
     def _take_turn(self) -> None:
         if self._queue:
-            self._alone, self._spent_us = len(self._queue) == 1, 0.0
+            self._alone = len(self._queue) == 1
         self._dispatch()
 
     def _dispatch(self) -> None:
@@ -99,10 +107,9 @@ class Writer:
                 futures.append(future)
                 batch_bytes += size_bytes
         results: list[Any] = []
-        for cost_us in (steps := self._ledger.work(jobs, results)) if jobs else ():
-            self._spent_us += cost_us
-            if self._spent_us > _INLINE_US:
-                self._alone, self._spent_us = False, 0.0  # for the thread, company is worth a turn's wait
+        for spent_us in accumulate(steps := self._ledger.work(jobs, results)) if jobs else ():
+            if spent_us > _INLINE_US:
+                self._alone = False  # for the thread, company is worth a turn's wait
                 self._batches.put((steps, futures, results))
                 return
         self._finish(futures, results, self._ledger.position)

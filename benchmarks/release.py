@@ -84,7 +84,8 @@ def measure(root: Path, folder: Path, case: list[str]) -> float:
         return float(run_measured([__file__, "--case", *case])[2][0])
     with tempfile.TemporaryDirectory() as empty:
         os.environ.update({"NUMBA_CACHE_DIR": empty} if case[0] == "cold" else {})
-        seconds, peak_mib, _ = run_measured(["-m", "datapricer_adapters", "replay", str(folder / case[1])])
+        arguments = [str(folder / case[1]), *(f"--state={empty}/{name}" for name in case[2:])]
+        seconds, peak_mib, _ = run_measured(["-m", "datapricer_adapters", "replay", *arguments])
         os.environ.pop("NUMBA_CACHE_DIR", None)
     return seconds if case[0] == "cold" else peak_mib
 
@@ -104,6 +105,7 @@ def rows(earlier: Path, folder: Path, wanted: str) -> Iterator[list[str]]:
         "A lone library call, on a state file (µs)": ["lone_call", "state.db"],
         "The event loop's worst stall, with 256 callers (ms)": ["worst_stall"],
         "Peak memory, replaying 100,000 datasets (MiB)": ["memory", "datasets"],
+        "Peak memory, the same with `--state` (MiB)": ["memory", "datasets", "state.db"],
         "Peak memory, registering 200,000 buyers (MiB)": ["memory", "buyers"],
     }
     for name, case in cases.items():

@@ -98,7 +98,7 @@ def connect_to_write(path: Path, *, create: bool = False) -> sqlite3.Connection:
         database.execute("PRAGMA fullfsync = ON")  # on macOS, plain fsync stops at the drive's cache
         if database.execute("PRAGMA journal_mode = WAL").fetchone() != ("wal",):
             raise sqlite3.OperationalError("this file system does not support a write-ahead log")
-        database.execute("PRAGMA cache_size = -16384")  # KiB: a batch's pages, or they are written twice
+        database.execute("PRAGMA cache_size = -6144")  # KiB: a batch's pages, or they are written twice
         database.execute(f"PRAGMA journal_size_limit = {64 * 2**20}")
         if create:
             marks = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT_VERSION};"

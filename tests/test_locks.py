@@ -173,7 +173,7 @@ async def test_a_file_that_this_process_holds_is_named_so_until_its_engine_is_dr
 
 def test_a_forked_child_fails_at_once_and_leaves_its_parents_state_alone(state):
     script = """
-import asyncio, os, signal, sys
+import asyncio, os, signal, sys, threading
 from datapricer import Engine, StateError
 
 def attempt(call, kind):
@@ -199,7 +199,9 @@ if not os.fork():
     sys.exit()
 os.close(told[1])
 os.read(told[0], 1)
-loop = None
+[writer] = [thread for thread in threading.enumerate() if thread.name == "datapricer"]
+loop = engine = None
+writer.join()  # it has removed the side files, which the child could otherwise go on using
 
 async def reopen():
     global engine

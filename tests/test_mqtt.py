@@ -117,9 +117,9 @@ async def test_a_broker_that_allows_a_user_one_connection_loses_no_event(server,
     async with Service(engine, login):
         pass
     async with peer_of(server, username="peer") as peer:
-        await peer.send(*({"id": id, "values": {}} for id in range(1500)))  # more than an inbox holds
+        await peer.send(*({"id": id, "values": {}} for id in range(2500)))  # more than an inbox holds
         async with Service(engine, login) as first, Engine() as other:
-            assert [answer["seq"] for answer in await peer.hear(1500)] == list(range(1, 1501))
+            assert [answer["seq"] for answer in await peer.hear(2500)] == list(range(1, 2501))
             assert not logged(caplog, "trying again")
             with pytest.raises(BrokerError, match="another client is using the client id"):
                 await Service(other, login).__aenter__()

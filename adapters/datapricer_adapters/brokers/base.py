@@ -17,7 +17,7 @@ Seqs: TypeAlias = Callable[[], Awaitable[Mapping[str, int]]]  # gives each marke
 TIMEOUT_S = 15  # for any reply from a broker
 
 # The most that is taken at once. An inbox holds about twice as much before its broker must wait.
-BATCH_MESSAGES = 512
+BATCH_MESSAGES = 1024  # more would share a commit better, but hold up the event loop for longer
 BATCH_BYTES = 4 * 2**20
 
 

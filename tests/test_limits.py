@@ -8,6 +8,9 @@ import pytest
 from datapricer_adapters import Broker, BrokerError, Service
 from datapricer_adapters.brokers import open_link
 from datapricer_adapters.brokers.nats.client import Client
+from datapricer_adapters.brokers.nats.handover import retire
+from datapricer_adapters.brokers.nats.puller import Puller
+from datapricer_adapters.brokers.nats.streams import message_of
 from peers import (
     BUYER,
     DATASET,
@@ -174,3 +177,24 @@ async def test_publish_rejects_what_the_events_stream_finds_too_large(server, en
         log = write("log", [filling(1500), BUYER])
         result = await asyncio.to_thread(cli, "publish", log, "--to", server.url, "--out", "-")
     assert [json.loads(line).get("code") for line in result.stdout.splitlines()] == ["too_large", None]
+
+
+@only_nats
+@pytest.mark.parametrize(("deny_purge", "left"), [(False, [2, 4, 5, 6]), (True, [1, 2, 3, 4, 5, 6])])
+async def test_a_retired_consumer_takes_along_only_what_it_had_got_through(server, deny_purge, left):
+    async with open_link(Broker(server.start().url)) as link:
+        # It keeps what is acknowledged, as a work queue with replicas may.
+        await link.api("STREAM.CREATE.kept", {"name": "kept", "subjects": ["e.*"], "deny_purge": deny_purge})
+        await link.publish([(f"e.{name}", b"{}") for name in "axbaba"])
+        for name, subjects in (("busy", ["e.a", "e.b"]), ("idle", ["e.x"])):
+            config = {"durable_name": name, "ack_policy": "explicit", "filter_subjects": subjects}
+            await link.api(f"CONSUMER.CREATE.kept.{name}", {"stream_name": "kept", "config": config})
+        await (await Puller(link, "kept", "busy").open()).pull(4, 2**20)
+        await eventually(lambda: len(link.inbox) == 4)
+        first, third, _, fifth = link.inbox.take()
+        for delivery in (first, third, fifth):
+            await link.client.request(delivery.handle[1], timeout=30)
+        for name in ("busy", "idle"):
+            await retire(link, "kept", name)
+        assert [seq for seq in range(1, 7) if await message_of(link, "kept", {"seq": seq})] == left
+        assert not (await link.api("CONSUMER.NAMES.kept"))["consumers"]

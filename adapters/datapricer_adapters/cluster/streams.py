@@ -9,7 +9,7 @@ from ..brokers.base import TIMEOUT_S, BrokerError, Lost, Seqs, each
 from ..brokers.nats import shards
 from ..brokers.nats.connection import ApiError, Connection, lost_on
 from ..brokers.nats.feed import engines
-from ..brokers.nats.handover import refuse_if_behind
+from ..brokers.nats.handover import refuse_if_behind, retire
 from ..brokers.nats.link import NatsLink
 from ..brokers.nats.puller import NS
 from ..brokers.nats.streams import (
@@ -164,8 +164,8 @@ async def prepare_cluster(link: NatsLink, topics: Topics, seqs: Seqs) -> str:
         if left or not sharded:
             remedy = "bring the engine's file over with `datapricer copy`"
             await refuse_if_behind(link, topics, answers, seqs, remedy)
-        for consumer in left:  # what it had not acknowledged stays in the work queue
-            await link.api(f"CONSUMER.DELETE.{name}.{consumer}", None, TIMEOUT_S)
+        for consumer in left:
+            await retire(link, name, consumer)
         if not sharded:
             events |= {"subject_transform": transform}
             await link.api(f"STREAM.UPDATE.{name}", events, TIMEOUT_S)

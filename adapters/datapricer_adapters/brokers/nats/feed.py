@@ -15,10 +15,10 @@ from ..base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Delivery, Link, Lost,
 from ..topics import Topics
 from . import shards
 from .connection import Connection, lost_on
-from .handover import refuse_if_behind
+from .handover import refuse_if_behind, retire
 from .link import NatsLink, open_link
 from .puller import NS, Orphaned, Puller, acknowledge, large_pull_bytes
-from .streams import NO_CONSUMER, Config, create_consumer, overlap, prepare_streams, subjects_in
+from .streams import NO_CONSUMER, Config, create_consumer, filters_of, overlap, prepare_streams, subjects_in
 
 _DESCRIPTION = "datapricer"  # marks a consumer as an engine's
 _NAME = re.compile(r".+_\d+")  # a client id and a generation
@@ -38,10 +38,6 @@ async def engines(
         found += page.get("consumers") or ()
         offset, total = offset + page["limit"], page["total"]
     return [info for info in found if info["config"].get("description") == _DESCRIPTION]
-
-
-def _filter(consumer: dict[str, Any]) -> str:
-    return str(consumer["config"].get("filter_subject") or consumer["config"]["filter_subjects"][0])
 
 
 class NatsFeed:
@@ -73,11 +69,11 @@ class NatsFeed:
                 self._link, self._stream, lambda name: self._work_queue or ours(name)
             )
             if ours(consumer["name"])
-            or (self._work_queue and overlap(_filter(consumer), self._topics.events))
+            or (self._work_queue and overlap(filters_of(consumer)[0], self._topics.events))
         ]
 
     async def follow_workers(self, answers: list[Config], seqs: Seqs) -> None:
-        """Remove the consumers of workers that have stopped. What they left stays in the work queue."""
+        """Remove the consumers of workers that have stopped."""
         link = self._link
         if await subjects_in(link, *shards.leases(self._topics)):
             raise BrokerError(
@@ -88,7 +84,7 @@ class NatsFeed:
             remedy = "bring the workers' state over with `datapricer copy`"
             await refuse_if_behind(link, self._topics, answers, seqs, remedy)
         for name in left:
-            await link.api(f"CONSUMER.DELETE.{self._stream}.{name}", None, TIMEOUT_S)
+            await retire(link, self._stream, name)
 
     async def open(self) -> None:
         link, stream, old = self._link, self._stream, await self._engines()

@@ -106,6 +106,10 @@ async def create_consumer(link: Connection, stream: str, name: str, config: Conf
             pending = int(limit[1])
 
 
+def filters_of(consumer: dict[str, Any]) -> list[str]:
+    return consumer["config"].get("filter_subjects") or [consumer["config"]["filter_subject"]]
+
+
 async def message_of(link: Connection, stream: str, which: dict[str, Any]) -> tuple[int, bytes] | None:
     """A message's sequence and data, from the stream's leader."""
     try:

@@ -6,8 +6,8 @@ _ODD_VALUES = [None, True, False, 0, 1, -1, 2.5, "2.5", "", "x" * 300, "eu", 'a"
 _ODD_VALUES += [float("nan"), [], {}, {"a": 1}, {"b0": True}, {"b0": "1e3", "b1": 10**12}, {"nobody": 1}]
 _ODD_VALUES += [json.loads("[" * 40 + "]" * 40), "buyer", "period", {"policy": "balance", "tick": 0.5}]
 _ODD_VALUES += [{"policy": "forecast", "history": {"values": [{"b0": 3}, {"b1": 9}] * 20}}, {"seed": True}]
-_FIELDS = "id type market meta time values topics records budget buyer amount interests priced_with history"
-_FIELDS += " policy tick seed min_price max_price active specversion colour"
+_NAMES = "id type market meta time values topics records budget buyer amount interests priced_with history"
+FIELDS = f"{_NAMES} policy tick seed min_price max_price active specversion colour".split()
 
 
 def _ordinary(rng, kind, number, buyers):
@@ -50,9 +50,7 @@ def odd_log(rng, count):
             event = _ordinary(rng, kind, len(lines), buyers[market]) | {"market": market}
             way = rng.randrange(14) if lines and rng.random() < oddness else None
             if way in range(7):
-                event |= {
-                    rng.choice(_FIELDS.split()): rng.choice(_ODD_VALUES) for _ in range(rng.randint(1, 2))
-                }
+                event |= {rng.choice(FIELDS): rng.choice(_ODD_VALUES) for _ in range(rng.randint(1, 2))}
             line = json.dumps(event).encode()
             earlier = rng.choice(lines[-rng.choice([3, 100]) :] or [line])
             odd = {

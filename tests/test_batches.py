@@ -1,6 +1,7 @@
 """An answer does not depend on how events are batched, and no batch holds up the event loop."""
 
 import asyncio
+import enum
 import json
 import random
 import threading
@@ -14,7 +15,7 @@ from datapricer.engine import exchange
 from datapricer.events import POLICY_NAMES, Answers, parsing
 from datapricer.kernel import compiler
 from datapricer.ledger import windows
-from odd_logs import odd_log
+from odd_logs import FIELDS, odd_log
 
 every_policy = pytest.mark.parametrize("policy", [None, *POLICY_NAMES])
 
@@ -82,6 +83,32 @@ async def test_strict_stops_in_the_middle_of_a_run_and_of_a_message(engine, odd)
     assert (await engine.totals()).datasets == 6
 
 
+@pytest.mark.parametrize("field", FIELDS)
+async def test_events_too_deep_to_compare_fail_nobody_else(engine, field):
+    deep = b'{"id": "deep", "values": {}, "%s": %s}' % (field.encode(), b"[" * 1020 + b"]" * 1020)
+    *refused, sound = await engine.submit_many([deep, deep, b'{"id": "sound", "values": {}}'])
+    assert refused == await engine.submit_many([deep]) * 2
+    assert sound.seq == 1
+
+
+@pytest.mark.parametrize("name", ["eu", "default"])
+async def test_a_market_may_be_named_by_a_subclass_of_str(engine, name):
+    market = enum.Enum("Region", {"HOME": name}, type=str).HOME
+    alone = await engine.price(0, values={}, market=market)
+    together = await asyncio.gather(*(engine.price(id, values={}, market=market) for id in (1, 2)))
+    plain = await engine.price(3, values={}, market=name)
+    assert [(answer.market, answer.seq) for answer in (alone, *together, plain)] == [
+        (name, seq) for seq in (1, 2, 3, 4)
+    ]
+    assert [type(known) for known in await engine.markets()] == [str]
+
+
+async def test_a_retry_in_a_later_batch_finds_an_integer_past_any_float(engine):
+    first, again = [await engine.price("d", values={}, meta={"n": 10**400}) for _ in range(2)]
+    assert (again.duplicate, again.meta) == (True, {"n": 10**400})
+    assert await engine.decision("d") == first
+
+
 async def test_a_run_of_buyers_is_taken_up_to_the_limit_of_the_budgets(engine):
     budgets = [10**12] * 8 + [10**12 - 1, 2, 1]
     answers = await engine.submit_many({"type": "buyer", "id": i, "budget": b} for i, b in enumerate(budgets))
@@ -100,17 +127,29 @@ async def test_the_event_loop_never_waits_for_the_compiler(policy, monkeypatch):
     monkeypatch.setattr(compiler.Compiled, "load", load)
     buyers = [{"type": "buyer", "id": id, "budget": 3, "interests": {"t": 1}} for id in range(300)]
     few, many = {"values": {0: 2}}, {"values": dict.fromkeys(range(40), 2)}
-    for dataset in (few, many, {"records": 1, "topics": {"t": 2}}):
-        for method in (Engine.price, Engine.quote):
+    by_topic, huge = {"records": 1, "topics": {"t": 2}}, {"values": {0: 10**12}}
+    for dataset, price in ((few, 2), (many, 2), (by_topic, 2), (huge, 10**12)):
+        for first in (Engine.price, Engine.quote):
             for kernel in machine_code:
                 monkeypatch.setattr(kernel, "loaded", None)
             async with Engine() as engine:
                 await engine.submit_many(buyers)
                 await engine.change_settings("terms", policy=policy)
-                for id in range(3):  # until the budgets are spent
-                    assert (await method(engine, id, **dataset)).price == 2
+                for id, method in enumerate([first, Engine.price, Engine.price]):  # until budgets are spent
+                    assert (await method(engine, id, **dataset)).price == price
     assert threads
     assert threading.current_thread() not in threads
+
+
+@pytest.mark.parametrize("field", ["values", "topics", "interests", "meta"])
+async def test_the_event_loop_does_not_parse_a_large_mapping(engine, field, monkeypatch):
+    threads = []
+    monkeypatch.setattr(
+        windows, "parse", lambda *given: threads.append(threading.current_thread()) or parsing.parse(*given)
+    )
+    for count in (3, 3000):
+        await engine.submit_many([{"id": count, field: dict.fromkeys(map(str, range(count)), 1)}])
+    assert [thread.name for thread in threads] == ["MainThread", "datapricer"]
 
 
 @pytest.mark.parametrize(

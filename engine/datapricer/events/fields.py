@@ -45,6 +45,7 @@ def name(value: object, where: str = "id") -> str:
 
 def market(named: Any, given: str | None) -> str:
     """`given` is the transport's."""
+    given = str.__str__(given) if isinstance(given, str) else given  # an enum's member prints as its name
     home = (DEFAULT_MARKET if given is None else given) if named is None else named
     if home != DEFAULT_MARKET and not (type(home) is str and _MARKET.fullmatch(home)):
         raise Rejected("invalid", "market: must be 1 to 64 letters, digits, '_' or '-'")

@@ -94,9 +94,10 @@ def _type(kind: Any) -> str:
 def _alike(table: Table, check: Callable[..., str], *columns: Sequence[Any]) -> list[str]:
     """As `Table.each`, but one check will do if the rows are all the same and sound."""
     count = len(table.rows)
-    if count > 1 and all(column.count(column[0]) == count for column in columns):
-        with suppress(Rejected, RecursionError):
-            return [check(*(column[0] for column in columns))] * count
+    if count > 1:
+        with suppress(Rejected, RecursionError):  # comparing cells may go too deep as well
+            if all(column.count(column[0]) == count for column in columns):
+                return [check(*(column[0] for column in columns))] * count
     return table.each(check, *columns, otherwise="")
 
 

@@ -11,9 +11,8 @@ from itertools import accumulate, islice
 from tempfile import TemporaryFile, gettempdir
 from typing import IO
 
-import orjson
-
 from ..events.errors import StateError
+from ..events.messages import decode
 from . import PAGE_ENTRIES, Commit, Entry, Names, Receipt, Snapshot, page_of
 
 _SPILL_BYTES = 2**20
@@ -56,7 +55,7 @@ class MemoryJournal:
             self._buffer.seek(start + 2 * position)
             record = self._buffer.read(stop - start + 1)
         answer, _, event = record.partition(b"\n")
-        head = orjson.loads(answer)
+        head = decode(answer)
         return Entry(head["market"], head.get("event", "dataset"), head["id"], head["seq"], event, answer)
 
     def find(self, names: Names) -> list[Entry]:

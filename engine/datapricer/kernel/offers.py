@@ -258,6 +258,7 @@ def _spans(topics: Sequence[Topic], first: int) -> Ints:
     )
 
 
+OFFER_KERNELS = offer_listed, settle
 TOPIC_KERNELS = _offer_valued, _value_all
 
 

@@ -16,7 +16,7 @@ SIZE, FLOOR, CAP, PRICE, REVENUE, PAYERS, REASON = range(7)
 BY_TOPIC = 2**62  # in place of a size
 PRICED, BUDGETS_EXHAUSTED, NO_DEMAND = range(3)
 
-_SAFE_SUM = 2**63 // FEW_BUYERS
+SAFE_VALUE = 2**63 // FEW_BUYERS  # so many of them add up in 64 bits
 
 Rule: TypeAlias = Compiled[[int, int, int, int, int, int], int]
 
@@ -71,7 +71,7 @@ def sell_few(
             if not price:  # it has failed, and a callback cannot raise
                 return j
         elif rule_address and count:
-            if highest >= _SAFE_SUM:
+            if highest >= SAFE_VALUE:
                 return j
             price, sales[j, REASON] = best_of_few(bids, bids)[0], BUDGETS_EXHAUSTED
         elif rule_address:

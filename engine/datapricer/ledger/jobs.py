@@ -8,16 +8,19 @@ from ..events.answers import Answers
 from ..events.messages import RawEvent, is_series
 
 _NESTED = frozenset({"history", "priced_with", "specversion"})
+_MAPPINGS = "values", "topics", "interests", "meta"
 _UNKNOWN_BYTES = 2**15
 
 
 def size_of(message: object) -> int:
     """In bytes. For a Python value, about what its JSON will have."""
-    if isinstance(message, (dict, Mapping)):
-        values = message.get("values", {})
-        if isinstance(values, (dict, Mapping)) and _NESTED.isdisjoint(message):
-            return 200 + 16 * len(values)
-    return len(message) if isinstance(message, (bytes, str)) else _UNKNOWN_BYTES
+    if not (isinstance(message, (dict, Mapping)) and _NESTED.isdisjoint(message)):
+        return len(message) if isinstance(message, (bytes, str)) else _UNKNOWN_BYTES
+    size_bytes = 200
+    for name in _MAPPINGS:
+        if (given := message.get(name)) is not None:
+            size_bytes += 16 * len(given) if isinstance(given, (dict, Mapping)) else _UNKNOWN_BYTES
+    return size_bytes
 
 
 @dataclass(slots=True)

@@ -22,7 +22,7 @@ from ..events.writing import write_applied, write_decisions
 from ..kernel import selling
 from ..kernel.compiler import Ints, Kernels
 from ..kernel.curve import price_without_budgets
-from ..kernel.offers import TOPIC_KERNELS, Offers, Workspace, settle_on_two_cores
+from ..kernel.offers import OFFER_KERNELS, TOPIC_KERNELS, Offers, Workspace, settle_on_two_cores
 from ..kernel.search import FEW_BUYERS, best_price
 from ..kernel.selling import PAYERS, PRICE, REVENUE, sell_few
 from ..policies import POLICIES
@@ -221,11 +221,15 @@ class Market:
             return _RUN_US + len(run.ids) * _EVENT_US, ()
         policy, widest = self.policies[imposed_policy or self.policy_of(run)], run.widest
         kernels = policy.kernels
-        if quoting or widest > FEW_BUYERS or not policy.rule:
-            kernels += (best_price, *TOPIC_KERNELS) if widest == selling.BY_TOPIC else (best_price,)
+        if quoting or widest > FEW_BUYERS or not policy.rule or _has_huge_value(run):
+            kernels += best_price, *OFFER_KERNELS, *(TOPIC_KERNELS if widest == selling.BY_TOPIC else ())
         if run.priced_with.history or policy.size_bytes():
             return math.inf, kernels
         return len(run.ids) * (_RUN_US + len(self.buyers.rows) // 200), kernels
+
+
+def _has_huge_value(run: Datasets) -> bool:
+    return len(run.micros) > 0 and run.micros.item(run.micros.argmax()) >= selling.SAFE_VALUE
 
 
 def _claim(answer: Answer) -> tuple[int, object]:

@@ -19,6 +19,8 @@ from datapricer import Engine, Rejected, StateError
 @asynccontextmanager
 async def lifespan(app: FastAPI) -> AsyncIterator[dict[str, Engine]]:
     async with Engine(os.environ.get("LISTINGS_STATE", "listings.db")) as engine:
+        # Nobody is charged until checkout. On every later start this is a retry, and changes nothing.
+        await engine.change_settings("checkout", sales="reported")
         yield {"engine": engine}
 
 
@@ -48,11 +50,23 @@ class Listing(BaseModel):
 
 class Account(BaseModel):
     residual: Decimal
+    held: Decimal  # for listings that she is expected to buy
+
+
+class Order(BaseModel):
+    buyer: str
+    listing: str
+    amount: Decimal | None = None  # by default the price
+
+
+class Refund(BaseModel):
+    order: str
+    amount: Decimal | None = None  # by default all that is left
 
 
 @app.exception_handler(Rejected)
 async def refused(request: Request, error: Rejected) -> JSONResponse:
-    status = {"conflict": 409, "unknown_buyer": 404}.get(error.code, 422)
+    status = 404 if error.code.startswith("unknown_") else 409 if error.code == "conflict" else 422
     return JSONResponse({"code": error.code, "message": error.message}, status)
 
 
@@ -69,12 +83,13 @@ async def register(id: str, buyer: NewBuyer, engine: Pricer) -> Account:
 
 @app.get("/buyers/{id}")
 async def account(id: str, engine: Pricer) -> Account:
-    return Account(residual=(await engine.buyer(id)).residual)
+    buyer = await engine.buyer(id)
+    return Account(residual=buyer.residual, held=buyer.held)
 
 
 @app.put("/listings/{id}")
 async def list_dataset(id: str, dataset: Dataset, engine: Pricer) -> Listing:
-    """Safe to retry: the same request gets the same price, and nobody is charged twice."""
+    """Safe to retry: the same request gets the same price."""
     return Listing(price=(await engine.price(id, **dataset.model_dump())).price)
 
 
@@ -84,6 +99,18 @@ async def listing(id: str, engine: Pricer) -> Listing:
     if decision is None:
         raise HTTPException(404, "no such listing")
     return Listing(price=decision.price)
+
+
+@app.put("/orders/{id}")
+async def checkout(id: str, order: Order, engine: Pricer) -> Account:
+    """Call it once the payment has gone through. Safe to retry: an order is booked once."""
+    await engine.purchase(id, buyer=order.buyer, dataset=order.listing, amount=order.amount)
+    return await account(order.buyer, engine)
+
+
+@app.put("/refunds/{id}", status_code=204)
+async def refund(id: str, refund: Refund, engine: Pricer) -> None:
+    await engine.refund(id, purchase=refund.order, amount=refund.amount)
 
 
 @app.post("/quotes")

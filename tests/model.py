@@ -16,7 +16,33 @@ def gain(price, values, residuals):
 class ModelMarket:
     def __init__(self):
         self.seq, self.total, self.tick = 0, 0, 1
-        self.budgets, self.residuals, self.interests, self.active = {}, {}, {}, {}
+        self.budgets, self.balances, self.interests, self.active = {}, {}, {}, {}
+        self.sales, self.window, self.period = "assumed", 1000, 1
+        self.prices = {}  # None where sales were assumed
+        self.open, self.purchases, self.spent = {}, {}, defaultdict(int)
+
+    @property
+    def residuals(self):
+        return {buyer: max(balance, 0) for buyer, balance in self.balances.items()}
+
+    @property
+    def held(self):
+        held = dict.fromkeys(self.balances, 0)
+        for holds in self.open.values():
+            for buyer, amount in holds.items():
+                held[buyer] += amount
+        return held
+
+    def accounts(self):
+        """As `accounts_in` gives the engine's."""
+        held = self.held
+        buyers = {id: (residual, held[id], self.spent[id]) for id, residual in self.residuals.items()}
+        return buyers, self.total, sum(self.residuals.values()), sum(held.values()), len(self.open)
+
+    def pay(self, buyer, amount, *, this_period=True):
+        self.balances[buyer] -= amount if this_period else 0
+        self.spent[buyer] += amount
+        self.total += amount
 
     def values(self, event):
         if "values" in event:
@@ -30,13 +56,17 @@ class ModelMarket:
         return values
 
     def price(self, event):
+        reported = self.sales == "reported"
+        while reported and len(self.open) >= self.window:
+            del self.open[next(iter(self.open))]
+        available = {buyer: max(self.balances[buyer] - held, 0) for buyer, held in self.held.items()}
         floor, cap = micros(event.get("min_price", 0)), micros(event.get("max_price", 10**12))
         values = {buyer: min(value, cap) for buyer, value in self.values(event).items() if self.active[buyer]}
         values = {buyer: value - value % self.tick for buyer, value in values.items()}
         values = {buyer: value for buyer, value in values.items() if value and value >= floor}
-        candidates = sorted({value for buyer, value in values.items() if self.residuals[buyer]})
+        candidates = sorted({value for buyer, value in values.items() if available[buyer]})
         if candidates:
-            price, reason = max(candidates, key=lambda p: gain(p, values, self.residuals)), "priced"
+            price, reason = max(candidates, key=lambda p: gain(p, values, available)), "priced"
         elif values:
             price, reason = (
                 max(sorted(values.values()), key=lambda p: gain(p, values, values)),
@@ -44,11 +74,14 @@ class ModelMarket:
             )
         else:
             price, reason = floor + -floor % self.tick, "no_demand"
-        paid = {buyer: min(self.residuals[buyer], price) for buyer, value in values.items() if value >= price}
+        paid = {buyer: min(available[buyer], price) for buyer, value in values.items() if value >= price}
+        self.prices[event["id"]], expected = price if reported else None, {}
+        if reported:
+            expected = {"expected_revenue": Decimal(sum(paid.values())) / 10**6}
+            self.open[event["id"]], paid = paid, {}
         for buyer, amount in paid.items():
-            self.residuals[buyer] -= amount
-        self.total += sum(paid.values())
-        return {
+            self.pay(buyer, amount)
+        return expected | {
             "price": Decimal(price) / 10**6 if price else None,
             "revenue": Decimal(sum(paid.values())) / 10**6,
             "buyers": sum(amount > 0 for amount in paid.values()),
@@ -57,18 +90,50 @@ class ModelMarket:
             "policy": "greedy",
         }
 
+    def refusal(self, kind, event):
+        named = [event["buyer"]] if "buyer" in event else event.get("values", ())
+        if any(buyer not in self.budgets for buyer in named):
+            return "unknown_buyer"
+        if kind in ("purchase", "close"):
+            if event["dataset"] not in self.prices:
+                return "unknown_dataset"
+            price = self.prices[event["dataset"]]
+            if price is None or (kind == "purchase" and not price and "amount" not in event):
+                return "invalid"
+        if kind == "refund":
+            if event["purchase"] not in self.purchases:
+                return "unknown_purchase"
+            if micros(event.get("amount", 0)) > self.purchases[event["purchase"]]["left"]:
+                return "invalid"
+        return None
+
+    def report(self, kind, event):
+        if kind == "close":
+            self.open.pop(event["dataset"], None)
+        elif kind == "purchase":
+            amount = micros(event["amount"]) if "amount" in event else self.prices[event["dataset"]]
+            self.purchases[event["id"]] = {"buyer": event["buyer"], "left": amount, "period": self.period}
+            self.open.get(event["dataset"], {}).pop(event["buyer"], None)
+            self.pay(event["buyer"], amount)
+        else:
+            purchase = self.purchases[event["purchase"]]
+            amount = micros(event["amount"]) if "amount" in event else purchase["left"]
+            purchase["left"] -= amount
+            self.pay(purchase["buyer"], -amount, this_period=purchase["period"] == self.period)
+
     def change(self, kind, event):
         buyer = event.get("buyer", event["id"])
         if kind == "buyer":
-            self.residuals[buyer], self.interests[buyer], self.active[buyer] = (
+            self.balances[buyer], self.interests[buyer], self.active[buyer] = (
                 micros(event["budget"]),
                 {},
                 True,
             )
         if kind == "top_up":
-            self.residuals[buyer] += micros(event["amount"])
+            self.balances[buyer] += micros(event["amount"])
         if kind == "period":
-            self.residuals = dict(self.budgets)
+            self.balances, self.open, self.period = dict(self.budgets), {}, self.period + 1
+        self.sales, self.window = event.get("sales", self.sales), event.get("window", self.window)
         if "tick" in event:
             self.tick = micros(event["tick"])
         if "budget" in event:
@@ -95,17 +160,24 @@ class Model:
                 if content == event
                 else head | {"type": "rejected", "code": "conflict"}
             )
-        named = [event["buyer"]] if "buyer" in event else event.get("values", ())
-        if any(buyer not in market.budgets for buyer in named):
-            return head | {"type": "rejected", "code": "unknown_buyer"}
+        if code := market.refusal(kind, event):
+            return head | {"type": "rejected", "code": code}
         market.seq += 1
         if kind == "dataset":
             answer = head | {"type": "price", "seq": market.seq} | market.price(event)
         else:
-            market.change(kind, event)
+            (market.report if kind in ("purchase", "refund", "close") else market.change)(kind, event)
             answer = head | {"type": "applied", "seq": market.seq, "event": kind}
         self.accepted[name, kind, event["id"]] = event, answer
         return answer
+
+
+async def accounts_in(engine, market="default"):
+    totals, buyers = await engine.totals(market=market), {}
+    for id in await engine.buyer_ids(market=market):
+        buyer = await engine.buyer(id, market=market)
+        buyers[id] = tuple(map(micros, (buyer.residual, buyer.held, buyer.spent)))
+    return buyers, *map(micros, (totals.revenue, totals.residual, totals.held)), totals.open_datasets
 
 
 def comparable(answer):
@@ -119,9 +191,17 @@ def unmarked(answers):
     return [{name: value for name, value in answer.items() if name != "duplicate"} for answer in answers]
 
 
-def random_events(rng, count, *, markets=("default", "eu"), crowd=0):
-    """Every type of event, with ties, retries, conflicts and buyers who are not there yet."""
-    events, buyers = [], defaultdict(list)
+def random_events(rng, count, *, markets=("default", "eu"), crowd=0, sales=True):
+    """Every type of event, with ties, retries, conflicts and names of what is not there yet."""
+    events, buyers, datasets, purchases = [], defaultdict(list), defaultdict(list), defaultdict(list)
+    weights = {"values": 8, "topics": 5, "top_up": 1, "buyer_update": 2, "period": 0.5, "settings": 0.3}
+    weights |= {"retry": 2, "conflict": 0.3}
+    weights |= {"sales": 1, "purchase": 7, "refund": 3, "close": 2} if sales else {}
+
+    def earlier(ids):
+        """Mostly a recent one, and now and then one that may be about to come."""
+        some = ids[-rng.choice([2, 2, 6, 10**6]) :]
+        return rng.choice(some) if some and rng.random() < 0.95 else f"e{len(events) + 1}"
 
     def amount():
         return rng.choice(
@@ -137,20 +217,7 @@ def random_events(rng, count, *, markets=("default", "eu"), crowd=0):
         market = rng.choice(markets)
         known = buyers[market]
         event = {"id": f"e{number}", "market": market}
-        kind = rng.choices(
-            [
-                "buyer",
-                "values",
-                "topics",
-                "top_up",
-                "buyer_update",
-                "period",
-                "settings",
-                "retry",
-                "conflict",
-            ],
-            [100 if len(known) < crowd else 1, 8, 5, 1, 2, 0.5, 0.3, 2, 0.3],
-        )[0]
+        [kind] = rng.choices(["buyer", *weights], [100 if len(known) < crowd else 1, *weights.values()])
         if kind == "buyer" or not known:
             event |= {"type": "buyer", "id": f"b{len(known)}", "budget": rng.choice([0, 1, 3.3, 12, 40])}
             event["interests"] = factors()
@@ -172,11 +239,24 @@ def random_events(rng, count, *, markets=("default", "eu"), crowd=0):
             event["type"] = kind
         elif kind == "settings":
             event |= {"type": kind, "tick": rng.choice([0.000001, 0.000001, 0.01, 0.25])}
+        elif kind == "sales":
+            event |= {"type": "settings", "sales": rng.choice(["reported"] * 3 + ["assumed"])}
+            event |= rng.choice([{}, {"window": rng.choice([1, 3, 10, 1000])}])
+        elif kind == "purchase":
+            event |= {"type": kind, "buyer": rng.choice(known), "dataset": earlier(datasets[market])}
+            purchases[market].append(event["id"])
+        elif kind == "refund":
+            event |= {"type": kind, "purchase": earlier(purchases[market])}
+        elif kind == "close":
+            event |= {"type": kind, "dataset": earlier(datasets[market])}
         elif kind == "retry":
             event = rng.choice(events)
         else:
             event |= {"type": "buyer", "id": rng.choice(known), "budget": 77}
+        if kind in ("purchase", "refund") and event["type"] == kind and rng.random() < 0.5:
+            event["amount"] = amount()
         if kind in ("values", "topics") and "type" not in event:
+            datasets[market].append(event["id"])
             event |= rng.choice(
                 [{}, {}, {"min_price": 0.55}, {"max_price": 0.9}, {"min_price": 0.2, "max_price": 2}]
             )

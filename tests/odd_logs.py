@@ -1,6 +1,7 @@
 """Generated logs with long runs of ordinary events, and every kind of odd one in their middle."""
 
 import json
+from collections import defaultdict
 
 _ODD_VALUES = [None, True, False, 0, 1, -1, 2.5, "2.5", "", "x" * 300, "eu", 'a"\\\n😀', 10**25, 10**13, 1e-9]
 _ODD_VALUES += [float("nan"), [], {}, {"a": 1}, {"b0": True}, {"b0": "1e3", "b1": 10**12}, {"nobody": 1}]
@@ -8,9 +9,15 @@ _ODD_VALUES += [json.loads("[" * 40 + "]" * 40), "buyer", "period", {"policy": "
 _ODD_VALUES += [{"policy": "forecast", "history": {"values": [{"b0": 3}, {"b1": 9}] * 20}}, {"seed": True}]
 _NAMES = "id type market meta time values topics records budget buyer amount interests priced_with history"
 FIELDS = f"{_NAMES} policy tick seed min_price max_price active specversion colour".split()
+FIELDS += ["sales", "window", "dataset", "purchase"]
 
 
-def _ordinary(rng, kind, number, buyers):
+def _ordinary(rng, kind, number, buyers, earlier):
+    """`earlier` has the ids of the market's datasets and purchases."""
+
+    def recent(kind):
+        return rng.choice(earlier[kind][-rng.choice([3, 50]) :] or ["none"])
+
     def amount():
         return rng.choice([1, 3, "0.7", *(round(rng.lognormvariate(1, 1), digits) for digits in range(1, 8))])
 
@@ -33,21 +40,26 @@ def _ordinary(rng, kind, number, buyers):
         "buyer_update": {"type": kind, "buyer": rng.choice(buyers), "active": rng.random() < 0.5},
         "period": {"type": kind},
         "settings": {"type": kind, "policy": rng.choice(["greedy", "balance", "forecast"]), "tick": 0.01},
+        "sales": {"type": "settings", "sales": rng.choice(["reported"] * 4 + ["assumed"]), "window": 20},
+        "purchase": {"type": kind, "buyer": rng.choice(buyers), "dataset": recent("dataset")},
+        "refund": {"type": kind, "purchase": recent("purchase"), "amount": rng.choice([None, 0.1, 2])},
+        "close": {"type": kind, "dataset": recent("dataset")},
     }
+    earlier[fields[kind].get("type", "dataset")].append(f"e{number}")
     return {"id": f"e{number}"} | fields[kind]
 
 
 def odd_log(rng, count):
-    kinds = (
-        ["buyer"] * 3 + ["values"] * 9 + ["topics", "topics", "top_up", "buyer_update", "period", "settings"]
-    )
+    in_runs = ["buyer"] * 3 + ["values"] * 9 + ["topics"] * 2 + ["purchase"] * 4 + ["refund"] * 2 + ["close"]
+    kinds = [*in_runs, "top_up", "buyer_update", "period", "settings", *["sales"] * 5]
+    ids = {market: defaultdict(list) for market in ("default", "eu")}
     lines, buyers = [], {"default": [], "eu": []}
     while len(lines) < count:
         kind, oddness, mixed = rng.choice(kinds), rng.choice([0, 0.05, 0.4]), rng.random() < 0.2
         market = rng.choice(list(buyers))
-        for _ in range(rng.choice([1, 8, 30]) if kind in ("buyer", "values", "topics") else 2):
+        for _ in range(rng.choice([1, 8, 30]) if kind in in_runs else 2):
             market = rng.choice(list(buyers)) if mixed else market
-            event = _ordinary(rng, kind, len(lines), buyers[market]) | {"market": market}
+            event = _ordinary(rng, kind, len(lines), buyers[market], ids[market]) | {"market": market}
             way = rng.randrange(14) if lines and rng.random() < oddness else None
             if way in range(7):
                 event |= {rng.choice(FIELDS): rng.choice(_ODD_VALUES) for _ in range(rng.randint(1, 2))}

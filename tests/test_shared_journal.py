@@ -20,7 +20,7 @@ from datapricer_adapters.brokers.base import Lost
 from datapricer_adapters.brokers.nats.connection import Connection
 from datapricer_adapters.cluster import index, log, records
 from datapricer_adapters.cluster.store import Write
-from model import Model, comparable, micros, random_events, unmarked
+from model import Model, accounts_in, comparable, random_events, unmarked
 from support import ROOT
 from test_journal import commit, entry
 
@@ -100,8 +100,7 @@ async def test_random_events_through_rival_writers_get_the_models_answers(tenant
                 assert [comparable(answer) for [answer] in groups] == expected
     async with Engine(tenant.journal()) as engine:
         for name, market in model.markets.items():
-            buyers = [await engine.buyer(id, market=name) for id in market.residuals]
-            assert {buyer.id: micros(buyer.residual) for buyer in buyers} == market.residuals
+            assert await accounts_in(engine, name) == market.accounts()
     assert problems(tenant) == []
 
 
@@ -210,7 +209,7 @@ def test_verify_finds_an_index_that_hides_a_name(filled, cli):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"metadata": {"datapricer.format": "2"}}, "has format 2.*upgrade"),
+        ({"metadata": {"datapricer.format": "3"}}, "has format 3.*upgrade"),
         ({"metadata": {}}, "another program's"),
         ({"max_age": 10**15}, "max_age .* would delete prices"),
     ],

@@ -10,7 +10,7 @@ import pytest
 
 from datapricer import Engine, StateError, StateReader
 from datapricer.ledger import checkpoints
-from model import Model, comparable, micros, random_events
+from model import Model, accounts_in, comparable, random_events
 
 
 def explain_round(model, calls, outcomes, journal):
@@ -32,7 +32,7 @@ async def test_simulation(seed, tmp_path, commits, monkeypatch):
     rng = random.Random(seed)
     monkeypatch.setattr(checkpoints, "_WORK_PER_COST", rng.choice([1, 3, 25]))
     monkeypatch.setattr(checkpoints, "_KEPT_GAP_US", rng.choice([1000, 100_000]))
-    waiting, model, path, seen = random_events(rng, 300), Model(), tmp_path / "0.db", set()
+    waiting, model, path, seen = random_events(rng, 400), Model(), tmp_path / "0.db", set()
     await (engine := Engine(path)).open()
     while waiting:
         calls = []
@@ -70,8 +70,7 @@ async def test_simulation(seed, tmp_path, commits, monkeypatch):
             await engine.close()
             await (engine := Engine(path)).open()
         for name, market in model.markets.items():
-            buyers = await asyncio.gather(*(engine.buyer(id, market=name) for id in market.residuals))
-            assert {buyer.id: micros(buyer.residual) for buyer in buyers} == market.residuals
+            assert await accounts_in(engine, name) == market.accounts()
     await engine.close()
     with StateReader(path) as reader:
         assert list(reader.verify()) == []

@@ -85,7 +85,7 @@ async def test_workers_come_and_go_and_each_event_is_answered_once(tenant, caplo
             async with worker_on(*place) as third:
                 await sender.send(events[1200:1800])
                 await eventually(lambda: shares(first, second, third) == [2, 2, 2])
-                await eventually(lambda: len(first._monitor.revenue) <= 2)
+                await eventually(lambda: len(first._monitor.takings) <= 2)
                 await sender.send(events[1800:])
         # Their leases are a minute long, so they must have been given back.
         await eventually(lambda: shares(first) == [6])

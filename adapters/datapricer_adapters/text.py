@@ -32,5 +32,12 @@ def gain(revenue: Decimal, baseline: Decimal) -> str:
     return f"{revenue / baseline - 1:+.2%}" if baseline else "-"
 
 
+def left_out(purchases: int, refunds: int) -> str:
+    return (
+        f"The log's {plural(purchases, 'purchase')} and {plural(refunds, 'refund')} are left out, as they "
+        "answer only the prices that were posted. Every willing buyer is assumed to buy."
+    )
+
+
 def plural(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"

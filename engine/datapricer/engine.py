@@ -14,7 +14,7 @@ from .events.answers import Answer, Answers, Applied, Decision, Rejection
 from .events.errors import Rejected
 from .events.limits import DEFAULT_MARKET
 from .events.messages import Message, RawEvent
-from .events.registry import HISTORY_POLICY
+from .events.registry import HISTORY_POLICY, SalesMode
 from .journal import Journal, SharedJournal
 from .journal.locks import HeldHere
 from .journal.memory import MemoryJournal
@@ -53,6 +53,8 @@ class Engine:
     With `spill` and no `state`, old events go to a temporary file instead of filling memory.
     """
 
+    _assuming = False
+
     def __init__(
         self,
         state: str | os.PathLike[str] | SharedJournal | None = None,
@@ -89,13 +91,16 @@ class Engine:
         from .ledger.ledger import Ledger
         from .ledger.overrides import Overrides
         from .ledger.shared import SharedLedger
+        from .market.market import AssumingMarket, Market
 
         overrides = Overrides(self._overrides)
         self._histories.update(histories(self._history) if self._history else {})
         overrides.histories = self._histories
         self._history = None  # it may be an iterator, and opening may be tried again
         if self._state is None:
-            return Ledger(MemoryJournal(spill=self._spill), overrides)
+            return Ledger(
+                MemoryJournal(spill=self._spill), overrides, AssumingMarket if self._assuming else Market
+            )
         if isinstance(self._state, SharedJournal):
             return SharedLedger(self._state, overrides)
         try:
@@ -215,7 +220,7 @@ class Engine:
         time: object = None,
         meta: Meta | None = None,
     ) -> Decision:
-        """Price a dataset from `values`, or from `records` and `topics`, and charge its buyers."""
+        """Price a dataset from `values`, or from `records` and `topics`, and charge or hold the payments."""
         event = _given(
             id=id,
             values=values,
@@ -278,7 +283,7 @@ class Engine:
     async def start_period(
         self, id: Id, *, market: str = DEFAULT_MARKET, time: object = None, meta: Meta | None = None
     ) -> Applied:
-        """Return every residual to its budget."""
+        """Return every residual to its budget, and close every open dataset."""
         return await self._apply(type="period", id=id, market=market, time=time, meta=meta)
 
     async def change_settings(
@@ -288,14 +293,57 @@ class Engine:
         policy: str | None = None,
         tick: Amount | None = None,
         seed: int | None = None,
+        sales: SalesMode | None = None,
+        window: int | None = None,
         market: str = DEFAULT_MARKET,
         time: object = None,
         meta: Meta | None = None,
     ) -> Applied:
-        """Set the policy, the tick or the seed for later datasets."""
+        """For later datasets. With `sales="reported"` they charge nobody, and `window` of them stay open."""
+        settings = {"policy": policy, "tick": tick, "seed": seed, "sales": sales, "window": window}
+        return await self._apply(type="settings", id=id, **settings, market=market, time=time, meta=meta)
+
+    async def purchase(
+        self,
+        id: Id,
+        *,
+        buyer: Id,
+        dataset: Id,
+        amount: Amount | None = None,
+        market: str = DEFAULT_MARKET,
+        time: object = None,
+        meta: Meta | None = None,
+    ) -> Applied:
+        """Report that a buyer has paid `amount`, by default the price. `id` names the purchase."""
+        sale = {"buyer": buyer, "dataset": dataset, "amount": amount}
+        return await self._apply(type="purchase", id=id, **sale, market=market, time=time, meta=meta)
+
+    async def refund(
+        self,
+        id: Id,
+        *,
+        purchase: Id,
+        amount: Amount | None = None,
+        market: str = DEFAULT_MARKET,
+        time: object = None,
+        meta: Meta | None = None,
+    ) -> Applied:
+        """Give back `amount` of a purchase, by default all that is left of it. `id` names the refund."""
         return await self._apply(
-            type="settings", id=id, policy=policy, tick=tick, seed=seed, market=market, time=time, meta=meta
+            type="refund", id=id, purchase=purchase, amount=amount, market=market, time=time, meta=meta
         )
+
+    async def close_dataset(
+        self,
+        id: Id,
+        *,
+        dataset: Id,
+        market: str = DEFAULT_MARKET,
+        time: object = None,
+        meta: Meta | None = None,
+    ) -> Applied:
+        """End a dataset's holds: those who were going to buy have bought. `id` names the closing."""
+        return await self._apply(type="close", id=id, dataset=dataset, market=market, time=time, meta=meta)
 
     async def quote(
         self,
@@ -373,8 +421,14 @@ class Engine:
         return stream.decisions(self._journal, writer, market, after, by_seq=True)
 
 
-# These two are the seam for this distribution's own adapters. They are not public, and may change.
-__all__ = ["exchange", "load_kernels"]
+# These are the seam for this distribution's own adapters. They are not public, and may change.
+__all__ = ["AssumingEngine", "exchange", "load_kernels"]
+
+
+class AssumingEngine(Engine):
+    """With no `state`, its markets assume their sales whatever their settings say."""
+
+    _assuming = True
 
 
 async def exchange(

@@ -10,6 +10,7 @@ from .events.errors import Rejected, StateError, quoted
 from .events.limits import DEFAULT_MARKET
 from .events.messages import decode, encode
 from .events.parsing import lone
+from .events.runs import Reports
 from .journal import SharedJournal
 from .journal.sqlite import opened
 from .kernel.offers import Workspace
@@ -61,7 +62,9 @@ class StateReader:
         self, id: str | int, *, market: str = DEFAULT_MARKET, payments: int | None = None, runners_up: int = 5
     ) -> Explanation | None:
         """As `Engine.explain`."""
-        return recovery.explain(self._journal, market, str(id), payments, runners_up)
+        return recovery.explain(
+            self._journal, market, str(id), payments, runners_up, self._markets.get(market, 0)
+        )
 
     def events(self) -> Iterator[bytes]:
         """The accepted events in the order of their commit, each as one line of JSON."""
@@ -101,11 +104,15 @@ class StateReader:
     def _first_difference(self, market: Market, last: int) -> str | None:
         snapshots = set(self._journal.snapshot_seqs(market.name))
         # One at a time, which is seldom how they were first priced.
-        runs = recovery.runs(self._journal, market.name, 0, last)
-        for run, index, entry in ((run, *pair) for run, stored in runs for pair in enumerate(stored)):
+        runs = recovery.runs(self._journal, market, last)
+        for run, past, index, entry in (
+            (run, past, *e) for run, stored, past in runs for e in enumerate(stored)
+        ):
             place = f"event {entry.seq} ({entry.type} {quoted(entry.id)})"
             try:
                 event = lone([run if isinstance(run, Rejection) else run.part(index, index + 1)])
+                if isinstance(event, Reports):
+                    past.inform(event, market)
                 [answer], _ = market.apply(event)
             except Rejected as error:
                 return f"{place}: would now be rejected as {error}"

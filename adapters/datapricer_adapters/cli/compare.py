@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from datapricer.engine import AssumingEngine
 from datapricer.events import HISTORY_POLICY, POLICY_NAMES
 
 from ..logs.output import refuse_to_overwrite
@@ -14,7 +15,7 @@ from ..reports.page import check_installed, write_report
 from ..reports.tracking import Track
 from ..text import gain, money, of_bound
 from .printing import show, show_json, show_table
-from .reading import follow, log_options, policy_options, report_option, solving
+from .reading import follow, log_options, payments_left_out, policy_options, report_option, solving
 
 
 def _show_findings(findings: Findings, history: str | None) -> None:
@@ -39,28 +40,35 @@ def _show_findings(findings: Findings, history: str | None) -> None:
 def compare(
     logs: tuple[str, ...], buyers: str | None, as_json: bool, report: str | None, **options: Any
 ) -> None:
-    """Price the logs under every policy and offline, against the most that any prices could earn."""
+    """Price the logs under every policy and offline, against the most that any prices could earn.
+
+    Sales are assumed, and a log's purchases are left out.
+    """
     sources, tick, seed, history = sources_of(logs, buyers), *map(options.pop, ("tick", "seed", "history"))
     refuse_to_overwrite(report, [*(source.path for source in sources), history])
     if report:
         check_installed()
     past = history_of(history, options["encoding"], options["decimal"])
     tracks = [
-        Track(name, LocalPricer(sources, policy=name, tick=tick, seed=seed, history=past))
+        Track(
+            name, LocalPricer(sources, policy=name, tick=tick, seed=seed, history=past, engine=AssumingEngine)
+        )
         for name in POLICY_NAMES
     ]
     comparison = Comparison(tracks, tick)
     summary = follow(Run(sources, comparison, **options))
     with solving():
         findings = comparison.findings()
+    left_out = payments_left_out(summary)
     try:
         if report:
-            write_report(report, findings, [source.name for source in sources], summary.rejected)
+            write_report(report, findings, [source.name for source in sources], summary)
     finally:
         if as_json:
             result = {
                 "datasets": summary.datasets,
                 "rejected": summary.rejected,
+                "left_out": left_out,
                 "upper_bound": findings.upper_bound,
             }
             policies = {track.name: {"revenue": track.revenue} for track in tracks}

@@ -72,13 +72,35 @@ def show_facts(facts: Sequence[tuple[str, str]], file: TextIO | None = None) -> 
         show(f"{label:<{width}}  {value}", file)
 
 
-def budget_facts(markets: Sequence[Totals]) -> list[tuple[str, str]]:
+def _sales_facts(markets: Sequence[Totals]) -> list[tuple[str, str]]:
+    def amount(name: str) -> str:
+        return money(total(getattr(market, name) for market in markets))
+
+    def number(name: str, noun: str) -> str:
+        return plural(sum(getattr(market, name) for market in markets), noun)
+
+    if not any(
+        market.sales == "reported" or market.expected_revenue or market.purchases for market in markets
+    ):
+        return []
+    assumed = total(part for m in markets for part in (m.revenue, m.refunded, m.purchased.copy_negate()))
+    return [
+        *([("Assumed", f"{money(assumed)} charged where sales were not reported")] if assumed else []),
+        ("Purchased", f"{amount('purchased')} in {number('purchases', 'purchase')}"),
+        ("Refunded", f"{amount('refunded')} in {number('refunds', 'refund')}"),
+        ("Expected", f"{amount('expected_revenue')} in purchases, when the prices were set"),
+        ("Still held", f"{amount('held')} for {number('open_datasets', 'open dataset')}"),
+    ]
+
+
+def market_facts(markets: Sequence[Totals]) -> list[tuple[str, str]]:
     revenue, funds = total(market.revenue for market in markets), total(market.funds for market in markets)
     broke, buyers = (
         sum(market.buyers_out_of_budget for market in markets),
         sum(market.buyers for market in markets),
     )
     return [
+        *_sales_facts(markets),
         ("Budgets spent", f"{share(revenue, funds)} of {money(funds)}"),
         ("Out of budget", f"{broke:,} of {plural(buyers, 'buyer')}"),
     ]
@@ -86,15 +108,17 @@ def budget_facts(markets: Sequence[Totals]) -> list[tuple[str, str]]:
 
 def show_markets(markets: Sequence[Totals], file: TextIO | None = None, most: int | None = None) -> None:
     ranked = sorted(markets, key=lambda market: -market.revenue)
+    mode = ["sales"] if _sales_facts(markets) else []
     rows = [
         (
-            *(market.market, market.policy, f"{market.tick:f}", f"{market.period:,}", f"{market.buyers:,}"),
+            *(market.market, market.policy, *[market.sales] * len(mode)),
+            *(f"{market.tick:f}", f"{market.period:,}", f"{market.buyers:,}"),
             *(f"{market.datasets:,}", money(market.revenue), share(market.revenue, market.funds)),
         )
         for market in ranked[:most]
     ]
     show(file=file)
-    header = ("market", "policy", "tick", "period", "buyers", "datasets", "revenue", "spent")
-    show_table(header, rows, names=3, file=file)
+    header = ("market", "policy", *mode, "tick", "period", "buyers", "datasets", "revenue", "spent")
+    show_table(header, rows, names=3 + len(mode), file=file)
     if len(rows) < len(ranked):
         show(f"and {len(ranked) - len(rows):,} more, which --json lists", file)

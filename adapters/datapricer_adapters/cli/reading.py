@@ -10,7 +10,7 @@ from datapricer.events import HISTORY_POLICY, POLICY_NAMES
 
 from ..replaying.run import Run
 from ..replaying.summary import Summary
-from ..text import plural
+from ..text import left_out, plural
 from .connecting import Decorator, together
 from .printing import json_option, say
 from .progress import progress
@@ -47,6 +47,13 @@ def solving() -> Iterator[None]:
     with progress(None) as advance:
         advance(0, "solving; Ctrl-C gives the best so far")
         yield
+
+
+def payments_left_out(summary: Summary) -> int:
+    """For the commands that try other prices. Says so, if there are any."""
+    if count := summary.purchases + summary.refunds:
+        say(f"note: {left_out(summary.purchases, summary.refunds)}")
+    return count
 
 
 def follow(run: Run) -> Summary:

@@ -17,7 +17,7 @@ from ..reports.tracking import Track
 from ..serving.publisher import Publisher
 from ..text import money, plural
 from .connecting import broker_options, is_url, login_files, pop_broker, setting
-from .printing import budget_facts, say, show, show_facts, show_json, show_markets
+from .printing import market_facts, say, show, show_facts, show_json, show_markets
 from .reading import follow, log_options, policy_options, report_option, solving
 
 _MARKETS_SHOWN = 10
@@ -28,6 +28,11 @@ def _breakdown(number: int, parts: Counter[str]) -> str:
     return f"{number:,} ({listed})" if listed else f"{number:,}"
 
 
+def _payment_facts(summary: Summary) -> list[tuple[str, str]]:
+    counts = {"Purchases": summary.purchases, "Refunds": summary.refunds}
+    return [(label, f"{number:,}") for label, number in counts.items() if any(counts.values())]
+
+
 def _show_summary(summary: Summary, file: TextIO) -> None:
     markets = summary.markets
     earlier = sum(market.datasets for market in markets) - summary.datasets
@@ -35,7 +40,7 @@ def _show_summary(summary: Summary, file: TextIO) -> None:
         ("Datasets", _breakdown(summary.datasets, summary.reasons)),
         ("Revenue", money(summary.revenue)),
         *([("Priced earlier", plural(earlier, "dataset") + ", counted below")] if earlier > 0 else []),
-        *(budget_facts(markets) if markets else []),
+        *(market_facts(markets) if markets else _payment_facts(summary)),
         ("Duplicates", f"{summary.duplicates:,}"),
         ("Rejected", _breakdown(summary.rejected, summary.rejections)),
     ]
@@ -89,7 +94,7 @@ def replay(logs: tuple[str, ...], buyers: str | None, as_json: bool, **options: 
         summary = _run_and_show(Run(sources, comparison, **options), as_json)
         with solving():
             findings = comparison.findings()
-        write_report(report, findings, [source.name for source in sources], summary.rejected)
+        write_report(report, findings, [source.name for source in sources], summary)
     else:
         summary = _run_and_show(Run(sources, pricer, **options), as_json)
     if summary.rejected:

@@ -7,6 +7,7 @@ from datapricer import json_schema
 
 from ..logs.generate import generate as generate_events
 from ..logs.output import write_lines
+from ..logs.shopping import with_sales
 
 out_option = click.option("--out", metavar="FILE", default="-", help="Write here, gzipped if it ends in .gz.")
 
@@ -17,11 +18,13 @@ out_option = click.option("--out", metavar="FILE", default="-", help="Write here
 @click.option(
     "--values", type=click.IntRange(1), metavar="N", help="List N values with each dataset, not topics."
 )
+@click.option("--sales", is_flag=True, help="Report sales: add late purchases, refunds and closings.")
 @click.option("--seed", type=int, metavar="N", default=0)
 @out_option
-def generate(buyers: int, datasets: int, values: int | None, seed: int, out: str) -> None:
+def generate(buyers: int, datasets: int, values: int | None, sales: bool, seed: int, out: str) -> None:
     """Write a made-up marketplace as JSON Lines. The same options give the same log."""
-    write_lines(out, map(orjson.dumps, generate_events(buyers, datasets, seed, values)))
+    events = generate_events(buyers, datasets, seed, values)
+    write_lines(out, map(orjson.dumps, with_sales(events, seed) if sales else events))
 
 
 @click.command()

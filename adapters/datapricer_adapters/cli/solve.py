@@ -14,7 +14,7 @@ from ..replaying.run import Run, sources_of
 from ..replaying.summary import total
 from ..text import money, of_bound, plural
 from .printing import say, show, show_facts, show_json, show_table
-from .reading import follow, log_options, solving
+from .reading import follow, log_options, payments_left_out, solving
 
 if TYPE_CHECKING:
     from datapricer.offline import PeriodSolution
@@ -113,7 +113,8 @@ def solve(
 ) -> None:
     """Set all the prices of each market and period at once, and bound what any prices could earn.
 
-    The time limit, or Ctrl-C, ends the search with the best prices so far.
+    The time limit, or Ctrl-C, ends the search with the best prices so far. Sales are assumed, and a
+    log's purchases are left out.
     """
     sources = sources_of(logs, buyers)
     refuse_to_overwrite(allocation, [source.path for source in sources])
@@ -121,7 +122,8 @@ def solve(
     summary = follow(Run(sources, recorder, encoding=options.pop("encoding"), decimal=options.pop("decimal")))
     with solving():
         parts = recorder.recording.solve(**options)
-    result: dict[str, Any] = {"rejected": summary.rejected} | _result(parts, options["clear"])
+    counts = {"rejected": summary.rejected, "left_out": payments_left_out(summary)}
+    result: dict[str, Any] = counts | _result(parts, options["clear"])
     if any(part.solution.interrupted for part in parts):
         say("interrupted: these are the best prices found so far")
     if held := result["uncleared"]:

@@ -3,6 +3,7 @@
 import os
 import re
 from contextlib import closing, nullcontext
+from decimal import Decimal
 from typing import Any
 
 import click
@@ -16,7 +17,7 @@ from ..logs.output import refuse_to_overwrite, write_lines
 from ..replaying.summary import total
 from ..text import money, plural, share
 from .connecting import cluster_topics, is_url, login_files, nats_options, pop_broker, together
-from .printing import budget_facts, json_option, say, show, show_facts, show_json, show_markets, show_table
+from .printing import json_option, market_facts, say, show, show_facts, show_json, show_markets, show_table
 from .samples import out_option
 
 _PAYMENTS_SHOWN = 20
@@ -73,32 +74,41 @@ def status(state: str, as_json: bool, **options: Any) -> None:
         show_json({"events": events, "datasets": datasets, "revenue": revenue, "markets": markets})
         return
     facts = [("Events", f"{events:,}"), ("Datasets", f"{datasets:,}"), ("Revenue", money(revenue))]
-    show_facts([*facts, *budget_facts(markets)])
+    show_facts([*facts, *market_facts(markets)])
     if markets:
         show_markets(markets)
 
 
 def _show_explanation(explanation: Explanation) -> None:
-    decision, payments = explanation.decision, explanation.payments
+    decision, payments, expected = explanation.decision, explanation.payments, explanation.expected_buyers
+    hoped = f"{money(decision.expected_revenue or Decimal(0))} from {plural(expected or 0, 'buyer')}"
     show_facts(
         [
             ("Dataset", f"{decision.id} (market {decision.market}, seq {decision.seq})"),
             ("Price", "none" if decision.price is None else money(decision.price)),
-            ("Revenue", f"{money(decision.revenue)} from {plural(decision.buyers, 'buyer')}"),
+            ("Revenue", f"{money(explanation.revenue)} from {plural(explanation.buyers, 'buyer')}"),
+            *([] if expected is None else [("Expected", hoped)]),
             ("Reason", f"{decision.reason} (policy {decision.policy}, tick {explanation.tick:f})"),
         ]
     )
     if note := _REASONS[decision.reason]:
         show(note)
-    if payments and decision.price:
+    if payments:
         show()
         rows = [
-            (p.buyer, money(p.paid), share(p.paid, decision.price), money(p.value), money(p.residual_before))
-            for p in payments
+            (
+                *(p.buyer, *([] if p.expected is None else [money(p.expected)]), money(p.paid)),
+                *(share(p.paid, decision.price or Decimal(0)), money(p.value), money(p.residual_before)),
+            )
+            for p in payments[:_PAYMENTS_SHOWN]
         ]
-        show_table(("buyer", "paid", "bought", "value", "residual before"), rows)
-        if len(payments) < decision.buyers:
-            show(f"and {decision.buyers - len(payments):,} more, whom --json lists")
+        if expected is None:
+            show_table(("buyer", "paid", "bought", "value", "residual before"), rows)
+        else:
+            show_table(("buyer", "expected", "paid", "bought", "value", "available before"), rows)
+        if len(payments) > len(rows):
+            more = f"{decision.buyers - len(rows):,} more" if expected is None else "more"
+            show(f"and {more}, whom --json lists")
     if explanation.runners_up:
         show()
         others = [
@@ -114,13 +124,16 @@ def _show_explanation(explanation: Explanation) -> None:
 @click.option("--market", metavar="NAME", help="Needed only if several markets have this id.")
 @json_option
 def explain(id: str, state: str, market: str | None, as_json: bool, **options: Any) -> None:
-    """Show who paid what for dataset ID, and what the runner-up prices would have earned."""
+    """Show who paid what for dataset ID, and what the runner-up prices would have earned.
+
+    Where sales are reported, it shows who was expected to buy beside who did.
+    """
     with _reader(state, options) as reader:
         names = reader.markets() if market is None else [market]
         homes = [name for name in names if reader.decision(id, market=name)]
         if len(homes) > 1:
             raise click.UsageError(f"{id!r} was priced in {', '.join(homes[:10])}; choose with --market")
-        most = None if as_json else _PAYMENTS_SHOWN
+        most = None if as_json else _PAYMENTS_SHOWN + 1
         explanation = reader.explain(id, market=homes[0], payments=most) if homes else None
     if explanation is None:
         say(

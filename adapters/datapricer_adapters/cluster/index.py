@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from .records import Parts, Record
 
-RECEIPT = "receipt"  # in the place of an event's type
+RECEIPT, ABOUT = "receipt", "about-{}"  # in the place of an event's type; the second, for its subject
 
 _SEGMENT_SIZE = 4096  # names and records
 
@@ -113,6 +113,9 @@ class Index:
         self.places.append(place)
         self.seqs.append(record.seq)
         keys = [key_of(entry.type, entry.id) for entry in record.entries]
+        if record.format > 1:
+            subjects = dict.fromkeys([(entry.type, entry.subject()) for entry in record.entries])
+            keys += [key_of(ABOUT.format(kind), subject) for kind, subject in subjects if subject]
         keys += [key_of(RECEIPT, receipt) for receipt in record.rejections]
         self._keys += b"".join(keys)
         self._numbers.extend([number] * len(keys))

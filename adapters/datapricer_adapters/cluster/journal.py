@@ -8,7 +8,7 @@ and no lease, is what keeps a dataset from a second price.
 import secrets
 from bisect import bisect_left
 from collections import defaultdict, deque
-from collections.abc import Collection, Coroutine, Iterable
+from collections.abc import Callable, Collection, Coroutine, Iterable
 from typing import Any, TypeVar
 
 from datapricer import StateError
@@ -20,7 +20,7 @@ from ..brokers.topics import Topics
 from ..logs.records import is_market
 from ..loop import Loop
 from . import records
-from .index import RECEIPT
+from .index import ABOUT, RECEIPT
 from .log import Cache, Log
 from .records import Record
 from .scan import Scan
@@ -115,9 +115,15 @@ class JetStreamJournal:
 
     def find(self, names: Names) -> list[Entry]:
         wanted = {(*kind, id) for kind, ids in names.items() for id in ids}
+        return self._search(wanted, lambda entry: entry[:3])
 
+    def about(self, subjects: Names) -> list[Entry]:
+        wanted = {(market, ABOUT.format(kind), id) for (market, kind), ids in subjects.items() for id in ids}
+        return self._search(wanted, lambda entry: (entry.market, ABOUT.format(entry.type), entry.subject()))
+
+    def _search(self, wanted: set[tuple[str, str, str]], name_of: Callable[[Entry], object]) -> list[Entry]:
         async def search(log: Log, number: int) -> list[Entry]:
-            return [entry for entry in (await log.record(number)).entries if entry[:3] in wanted]
+            return [entry for entry in (await log.record(number)).entries if name_of(entry) in wanted]
 
         candidates = self._candidates(wanted)  # mostly none, and then the other thread need not wake
         found = self._run_each(search(*candidate) for candidate in candidates) if candidates else []
@@ -167,6 +173,8 @@ class JetStreamJournal:
             record.entries.append(entry)
             record.ranks.append(rank)
             record.seq = entry.seq
+            if entry.type == "settings":
+                record.format = max(record.format, entry.format())
         for market, seq in changes.dropped_snapshots:
             made[market].dropped_snapshots.append(seq)
         for (market, name), answer in changes.rejections.items():
@@ -183,7 +191,9 @@ class JetStreamJournal:
         stored = await each(store.put_parts("snapshot", saved.market, saved.data) for saved in snapshots)
         for saved, parts in zip(snapshots, stored, strict=True):
             made[saved.market].snapshots.append((saved.seq, parts))
-        writes = [Write("record", market, records.dump(r), r.previous) for market, r in made.items()]
+        writes = [
+            Write("record", market, records.dump(r), r.previous, r.format) for market, r in made.items()
+        ]
         for write, place in zip(writes, await store.put(writes), strict=True):
             record = made[write.market]
             if place:

@@ -43,7 +43,7 @@ class Log:
     def __init__(self, store: Store, cache: Cache, market: str) -> None:
         self.market, self.index = market, Index()
         self._store, self._cache = store, cache
-        self._indexed = False
+        self._indexed, self._format = False, 1
         self._unsaved: list[Segment] = []  # full ones
         self._drafts: list[int] = []  # the places of stored segments that are not full
         self._unindexed_records = self._unindexed_bytes = 0
@@ -55,6 +55,7 @@ class Log:
             if not (fetched := await store.last("record", self.market)):
                 return
             last, newest, size_bytes = fetched[0], self._cache.load(*fetched), len(fetched[1])
+        self._format = newest.format
         if use_index and newest.indexed:
             found = store.read("index", self.market, 1, None, sure=False)
             stored = {place: Segment.load(data) async for place, data in found}
@@ -67,7 +68,7 @@ class Log:
             self._add(last, newest, size_bytes)
 
     def next_record(self, commit: str) -> Record:
-        return Record(self.market, commit, self.index.place, self.index.seq, self._indexed)
+        return Record(self.market, commit, self.index.place, self.index.seq, self._indexed, self._format)
 
     def _lacking(self, seq: int) -> StateError:
         return damaged(self._store.name, f"market {self.market!r} lacks events after {seq}")
@@ -103,6 +104,7 @@ class Log:
             self.index.snapshots[seq] for seq in record.dropped_snapshots if seq in self.index.snapshots
         ]
         self._add(place, record, size_bytes)
+        self._format = record.format
         tidying: list[Awaitable[None]] = [self._store.delete(parts.places) for parts in dropped]
         return [*tidying, self._save_index()] if self._unsaved or self._index_is_due() else tidying
 

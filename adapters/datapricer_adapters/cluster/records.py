@@ -25,6 +25,7 @@ class Record:
     previous: int  # the place of the market's record before this one
     seq: int  # the market's, after this record
     indexed: bool = False  # whether the market has a stored index to look for
+    format: int = 1  # the highest that the market's entries have needed so far
     entries: list[Entry] = field(default_factory=list)
     ranks: list[int] = field(default_factory=list)  # of the entries in their commit
     snapshots: list[tuple[int, Parts]] = field(default_factory=list)  # each with its seq
@@ -41,6 +42,7 @@ def dump(record: Record) -> bytes:
         "previous": record.previous,
         "seq": record.seq,
         "indexed": record.indexed,
+        "format": record.format > 1 and record.format,
         "entries": [
             (rank, entry.type, entry.id, len(entry.event), len(entry.answer))
             for rank, entry in zip(record.ranks, record.entries, strict=True)
@@ -63,6 +65,7 @@ def load(data: bytes) -> Record:
     head = orjson.loads(data[:end])
     record = Record(head["market"], head["commit"], head.get("previous", 0), head.get("seq", 0))
     record.indexed, entries = head.get("indexed", False), head.get("entries", ())
+    record.format = head.get("format", 1)
     for seq, (rank, kind, id, event_size, answer_size) in enumerate(entries, record.seq - len(entries) + 1):
         start, middle, end = end, end + event_size, end + event_size + answer_size
         record.entries.append(Entry(record.market, kind, id, seq, data[start:middle], data[middle:end]))

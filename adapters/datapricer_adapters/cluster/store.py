@@ -6,6 +6,7 @@ import secrets
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 from zlib import crc32
 
@@ -20,7 +21,7 @@ from ..brokers.nats.connection import ApiError, Connection, Outgoing, connect, s
 from ..brokers.nats.streams import message_of, subjects_in
 from ..brokers.topics import Topics
 from .records import Parts
-from .streams import EXPECTED, FENCED, UNDER_WAY, journal_name, prepare_journal
+from .streams import EXPECTED, FENCED, UNDER_WAY, journal_name, prepare_journal, raise_format
 
 T = TypeVar("T")
 
@@ -31,7 +32,7 @@ _PLACE_BYTES = 8  # in a list; twice as many would still fit
 _OPEN_REQUESTS = 32  # each may bring two parts, and a server drops a client that has 64 MiB on the way
 # A message is a mark, a checksum of all else, and then its content or the places of that content's
 # pieces. A later format that this release would misread must take another mark.
-_WHOLE, _IN_PARTS, _HEAD_BYTES = b"=", b"@", 5
+_WHOLE, _IN_PARTS, _HEAD_BYTES = {1: b"=", 2: b"+"}, {1: b"@", 2: b"&"}, 5  # the marks, by format
 
 
 class Write(NamedTuple):
@@ -39,6 +40,7 @@ class Write(NamedTuple):
     market: str
     data: bytes
     expected: int | None = None  # the place of the last of its kind and market
+    format: int = 1
 
 
 class Store:
@@ -48,6 +50,7 @@ class Store:
         self._link: Connection | None = None
         self._connecting, self._room = asyncio.Lock(), asyncio.Semaphore(_OPEN_REQUESTS)
         self._reached = self._prepared = False
+        self._format = 1  # that the stream is known to have, at least
         self._id, self._numbers = secrets.token_urlsafe(9), itertools.count()
 
     async def close(self, cause: Exception | None = None) -> None:
@@ -99,7 +102,7 @@ class Store:
     async def _put(self, writes: Sequence[Write]) -> list[int | None]:
         """Each one's place, or None if it is not where expected. No two may expect one subject."""
         messages: list[Outgoing] = []
-        for kind, market, data, expected in writes:
+        for kind, market, data, expected, _ in writes:
             # With its id, a second try learns where the first went, and stores nothing.
             headers = {"Nats-Msg-Id": f"{self._id}{next(self._numbers)}"}
             if expected is not None:
@@ -137,14 +140,20 @@ class Store:
         Pieces then stay: what came first may be this very write, from a try whose reply was lost.
         """
         size, framed = await self._part_bytes(), []
-        for kind, market, data, expected in writes:
-            mark = _WHOLE
+        for kind, market, data, expected, version in writes:
+            if version > self._format:
+                await self._ask(partial(raise_format, name=self._stream, version=version))
+                self._format = version
+            mark = _WHOLE[version]
             if len(data) > size:
                 if len(data) // size * _PLACE_BYTES > size:  # the list of its pieces is one message
                     raise TooLarge(
                         f"{self.name}: max_payload is too small for a commit of {len(data):,} bytes"
                     )
-                mark, data = _IN_PARTS, orjson.dumps(tuple(await self.put_parts("piece", market, data)))
+                mark, data = (
+                    _IN_PARTS[version],
+                    orjson.dumps(tuple(await self.put_parts("piece", market, data))),
+                )
             framed.append(Write(kind, market, mark + crc32(data, crc32(mark)).to_bytes(4) + data, expected))
         return await self._put(framed)
 
@@ -200,9 +209,9 @@ class Store:
         data = message[_HEAD_BYTES:]
         if message[1:_HEAD_BYTES] != crc32(data, crc32(message[:1])).to_bytes(4):
             raise damaged(self.name, f"message {place} of {self._stream} fails its checksum")
-        if message.startswith(_WHOLE):
+        if message[:1] in _WHOLE.values():
             return data
-        if not message.startswith(_IN_PARTS):
+        if message[:1] not in _IN_PARTS.values():
             raise StateError(
                 f"{self.name}: message {place} of {self._stream} is of a newer format; upgrade datapricer"
             )

@@ -5,6 +5,8 @@ import logging
 from contextlib import suppress
 from typing import Any
 
+from datapricer.journal import FORMAT_VERSION
+
 from ..brokers.base import TIMEOUT_S, BrokerError, Lost, Seqs, each
 from ..brokers.nats import shards
 from ..brokers.nats.connection import ApiError, Connection, lost_on
@@ -27,7 +29,6 @@ from ..brokers.topics import Topics
 
 _log = logging.getLogger("datapricer")
 
-FORMAT_VERSION = "1"
 EXPECTED = "Nats-Expected-Last-Subject-Sequence"
 FENCED = 10071
 COPY, BEGUN, DONE = ("copy", "last"), b"begun", b"done"  # a subject's last levels, and its messages
@@ -66,17 +67,25 @@ async def _stream(link: Connection, name: str, subject: str, **config: Any) -> C
             raise
         if not config:
             return None
-        await create_stream(link, name, [subject], _REPLICAS, metadata={_FORMAT: FORMAT_VERSION}, **config)
+        await create_stream(link, name, [subject], _REPLICAS, metadata={_FORMAT: "1"}, **config)
         found = (await link.api(f"STREAM.INFO.{name}"))["config"]
     version = (found.get("metadata") or {}).get(_FORMAT)
     if version is None:
         raise BrokerError(f"{link.broker}: the stream {name} is another program's; choose another --prefix")
-    if version != FORMAT_VERSION:
+    if version not in map(str, range(1, FORMAT_VERSION + 1)):
         raise BrokerError(
-            f"{link.broker}: the stream {name} has format {version}, but this release reads format "
+            f"{link.broker}: the stream {name} has format {version}, but this release reads up to "
             f"{FORMAT_VERSION}; upgrade datapricer"
         )
     return found
+
+
+async def raise_format(link: Connection, name: str, version: int) -> None:
+    """So that an earlier release refuses to start. One that is running stops at a message's mark."""
+    stream = (await link.api(f"STREAM.INFO.{name}"))["config"]
+    if int(stream["metadata"][_FORMAT]) < version:
+        stream["metadata"][_FORMAT] = str(version)
+        await link.api(f"STREAM.UPDATE.{name}", stream, TIMEOUT_S)
 
 
 async def _replicate(link: Connection, stream: Config) -> None:

@@ -79,4 +79,4 @@ class Worker(Service):
     def _on_loss(self, markets: Collection[str]) -> None:
         self._journal.surrender(markets)
         for market in markets:
-            self._monitor.revenue.pop(market, None)
+            self._monitor.takings.pop(market, None)

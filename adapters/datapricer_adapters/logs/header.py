@@ -17,7 +17,14 @@ _AMOUNTS = {"budget": "budget", "value": "value", "minprice": "min_price", "maxp
 _NAMES = {"datasetid": "dataset", "buyerid": "buyer"} | {
     name: name for name in ("dataset", "buyer", "market", "time")
 }
-_NEEDED = {"buyers": ("buyer", "budget"), "long": ("dataset", "buyer", "value"), "wide": ("dataset",)}
+# Only in a table of orders: in a wide one, these may be buyers.
+_ORDER_NAMES = dict.fromkeys(("purchase", "purchaseid", "order", "orderid"), "purchase")
+_NEEDED = {
+    "buyers": ("buyer", "budget"),
+    "long": ("dataset", "buyer", "value"),
+    "wide": ("dataset",),
+    "orders": ("purchase", "buyer", "dataset"),
+}
 
 
 def clean(cell: str) -> str:
@@ -35,9 +42,10 @@ def without_unit(cell: str) -> str:
     return _UNIT.sub("", cell[:300])
 
 
-def role_of(cell: str) -> str | None:
+def role_of(cell: str, *, of_orders: bool = False) -> str | None:
     name = fold(cell[:100])
-    return _NAMES.get(re.sub(r"[\W_]", "", name)) or _AMOUNTS.get(re.sub(r"[\W_]", "", without_unit(name)))
+    names, amounts = (_NAMES | _ORDER_NAMES, {"amount": "amount"}) if of_orders else (_NAMES, _AMOUNTS)
+    return names.get(re.sub(r"[\W_]", "", name)) or amounts.get(re.sub(r"[\W_]", "", without_unit(name)))
 
 
 @dataclass(frozen=True)
@@ -46,14 +54,14 @@ class Header:
     delimiter: str
     cells: list[str]
     roles: list[str | None]
-    kind: Literal["buyers", "long", "wide"]
+    kind: Literal["buyers", "long", "wide", "orders"]
 
     @property
     def currency(self) -> str | None:
         units = (
             _UNIT.search(cell)
             for cell, role in zip(self.cells, self.roles, strict=True)
-            if role in _AMOUNTS.values()
+            if role in (*_AMOUNTS.values(), "amount")
         )
         return next((unit[1].upper() if len(unit[1]) == 3 else unit[1] for unit in units if unit), None)
 
@@ -68,6 +76,10 @@ def _cells(text: str, delimiter: str) -> list[str]:
 def _as_header(text: str, line: int, delimiter: str) -> Header | None:
     cells = _cells(text, delimiter)
     roles = [role_of(cell) for cell in cells]
+    if "buyer" in roles and "value" not in roles and ("dataset" in roles or "budget" not in roles):
+        as_orders = [role_of(cell, of_orders=True) for cell in cells]
+        if "purchase" in as_orders:
+            return Header(line, delimiter, cells, as_orders, "orders")
     if "dataset" in roles and sum(map(bool, cells)) > 1:
         return Header(
             line, delimiter, cells, roles, "long" if "buyer" in roles or "value" in roles else "wide"
@@ -83,6 +95,12 @@ def fault(header: Header) -> str | None:
     for needed in _NEEDED[header.kind]:
         if needed not in header.roles:
             return f"the header has no {needed!r} column"
+    if header.kind == "orders" and "amount" not in header.roles:
+        # Booking the price in place of what was paid could not be undone.
+        for cell in (
+            cell for cell, role in zip(header.cells, header.roles, strict=True) if cell and not role
+        ):
+            return f"the header has no 'amount' column; rename {cell[:80]!r} if it is that, or else remove it"
     seen = set()
     for cell, role in zip(header.cells, header.roles, strict=True):
         if column := role or (cell if header.kind == "wide" else None):

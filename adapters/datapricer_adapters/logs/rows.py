@@ -75,7 +75,8 @@ def read_rows(blocks: Iterator[bytes], name: str) -> tuple[Header, Iterator[tupl
     if header is None:
         raise LogError(
             f"{name}: is neither JSON nor a table with a header in its first {HEADER_WITHIN_LINES} lines: "
-            "buyer,budget or dataset,buyer,value or dataset and a column for each buyer"
+            "buyer,budget or dataset,buyer,value or dataset and a column for each buyer "
+            "or purchase,buyer,dataset,amount"
         )
     if problem := fault(header):
         raise LogError(f"{name}:{header.line}: {problem}")

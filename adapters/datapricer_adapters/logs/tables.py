@@ -34,8 +34,9 @@ _ROLES = {
     "buyers": ("buyer", "budget", "market", "time"),
     "long": ("dataset", "buyer", "value", "min_price", "max_price", "market", "time"),
     "wide": ("dataset", "min_price", "max_price", "market", "time"),
+    "orders": ("purchase", "buyer", "dataset", "amount", "market", "time"),
 }
-_AMOUNT_ROLES = ("budget", "value", "min_price", "max_price")
+_AMOUNT_ROLES = ("budget", "value", "min_price", "max_price", "amount")
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt):?")
 _RUN_ROWS = 1024
 
@@ -50,7 +51,7 @@ class _Table:
         self.numbers = Numbers(header.currency)
         self._name, self._header, self._known_buyers = name, header, known_buyers
         self._column = {role: i for i, role in enumerate(header.roles) if role in _ROLES[header.kind]}
-        self._id = "buyer" if header.kind == "buyers" else "dataset"
+        self._id = _ROLES[header.kind][0]
         self._others = [i for i, cell in enumerate(header.cells) if cell and i not in self._column.values()]
         self._amounts = [self._column[role] for role in _AMOUNT_ROLES if role in self._column]
         self._buyer_columns = self._others if header.kind == "wide" else []
@@ -75,6 +76,9 @@ class _Table:
             return f"the row has {len(cells)} cells, but the header has {self._named}{hint}"
         return None
 
+    def _is_header(self, row: list[str]) -> bool:
+        return ("buyer" if self._id == "purchase" else self._id) in map(role_of, filter(None, row))
+
     def runs(self, rows: Iterator[tuple[int, list[str]]]) -> Iterator[tuple[int, bytes]]:
         """The first pass: consecutive rows of one event, under the line of the event's first row."""
         first_lines: dict[tuple[str, str], int] = {}
@@ -89,7 +93,7 @@ class _Table:
             if numeric:
                 self._numeric.update(numeric)
                 self._last_line = line
-            elif sum(map(bool, row)) > 1 and self._id in map(role_of, filter(None, row)):
+            elif sum(map(bool, row)) > 1 and self._is_header(row):
                 raise LogError(
                     f"{self._name}:{line}: a second header, unlike the first; put each table in its own file"
                 )
@@ -129,8 +133,13 @@ class _Table:
                     self._ignore(i)
         return self._spellings[market]
 
-    def _as_registered(self, buyer: str, market: str) -> str:
-        """Cleaning a cell must not part it from a buyer whom a JSON event registered uncleaned."""
+    def _buyer(self, cells: list[str], market: str, line: int) -> str:
+        buyer = cells[self._column["buyer"]]
+        if not buyer:
+            raise _BadRow(line, "column 'buyer': is empty")
+        if buyer.isascii():
+            return buyer
+        # Cleaning a cell must not part it from a buyer whom a JSON event registered uncleaned.
         if market not in self._originals:
             known = set(self._known_buyers(market))
             self._originals[market] = {
@@ -156,31 +165,30 @@ class _Table:
             market, id = self._key(cells)
             if fault or not id:
                 raise _BadRow(line, fault or f"column {self._id!r}: is empty")
-            unnamed = kind != "long" or not cells[column["buyer"]]
+            unnamed = kind in ("buyers", "wide") or not cells[column["buyer"]]
             if line == self._last_line and unnamed and _TOTAL.fullmatch(fold(id)):
                 raise _BadRow(line, "this looks like a row of totals; delete it, or move it up if it is data")
             event["id"] = id
             for role in ("market", "time"):
                 if role in column and cells[column[role]]:
                     event.setdefault(role, cells[column[role]])
-            for role in ("budget", "min_price", "max_price"):
+            for role in ("budget", "min_price", "max_price", "amount"):
                 if role in column and (cells[column[role]] or role == "budget"):
                     _set_once(event, role, self._amount(cells, column[role], line), line)
             if kind == "wide":
                 for i, buyer in self._buyers_by_column(market).items():
                     if cells[i]:
                         _set_once(values, buyer, self._amount(cells, i, line), line)
+            elif kind == "orders":
+                event |= {"buyer": self._buyer(cells, market, line), "dataset": cells[column["dataset"]]}
             elif kind == "long":
-                buyer = cells[column["buyer"]]
-                if not buyer:
-                    raise _BadRow(line, "column 'buyer': is empty")
-                buyer = buyer if buyer.isascii() else self._as_registered(buyer, market)
+                buyer = self._buyer(cells, market, line)
                 _set_once(values, buyer, self._amount(cells, column["value"], line), line)
                 buyer_lines[buyer] = line
                 size += len(buyer) + len(values[buyer]) + 4
                 if size > MAX_EVENT_BYTES:
                     return TOO_LARGE
-        return orjson.dumps(event if kind == "buyers" else event | {"values": values})
+        return orjson.dumps(event | {"values": values} if self._id == "dataset" else event)
 
     def chunks(self, runs: Iterable[tuple[int, bytes]]) -> Iterator[Chunk]:
         """The second pass. A bad row rejects its whole dataset, which would else be mispriced for good."""

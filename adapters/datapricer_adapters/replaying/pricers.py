@@ -60,8 +60,9 @@ class LocalPricer:
         tick: Decimal | int | float | str | None = None,
         seed: int | None = None,
         history: Iterable[bytes] | None = None,
+        engine: type[Engine] = Engine,
     ) -> None:
-        self.engine = Engine(state, policy=policy, tick=tick, seed=seed, history=history, spill=True)
+        self.engine = engine(state, policy=policy, tick=tick, seed=seed, history=history, spill=True)
         self._durable = state is not None
         self._paths = b"\0".join(os.fsencode(os.path.realpath(source.path)) for source in sources)
         self._source: str | None = None

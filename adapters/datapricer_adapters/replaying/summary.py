@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from decimal import Context, Decimal
 
 from datapricer import Rejection, Totals
-from datapricer.events import Answers
+from datapricer.events import PAYMENTS, Answers
 
 _KEPT_PROBLEMS = 1000
 _EXACT = Context(prec=60)
@@ -36,7 +36,7 @@ class Problem:
 
 @dataclass(slots=True)
 class Summary:
-    """The counts are of this run alone. `markets` also covers what a state file held before."""
+    """The counts and the revenue are of this run alone. `markets` also covers what a state held before."""
 
     datasets: int = 0
     revenue: Decimal = Decimal(0)
@@ -50,13 +50,18 @@ class Summary:
     markets: list[Totals] = field(default_factory=list)
     stopped: bool = False
     """Whether `strict` ended the run at a rejection."""
+    purchases: int = 0
+    """These and the refunds are among the `applied`."""
+    refunds: int = 0
 
 
 def count(summary: Summary, answers: Answers, problems: list[Problem]) -> None:
     fresh = Counter(answers.outcomes)
     del fresh["rejected"]
     summary.duplicates += fresh.pop("duplicate", 0)
-    summary.applied += fresh.pop("applied", 0)
+    summary.purchases += fresh["purchase"]
+    summary.refunds += fresh["refund"]
+    summary.applied += sum(fresh.pop(outcome, 0) for outcome in ("applied", *PAYMENTS))
     summary.datasets += fresh.total()
     summary.reasons += fresh
     summary.rejected += len(problems)

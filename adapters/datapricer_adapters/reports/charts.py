@@ -75,9 +75,12 @@ def _lines(panel: Any, tracks: list[Track], height: Callable[[Point], float]) ->
 def _revenue(findings: Findings) -> Figure:
     baseline = findings.baseline
     figure, panels = _panels("Revenue so far", *([f"Lead over {baseline.name}"] if baseline else []))
-    panels[0].axhline(
-        float(findings.upper_bound), color="black", linestyle="--", linewidth=1, label="upper bound"
-    )
+    best, dashed = findings.tracks[0], {"color": "black", "linestyle": "--", "linewidth": 1}
+    if best.reported:
+        places, *_, predicted = np.array(best.points).T
+        panels[0].plot(places, predicted, label="expected", **dashed)
+    else:
+        panels[0].axhline(float(findings.upper_bound), label="upper bound", **dashed)
     _lines(panels[0], findings.tracks, lambda point: point.revenue)
     panels[0].set_ylim(bottom=0)
     panels[0].legend(loc="lower right")

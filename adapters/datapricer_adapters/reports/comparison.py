@@ -19,7 +19,7 @@ _MOST_VALUES = 30_000_000  # some 2 GiB to solve
 class Findings:
     tracks: list[Track]  # the best first
     upper_bound: Decimal
-    hindsight: Decimal | None  # None if the log could not be solved, and the bound is just the budgets
+    hindsight: Decimal | None  # None if the log was not solved, and the bound is just the budgets
 
     @property
     def baseline(self) -> Track | None:
@@ -68,7 +68,7 @@ class Comparison:
 
     def findings(self) -> Findings:
         tracks = sorted(self._tracks, key=lambda track: -track.revenue)
-        if self._recorder:
+        if self._recorder and not tracks[0].reported:  # no bound on the model holds for real purchases
             with suppress(ValueError):  # its amounts are too large to solve
                 solutions = [part.solution for part in self._recorder.recording.solve()]
                 return Findings(

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from importlib.resources import files
 
 from ..logs.output import Path, write_lines
-from ..text import cents, gain, of_bound, printable
+from ..replaying.summary import Summary
+from ..text import cents, gain, left_out, of_bound, printable
 from .comparison import Findings
 
 
@@ -14,7 +15,7 @@ def check_installed() -> None:
         raise ImportError("--report needs datapricer's extra `report` (pip install matplotlib jinja2)")
 
 
-def write_report(out: Path, findings: Findings, logs: Sequence[str], rejected: int) -> None:
+def write_report(out: Path, findings: Findings, logs: Sequence[str], summary: Summary) -> None:
     import jinja2
 
     from . import charts
@@ -24,5 +25,7 @@ def write_report(out: Path, findings: Findings, logs: Sequence[str], rejected: i
         cents=cents, gain=gain, of_bound=of_bound, text=printable, colour=charts.colour_of
     )
     template = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
-    page = template.render(findings=findings, logs=logs, rejected=rejected, charts=charts.draw(findings))
+    page = template.render(
+        findings=findings, logs=logs, summary=summary, left_out=left_out, charts=charts.draw(findings)
+    )
     write_lines(out, [page.encode()])

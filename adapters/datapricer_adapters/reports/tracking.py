@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from decimal import Decimal
 from typing import NamedTuple
 
-from datapricer import Buyer, Decision, Rejection, Totals, read_answer
+from datapricer import Buyer, Decision, Explanation, Rejection, Totals, read_answer
 from datapricer.events import Answers
 
 from ..replaying.pricers import LocalPricer
@@ -24,6 +24,7 @@ class Point(NamedTuple):
     revenue: float
     residual: float
     out_of_budget: float  # a share of the buyers
+    predicted: float  # the revenue, had every hold been bought and nothing else
 
 
 class Track:
@@ -32,20 +33,28 @@ class Track:
         self.pricer = pricer
         self.points: list[Point] = []
         self.prices: list[tuple[int, float]] = []  # an even sample: the dataset's number, and its price
-        self.top_datasets: list[Decision] = []
+        self.top_datasets: list[Decision] = []  # by what they were expected to earn
+        self.outcomes: dict[Decision, Explanation] = {}  # of those whose sales are reported
         self.top_buyers: list[Buyer] = []
         self.markets: dict[str, Totals] = {}
         self._name, self._policies = name, dict[str, None]()
-        self._sums = [0.0] * 5  # of `_figures`, over the markets
+        self._sums = [0.0] * 6  # of `_figures`, over the markets
         self._seen, self._rng = 0, random.Random(0)
 
     @property
     def name(self) -> str:
         return self._name or " and ".join(self._policies) or "earlier runs"
 
+    def sum_of(self, field: str) -> Decimal:
+        return total(Decimal(getattr(market, field)) for market in self.markets.values())
+
     @property
     def revenue(self) -> Decimal:
-        return total(market.revenue for market in self.markets.values())
+        return self.sum_of("revenue")
+
+    @property
+    def reported(self) -> bool:
+        return any(market.expected_revenue or market.purchases for market in self.markets.values())
 
     @property
     def datasets(self) -> int:
@@ -83,7 +92,7 @@ class Track:
 
     def _sample(self, decisions: list[Decision]) -> None:
         self.top_datasets = heapq.nlargest(
-            TOP, self.top_datasets + decisions, lambda decision: decision.revenue
+            TOP, self.top_datasets + decisions, lambda decision: decision.expected_revenue or decision.revenue
         )
         for number, decision in enumerate(decisions, self.datasets + 1):
             self._seen += 1
@@ -97,14 +106,17 @@ class Track:
             before, self.markets[name] = self.markets.get(name), await self.pricer.engine.totals(market=name)
             changes = zip(self._sums, _figures(self.markets[name]), _figures(before), strict=True)
             self._sums = [so_far + new - old for so_far, new, old in changes]
-        _, revenue, residual, broke, buyers = self._sums
+        _, revenue, residual, broke, buyers, predicted = self._sums
         if self.points and self.points[-1].datasets == self.datasets:
             self.points.pop()
-        self.points.append(Point(self.datasets, revenue, residual, broke / max(buyers, 1)))
+        self.points.append(Point(self.datasets, revenue, residual, broke / max(buyers, 1), predicted))
         if len(self.points) > 2 * _POINTS:
             self.points = [*self.points[:-1:2], self.points[-1]]
 
     async def finish(self) -> None:
+        for decision in (decision for decision in self.top_datasets if decision.expected_revenue):
+            if outcome := await self.pricer.engine.explain(decision.id, market=decision.market, payments=0):
+                self.outcomes[decision] = outcome
         for name in self.markets:
             self.top_buyers += await self.pricer.engine.top_buyers(TOP, market=name)
             self.top_buyers = heapq.nlargest(TOP, self.top_buyers, lambda buyer: buyer.spent)
@@ -112,11 +124,15 @@ class Track:
 
 def _figures(market: Totals | None) -> tuple[float, ...]:
     if market is None:
-        return (0,) * 5
+        return (0,) * 6
     return (
         market.datasets,
         float(market.revenue),
         float(market.residual),
         market.buyers_out_of_budget,
         market.buyers,
+        float(market.revenue)
+        + float(market.refunded)
+        - float(market.purchased)
+        + float(market.expected_revenue),
     )

@@ -7,20 +7,19 @@ from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from decimal import Decimal
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from itertools import accumulate
 from typing import TYPE_CHECKING
 
-from datapricer import Decision, read_answer
-from datapricer.events import OUTCOMES, Answers
+from datapricer.events import OUTCOMES, PAYMENTS, Answers, to_decimal
 
 from ..brokers.base import BrokerError, Delivery, Inbox
 
 if TYPE_CHECKING:
     from prometheus_client import Metric
 
-_NEW_DECISIONS = frozenset(OUTCOMES) - {"applied", "duplicate", "rejected"}
+# Apart, since a counter must never fall.
+_TAKINGS = {"revenue": "A market's revenue before refunds", "refunds": "What a market has refunded"}
 _LOSSES = ("session_lost", "session_expires", "old_topic", "answer_too_large")
 _BOUNDS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, float("inf"))
 
@@ -32,7 +31,7 @@ class Monitor:
         self.answering: Inbox | None = None  # the connection that it is working on, if all is well
         self.shards: int | None = None  # of a worker
         self.backlog = 0
-        self.revenue: dict[str, Decimal] = {}
+        self.takings: dict[str, tuple[int, int]] = {}  # by market, in millionths
         self._outcomes = Counter(dict.fromkeys(OUTCOMES, 0))
         self.possible_losses = Counter(dict.fromkeys(_LOSSES, 0))
         self._reconnections = 0
@@ -49,11 +48,8 @@ class Monitor:
 
     def count_answers(self, answers: Answers) -> None:
         self._outcomes.update(answers.outcomes)
-        rows = zip(answers.markets, answers.texts, answers.outcomes, strict=True)
-        latest = {market: text for market, text, outcome in rows if outcome in _NEW_DECISIONS}
-        self.revenue |= {
-            a.market: a.total_revenue for a in map(read_answer, latest.values()) if isinstance(a, Decision)
-        }
+        self._outcomes["applied"] += sum(self._outcomes.pop(kind, 0) for kind in PAYMENTS)
+        self.takings |= answers.takings
 
     def count_latencies(self, deliveries: Sequence[Delivery]) -> None:
         now_s = time.monotonic()
@@ -73,12 +69,12 @@ class Monitor:
         for cause in _LOSSES:
             losses.add_metric([cause], self.possible_losses[cause])
         yield losses
-        revenue = CounterMetricFamily(
-            "datapricer_revenue", "A market's revenue, as a float.", labels=["market"]
-        )
-        for market, amount in self.revenue.copy().items():
-            revenue.add_metric([market], float(amount))
-        yield revenue
+        takings = self.takings.copy()
+        for part, (name, meaning) in enumerate(_TAKINGS.items()):
+            money = CounterMetricFamily(f"datapricer_{name}", f"{meaning}, as a float.", labels=["market"])
+            for market, amounts in takings.items():
+                money.add_metric([market], float(to_decimal(amounts[part])))
+            yield money
         buckets = list(
             zip(
                 (str(bound).replace("inf", "+Inf") for bound in _BOUNDS_S),

@@ -12,17 +12,17 @@ import secrets
 import time
 from collections import deque
 from contextlib import AsyncExitStack
-from decimal import Decimal
 
-from datapricer import Applied, Decision, Rejection, read_answer
+from datapricer import Applied, Rejection, read_answer
 from datapricer.events import Answers
 
 from ..brokers import open_link
 from ..brokers.address import Broker
 from ..brokers.base import BATCH_BYTES, BrokerError, Delivery, Link, Lost, backoff_s
 from ..brokers.topics import Topics
-from ..replaying.summary import Summary, total
+from ..replaying.summary import Summary
 from .routing import Sending, route
+from .till import Till
 
 _log = logging.getLogger("datapricer")
 
@@ -41,7 +41,7 @@ class Publisher:
         self._listening: set[str] = set()
         self._buyers: dict[str, list[str]] = {}
         self._seqs: dict[str, tuple[int, int]] = {}  # by market, the first and last that this run got
-        self._revenue = Decimal(0)
+        self._till = Till()
         # Until an engine has answered, one event at a time: if it subscribed in the middle of a
         # window, it would get the end of that window before the beginning.
         self._window, self._widest = 1, _NATS_WINDOW if broker.is_nats else _MQTT_WINDOW
@@ -62,7 +62,7 @@ class Publisher:
         return self._buyers.get(market, [])
 
     async def sum_up(self, summary: Summary) -> None:
-        summary.revenue = self._revenue
+        summary.revenue = self._till.revenue()
 
     async def answer(self, messages: list[bytes], *, strict: bool) -> Answers:
         groups = [await route(message) for message in messages]
@@ -77,10 +77,9 @@ class Publisher:
                     _log.warning("%s: %s; trying again", self._broker, cause)
                 self._check_time(cause)
                 await asyncio.sleep(next(delays))
-        answers = [[sending.answer for sending in group if sending.answer] for group in groups]
-        priced = (a for group in answers for a in group if isinstance(a, Decision) and not a.duplicate)
-        self._revenue = total([self._revenue, *(decision.revenue for decision in priced)])
-        return Answers.of(answers)
+        for sending in itertools.chain.from_iterable(groups):
+            self._till.count(sending)
+        return Answers.of([sending.answer for sending in group if sending.answer] for group in groups)
 
     def _check_time(self, cause: str) -> None:
         if time.monotonic() - self._answered_s > self._timeout_s:

@@ -37,7 +37,7 @@ async def _unusual(event: Any, data: bytes) -> Sending:
         [answer] = await engine.submit_many([data])
     fields = event if type(event) is dict else {}
     sending = Sending(answer.market, fields.get("type") or "dataset", answer.id or "", data)
-    if isinstance(answer, Rejection) and answer.code != "unknown_buyer":
+    if isinstance(answer, Rejection) and not answer.code.startswith("unknown_"):
         sending.answer = answer
     return sending
 

@@ -15,6 +15,7 @@ from typing import Self
 
 from datapricer import Engine
 from datapricer.engine import load_kernels
+from datapricer.events import from_decimal
 
 from ..brokers import open_feed
 from ..brokers.address import Broker
@@ -75,7 +76,9 @@ class Service:
             if self._http:
                 stack.enter_context(self._monitor.served(*self._http))
             for market in await self._engine.markets():
-                self._monitor.revenue[market] = (await self._engine.totals(market=market)).revenue
+                totals = await self._engine.totals(market=market)
+                net, refunded = map(from_decimal, (totals.revenue, totals.refunded))
+                self._monitor.takings[market] = net + refunded, refunded
             await asyncio.to_thread(load_kernels)
             self._task = asyncio.create_task(self._run())
             stack.push_async_callback(self._drain)
@@ -130,7 +133,7 @@ class Service:
 
     @property
     def _has_history(self) -> bool:
-        return bool(self._monitor.revenue) or self._subscribed.is_set()  # the first has every market
+        return bool(self._monitor.takings) or self._subscribed.is_set()  # the first has every market
 
     def _warn_of_losses(self, feed: Feed, place: dict[str, str]) -> None:
         if feed.forgotten and self._has_history:

@@ -3,8 +3,20 @@
 The names here are the seam for this distribution's own adapters. They are not public, and may change.
 """
 
-from .answers import OUTCOMES, Answers
-from .messages import split
+from .answers import OUTCOMES, PAYMENTS, Answers
+from .messages import decode, split
+from .money import from_decimal, to_decimal, to_micros
 from .registry import HISTORY_POLICY, POLICY_NAMES
 
-__all__ = ["HISTORY_POLICY", "OUTCOMES", "POLICY_NAMES", "Answers", "split"]
+__all__ = [
+    "HISTORY_POLICY",
+    "OUTCOMES",
+    "PAYMENTS",
+    "POLICY_NAMES",
+    "Answers",
+    "decode",
+    "from_decimal",
+    "split",
+    "to_decimal",
+    "to_micros",
+]

@@ -15,6 +15,7 @@ from .messages import encode
 Reason: TypeAlias = Literal["priced", "budgets_exhausted", "no_demand"]
 REASONS: tuple[Reason, ...] = get_args(Reason)
 OUTCOMES = (*REASONS, "applied", "duplicate", "rejected")
+PAYMENTS = "purchase", "refund"  # outcomes in place of "applied", for those who count them
 
 
 def closing(meta: dict[str, Any] | None, duplicate: bool = False) -> bytes:
@@ -24,7 +25,10 @@ def closing(meta: dict[str, Any] | None, duplicate: bool = False) -> bytes:
 
 @dataclass(frozen=True)
 class Decision:
-    """A dataset's price, for good. `buyers` counts those who pay."""
+    """A dataset's price, for good. `buyers` counts those who pay.
+
+    Where sales are reported nobody has paid yet, and `expected_revenue` is what the buyers are expected to.
+    """
 
     type: Literal["price"] = field(default="price", kw_only=True, repr=False)
     market: str
@@ -38,6 +42,7 @@ class Decision:
     policy: str
     meta: dict[str, Any] | None = field(default=None, hash=False)
     duplicate: bool = False
+    expected_revenue: Decimal | None = None
 
     def to_json(self) -> bytes:
         """One line of UTF-8, with amounts as exact JSON numbers."""
@@ -89,6 +94,8 @@ def _line(answer: Answer) -> bytes:
     """All but its `closing`."""
     names = _KINDS[answer.type].__dataclass_fields__
     head = {name: getattr(answer, name) for name in names if name not in _DEFAULTS}
+    if head.get("expected_revenue") is None:
+        head.pop("expected_revenue", None)
     return orjson.dumps(head, lambda amount: orjson.Fragment(f"{amount:f}"))[:-1]
 
 
@@ -104,6 +111,8 @@ def read_answer(data: bytes) -> Answer:
             given["price"] = None if given["price"] is None else Decimal(given["price"])
             given["revenue"] = Decimal(given["revenue"])
             given["total_revenue"] = Decimal(given["total_revenue"])
+            expected = given.get("expected_revenue")
+            given["expected_revenue"] = None if expected is None else Decimal(expected)
         if given.keys() != kind.__dataclass_fields__.keys():  # a later release's may have more
             given = {name: given[name] for name in kind.__dataclass_fields__}
         named = type(given["market"]) is type(given["id"] or "") is str
@@ -131,6 +140,7 @@ class Answers:
     outcomes: list[str] = field(default_factory=list)
     markets: list[str] = field(default_factory=list)
     counts: list[int] = field(default_factory=list)  # for each message
+    takings: dict[str, tuple[int, int]] = field(default_factory=dict, compare=False)  # see `Market.takings`
 
     @classmethod
     def of(cls, groups: Iterable[list[Answer]]) -> Self:
@@ -138,8 +148,12 @@ class Answers:
         for group in groups:
             answers.counts.append(len(group))
             for a in group:
-                outcome = "duplicate" if getattr(a, "duplicate", False) else getattr(a, "reason", a.type)
-                answers.add(a.market, [a.to_json()], [outcome])
+                outcome = (
+                    a.event if type(a) is Applied and a.event in PAYMENTS else getattr(a, "reason", a.type)
+                )
+                answers.add(
+                    a.market, [a.to_json()], ["duplicate" if getattr(a, "duplicate", False) else outcome]
+                )
         return answers
 
     def add(self, market: str, texts: list[bytes], outcomes: list[str]) -> None:
@@ -152,6 +166,7 @@ class Answers:
         self.outcomes += other.outcomes
         self.markets += other.markets
         self.counts += other.counts
+        self.takings |= other.takings
 
     def spans(self) -> Iterable[tuple[int, int]]:
         """Where each message's answers begin and end."""

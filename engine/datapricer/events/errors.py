@@ -2,7 +2,9 @@
 
 from typing import Literal, TypeAlias
 
-Code: TypeAlias = Literal["malformed", "invalid", "unknown_buyer", "conflict", "too_large"]
+Code: TypeAlias = Literal[
+    "malformed", "invalid", "unknown_buyer", "unknown_dataset", "unknown_purchase", "conflict", "too_large"
+]
 
 
 class Rejected(Exception):
@@ -28,3 +30,8 @@ def damaged(name: str, finding: str) -> StateError:
 def quoted(text: str) -> str:
     """A sender's text for an error message: short, with control characters spelled out."""
     return repr(text) if len(text) <= 80 else f"{text[:80]!r}..."
+
+
+def unknown(code: Code, where: str, id: str, market: str) -> Rejected:
+    kind = code.removeprefix("unknown_")
+    return Rejected(code, f"{where}: no {kind} {quoted(id)} in market {quoted(market)}")

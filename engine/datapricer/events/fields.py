@@ -3,7 +3,7 @@
 import math
 import re
 from dataclasses import replace
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from .history import History, Sketch
 from .limits import DEFAULT_MARKET, MARKET_PATTERN, MAX_AMOUNT_MICROS, MAX_ID_CHARS, MAX_NESTING
 from .messages import TOO_DEEP
 from .money import to_float, to_micros
-from .registry import POLICY_NAMES
-from .runs import BuyerUpdate, Factors, Fields, Terms, TopUp
+from .registry import POLICY_NAMES, SalesMode
+from .runs import BuyerUpdate, Factors, Fields, Settings, Terms, TopUp
 from .values import values_to_micros
 
 _MARKET = re.compile(MARKET_PATTERN)
@@ -138,6 +138,15 @@ def terms(fields: Fields) -> Terms:
     if seed is not None and not (type(seed) is int and 0 <= seed < 2**63):
         raise Rejected("invalid", "seed: must be a whole number from 0 to 2^63 - 1")
     return Terms(policy, tick, seed, None if earlier is None else history(earlier))
+
+
+def settings(fields: Fields) -> Settings:
+    sales, window = fields.get("sales"), fields.get("window")
+    if sales is not None and sales not in get_args(SalesMode):
+        raise Rejected("invalid", "sales: must be 'assumed' or 'reported'")
+    if window is not None and not (type(window) is int and 1 <= window < 2**63):
+        raise Rejected("invalid", "window: must be a whole number from 1 to 2^63 - 1")
+    return Settings(terms(fields), sales, window)
 
 
 def top_up(fields: Fields) -> TopUp:

@@ -7,8 +7,10 @@ MAX_ID_CHARS = 256
 MAX_AMOUNT = 10**12
 MAX_AMOUNT_MICROS = MAX_AMOUNT * 10**6
 MAX_BUDGETS_MICROS = 9 * MAX_AMOUNT_MICROS  # under 2**63, so that no sum of payments overflows
+BUDGETS_RULE = "a market's budgets may add up to at most 9 x 10^12"
 MAX_BUYERS = 5_000_000
 MAX_MARKETS = 10_000
+MAX_LISTED = 10_000_000  # buyers in a market's open datasets together; past it, the oldest are closed
 
 DEFAULT_MARKET = "default"
 MARKET_PATTERN = r"[A-Za-z0-9_-]{1,64}"  # safe as one level of any broker's topic

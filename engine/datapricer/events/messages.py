@@ -17,7 +17,7 @@ from .limits import MAX_EVENT_BYTES, MAX_MESSAGE_EVENTS, MAX_NESTING
 
 _DIGITS_AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 # orjson reads an integer past 64 bits as a float. That matters only in these fields, an id and a time.
-KEPT = frozenset({"meta", "buyer", "data"})
+KEPT = frozenset({"meta", "buyer", "dataset", "purchase", "data"})
 _BY_NAME = ("values", "topics", "interests")
 SLICE = 2**14  # values handled in one call into C, which keeps other threads waiting
 

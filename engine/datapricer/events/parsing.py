@@ -20,14 +20,15 @@ from .errors import Rejected, quoted
 from .limits import DEFAULT_MARKET, MAX_AMOUNT_MICROS, MAX_ID_CHARS
 from .messages import decode, encode
 from .money import to_float, to_micros
-from .runs import NO_TERMS, Changes, Datasets, Fields, Head, NewBuyers, Run, Terms
+from .registry import SUBJECTS
+from .runs import NO_TERMS, Changes, Datasets, Fields, Head, NewBuyers, Reports, Run, Terms
 from .table import Table
 from .values import values_to_micros
 
 Ignore: TypeAlias = Callable[[str, str, str], None]  # hears of an unknown field: its name, the type, the id
 
 _MOST_ROWS = 4096  # in one call into C, which keeps other threads waiting
-_UNSOLD = np.array([[0, 0, MAX_AMOUNT_MICROS, 0, 0, 0, 0]], np.int64)
+_UNSOLD = np.array([[0, 0, MAX_AMOUNT_MICROS, 0, 0, 0, 0, 0]], np.int64)
 
 
 def _datasets(head: Head, table: Table) -> Datasets:
@@ -73,15 +74,35 @@ def _changes(check: Callable[[Fields], Any], head: Head, table: Table) -> Change
     return Changes(*head, table.each(check, table.rows))
 
 
+def _names(table: Table, field: str) -> list[str]:
+    names = table.strings(field)
+    if names and all(names) and max(map(len, names)) <= MAX_ID_CHARS:
+        return names
+    return table.each(partial(fields.name, where=field), table.column(field))
+
+
+def _reports(head: Head, table: Table) -> Reports:
+    kind = head[0]
+    buyers = _names(table, "buyer") if kind == "purchase" else []
+    subjects = _names(table, SUBJECTS[kind])
+    return Reports(
+        *head, subjects, buyers, [] if kind == "close" else table.optional("amount", to_micros, None)
+    )
+
+
 _COMMON = frozenset({"type", "id", "market", "time", "meta"})
 _LIMITS, _UPDATES = {"min_price", "max_price"}, {"budget", "interests", "active"}
+_SETTINGS = {"policy", "tick", "seed", "history", "sales", "window"}
 _TYPES: dict[str, tuple[Callable[[Head, Table], Run], frozenset[str]]] = {
     "dataset": (_datasets, _COMMON | {"values", "records", "topics", "priced_with"} | _LIMITS),
     "buyer": (_buyers, _COMMON | {"budget", "interests"}),
     "top_up": (partial(_changes, fields.top_up), _COMMON | {"buyer", "amount"}),
     "buyer_update": (partial(_changes, fields.buyer_update), _COMMON | {"buyer"} | _UPDATES),
     "period": (partial(_changes, lambda _: None), _COMMON),
-    "settings": (partial(_changes, fields.terms), _COMMON | {"policy", "tick", "seed", "history"}),
+    "settings": (partial(_changes, fields.settings), _COMMON | _SETTINGS),
+    "purchase": (_reports, _COMMON | {"buyer", "dataset", "amount"}),
+    "refund": (_reports, _COMMON | {"purchase", "amount"}),
+    "close": (_reports, _COMMON | {"dataset"}),
 }
 
 
@@ -145,9 +166,7 @@ def _runs(
     if "time" in names and not table.strings("time"):
         table.each(lambda time: fields.tree(time, "time"), table.column("time"))
     homes = _alike(table, fields.market, table.column("market"), table.markets)
-    ids = table.strings("id")
-    if not (ids and all(ids) and max(map(len, ids)) <= MAX_ID_CHARS):
-        ids = table.each(fields.name, table.column("id"))
+    ids = _names(table, "id")
     metas: Any = table.each(fields.meta, table.column("meta")) if "meta" in names else [None] * count
     whole = build((kind, homes[0], ids, metas, table.texts), table)
     terms = table.optional("priced_with", _terms, NO_TERMS) if "priced_with" in names & known else None

@@ -1,11 +1,13 @@
 """Events, checked and in exact money. A run is consecutive events of one type and market, by column."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 from ..kernel.compiler import Ints
 from ..kernel.selling import CAP, FLOOR
 from .history import History
+from .registry import SalesMode
 
 Fields: TypeAlias = dict[str, Any]
 Factors: TypeAlias = dict[str, float]
@@ -22,6 +24,12 @@ class Terms(NamedTuple):
 
     def over(self, other: "Terms") -> "Terms":
         return Terms._make(theirs if own is None else own for own, theirs in zip(self, other, strict=True))
+
+
+class Settings(NamedTuple):
+    terms: Terms
+    sales: SalesMode | None
+    window: int | None
 
 
 class TopUp(NamedTuple):
@@ -105,12 +113,38 @@ class NewBuyers(Run):
 
 @dataclass(slots=True, eq=False)
 class Changes(Run):
-    """The other types, which a market takes one at a time. None is a new period."""
+    """The types that a market takes one at a time. None is a new period."""
 
-    changes: list[TopUp | BuyerUpdate | Terms | None]
+    changes: list[TopUp | BuyerUpdate | Settings | None]
 
     def part(self, start: int, stop: int) -> "Changes":
         return Changes(*self._head(start, stop), self.changes[start:stop])
 
     def content(self) -> object:
         return self.changes
+
+
+class Order(NamedTuple):
+    """A purchase that was accepted, and what has not been refunded of it."""
+
+    buyer: str
+    seq: int
+    left_micros: int
+
+
+@dataclass(slots=True, eq=False)
+class Reports(Run):
+    """Purchases, refunds or closings. A market forgets their subjects, so it is told of them with the run."""
+
+    subjects: list[str]
+    buyers: list[str]  # of purchases
+    amounts: list[int | None]
+    prices: Mapping[str, int | None] = field(default_factory=dict)  # by dataset; None if sales were assumed
+    orders: Mapping[str, Order] = field(default_factory=dict)  # by purchase
+
+    def part(self, start: int, stop: int) -> "Reports":
+        own = slice(start, stop)
+        return Reports(*self._head(start, stop), self.subjects[own], self.buyers[own], self.amounts[own])
+
+    def content(self) -> object:
+        return self.subjects, self.buyers, self.amounts

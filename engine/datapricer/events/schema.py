@@ -6,7 +6,7 @@ from .answers import Reason
 from .errors import Code
 from .limits import DEFAULT_MARKET, MARKET_PATTERN, MAX_AMOUNT, MAX_ID_CHARS
 from .money import DECIMAL_PATTERN
-from .registry import POLICY_NAMES
+from .registry import POLICY_NAMES, SalesMode
 
 Schema = dict[str, Any]
 
@@ -40,9 +40,9 @@ def _event(kind: str, description: str, required: Schema, optional: Schema) -> S
     }
 
 
-def _answer(kind: str, description: str, fields: Schema) -> Schema:
+def _answer(kind: str, description: str, fields: Schema, **optional: Schema) -> Schema:
     required = {"type": {"const": kind}, "market": _ref("market"), "id": {"type": "string"}} | fields
-    optional = {"meta": {"type": "object"}, "duplicate": {"type": "boolean"}}
+    optional |= {"meta": {"type": "object"}, "duplicate": {"type": "boolean"}}
     return {
         "description": description,
         "type": "object",
@@ -73,13 +73,18 @@ def json_schema() -> dict[str, Any]:
     }
     valued = {"oneOf": [_has("values"), _has("topics")], "if": _has("topics"), "then": _has("records")}
     update = {"budget": amount, "active": {"type": "boolean"}} | interests
+    sales = {"sales": {"enum": list(get_args(SalesMode))}, "window": {"type": "integer", "minimum": 1}}
+    buyer, bought, paid = {"buyer": _ref("id")}, {"dataset": _ref("id")}, {"amount": amount}
     events = {
         "dataset": _event("dataset", "Prices a dataset.", {}, dataset) | valued,
         "buyer": _event("buyer", "Registers a buyer.", {"budget": amount}, interests),
-        "top_up": _event("top_up", "Adds to a residual.", {"buyer": _ref("id"), "amount": amount}, {}),
-        "buyer_update": _event("buyer_update", "Changes a buyer.", {"buyer": _ref("id")}, update),
+        "top_up": _event("top_up", "Adds to a residual.", buyer | paid, {}),
+        "buyer_update": _event("buyer_update", "Changes a buyer.", buyer, update),
         "period": _event("period", "Returns every residual to its budget.", {}, {}),
-        "settings": _event("settings", "Sets how later datasets are priced.", {}, terms),
+        "settings": _event("settings", "Sets how later datasets are priced.", {}, terms | sales),
+        "purchase": _event("purchase", "A buyer has paid for a dataset.", buyer | bought, paid),
+        "refund": _event("refund", "Gives back some or all of a purchase.", {"purchase": _ref("id")}, paid),
+        "close": _event("close", "Ends a dataset's holds.", bought, {}),
     }
     seq = {"seq": {"type": "integer", "minimum": 1}}
     price = seq | {
@@ -96,7 +101,7 @@ def json_schema() -> dict[str, Any]:
         "message": {"type": "string"},
     }
     answers = {
-        "price": _answer("price", "A dataset's price.", price),
+        "price": _answer("price", "A dataset's price.", price, expected_revenue=money),
         "applied": _answer("applied", "An event took effect.", seq | {"event": {"enum": list(events)[1:]}}),
         "rejected": _answer("rejected", "An event was refused and changed nothing.", refusal),
     }

@@ -1,5 +1,6 @@
 """A run's answers as lines of JSON, the same as `to_json` would give one by one."""
 
+import re
 from functools import lru_cache
 from itertools import count
 
@@ -10,20 +11,25 @@ from ..kernel import printing
 from ..kernel.compiler import Bytes
 from .answers import REASONS, closing
 from .limits import MAX_MARKETS
+from .money import MICROS
 from .runs import Datasets, Run
 
 _DECISION = (
     '{"type":"price","market":"%s","id":%c,"seq":%c,"price":%c,"revenue":%c,"buyers":%c,'
-    '"total_revenue":%c,"reason":"%s","policy":"%s"}\n'
+    '"total_revenue":%c,"reason":"%s","policy":"%s"%s}\n'
 )
+_EXPECTED = f',"expected_revenue":{printing.EXPECTED_FIGURE:c}'
+# No id or meta can pass for these fields: quotes are escaped in the one, and the other comes last.
+_REPORTED = re.compile(rb',"seq":\d+,"price":(\d*)\.?(\d*)[^{]*?,"policy":"\w+"(,"expected_revenue":)?')
 _APPLIED = '{"type":"applied","market":"%s","id":%%s,"seq":%%d,"event":"%s"}'
 
 _BYTE = np.dtype(np.uint8)
 
 
 @lru_cache(MAX_MARKETS)
-def _templates(market: str, policy: str) -> Bytes:
-    lines = [(_DECISION % (market, *printing.FIGURES, reason, policy)).encode() for reason in REASONS]
+def _templates(market: str, policy: str, reported: bool) -> Bytes:
+    ending = policy, _EXPECTED if reported else ""
+    lines = [(_DECISION % (market, *printing.FIGURES, reason, *ending)).encode() for reason in REASONS]
     return np.array(lines).view(_BYTE).reshape(len(lines), -1)
 
 
@@ -33,12 +39,18 @@ def _with_metas(texts: list[bytes], run: Run) -> list[bytes]:
     return [text[:-1] + closing(meta) for text, meta in zip(texts, run.metas, strict=True)]
 
 
-def write_decisions(run: Datasets, policy: str, seq: int, total_micros: int) -> list[bytes]:
+def write_decisions(run: Datasets, policy: str, seq: int, total_micros: int, reported: bool) -> list[bytes]:
     """The seq and the total are those before the run."""
-    templates, ids = _templates(run.market, policy), np.frombuffer(orjson.dumps(run.ids), _BYTE)
+    templates, ids = _templates(run.market, policy, reported), np.frombuffer(orjson.dumps(run.ids), _BYTE)
     out = np.empty(len(run.ids) * (templates.shape[1] + printing.FIGURES_BYTES) + len(ids), _BYTE)
     end = printing.fill(templates, ids, run.sales, seq, *divmod(total_micros, printing.SPLIT), out)
     return _with_metas(out[: end - 1].tobytes().split(b"\n"), run)
+
+
+def reported_price(answer: bytes) -> int | None:
+    """In a dataset's stored answer, with 0 for no price. None if its sales were assumed."""
+    found = _REPORTED.search(answer)
+    return int(found[1] or 0) * MICROS + int(found[2].ljust(6, b"0")) if found and found[3] else None
 
 
 def write_applied(run: Run, seq: int) -> list[bytes]:

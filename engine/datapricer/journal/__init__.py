@@ -3,14 +3,18 @@
 The names here are the seam for this distribution's own adapters. They are not public, and may change.
 """
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import count, repeat
 from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
+from ..events.answers import PAYMENTS
 from ..events.errors import damaged
+from ..events.messages import decode
+from ..events.registry import SUBJECTS, needs_books
 
 __all__ = [
+    "FORMAT_VERSION",
     "PAGE_BYTES",
     "PAGE_ENTRIES",
     "Commit",
@@ -25,6 +29,9 @@ __all__ = [
 Names: TypeAlias = Mapping[tuple[str, str], Collection[str]]  # ids, by market and type
 Receipt: TypeAlias = tuple[str, str]  # an event's market, and a name for its delivery that no other has
 
+# The newest. A state stays at 1, for earlier releases to read, until one of its markets keeps books.
+FORMAT_VERSION = 2
+
 # A read returns one page: it stops at whichever of these comes first.
 PAGE_ENTRIES = 512
 PAGE_BYTES = 4 * 2**20
@@ -38,6 +45,15 @@ class Entry(NamedTuple):
     event: bytes
     answer: bytes
 
+    def subject(self) -> str | None:
+        """What `Journal.about` finds it by: a purchase's dataset, or a refund's purchase."""
+        return str(decode(self.event)[SUBJECTS[self.type]]) if self.type in PAYMENTS else None
+
+    def format(self) -> int:
+        """That a state must have from this entry on."""
+        settings = decode(self.event) if self.type == "settings" else {}
+        return 2 if needs_books(settings.get("sales"), settings.get("window")) else 1
+
 
 class Entries(NamedTuple):
     """Consecutive entries of one market and type, by column."""
@@ -48,10 +64,14 @@ class Entries(NamedTuple):
     first_seq: int
     events: list[bytes]
     answers: list[bytes]
+    subjects: Sequence[str] = ()  # where they have one
 
     @classmethod
     def of(cls, entry: Entry) -> "Entries":
-        return cls(entry.market, entry.type, [entry.id], entry.seq, [entry.event], [entry.answer])
+        market, kind, id, seq, event, answer = entry
+        return cls(
+            market, kind, [id], seq, [event], [answer], [subject] if (subject := entry.subject()) else ()
+        )
 
     def entry(self, id: str) -> Entry:
         at = self.ids.index(id)
@@ -106,6 +126,9 @@ class Journal(Protocol):
 
     def find(self, names: Names) -> list[Entry]:
         """Those that it has."""
+
+    def about(self, subjects: Names) -> list[Entry]:
+        """All the entries of these markets and types that have one of these subjects."""
 
     def after(self, position: int) -> list[Entry]:
         """A page of the entries that follow the first `position`, in the order of their commit."""

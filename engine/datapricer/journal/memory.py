@@ -7,7 +7,7 @@ from array import array
 from collections import defaultdict
 from collections.abc import Collection
 from contextlib import suppress
-from itertools import accumulate, islice
+from itertools import accumulate, chain, islice
 from tempfile import TemporaryFile, gettempdir
 from typing import IO
 
@@ -38,6 +38,7 @@ class MemoryJournal:
         self._lock = threading.Lock()  # readers share this object
         self._offsets = array("q", [0])  # but for the line break after each answer and each event
         self._by_name: dict[tuple[str, str], dict[str, int]] = defaultdict(dict)
+        self._by_subject: dict[tuple[str, str], dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
         self._by_seq: dict[str, array[int]] = defaultdict(lambda: array("q"))
         self._snapshots: dict[str, dict[int, bytes]] = {}
         self._rejections: dict[Receipt, bytes] = {}
@@ -64,6 +65,12 @@ class MemoryJournal:
             if (known := self._by_name.get(kind)) and not known.keys().isdisjoint(ids):
                 found += [self._read(known[id]) for id in ids if id in known]
         return found
+
+    def about(self, subjects: Names) -> list[Entry]:
+        with self._lock:
+            lists = [self._by_subject[kind].get(id, ()) for kind, ids in subjects.items() for id in set(ids)]
+            positions = list(chain.from_iterable(lists))
+        return list(map(self._read, positions))
 
     def after(self, position: int) -> list[Entry]:
         return page_of(map(self._read, range(position, min(position + PAGE_ENTRIES, self.position()))))
@@ -111,10 +118,14 @@ class MemoryJournal:
             end, first = self._offsets[-1], len(self._offsets) - 1
             self._write(end + 2 * first, b"\n".join(texts))
             self._offsets.extend(islice(accumulate(map(len, texts), initial=end), 2, None, 2))
-            for market, kind, ids, *_ in changes.runs:
+            for market, kind, ids, _, _, _, subjects in changes.runs:
                 positions = list(range(first, first := first + len(ids)))
                 self._by_name[market, kind].update(zip(ids, positions, strict=False))
                 self._by_seq[market].fromlist(positions)
+                if subjects:
+                    index = self._by_subject[market, kind]
+                    for subject, position in zip(subjects, positions, strict=True):
+                        index[subject].append(position)
             for market, seq in changes.dropped_snapshots:
                 del self._snapshots[market][seq]
             for market, seq, data in changes.snapshots:

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 from zlib import crc32
 
+from ..events.answers import PAYMENTS
 from ..events.errors import StateError, damaged
 from . import PAGE_ENTRIES, Commit, Entries, Entry, Names, Receipt, Snapshot, page_of, statefile
 from .locks import Hold
@@ -26,18 +27,31 @@ T = TypeVar("T")
 _ROWS_A_STATEMENT = 256
 _PART_BYTES = 2**20
 _CHECKED_WHOLE_BYTES = 4 * 2**20  # a larger file is checked as it is read, so that opening stays quick
-_LOST_TABLE = re.compile(r"no such (table: (entries|snapshots|rejections)$|column)|has no column")
+_LOST_TABLE = re.compile(r"no such (table: (entries|snapshots|rejections|subjects)$|column)|has no column")
 _COLUMNS = "market, type, id, seq, event, answer, checksum"
 _INSERT = f"INSERT INTO entries ({_COLUMNS}) {{}}"
 _FIND = (
     f"SELECT {_COLUMNS} FROM ({{}}) CROSS JOIN entries ON (market, type, id) = (column1, column2, column3)"
 )
+_ABOUT = f"""
+SELECT {_COLUMNS} FROM entries WHERE (market, seq) IN (
+    SELECT market, seq FROM ({{}}) CROSS JOIN subjects
+    ON (market, type, subject) = (column1, column2, column3)
+)
+"""
 _MARKETS = """
 WITH RECURSIVE names (name) AS (
     SELECT min(market) FROM entries
     UNION ALL SELECT (SELECT min(market) FROM entries WHERE market > name) FROM names WHERE name NOT NULL
 )
 SELECT name, (SELECT max(seq) FROM entries WHERE market = name) AS last FROM names WHERE name NOT NULL
+"""
+# Every subject with its entry, and then a row of nothing if some are missing.
+_SUBJECTS = f"""
+SELECT subject, {_COLUMNS} FROM subjects JOIN entries USING (market, type, seq)
+UNION ALL SELECT {", ".join(["NULL"] * 8)}
+WHERE (SELECT count(*) FROM subjects JOIN entries USING (market, type, seq))
+    != (SELECT count(*) FROM entries WHERE type IN {PAYMENTS})
 """
 # One statement, so that its counts are of the same moment in a file that is being written.
 _OUTLINE = f"""
@@ -77,6 +91,12 @@ def _entry_rows(run: Entries) -> Iterable[tuple[object, ...]]:
 def _writes(changes: Commit, most_parameters: int) -> list[tuple[str, Sequence[object]]]:
     rows = list(chain.from_iterable(map(_entry_rows, changes.runs)))
     writes: list[tuple[str, Sequence[object]]] = [*_statements(_INSERT, rows, most_parameters)]
+    subjects = (
+        zip(repeat(run.market), repeat(run.type), run.subjects, count(run.first_seq))
+        for run in changes.runs
+        if run.subjects
+    )
+    writes += _statements("INSERT INTO subjects {}", list(chain.from_iterable(subjects)), most_parameters)
     for dropped in changes.dropped_snapshots:
         writes.append(("DELETE FROM snapshots WHERE market = ? AND seq = ?", dropped))
     for market, seq, data in changes.snapshots:
@@ -100,6 +120,7 @@ class SqliteJournal:
         self._path = Path(os.path.realpath(path))  # every way to a file must lead to the same lock
         self._writing = False
         self._lost: str | None = None  # why nothing more may be answered
+        self._format = 1  # at least
         self._last: Names = {}  # the name of the last entry, for a writer
         try:
             self._hold = Hold(self._path, self.name)
@@ -179,6 +200,20 @@ class SqliteJournal:
             [sound] = self._rows(query, (events,), lambda rows: [sum(1 for _ in map(self._entry, rows))])
             if sound != events:
                 raise damaged(self.name, "some of its events are missing")
+            if self._has_format_2():
+                self._rows(_SUBJECTS, (), self._check_subjects)
+
+    def _check_subjects(self, rows: Iterable[Any]) -> list[Any]:
+        for subject, *row in rows:
+            if row[0] is None or self._entry(row).subject() != subject:
+                raise damaged(self.name, "its index of purchases and refunds differs from its events")
+        return []
+
+    def _has_format_2(self) -> bool:
+        """Asked until it is so: another connection may bring it, or a commit that seemed to fail."""
+        if self._format < 2:
+            [(self._format,)] = self._rows("PRAGMA user_version")
+        return self._format >= 2
 
     def markets(self) -> dict[str, int]:
         return dict(self._rows(_MARKETS))
@@ -188,10 +223,16 @@ class SqliteJournal:
         return position or 0
 
     def find(self, names: Names) -> list[Entry]:
+        return self._search(_FIND, names)
+
+    def about(self, subjects: Names) -> list[Entry]:
+        return self._search(_ABOUT, subjects) if self._has_format_2() else []
+
+    def _search(self, template: str, names: Names) -> list[Entry]:
         rows = [(market, kind, id) for (market, kind), ids in names.items() for id in dict.fromkeys(ids)]
         if len(rows) > 16:  # a statement of a new length must be compiled, which takes longer than the search
             rows += [("", "", "")] * (-len(rows) % 16)
-        statements = _statements(_FIND, rows, self._most_parameters)
+        statements = _statements(template, rows, self._most_parameters)
         return [self._entry(row) for statement in statements for row in self._rows(*statement)]
 
     def after(self, position: int) -> list[Entry]:
@@ -261,6 +302,9 @@ class SqliteJournal:
 
     def commit(self, changes: Commit) -> None:
         statements = _writes(changes, self._most_parameters)
+        settings = (entry for run in changes.runs if run.type == "settings" for entry in run.rows())
+        if any(entry.format() == 2 for entry in settings) and not self._has_format_2():
+            statements[:0] = [(statement, ()) for statement in statefile.TO_FORMAT_2]
         if len(statements) > 1:  # one alone is a transaction already
             statements = [("BEGIN IMMEDIATE", ()), *statements, ("COMMIT", ())]
         try:

@@ -5,9 +5,9 @@ import sqlite3
 from pathlib import Path
 
 from ..events.errors import StateError
+from . import FORMAT_VERSION
 from .marks import mark
 
-FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"DPRC")
 
 _TABLES = """
@@ -33,6 +33,12 @@ CREATE TABLE snapshots (
 );
 CREATE TABLE rejections (receipt TEXT PRIMARY KEY, source TEXT NOT NULL, answer BLOB NOT NULL) WITHOUT ROWID;
 """
+# Part of the commit that first needs format 2, so a kill leaves both or neither.
+TO_FORMAT_2 = (
+    "CREATE TABLE subjects (market TEXT NOT NULL, type TEXT NOT NULL, subject TEXT NOT NULL, "
+    "seq INTEGER NOT NULL, PRIMARY KEY (market, type, subject, seq)) WITHOUT ROWID",
+    "PRAGMA user_version = 2",
+)
 
 _SMALLEST_DATABASE_BYTES = 512
 _BUSY_TIMEOUT_S = 30
@@ -80,9 +86,9 @@ def is_blank(path: Path, name: str) -> bool:
             return True
         if application != APPLICATION_ID:
             raise StateError(f"{name}: is another program's database, not a datapricer state file")
-        if version != FORMAT_VERSION:
+        if not 1 <= version <= FORMAT_VERSION:
             raise StateError(
-                f"{name}: has format {version}, but this release reads format {FORMAT_VERSION}; "
+                f"{name}: has format {version}, but this release reads up to {FORMAT_VERSION}; "
                 "upgrade datapricer"
             )
         return False
@@ -101,7 +107,7 @@ def connect_to_write(path: Path, *, create: bool = False) -> sqlite3.Connection:
         database.execute("PRAGMA cache_size = -6144")  # KiB: a batch's pages, or they are written twice
         database.execute(f"PRAGMA journal_size_limit = {64 * 2**20}")
         if create:
-            marks = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT_VERSION};"
+            marks = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = 1;"
             database.executescript(f"BEGIN; {marks} {_TABLES} COMMIT;")
     except BaseException:
         database.close()

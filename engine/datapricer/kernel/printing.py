@@ -3,11 +3,12 @@
 import numpy as np
 
 from .compiler import Bytes, Ints, compiled, helper
-from .selling import PAYERS, PRICE, REASON, REVENUE
+from .selling import EXPECTED, PAYERS, PRICE, REASON, REVENUE
 
 # The bytes that stand in a template for a sale's figures. A template ends with a line break.
 FIGURES = _ID, _SEQ, _PRICE, _REVENUE, _BUYERS, _TOTAL = range(6)
-FIGURES_BYTES = 150  # the most that they take together, but for the id
+EXPECTED_FIGURE = 6
+FIGURES_BYTES = 170  # the most that they take together, but for the id
 SPLIT = 10**18  # a total has no limit, so it comes in two parts
 
 _NULL = tuple(b"null")
@@ -80,6 +81,7 @@ def fill(templates: Bytes, ids: Bytes, sales: Ints, seq: int, high: int, low: in
                     out[_u(at)] = letter
                     at += 1
             else:
-                micros = low if byte == _TOTAL else sales[j, PRICE if byte == _PRICE else REVENUE]
+                column = PRICE if byte == _PRICE else REVENUE if byte == _REVENUE else EXPECTED
+                micros = low if byte == _TOTAL else sales[j, column]
                 at = _amount(out, at, high * (byte == _TOTAL), micros)
     return at

@@ -15,7 +15,7 @@ from ..events.messages import RawEvent, decode
 from ..events.runs import Datasets, Run
 from ..journal.memory import MemoryJournal
 from ..kernel.offers import Workspace
-from ..market.market import Market
+from ..market.market import AssumingMarket
 from .jobs import Write
 from .ledger import Ledger
 
@@ -24,7 +24,7 @@ _log = logging.getLogger("datapricer")
 _BATCH = 512
 
 
-class _SketchingMarket(Market):
+class _SketchingMarket(AssumingMarket):
     def __init__(self, name: str, workspace: Workspace) -> None:
         super().__init__(name, workspace)
         self._numbers: dict[str, int] = {}

@@ -12,7 +12,6 @@ import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import suppress
-from itertools import repeat
 from types import GeneratorType
 from typing import Any, TypeAlias, TypeVar
 
@@ -20,10 +19,11 @@ from ..events import limits
 from ..events.answers import Decision, Rejection, read_decision
 from ..events.errors import Rejected, StateError, quoted
 from ..events.parsing import lone, parse, parse_stored
-from ..events.runs import NO_TERMS, Datasets, Run
+from ..events.registry import SUBJECTS
+from ..events.runs import NO_TERMS, Datasets, Reports, Run
 from ..events.table import tabulate
 from ..events.values import round_into
-from ..journal import Commit, Entries, Entry, Journal, Names
+from ..journal import Commit, Entry, Journal, Names
 from ..kernel.compiler import Kernels
 from ..kernel.offers import Workspace
 from ..kernel.printing import fill
@@ -36,6 +36,7 @@ from . import recovery
 from .checkpoints import Checkpoints
 from .jobs import Job, Write, size_of
 from .overrides import Overrides
+from .past import Past
 from .receipts import Receipts
 from .windows import WINDOW_BYTES, Window, tasks
 
@@ -77,7 +78,7 @@ class Ledger:
 
     def _start_batch(self) -> None:
         self._changes = Commit()
-        self._known: defaultdict[tuple[str, str], dict[str, Entries]] = defaultdict(dict)  # as in `Names`
+        self._past = Past(self.journal)
         self._receipts = Receipts(self.journal, self._changes, self._source)
         self._touched: dict[str, Market] = {}
 
@@ -180,8 +181,10 @@ class Ledger:
             self._source = changes.source
 
     def _look_up(self, names: Names, parsed: list[Window]) -> None:
-        for entry in self.journal.find(names):
-            self._known[entry.market, entry.type][entry.id] = Entries.of(entry)
+        self._past.look_up(names)
+        if not SUBJECTS.keys().isdisjoint([kind for _, kind in names]):
+            runs = [run for window in parsed for run in window.runs if type(run) is Reports]
+            self._past.foresee([(run, self.market(run.market)) for run in runs], names)
         self._receipts.look_up(parsed)
 
     def _ignore(self, name: str, kind: str, id: str) -> None:
@@ -224,7 +227,7 @@ class Ledger:
 
     def _answer(self, run: Run, window: Window, place: int) -> tuple[list[bytes], list[str]] | None:
         """The answers and their outcomes, or None if the run cannot be taken whole."""
-        ids, known = run.ids, self._known[run.market, run.type]
+        ids, known = run.ids, self._past.known[run.market, run.type]
         several = len(ids) > 1
         if stored := self._receipts.first_answer(window, run.market, place, len(ids)):
             return None if several else ([stored], ["rejected"])
@@ -239,14 +242,16 @@ class Ledger:
             run = self._overrides.imposed(run, market)
             if several and run.priced_with.history:  # it is stored with one dataset, not with each
                 return None
+        elif isinstance(run, Reports):
+            self._past.inform(run, market)
         self._touched[run.market] = market
         first_seq = market.counters.seq + 1
         texts, outcomes = market.apply(run)
         if first_seq == 1:
             self._adopt(market, [])
         self._receipts.lapse_unless(window.write.source)
-        self._changes.runs.append(entries := Entries(run.market, run.type, ids, first_seq, run.texts, texts))
-        known.update(zip(ids, repeat(entries)))
+        self._changes.runs.append(self._past.add(run, first_seq, texts))
+        window.write.answers.takings[run.market] = market.takings()
         return texts, outcomes
 
     def _market_count(self) -> int:
@@ -275,7 +280,7 @@ class Ledger:
         return reads.quote(market, dataset)
 
     def decision(self, market: str, id: str) -> Decision | None:
-        if fresh := self._known[market, "dataset"].get(id):  # it may be in this very batch
+        if fresh := self._past.known[market, "dataset"].get(id):  # it may be in this very batch
             return read_decision(fresh.entry(id).answer)
         return recovery.decision(self.journal, market, id)
 

@@ -1,5 +1,6 @@
 """A market as it was at any point in its journal: a snapshot, plus the stored prices since."""
 
+import math
 import re
 from collections.abc import Iterator, Mapping
 from itertools import chain, islice
@@ -7,12 +8,13 @@ from itertools import chain, islice
 from ..events.answers import Decision, Rejection, read_decision
 from ..events.errors import Rejected, damaged
 from ..events.parsing import lone, parse_stored
-from ..events.runs import Datasets, Run
+from ..events.runs import Datasets, Reports, Run
 from ..journal import Entry, Journal
 from ..kernel.offers import Workspace
 from ..market import reads, snapshot
 from ..market.market import Market
 from ..market.views import Explanation
+from .past import Past
 
 
 def _pages(journal: Journal, market: str, after: int, last: int) -> Iterator[list[Entry]]:
@@ -29,14 +31,14 @@ def entries(journal: Journal, market: str, after: int, last: int) -> Iterator[En
     return chain.from_iterable(_pages(journal, market, after, last))
 
 
-def runs(
-    journal: Journal, market: str, after: int, last: int
-) -> Iterator[tuple[Run | Rejection, list[Entry]]]:
-    """The same entries, parsed."""
-    for page in _pages(journal, market, after, last):
-        left = iter(page)
-        for run in parse_stored([entry.event for entry in page], market):
-            yield run, list(islice(left, 1 if isinstance(run, Rejection) else len(run.ids)))
+def runs(journal: Journal, market: Market, last: int) -> Iterator[tuple[Run | Rejection, list[Entry], Past]]:
+    """The market's next entries up to `last`, parsed, and with the means to inform it of their subjects."""
+    for page in _pages(journal, market.name, market.counters.seq, last):
+        left, parsed, past = iter(page), parse_stored([e.event for e in page], market.name), Past(journal)
+        coming = {(market.name, "dataset"): [entry.id for entry in page if entry.type == "dataset"]}
+        past.foresee([(run, market) for run in parsed if isinstance(run, Reports)], coming)
+        for run in parsed:
+            yield run, list(islice(left, 1 if isinstance(run, Rejection) else len(run.ids))), past
 
 
 def all_entries(journal: Journal, seqs: Mapping[str, int]) -> Iterator[Entry]:
@@ -54,17 +56,21 @@ def all_entries(journal: Journal, seqs: Mapping[str, int]) -> Iterator[Entry]:
                 yield entry
 
 
-def _restore(market: Market, run: Run | Rejection, stored: list[Entry]) -> Entry | None:
+def _restore(market: Market, run: Run | Rejection, stored: list[Entry], past: Past) -> Entry | None:
     """Returns the first entry that does not fit."""
     if isinstance(run, Rejection):
         return stored[0]
+    if isinstance(run, Reports):
+        past.inform(run, market)
     try:
         fits = market.restore(run, [entry.answer for entry in stored])
     except Rejected:
         if len(stored) == 1:
             return stored[0]
         (first, second), middle = run.halves(), len(stored) // 2
-        return _restore(market, first, stored[:middle]) or _restore(market, second, stored[middle:])
+        return _restore(market, first, stored[:middle], past) or _restore(
+            market, second, stored[middle:], past
+        )
     return None if all(fits) else stored[fits.index(False)]
 
 
@@ -72,8 +78,8 @@ def rebuild(journal: Journal, name: str, seq: int, workspace: Workspace) -> Mark
     """The market just after its event `seq`."""
     saved = journal.snapshot(name, seq)
     market = snapshot.load(name, saved.data, workspace) if saved else Market(name, workspace)
-    for run, stored in runs(journal, name, market.counters.seq, seq):
-        if entry := _restore(market, run, stored):
+    for run, stored, past in runs(journal, market, seq):
+        if entry := _restore(market, run, stored, past):
             raise damaged(journal.name, f"event {entry.seq} of market {name!r} does not fit those before it")
     return market
 
@@ -90,8 +96,9 @@ def decision(journal: Journal, market: str, id: str) -> Decision | None:
 
 
 def explain(
-    journal: Journal, market: str, id: str, payments: int | None, runners_up: int
+    journal: Journal, market: str, id: str, payments: int | None, runners_up: int, last: float = math.inf
 ) -> Explanation | None:
+    """With the purchases and refunds up to the seq `last`."""
     if runners_up < 0 or (payments or 0) < 0:
         raise ValueError("payments and runners_up must not be negative")
     entry = _find_dataset(journal, market, id)
@@ -100,4 +107,5 @@ def explain(
     dataset = lone(parse_stored([entry.event], market))
     assert isinstance(dataset, Datasets)
     before = rebuild(journal, market, entry.seq - 1, Workspace())
-    return reads.explain(before, dataset, read_decision(entry.answer), payments, runners_up)
+    bought = Past(journal).bought(market, id, last) if before.reporting() else {}
+    return reads.explain(before, dataset, read_decision(entry.answer), bought, payments, runners_up)

@@ -1,4 +1,9 @@
-"""A market's buyers as columns. A buyer's row is her place in the order of registration."""
+"""A market's buyers as columns. A buyer's row is her place in the order of registration.
+
+Pricing needs only what she has `available`, so her other amounts are kept as their differences from it:
+
+    residual = available + held - short        balance = residual - debt
+"""
 
 from itertools import chain, islice
 from operator import itemgetter
@@ -13,7 +18,10 @@ from .interests import Interests
 
 _INT64 = np.dtype(np.int64)
 
-COLUMNS = ("budgets", "funds", "residuals", "active", "spent_high", "spent_low")
+# Each one's name in a snapshot, and here.
+COLUMNS = {name: name for name in ("budgets", "funds", "residuals", "active", "spent_high", "spent_low")}
+COLUMNS["residuals"] = "available"
+_HOLD_COLUMNS = {"held": "held", "short": "short"}
 
 _LOW_BITS = 30
 
@@ -24,11 +32,15 @@ class Buyers:
         # The columns are longer than `rows`, to make room for more.
         self.budgets: Ints = np.zeros(0, np.int64)  # for the next period
         self.funds: Ints = np.zeros(0, np.int64)  # this period's budget and top-ups
-        self.residuals: Ints = np.zeros(0, np.int64)
+        self.available: Ints = np.zeros(0, np.int64)
+        self.held: Ints = np.zeros(0, np.int64)
+        self.short: Ints = np.zeros(0, np.int64)  # how much of `held` her residual does not cover
         self.active: Flags = np.zeros(0, np.bool_)
-        # What is spent beyond `funds` less `residuals`, in two parts, since it has no limit.
+        # What is spent beyond `funds` less the balance, in two parts, since it has no limit.
         self.spent_high: Ints = np.zeros(0, np.int64)
         self.spent_low: Ints = np.zeros(0, np.int64)
+        self.columns = COLUMNS
+        self.debts: dict[int, int] = {}  # by row, where purchases have passed her funds; they have no limit
         self.interests = Interests()
 
     def __len__(self) -> int:
@@ -37,41 +49,93 @@ class Buyers:
     def add(self, ids: list[str], budgets_micros: list[int], interests: list[Factors]) -> None:
         start, stop = len(self.rows), len(self.rows) + len(ids)
         if stop > len(self.budgets):
-            for name in COLUMNS:
+            for name in self.columns.values():
                 column = getattr(self, name)
                 room = np.zeros(stop + start // 2 + 16 - len(column), column.dtype)
                 setattr(self, name, np.concatenate((column, room)))
         self.rows.update(zip(ids, range(start, stop), strict=True))
         new = slice(start, stop)
         self.budgets[new] = budgets_micros
-        self.funds[new] = self.residuals[new] = self.budgets[new]
+        self.funds[new] = self.available[new] = self.budgets[new]
         self.active[new] = True
         self.interests.extend(interests)
 
-    def _set_aside(self, rows: slice) -> None:
-        """Move what has been spent out of `funds`."""
-        high, low = np.divmod(self.funds[rows] - self.residuals[rows], 2**_LOW_BITS)
+    def allow_holds(self) -> None:
+        """Until then, their columns take no memory."""
+        self.columns = COLUMNS | _HOLD_COLUMNS
+        self.held, self.short = np.zeros((2, len(self.available)), np.int64)
+
+    def residuals(self, rows: slice) -> Ints:
+        own = self.available[rows]
+        return own + (self.held[rows] - self.short[rows]) if len(self.held) else own
+
+    def residual(self, row: int) -> int:
+        return self.residuals(slice(row, row + 1)).item()
+
+    def rise(self, row: int, amount_micros: int) -> int:
+        """What her residual would gain if she got this amount."""
+        return max(amount_micros - self.debts.get(row, 0), 0)
+
+    def pay(self, rows: list[int], amounts: list[int], released: list[int]) -> int:
+        """Take amounts, of either sign, off balances, and release holds. Returns the change in residuals."""
+        available, held, short, debts, change = (
+            self.available.data,
+            self.held.data,
+            self.short.data,
+            self.debts,
+            0,
+        )
+        for row, amount, freed in zip(rows, amounts, released, strict=True):
+            holding = held[row]
+            before = available[row] + holding - short[row]
+            after = before - amount - debts.pop(row, 0)
+            if after < 0:
+                debts[row], after = -after, 0
+            held[row] = holding = holding - freed
+            available[row], short[row] = (after - holding, 0) if after > holding else (0, holding - after)
+            change += after - before
+        return change
+
+    def add_spent(self, rows: int | slice, amounts_micros: int | Ints) -> None:
+        high, low = divmod(amounts_micros, 2**_LOW_BITS)
         self.spent_high[rows] += high
         self.spent_low[rows] += low
-        self.funds[rows] = self.residuals[rows]
+
+    def _set_aside(self, rows: slice) -> None:
+        """Move what has been spent out of `funds`."""
+        residuals = self.residuals(rows)
+        self.add_spent(rows, self.funds[rows] - residuals)
+        self.funds[rows] = residuals
 
     def top_up(self, row: int, amount_micros: int) -> None:
         if int(self.funds[row]) + amount_micros >= 2**63:  # spending and topping up without end
             self._set_aside(slice(row, row + 1))
         self.funds[row] += amount_micros
-        self.residuals[row] += amount_micros
+        if len(self.held):
+            self.pay([row], [-amount_micros], [0])
+        else:
+            self.available[row] += amount_micros
 
     def start_period(self) -> None:
         self._set_aside(slice(None))
-        self.funds[:] = self.residuals[:] = self.budgets
+        while self.debts:
+            self.add_spent(*self.debts.popitem())
+        self.funds[:] = self.available[:] = self.budgets
+        self.held[:] = self.short[:] = 0
 
     def spent(self, row: int) -> int:
-        """Over all periods."""
+        """Over all periods, less refunds."""
         earlier = (int(self.spent_high[row]) << _LOW_BITS) + int(self.spent_low[row])
-        return earlier + int(self.funds[row] - self.residuals[row])
+        return earlier + int(self.funds[row]) - self.residual(row) + self.debts.get(row, 0)
+
+    def all_held(self) -> int:
+        high, low = np.divmod(self.held, 2**_LOW_BITS)
+        return (int(high.sum()) << _LOW_BITS) + int(low.sum())
 
     def top_spenders(self, count: int) -> list[str]:
-        rough = self.spent_high * float(2**_LOW_BITS) + self.spent_low + (self.funds - self.residuals)
+        rough = self.spent_high * float(2**_LOW_BITS) + self.spent_low
+        rough += self.funds - self.residuals(slice(None))
+        rough[list(self.debts)] += list(map(float, self.debts.values()))
         ids = list(self.rows)
         return [ids[row] for row in np.argsort(-rough[: len(ids)], kind="stable")[:count].tolist()]
 

@@ -8,25 +8,27 @@ Retries are not seen here: the ledger answers them from the journal.
 
 import math
 from dataclasses import dataclass
-from itertools import accumulate, count
+from itertools import accumulate, count, repeat
 from operator import eq
 from typing import Any
 
 from ..events import limits
-from ..events.answers import REASONS, Answer, Decision, read_answer
-from ..events.errors import Rejected, quoted
+from ..events.answers import PAYMENTS, REASONS, Answer, Decision, read_answer
+from ..events.errors import Rejected, unknown
 from ..events.money import from_decimal
-from ..events.registry import DEFAULT_POLICY
-from ..events.runs import BuyerUpdate, Changes, Datasets, NewBuyers, Run, Terms, TopUp
+from ..events.registry import DEFAULT_POLICY, needs_books
+from ..events.runs import BuyerUpdate, Changes, Datasets, NewBuyers, Reports, Run, Settings, TopUp
 from ..events.writing import write_applied, write_decisions
 from ..kernel import selling
 from ..kernel.compiler import Ints, Kernels
 from ..kernel.curve import price_without_budgets
+from ..kernel.holding import HOLD_KERNELS
 from ..kernel.offers import OFFER_KERNELS, TOPIC_KERNELS, Offers, Workspace, settle_on_two_cores
 from ..kernel.search import FEW_BUYERS, best_price
-from ..kernel.selling import PAYERS, PRICE, REVENUE, sell_few
+from ..kernel.selling import EXPECTED, PAYERS, PRICE, REVENUE, sell_few
 from ..policies import POLICIES
 from ..policies.base import Arrival
+from .books import Books
 from .buyers import Buyers
 
 _RUN_US, _EVENT_US = 14, 6
@@ -34,7 +36,7 @@ _RUN_US, _EVENT_US = 14, 6
 
 @dataclass(slots=True)
 class Counters:
-    """All of a market's state but its buyers and its policies' memories."""
+    """All of a market's state but its buyers, its books and its policies' memories."""
 
     seq: int = 0
     datasets: int = 0
@@ -54,6 +56,7 @@ class Market:
         self.name = name
         self.buyers = Buyers()
         self.counters = Counters()
+        self.books: Books | None = None  # from the first setting that needs them
         self.policies = {name: policy() for name, policy in POLICIES.items()}
         self.work_us = 0  # roughly what redoing the events since the last snapshot would take
         self._workspace = workspace
@@ -65,13 +68,16 @@ class Market:
             self._sell(run, priced=False)
             revenues, reasons = run.sales.T[REVENUE::2].tolist()
             self._count(run, sum(revenues))
-            return write_decisions(run, self.policy_of(run), seq, total), [REASONS[n] for n in reasons]
+            texts = write_decisions(run, self.policy_of(run), seq, total, bool(self.reporting()))
+            return texts, [REASONS[n] for n in reasons]
         if isinstance(run, NewBuyers):
             self._register(run)
+        elif isinstance(run, Reports):
+            self._report(run)
         elif isinstance(run, Changes):
             self._change(*run.changes)
         self._count(run)
-        return write_applied(run, seq), ["applied"] * len(run.ids)
+        return write_applied(run, seq), [run.type if run.type in PAYMENTS else "applied"] * len(run.ids)
 
     def restore(self, run: Run, stored: list[bytes]) -> list[bool]:
         """For each event, whether the market agrees with its answer."""
@@ -81,9 +87,10 @@ class Market:
         seq, total = self.counters.seq, self.counters.revenue_micros
         run.sales[:, PRICE], claims = zip(*map(_claim, map(read_answer, stored)), strict=True)
         self._sell(run, priced=True)
-        revenues, payers = run.sales.T[[REVENUE, PAYERS]].tolist()
+        revenues, payers, expected = run.sales.T[[REVENUE, PAYERS, EXPECTED]].tolist()
         self._count(run, sum(revenues))
-        reached = zip(count(seq + 1), payers, [total + gain for gain in accumulate(revenues)])
+        totals = [total + gain for gain in accumulate(revenues)]
+        reached = zip(count(seq + 1), payers, totals, expected if self.reporting() else repeat(None))
         return list(map(eq, reached, claims))
 
     def _count(self, run: Run, revenue_micros: int = 0) -> None:
@@ -97,24 +104,51 @@ class Market:
         self.work_us += _RUN_US + events * _EVENT_US + sum(map(len, run.texts)) // 80
 
     def _sell(self, run: Datasets, *, priced: bool) -> None:
-        """Fill in the run's sales, which may be `priced` already, and charge the buyers."""
+        """Fill in the run's sales, which may be `priced` already, and charge or hold the payments."""
         buyers, policy, tick = self.buyers, self.policies[self.policy_of(run)], self.tick_of(run)
         rows, sales, starts, index = self.rows_of(run), run.sales, run.starts, 0
         rule = policy.rule.address() if policy.rule and not priced else 0
-        market = tick, buyers.residuals, buyers.funds, buyers.active, self._workspace.few
+        market, books = (
+            (tick, buyers.available, buyers.funds, buyers.active, self._workspace.few),
+            self.reporting(),
+        )
         while index < len(run.ids):
             if policy.rule:
-                index = sell_few(rule, sales, index, starts[0], starts[index], rows, run.micros, *market)
+                few = rule, sales, index, starts[0], starts[index], rows, run.micros, market
+                index = (
+                    books.holds.open_few(run, index, books.accounts.window, few) if books else sell_few(*few)
+                )
                 if index == len(run.ids):
                     break
+            if books:
+                books.holds.close_oldest(books.accounts.window)
             offers, arrival = self.offers(run, index, rows, tick), self.arrival(run, index)
             price, reason = sales.item(index, PRICE), 0
             if not priced:
                 price, reason = self.choose(run, index, offers, arrival)
             policy.observe(offers, arrival)
-            sales[index, PRICE:] = price, *settle_on_two_cores(offers, price, buyers.residuals), reason
+            if books:
+                held = books.holds.open(run.ids[index], offers, price, in_order=run.topics[index] is not None)
+                sales[index, PRICE:] = price, 0, 0, reason, held
+            else:
+                sales[index, PRICE:] = price, *settle_on_two_cores(offers, price, buyers.available), reason, 0
             self.work_us += len(offers.rows) // 80
             index += 1
+        if books:
+            books.accounts.expected_micros += sum(sales[:, EXPECTED].tolist())
+
+    def _report(self, run: Reports) -> None:
+        """Without books it knows no reported dataset, and new ones give the fitting rejection."""
+        books, counters = self.books or Books(self.buyers), self.counters
+        if run.type == "purchase":
+            revenue, residuals = books.purchase(run, list(map(self.row_of, run.buyers)))
+        elif run.type == "refund":
+            revenue, residuals = books.refund(run, limits.MAX_BUDGETS_MICROS - counters.residuals_micros)
+        else:
+            revenue, residuals = books.close(run)
+        counters.revenue_micros += revenue
+        counters.residuals_micros += residuals
+        books.accounts.unfunded_micros += revenue + residuals
 
     def _register(self, run: NewBuyers) -> None:
         if len(self.buyers) + len(run.ids) > limits.MAX_BUYERS:
@@ -122,12 +156,14 @@ class Market:
         self._fund("budget", added := sum(run.budgets), added)
         self.buyers.add(run.ids, run.budgets, run.interests)
 
-    def _change(self, change: TopUp | BuyerUpdate | Terms | None) -> None:
-        buyers, counters = self.buyers, self.counters
+    def _change(self, change: TopUp | BuyerUpdate | Settings | None) -> None:
+        buyers = self.buyers
         if isinstance(change, TopUp):
             row = self.row_of(change.buyer)
-            self._fund("amount", 0, change.amount_micros)
+            self._fund("amount", 0, rise := buyers.rise(row, change.amount_micros))
             buyers.top_up(row, change.amount_micros)
+            if self.books:  # the rest has paid off a debt
+                self.books.accounts.unfunded_micros -= change.amount_micros - rise
         elif isinstance(change, BuyerUpdate):
             row = self.row_of(change.buyer)
             if change.budget_micros is not None:
@@ -138,15 +174,28 @@ class Market:
                 self.work_us += len(buyers) // 5000  # it shifts part of the index
             if change.active is not None:
                 buyers.active[row] = change.active
-        elif isinstance(change, Terms):
-            counters.policy = change.policy or counters.policy
-            counters.tick_micros = change.tick_micros or counters.tick_micros
-            counters.seed = counters.seed if change.seed is None else change.seed
-            if change.history:
-                for policy in self.policies.values():
-                    policy.give(change.history)
+        elif isinstance(change, Settings):
+            self._set(change)
         else:
             self._start_period()
+
+    def _set(self, settings: Settings) -> None:
+        counters, (terms, sales, window) = self.counters, settings
+        counters.policy = terms.policy or counters.policy
+        counters.tick_micros = terms.tick_micros or counters.tick_micros
+        counters.seed = counters.seed if terms.seed is None else terms.seed
+        if terms.history:
+            for policy in self.policies.values():
+                policy.give(terms.history)
+        if self.books or needs_books(sales, window):
+            accounts = self.open_books().accounts
+            accounts.sales, accounts.window = sales or accounts.sales, window or accounts.window
+
+    def open_books(self) -> Books:
+        if not self.books:
+            self.buyers.allow_holds()
+            self.books = Books(self.buyers)
+        return self.books
 
     def _start_period(self) -> None:
         counters = self.counters
@@ -156,6 +205,8 @@ class Market:
         counters.period_datasets = 0
         counters.residuals_micros = counters.budgets_micros
         self.buyers.start_period()
+        if self.books:
+            self.books.start_period(counters.seq)
         for policy in self.policies.values():
             policy.start_period()
         self.work_us += len(self.buyers) // 1000
@@ -164,17 +215,28 @@ class Market:
         counters = self.counters
         sums = counters.budgets_micros + budgets_micros, counters.residuals_micros + residuals_micros
         if max(sums) > limits.MAX_BUDGETS_MICROS:
-            raise Rejected("too_large", f"{where}: a market's budgets may add up to at most 9 x 10^12")
+            raise Rejected("too_large", f"{where}: {limits.BUDGETS_RULE}")
         counters.budgets_micros, counters.residuals_micros = sums
 
     # From here on nothing changes the market.
 
-    def _unknown(self, where: str, buyer: str) -> Rejected:
-        return Rejected("unknown_buyer", f"{where}: no buyer {quoted(buyer)} in market {quoted(self.name)}")
+    def reporting(self) -> Books | None:
+        """The books, if the next dataset's sales will be reported."""
+        return self.books if self.books and self.books.accounts.sales == "reported" else None
+
+    def forgotten(self, run: Reports) -> list[str]:
+        """Those of the run's subjects that it must be told of."""
+        known = self.books.holds.places if self.books and run.type != "refund" else ()
+        return [subject for subject in run.subjects if subject not in known]
+
+    def takings(self) -> tuple[int, int]:
+        """All that was ever charged or paid, and all that was refunded."""
+        refunded = self.books.accounts.refunded_micros if self.books else 0
+        return self.counters.revenue_micros + refunded, refunded
 
     def row_of(self, buyer: str) -> int:
         if buyer not in self.buyers.rows:
-            raise self._unknown("buyer", buyer)
+            raise unknown("unknown_buyer", "buyer", buyer, self.name)
         return self.buyers.rows[buyer]
 
     def rows_of(self, run: Datasets) -> Ints:
@@ -182,7 +244,7 @@ class Market:
         try:
             return self.buyers.rows_of(run.listings, run.starts[-1] - run.starts[0])
         except KeyError as error:
-            raise self._unknown("values", error.args[0]) from None
+            raise unknown("unknown_buyer", "values", error.args[0], self.name) from None
 
     def policy_of(self, run: Datasets) -> str:
         return run.priced_with.policy or self.counters.policy
@@ -194,13 +256,13 @@ class Market:
         counters, buyers, (_, _, seed, history) = self.counters, self.buyers, run.priced_with
         place = self.name, run.ids[index], counters.seq + index, counters.period_datasets + index
         seed = counters.seed if seed is None else seed
-        return Arrival(*place, seed, history, buyers.rows, buyers.funds, buyers.residuals)
+        return Arrival(*place, seed, history, buyers.rows, buyers.funds, buyers.available)
 
     def offers(self, run: Datasets, index: int, rows: Ints, tick: int, cap: int | None = None) -> Offers:
         """For one dataset, given the run's `rows`. They are good until any market is next asked."""
         buyers, topics, starts = self.buyers, run.topics[index], run.starts
         floor, own_cap = run.limits(index)
-        terms = buyers.residuals, buyers.active, floor or 1, cap or own_cap, tick
+        terms = buyers.available, buyers.active, floor or 1, cap or own_cap, tick
         if topics is not None:
             matching = buyers.interests.matching(topics)
             return self._workspace.valued(run.records[index] or 0.0, matching, len(buyers), *terms)
@@ -217,15 +279,31 @@ class Market:
 
     def needs(self, run: Run, imposed_policy: str | None, *, quoting: bool = False) -> tuple[float, Kernels]:
         """The most microseconds that a run should take, and the compiled code that it may call."""
+        kernels: Kernels = HOLD_KERNELS if self.books else ()
+        holds_us = self.books.holds.size_bytes() // 2000 if self.books else 0  # all may be closed, or moved
         if not isinstance(run, Datasets):
-            return _RUN_US + len(run.ids) * _EVENT_US, ()
+            return _RUN_US + len(run.ids) * _EVENT_US + holds_us * (run.type == "close"), kernels
         policy, widest = self.policies[imposed_policy or self.policy_of(run)], run.widest
-        kernels = policy.kernels
+        kernels += policy.kernels
         if quoting or widest > FEW_BUYERS or not policy.rule or _has_huge_value(run):
             kernels += best_price, *OFFER_KERNELS, *(TOPIC_KERNELS if widest == selling.BY_TOPIC else ())
         if run.priced_with.history or policy.size_bytes():
             return math.inf, kernels
-        return len(run.ids) * (_RUN_US + len(self.buyers.rows) // 200), kernels
+        return len(run.ids) * (_RUN_US + len(self.buyers.rows) // 200) + holds_us, kernels
+
+
+class AssumingMarket(Market):
+    """For asking what other prices would have earned. Real purchases answer the prices that were posted,
+    so it accepts reports and leaves them out, and assumes all its sales."""
+
+    def _set(self, settings: Settings) -> None:
+        super()._set(settings._replace(sales=None, window=None))
+
+    def _report(self, run: Reports) -> None:
+        """They change nothing."""
+
+    def forgotten(self, run: Reports) -> list[str]:
+        return []
 
 
 def _has_huge_value(run: Datasets) -> bool:
@@ -236,5 +314,6 @@ def _claim(answer: Answer) -> tuple[int, object]:
     """A stored answer's price, and what it says that charging this leads to."""
     if not isinstance(answer, Decision):
         return 0, None
-    reached = answer.seq, answer.buyers, from_decimal(answer.total_revenue)
+    expected = None if answer.expected_revenue is None else from_decimal(answer.expected_revenue)
+    reached = answer.seq, answer.buyers, from_decimal(answer.total_revenue), expected
     return 0 if answer.price is None else from_decimal(answer.price), reached

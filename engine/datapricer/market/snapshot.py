@@ -11,20 +11,32 @@ import orjson
 from numpy.typing import NDArray
 
 from ..kernel.offers import Workspace
-from .buyers import COLUMNS
-from .market import Counters, Market
+from .market import Market
+
+
+def _as_text(figures: Any) -> dict[str, str]:
+    """Totals over many periods outgrow 64 bits."""
+    return {name: str(value) for name, value in asdict(figures).items()}
+
+
+def _fill(figures: Any, texts: dict[str, str]) -> None:
+    for name, text in texts.items():
+        setattr(figures, name, type(getattr(figures, name))(text))
 
 
 def dump(market: Market) -> bytes:
     buyers = market.buyers
-    arrays: dict[str, NDArray[Any]] = {name: getattr(buyers, name)[: len(buyers)] for name in COLUMNS}
+    arrays = {key: getattr(buyers, name)[: len(buyers)] for key, name in buyers.columns.items()}
     topics, arrays["interest_rows"], arrays["interests"] = buyers.interests.dump()
     head: dict[str, Any] = {
-        # As text, because totals over many periods outgrow 64 bits.
-        "counters": {name: str(value) for name, value in asdict(market.counters).items()},
+        "counters": _as_text(market.counters),
         "buyers": list(buyers.rows),
         "topics": topics,
     }
+    if market.books:
+        head["accounts"] = _as_text(market.books.accounts)
+        head["debts"] = [(row, str(debt)) for row, debt in sorted(buyers.debts.items())]
+        market.books.holds.dump(head, arrays)
     for policy in market.policies.values():
         policy.dump(head, arrays)
     arrays = {
@@ -43,12 +55,16 @@ def load(name: str, data: bytes, workspace: Workspace) -> Market:
         offset += arrays[key].nbytes
 
     market = Market(name, workspace)
-    kinds = {key: type(value) for key, value in asdict(market.counters).items()}
-    market.counters = Counters(**{key: kinds[key](text) for key, text in head["counters"].items()})
+    _fill(market.counters, head["counters"])
     buyers = market.buyers
     buyers.rows = {id: row for row, id in enumerate(head["buyers"])}
-    for column in COLUMNS:
-        setattr(buyers, column, arrays[column])
+    if "accounts" in head:
+        books = market.open_books()
+        _fill(books.accounts, head["accounts"])
+        buyers.debts = {row: int(debt) for row, debt in head["debts"]}
+        books.holds.load(head, arrays)
+    for key, column in buyers.columns.items():
+        setattr(buyers, column, arrays[key])
     buyers.interests.load(len(buyers), head["topics"], arrays["interest_rows"], arrays["interests"])
     for policy in market.policies.values():
         policy.load(head, arrays, buyers.rows)

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from decimal import Decimal
 
 from ..events.answers import Decision, Reason
+from ..events.registry import DEFAULT_WINDOW, SalesMode
 
 
 @dataclass(frozen=True, slots=True)
 class Quote:
-    """What a dataset would be priced at, and would earn, if it arrived now."""
+    """What a dataset would be priced at, and would earn, if it arrived now. The fields are a `Decision`'s."""
 
     market: str
     price: Decimal | None
@@ -16,11 +17,13 @@ class Quote:
     buyers: int
     reason: Reason
     policy: str
+    expected_revenue: Decimal | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class Buyer:
-    """`budget` is what her residual returns to when the next period starts. `spent` is over all periods."""
+    """`budget` is what her residual returns to when the next period starts. `spent` is over all periods,
+    less refunds. `held` is what she is expected to pay for open datasets, and is not yet off her residual."""
 
     market: str
     id: str
@@ -28,11 +31,16 @@ class Buyer:
     residual: Decimal
     active: bool
     spent: Decimal
+    held: Decimal = Decimal(0)
 
 
 @dataclass(frozen=True, slots=True)
 class Totals:
-    """A market over all its periods. `funds` is all that buyers had to spend: budgets and top-ups."""
+    """A market over all its periods. `funds` is all that buyers had to spend: budgets and top-ups.
+
+    The fields from `sales` on are about reported sales. `expected_revenue` is the sum of every such
+    dataset's, `purchased` what was really paid for them, and `held` what is still awaited.
+    """
 
     market: str
     events: int
@@ -46,16 +54,30 @@ class Totals:
     policy: str
     tick: Decimal
     seed: int
+    sales: SalesMode = "assumed"
+    window: int = DEFAULT_WINDOW
+    expected_revenue: Decimal = Decimal(0)
+    purchases: int = 0
+    purchased: Decimal = Decimal(0)
+    refunds: int = 0
+    refunded: Decimal = Decimal(0)
+    open_datasets: int = 0
+    held: Decimal = Decimal(0)
 
 
 @dataclass(frozen=True, slots=True)
 class Payment:
-    """`value` is after the cap and the tick. She bought the fraction `paid / price`."""
+    """`value` is after the cap and the tick. She bought the fraction `paid / price`.
+
+    Where sales are reported, `paid` is her purchases less their refunds, `expected` was her hold, and
+    `residual_before` is less her holds on other datasets.
+    """
 
     buyer: str
     paid: Decimal
     value: Decimal
     residual_before: Decimal
+    expected: Decimal | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,9 +91,16 @@ class Alternative:
 
 @dataclass(frozen=True, slots=True)
 class Explanation:
-    """Why a dataset got its price. Payments come largest first, runners-up best first."""
+    """Why a dataset got its price. Payments come largest first, runners-up best first.
+
+    `revenue` and `buyers` are as they stand, with any purchases and refunds. Where sales are reported, the
+    payments also have those who were expected to buy and have not.
+    """
 
     decision: Decision
     tick: Decimal
     payments: tuple[Payment, ...]
     runners_up: tuple[Alternative, ...]
+    revenue: Decimal = Decimal(0)
+    buyers: int = 0
+    expected_buyers: int | None = None

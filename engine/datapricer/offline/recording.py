@@ -23,7 +23,7 @@ from ..kernel.selling import PRICE, REVENUE
 from ..ledger.jobs import Write
 from ..ledger.ledger import Ledger
 from ..ledger.overrides import Overrides
-from ..market.market import Market
+from ..market.market import AssumingMarket, Market
 from ..solvers.catalogue import Catalogue, build
 from ..solvers.demand import allocation_of
 from ..solvers.results import Allocation, Solution
@@ -67,7 +67,7 @@ class _Period:
         return build(np.append(0, ends), rows, values, funds, floors, caps, ticks).checked(), online
 
 
-class _RecordingMarket(Market):
+class _RecordingMarket(AssumingMarket):
     def __init__(self, name: str, workspace: Workspace) -> None:
         super().__init__(name, workspace)
         self.size = 0
@@ -100,7 +100,8 @@ class _RecordingMarket(Market):
 class Recording:
     """Takes events as an engine does, and then prices each market's periods with hindsight.
 
-    `tick` overrides the markets' settings. Every method blocks.
+    `tick` overrides the markets' settings. Sales are always assumed: purchases, refunds and closings are
+    accepted and left out. Every method blocks.
     """
 
     def __init__(self, *, tick: Decimal | int | float | str | None = None) -> None:

@@ -17,7 +17,7 @@ from .base import Arrival, Policy
 def _weigh(rows: Ints, residuals: Ints, funds: Ints, weights: Floats) -> None:
     gil = release_gil(len(rows))
     for i in range(len(rows)):
-        weights[i] = residuals[i] / max(funds[np.uint64(rows[i])], 1)
+        weights[i] = min(residuals[i] / max(funds[np.uint64(rows[i])], 1), 1.0)
     for i in range(len(rows)):
         # The series, good to 1e-8: unlike a library's exp, it is the same on every machine, and vectorises.
         share, series = weights[i], 1.0

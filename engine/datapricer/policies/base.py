@@ -24,7 +24,7 @@ class Arrival(NamedTuple):
     history: History | None  # one that came with it
     rows: Mapping[str, int]  # by buyer; the arrays are by row, and may be longer
     funds: Ints  # this period's budgets and top-ups
-    residuals: Ints
+    residuals: Ints  # less holds, here and in the offers
 
 
 class Policy:

@@ -1,0 +1,132 @@
+"""Holds: what buyers are expected to pay for the open datasets, kept back from what they have available.
+
+The holds of all datasets lie end to end, oldest dataset first, and by rising row within a dataset.
+"""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from .compiler import Ints, Rows, compiled, helper
+from .intrinsics import acquire_gil, release_gil
+from .search import FEW_BUYERS
+from .selling import EXPECTED, FEW, PRICE, SIZE, MarketArrays, price_few
+
+# The lines of the table of datasets, which has a column, or place, for each. One more START ends the last.
+START, LISTED, POSTED = range(3)
+CLOSED = -1  # for the number of buyers listed
+# The tally: no place before OLDEST is open, and none from USED on is taken. The others count open datasets.
+OLDEST, USED, OPEN, ALL_LISTED = range(4)
+
+# The tally, the table, the holds' rows and amounts, and the buyers' `available`, `held` and `short`.
+Book: TypeAlias = tuple[Ints, Ints, Rows, Ints, Ints, Ints, Ints]
+_BOOK = "Tuple((int64[::1], int64[:, ::1], int32[::1], int64[::1], int64[::1], int64[::1], int64[::1]))"
+
+_u = np.uint64
+
+
+@compiled(f"void({_BOOK}, int64)", allocates=False)
+def close(book: Book, place: int) -> None:
+    tally, table, rows, amounts, available, held, short = book
+    if table[LISTED, place] == CLOSED:
+        return
+    start, stop = table[START, place], table[START, place + 1]
+    gil = release_gil(stop - start)
+    for i in range(start, stop):
+        row, amount = _u(rows[_u(i)]), amounts[_u(i)]
+        held[row] -= amount
+        if short[row]:
+            covered = min(amount, short[row])
+            short[row] -= covered
+            amount -= covered
+        available[row] += amount
+    acquire_gil(gil)
+    tally[OPEN] -= 1
+    tally[ALL_LISTED] -= table[LISTED, place]
+    table[LISTED, place] = CLOSED
+
+
+@compiled(f"void({_BOOK}, int64, int64)", allocates=False)
+def close_oldest(book: Book, window: int, most_listed: int) -> None:
+    """Make way for another dataset."""
+    tally = book[0]
+    while tally[OPEN] >= window or tally[ALL_LISTED] > most_listed:
+        close(book, tally[OLDEST])
+        tally[OLDEST] += 1
+
+
+@helper
+def _sort_few(rows: Rows, amounts: Ints) -> None:
+    for i in range(1, len(rows)):
+        row, amount, at = rows[i], amounts[i], i
+        while at and rows[_u(at - 1)] > row:
+            rows[_u(at)], amounts[_u(at)] = rows[_u(at - 1)], amounts[_u(at - 1)]
+            at -= 1
+        rows[_u(at)], amounts[_u(at)] = row, amount
+
+
+@compiled(f"int64({_BOOK}, int64[::1], int64[::1], int64[::1], int64)", allocates=False)
+def hold(book: Book, offered: Ints, values: Ints, before: Ints, price: int) -> int:
+    """Open a dataset, for whose offers there must be room. Returns the sum of its holds.
+
+    More than `FEW_BUYERS` holds are left in the offers' order.
+    """
+    tally, table, rows, amounts, available, held, _ = book
+    place = tally[USED]
+    start = stop = table[START, place]
+    listed = total = 0
+    gil = release_gil(len(offered))
+    for i in range(len(offered)):
+        amount = min(before[i], price) * (values[i] >= price)
+        rows[_u(stop)], amounts[_u(stop)] = offered[i], amount
+        stop += amount > 0
+        listed += values[i] > 0
+    for i in range(start, stop):
+        row, amount = _u(rows[_u(i)]), amounts[_u(i)]
+        available[row] -= amount
+        held[row] += amount
+        total += amount
+    acquire_gil(gil)
+    if stop - start <= FEW_BUYERS:
+        _sort_few(rows[start:stop], amounts[start:stop])
+    table[LISTED, place], table[POSTED, place], table[START, place + 1] = listed, price, stop
+    tally[USED] += 1
+    tally[OPEN] += 1
+    tally[ALL_LISTED] += listed
+    return total
+
+
+@compiled(f"int64({_BOOK}, int64, int64, {FEW})", allocates=False)
+def hold_few(
+    book: Book,
+    window: int,
+    most_listed: int,
+    rule_address: int,
+    sales: Ints,
+    first: int,
+    offset: int,
+    slot: int,
+    rows: Ints,
+    values: Ints,
+    market: MarketArrays,
+) -> int:
+    """`sell_few` where sales are reported. Apart from it, so that other markets never wait for this code."""
+    scratch = market[4]
+    for j in range(first, len(sales)):
+        stop = slot + sales[j, SIZE]
+        if sales[j, SIZE] > FEW_BUYERS:
+            return j
+        close_oldest(book, window, most_listed)
+        count = price_few(
+            rule_address, sales[j], rows[slot - offset : stop - offset], values[slot:stop], market
+        )
+        if count < 0:
+            return j
+        sales[j, EXPECTED] = hold(
+            book, scratch[0][:count], scratch[1][:count], scratch[2][:count], sales[j, PRICE]
+        )
+        slot = stop
+    return len(sales)
+
+
+HOLD_KERNELS = close, close_oldest, hold, hold_few

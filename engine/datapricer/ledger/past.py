@@ -1,0 +1,143 @@
+"""The earlier entries that events name: a retry's first, a purchase's dataset, a refund's purchase.
+
+They are read from the journal when they are needed, so no market has to remember them.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from itertools import count, repeat
+from typing import NamedTuple, TypeAlias
+
+from ..events.answers import PAYMENTS
+from ..events.errors import damaged, quoted
+from ..events.messages import decode
+from ..events.money import to_micros
+from ..events.registry import SUBJECTS
+from ..events.runs import Fields, Order, Reports, Run
+from ..events.writing import reported_price
+from ..journal import Entries, Entry, Journal, Names
+from ..market.market import Market
+
+Key: TypeAlias = tuple[str, str]  # a market and an id
+
+_AT_ONCE = 256  # entries in memory; a dataset's comes with all its values
+
+
+class _Purchase(NamedTuple):
+    buyer: str
+    seq: int
+    amount_micros: int
+    refunds: list[tuple[int, int | None]]  # each one's seq and amount
+
+    def order(self, last: float) -> Order:
+        """As it stood after the seq `last`."""
+        amounts = [amount for seq, amount in self.refunds if seq <= last]
+        left = 0 if None in amounts else self.amount_micros - sum(filter(None, amounts))
+        return Order(self.buyer, self.seq, left)
+
+
+def _amount(event: Fields) -> int | None:
+    return None if event.get("amount") is None else to_micros(event["amount"], "amount")
+
+
+def _names(kind: str, keys: Iterable[Key]) -> Names:
+    names = defaultdict(list)
+    for market, id in keys:
+        names[market, kind].append(id)
+    return names
+
+
+class Past:
+    """For one batch of events, whose entries it knows before the journal does."""
+
+    def __init__(self, journal: Journal) -> None:
+        self._journal = journal
+        self.known: defaultdict[tuple[str, str], dict[str, Entries]] = defaultdict(dict)  # as in `Names`
+        self._prices: defaultdict[str, dict[str, int | None]] = defaultdict(
+            dict
+        )  # as in `Reports`, by market
+        self._purchases: dict[Key, _Purchase] = {}
+
+    def look_up(self, names: Names) -> None:
+        """Put those that the journal has in `known`."""
+        for entry in self._journal.find(names):
+            self.known[entry.market, entry.type][entry.id] = Entries.of(entry)
+
+    def add(self, run: Run, first_seq: int, answers: list[bytes]) -> Entries:
+        """A run has been accepted."""
+        subjects = run.subjects if isinstance(run, Reports) and run.type in PAYMENTS else ()
+        entries = Entries(run.market, run.type, run.ids, first_seq, run.texts, answers, subjects)
+        self.known[run.market, run.type].update(zip(run.ids, repeat(entries)))
+        if isinstance(run, Reports) and run.orders:
+            for purchase, refund in zip(subjects, zip(count(first_seq), run.amounts), strict=True):
+                self._purchases[run.market, purchase].refunds.append(refund)
+        return entries
+
+    def foresee(self, runs: Iterable[tuple[Reports, Market]], coming: Names) -> None:
+        """Ask the journal once for all that `inform` will need, except entries that are still `coming`."""
+        wanted: dict[str, set[Key]] = {"dataset": set(), "purchase": set()}
+        for run, market in runs:
+            wanted[SUBJECTS[run.type]].update(zip(repeat(run.market), market.forgotten(run)))
+        for (name, kind), ids in coming.items():
+            if wanted.get(kind):
+                wanted[kind].difference_update(zip(repeat(name), ids))
+        self._read_prices(wanted["dataset"])
+        self._read_purchases(wanted["purchase"])
+
+    def inform(self, run: Reports, market: Market) -> None:
+        """Give the run what its market must be told, as things stand in that market."""
+        if not (ids := market.forgotten(run)):
+            return
+        keys = dict(zip(zip(repeat(run.market), ids), ids, strict=True))
+        if run.type == "refund":
+            self._read_purchases(keys)
+            known, seq = self._purchases, market.counters.seq
+            run.orders = {id: known[key].order(seq) for key, id in keys.items() if key in known}
+        else:
+            self._read_prices(keys)
+            run.prices = self._prices[run.market]
+
+    def bought(self, market: str, dataset: str, last: float) -> Counter[str]:
+        """What each buyer has paid for a dataset, less refunds, up to the seq `last`."""
+        entries = [e for e in self._journal.about({(market, "purchase"): [dataset]}) if e.seq <= last]
+        self._keep_purchases(entries)
+        paid = Counter[str]()
+        for purchase in self._purchases.values():
+            paid[purchase.buyer] += purchase.order(last).left_micros
+        return paid
+
+    def _entries(self, kind: str, keys: Iterable[Key]) -> Iterator[Entry]:
+        stored = []
+        for market, id in keys:
+            if entries := self.known[market, kind].get(id):
+                yield entries.entry(id)
+            else:
+                stored.append((market, id))
+        for start in range(0, len(stored), _AT_ONCE):
+            yield from self._journal.find(_names(kind, stored[start : start + _AT_ONCE]))
+
+    def _read_prices(self, keys: Iterable[Key]) -> None:
+        prices = self._prices
+        for entry in self._entries("dataset", [key for key in keys if key[1] not in prices[key[0]]]):
+            prices[entry.market][entry.id] = reported_price(entry.answer)
+
+    def _read_purchases(self, keys: Iterable[Key]) -> None:
+        if entries := list(self._entries("purchase", [key for key in keys if key not in self._purchases])):
+            self._keep_purchases(entries)
+
+    def _keep_purchases(self, entries: list[Entry]) -> None:
+        events = [decode(entry.event) for entry in entries]
+        sales = [
+            (e, str(event["buyer"]), str(event["dataset"]), _amount(event))
+            for e, event in zip(entries, events, strict=True)
+        ]
+        self._read_prices({(entry.market, dataset) for entry, _, dataset, amount in sales if amount is None})
+        found: dict[Key, _Purchase] = {}
+        for entry, buyer, dataset, amount in sales:
+            if (paid := self._prices[entry.market].get(dataset) if amount is None else amount) is None:
+                raise damaged(self._journal.name, f"market {entry.market!r} lacks dataset {quoted(dataset)}")
+            found[entry.market, entry.id] = _Purchase(buyer, entry.seq, paid, [])
+        for refund in self._journal.about(_names("refund", found)):
+            event = decode(refund.event)
+            found[refund.market, str(event["purchase"])].refunds.append((refund.seq, _amount(event)))
+        self._purchases |= found

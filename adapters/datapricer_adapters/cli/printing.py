@@ -32,11 +32,12 @@ def _jsonable(value: Any) -> Any:
         return orjson.Fragment(f"{value:f}")
     if hasattr(value, "to_json"):
         return orjson.Fragment(value.to_json())
-    return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    cells = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
+    return {field.name: cell for field, cell in cells if cell is not None or field.default is not None}
 
 
 def show_json(result: object, file: TextIO | None = None) -> None:
-    """Amounts are exact JSON numbers."""
+    """Amounts are exact JSON numbers. An optional field is left out where it does not apply."""
     data = orjson.dumps(result, _jsonable, orjson.OPT_PASSTHROUGH_DATACLASS | orjson.OPT_APPEND_NEWLINE)
     file = file or sys.stdout
     file.flush()

@@ -81,13 +81,17 @@ def status(state: str, as_json: bool, **options: Any) -> None:
 
 def _show_explanation(explanation: Explanation) -> None:
     decision, payments, expected = explanation.decision, explanation.payments, explanation.expected_buyers
-    hoped = f"{money(decision.expected_revenue or Decimal(0))} from {plural(expected or 0, 'buyer')}"
+    takings = {"Revenue": (decision.revenue, decision.buyers)}
+    if expected is not None:
+        takings = {
+            "Expected": (decision.expected_revenue or Decimal(0), expected),
+            "Revenue": (explanation.reported_revenue or Decimal(0), explanation.reported_buyers or 0),
+        }
     show_facts(
         [
             ("Dataset", f"{decision.id} (market {decision.market}, seq {decision.seq})"),
             ("Price", "none" if decision.price is None else money(decision.price)),
-            ("Revenue", f"{money(explanation.revenue)} from {plural(explanation.buyers, 'buyer')}"),
-            *([] if expected is None else [("Expected", hoped)]),
+            *((label, f"{money(sum_)} from {plural(n, 'buyer')}") for label, (sum_, n) in takings.items()),
             ("Reason", f"{decision.reason} (policy {decision.policy}, tick {explanation.tick:f})"),
         ]
     )

@@ -67,14 +67,13 @@ def explain(
         sorted(bought, key=lambda id: (-bought[id], buyers.rows.get(id, len(ids)), id)),
         (ids[row] for row in expected[np.argsort(-due[expected], kind="stable")] if ids[row] not in bought),
     )
+    sales = len(expected), sum(map(bool, bought.values())), to_decimal(sum(bought.values()))
     return Explanation(
         decision,
         to_decimal(market.tick_of(dataset)),
         tuple(map(payment, islice(ranked, payments))),
         tuple(Alternative(to_decimal(p), to_decimal(gain), n) for p, gain, n in others[:runners_up]),
-        revenue=to_decimal(from_decimal(decision.revenue) + sum(bought.values())),
-        buyers=decision.buyers + sum(map(bool, bought.values())),
-        expected_buyers=len(expected) if market.reporting() else None,
+        *(sales if market.reporting() else (None, None, None)),
     )
 
 

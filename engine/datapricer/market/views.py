@@ -93,14 +93,14 @@ class Alternative:
 class Explanation:
     """Why a dataset got its price. Payments come largest first, runners-up best first.
 
-    `revenue` and `buyers` are as they stand, with any purchases and refunds. Where sales are reported, the
-    payments also have those who were expected to buy and have not.
+    The last three are None unless its sales are reported. Then the payments also have those who were
+    expected to buy and have not, and `reported_revenue` is its purchases less their refunds.
     """
 
     decision: Decision
     tick: Decimal
     payments: tuple[Payment, ...]
     runners_up: tuple[Alternative, ...]
-    revenue: Decimal = Decimal(0)
-    buyers: int = 0
     expected_buyers: int | None = None
+    reported_buyers: int | None = None
+    reported_revenue: Decimal | None = None

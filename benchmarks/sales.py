@@ -19,7 +19,7 @@ from replay import wanted_by_all
 
 Events = Sequence[dict[str, Any]]
 
-ROUNDS = 7
+ROUNDS = 5
 REPORTED = {"type": "settings", "id": "live", "sales": "reported"}
 
 
@@ -70,12 +70,14 @@ def reports(folder: Path, state: bool) -> dict[str, float]:
             {"type": "purchase", "id": f"p{n}", "buyer": b, "dataset": d} for n, (d, b) in enumerate(sales)
         ]
 
-    recent = purchases(arrivals[-1000:], 10)
+    recent, late = purchases(arrivals[-1000:], 10), purchases(arrivals[:8000], 1)
+    filler = [{"id": number, "values": {}} for number in range(60_000)]
     refunds = [{"type": "refund", "id": purchase["id"], "purchase": purchase["id"]} for purchase in recent]
     cases = {
         "an assumed dataset, 12 values": (buyers, arrivals),
         "a purchase of an open dataset": (market, recent),
-        "a purchase, each of another dataset long closed": (market, purchases(arrivals[:8000], 1)),
+        "a purchase, each of another closed dataset": (market, late),
+        "the same, once their prices have left memory": ([*market, *filler], late),
         "a refund, each of another purchase": ([*market, *recent], refunds),
         "any event of `generate --sales`, where types alternate": split(
             with_sales(generate(1000, 3000, 1, 12), 1)
@@ -111,6 +113,7 @@ if __name__ == "__main__":
             ("1,000 listed values", generate(5000, 1500, 1, 1000), 1000, False),
             ("100,000 buyers, all valued by topic", wanted_by_all(generate(100_000, 1500, 1)), 500, False),
             ("100,000 buyers, 41% valued by topic", generate(100_000, 1500, 1), 500, False),
+            ("100,000 buyers, who all buy", bought_by_all(100_000, 1000), 500, False),
         ]
         header = ["arrival", "assumed (µs)", "reported (µs)", "ratio"]
         print_table("A dataset, with the window full", header, (datasets(folder, *log) for log in logs))

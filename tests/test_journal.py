@@ -1,5 +1,6 @@
 """What every journal must do."""
 
+import json
 from contextlib import closing
 
 import pytest
@@ -59,6 +60,28 @@ def test_any_text_is_an_id(journal):
     events, answers = zip(*(e[4:] for e in entries), strict=True)
     journal.commit(Commit([Entries("m", "period", ids, 1, list(events), list(answers))]))
     assert [journal.find({e[:2]: [e.id]}) for e in entries] == [[e] for e in entries]
+
+
+def test_purchases_and_refunds_are_found_by_their_subjects(journal):
+    events = [("settings", {"window": 5}), *(("purchase", {"dataset": id}) for id in (7, "7", "a\0", "a"))]
+    events += [("refund", {"purchase": 7}), ("close", {"dataset": 7})]
+    entries = [
+        Entry(
+            market,
+            kind,
+            str(seq),
+            seq,
+            json.dumps(event).encode(),
+            Applied(market, str(seq), seq, kind).to_json(),
+        )
+        for market in "mn"
+        for seq, (kind, event) in enumerate(events, 1)
+    ]
+    assert journal.about({("m", "purchase"): ["7"]}) == []
+    journal.commit(commit(entries[:2]))
+    journal.commit(commit(entries[2:]))
+    assert sorted(journal.about({("m", "purchase"): ["7", "a\0", "7", "none"]})) == entries[1:4]
+    assert journal.about({("n", "refund"): ["7"], ("m", "refund"): ["a"]}) == [entries[-2]]
 
 
 def test_large_entries_come_back_a_few_at_a_time(journal):

@@ -42,8 +42,8 @@ async def revenue_of(policy, events, history=None):
 
 @every_policy
 async def test_a_price_is_a_candidate_and_is_paid_exactly(policy):
-    model = Model()
-    for event, answer in zip(EVENTS, await answers_of(policy, EVENTS), strict=True):
+    model, events = Model(), random_events(random.Random(6), 700, sales=False)
+    for event, answer in zip(events, await answers_of(policy, events), strict=True):
         market = model.markets[event["market"]]
         if answer.type != "price" or answer.duplicate:
             if event.get("type"):
@@ -51,7 +51,7 @@ async def test_a_price_is_a_candidate_and_is_paid_exactly(policy):
             continue
         residuals = dict(market.residuals)
         greedy = market.price(event)
-        market.residuals, price = residuals, micros(answer.price or 0)
+        market.balances, price = residuals, micros(answer.price or 0)
         cap, floor = micros(event.get("max_price", 10**12)), max(micros(event.get("min_price", 0)), 1)
         values = {
             b: min(v, cap) // market.tick * market.tick

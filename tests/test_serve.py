@@ -110,7 +110,13 @@ def test_publish_gives_a_replays_result_even_on_a_mosquitto_as_it_comes(server, 
         lambda: (m := served.metrics())["datapricer_latency_seconds_count"] >= len(events) and m
     )
     assert metrics['datapricer_events_total{outcome="priced"}'] == expected.reasons["priced"]
-    assert metrics['datapricer_revenue_total{market="m0"}'] == float(expected.markets[0].revenue)
+    assert metrics['datapricer_events_total{outcome="applied"}'] == expected.applied
+    assert any(market.refunded for market in expected.markets)
+    for market in expected.markets:
+        counters = [
+            metrics[f'datapricer_{name}_total{{market="{market.market}"}}'] for name in ("revenue", "refunds")
+        ]
+        assert counters == [float(market.revenue + market.refunded), float(market.refunded)]
     assert metrics["datapricer_backlog"] == 0
 
 

@@ -14,7 +14,7 @@ import pytest
 from cluster import Tenant
 from datapricer import Engine, Message, StateError, StateReader
 from datapricer.events import limits
-from datapricer.journal import Snapshot
+from datapricer.journal import FORMAT_VERSION, Snapshot
 from datapricer.ledger import checkpoints
 from datapricer_adapters.brokers.base import Lost
 from datapricer_adapters.brokers.nats.connection import Connection
@@ -23,6 +23,7 @@ from datapricer_adapters.cluster.store import Write
 from model import Model, accounts_in, comparable, random_events, unmarked
 from support import ROOT
 from test_journal import commit, entry
+from test_state import GO_LIVE
 
 BUYER = {"type": "buyer", "id": "acme", "budget": 10}
 
@@ -221,11 +222,12 @@ def test_a_stream_that_is_unfit_is_refused(filled, change, words):
         filled.journal().markets()
 
 
-async def test_format_1_still_opens_whole(tenant, cli):
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+async def test_every_released_format_opens_whole_and_takes_reported_sales(tenant, cli, version):
     """The fixture has a released version's messages, each at its place. Never make it anew."""
     tenant.journal().markets()
     fixtures = ROOT / "tests" / "fixtures"
-    kept = json.loads(gzip.decompress((fixtures / "cluster-format-1.json.gz").read_bytes()))
+    kept = json.loads(gzip.decompress((fixtures / f"cluster-format-{version}.json.gz").read_bytes()))
     for place, message in enumerate(kept["messages"], 1):
         subject, data = message or ("snapshot.gone", "")
         assert tenant.ask("store", f"{tenant.stream}.{subject}", base64.b64decode(data)) == place
@@ -238,3 +240,30 @@ async def test_format_1_still_opens_whole(tenant, cli):
         assert [answer.duplicate for answer in retries] == [True] * len(kept["answers"])
         [[rejection]] = await engine.deliver([Message(*kept["rejected"])], source="stream")
         assert rejection.code == "unknown_buyer"
+        answers = await engine.submit_many(kept.get("next_events", []))
+        assert [answer.to_json().decode() for answer in answers] == kept.get("next_answers", [])
+        await engine.submit_many(GO_LIVE)
+    async with Engine(tenant.journal()) as engine:
+        await engine.refund("rest", purchase="p")
+        assert (await engine.buyer("new")).residual == 9
+    assert problems(tenant) == []
+
+
+async def test_a_market_with_books_is_marked_as_newer_for_earlier_releases(filled):
+    """Those check the stream's format as they connect, and each message's mark as they read it."""
+
+    def marks():
+        config = filled.ask("api", f"STREAM.INFO.{filled.stream}")["config"]
+        bodies = ({"last_by_subj": f"{filled.stream}.record.{market}"} for market in ("default", "eu"))
+        lasts = (filled.ask("api", f"STREAM.MSG.GET.{filled.stream}", body)["message"] for body in bodies)
+        return config["metadata"]["datapricer.format"], *(
+            base64.b64decode(last["data"])[:1] for last in lasts
+        )
+
+    seen = []
+    for events in ([], GO_LIVE[:1], [], [{"id": "large", "values": {}, "time": "x" * 2**20}]):
+        async with Engine(filled.journal()) as engine:
+            periods = [{"type": "period", "id": len(seen), "market": market} for market in ("default", "eu")]
+            await engine.submit_many(periods + events)
+        seen.append(marks())
+    assert seen == [("1", b"=", b"="), ("2", b"+", b"="), ("2", b"+", b"="), ("2", b"&", b"=")]

@@ -79,7 +79,7 @@ def test_markets_and_periods_are_solved_apart(cli, write):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("time_limit", [0, 2])
 def test_hindsight_is_never_below_the_online_greedy(write, seed, time_limit):
-    events = random_events(random.Random(seed), 300)
+    events = random_events(random.Random(seed), 300, sales=False)
     log = write("log", events)
     refused = {problem.line for problem in replay(log).problems}
     with pytest.raises(LogError, match=f"log:{min(refused)}: "):

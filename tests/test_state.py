@@ -163,6 +163,8 @@ HARM = {
     "a lost row": (lambda path: sql(path, "DELETE FROM entries WHERE position = 9"), "missing"),
     "lost last rows": (lambda path: sql(path, "DELETE FROM entries WHERE position > 400"), "missing"),
     "a lost table": (lambda path: sql(path, "DROP TABLE snapshots"), "damaged"),
+    "a lost subject": (lambda path: sql(path, "DELETE FROM subjects WHERE type = 'refund'"), "damaged"),
+    "a changed subject": (lambda path: sql(path, "UPDATE subjects SET subject = 'x' || subject"), "damaged"),
     "a changed snapshot": (lambda path: sql(path, "UPDATE snapshots SET data = zeroblob(9)"), "checksum"),
 }
 
@@ -248,3 +250,63 @@ async def test_a_file_of_every_released_format_opens_whole(version, state):
             } == residuals
         answers = await engine.submit_many(expected["next_events"])
         assert list(map(comparable, answers)) == list(map(comparable, expected["next_answers"]))
+    assert sql(state, "PRAGMA user_version") == [(version,)]
+
+
+GO_LIVE = [
+    {"type": "settings", "id": "live", "sales": "reported"},
+    {"type": "buyer", "id": "new", "budget": 9},
+    {"id": "held", "values": {"new": 5}},
+    {"type": "purchase", "id": "p", "buyer": "new", "dataset": "held"},
+    {"type": "refund", "id": "r", "purchase": "p", "amount": 1},
+]
+
+
+@pytest.fixture
+def released(state):
+    state.write_bytes(gzip.decompress((ROOT / "tests" / "fixtures" / "format-1.db.gz").read_bytes()))
+    return state
+
+
+async def test_a_file_takes_format_2_only_with_what_needs_it(released, tmp_path):
+    async with Engine(released) as engine:
+        await engine.submit_many([*GO_LIVE[3:], {"type": "settings", "id": "same", "sales": "assumed"}])
+        assert sql(released, "PRAGMA user_version") == [(1,)]
+        with StateReader(released) as earlier:
+            await engine.submit_many(GO_LIVE)
+            earlier.copy_to(tmp_path / "before.db")
+    with StateReader(released) as reader:
+        reader.copy_to(tmp_path / "after.db")
+        assert list(reader.verify()) == []
+    versions = [
+        sql(path, "PRAGMA user_version") for path in (tmp_path / "before.db", released, tmp_path / "after.db")
+    ]
+    assert versions == [[(1,)], [(2,)], [(2,)]]
+    async with Engine(tmp_path / "after.db") as engine:
+        await engine.refund("rest", purchase="p")
+        assert (await engine.buyer("new")).residual == 9
+
+
+@pytest.mark.parametrize("statement", ["PRAGMA user_version =", "INSERT INTO subjects", "COMMIT"])
+async def test_a_kill_in_the_middle_of_a_migration_leaves_the_old_format(released, statement):
+    script = """
+import asyncio, json, os, sqlite3, sys
+from datapricer import Engine
+
+def connect(*arguments, real=sqlite3.connect, **options):
+    database = real(*arguments, **options)
+    database.set_trace_callback(lambda text: text.startswith(sys.argv[2]) and os.kill(os.getpid(), 9))
+    return database
+
+async def main():
+    async with Engine(sys.argv[1]) as engine:
+        await engine.submit_many(json.loads(sys.argv[3]))
+sqlite3.connect = connect
+asyncio.run(main())
+"""
+    before = sql(released, "SELECT * FROM sqlite_master, pragma_user_version")
+    command = [sys.executable, "-c", script, released, statement, json.dumps(GO_LIVE)]
+    assert subprocess.run(command, check=False).returncode == -9
+    assert sql(released, "SELECT * FROM sqlite_master, pragma_user_version") == before
+    async with Engine(released) as engine:
+        assert [answer.duplicate for answer in await engine.submit_many(GO_LIVE)] == [False] * 5

@@ -178,15 +178,16 @@ async def residuals(state):
 async def test_a_state_goes_to_a_cluster_and_back_unchanged(tenant, state, write, cli, tmp_path):
     events, back = random_events(random.Random(3), 3000, markets=MARKETS), tmp_path / "back.db"
     replay(write("start", events[:1000]), state=state, policy="balance")
-    assert "Copied 8" in cli("copy", state, tenant.url, "--prefix", tenant.prefix).stdout
+    assert "Copied 691" in cli("copy", state, tenant.url, "--prefix", tenant.prefix).stdout
     replay(write("rest", events[1000:]), state=state)
     for source, target in ((state, tenant.url), (tenant.url, back)):
         assert cli("copy", source, target, "--prefix", tenant.prefix).exit_code == 0
     assert json.loads(cli("copy", state, back, "--json").stdout)["copied"] == 0
     with StateReader(state) as reader:
         priced = next(a for a in map(json.loads, reader.answers()) if a.get("buyers"))
-    explain = ["explain", priced["id"], "--market", priced["market"]]
-    for command in (["status"], ["export"], ["export", "--answers"], ["verify", "--json"], explain):
+        bought = next(e for e in map(json.loads, reader.events()) if e["type"] == "purchase")
+    explains = [["explain", e.get("dataset", e["id"]), "--market", e["market"]] for e in (priced, bought)]
+    for command in (["status"], ["export"], ["export", "--answers"], ["verify", "--json"], *explains):
         shown = [cli(*command, *place) for place in (["--state", state], tenant.state, ["--state", back])]
         assert [(result.exit_code, result.stdout) for result in shown] == [(0, shown[0].stdout)] * 3
     assert await residuals(state) == await residuals(tenant.journal()) == await residuals(back)

@@ -11,7 +11,6 @@ from ..kernel import printing
 from ..kernel.compiler import Bytes
 from .answers import REASONS, closing
 from .limits import MAX_MARKETS
-from .money import MICROS
 from .runs import Datasets, Run
 
 _DECISION = (
@@ -19,8 +18,10 @@ _DECISION = (
     '"total_revenue":%c,"reason":"%s","policy":"%s"%s}\n'
 )
 _EXPECTED = f',"expected_revenue":{printing.EXPECTED_FIGURE:c}'
-# No id or meta can pass for these fields: quotes are escaped in the one, and the other comes last.
-_REPORTED = re.compile(rb',"seq":\d+,"price":(\d*)\.?(\d*)[^{]*?,"policy":"\w+"(,"expected_revenue":)?')
+_REPORTED = re.compile(
+    rb',"seq":\d+,"price":(?:(\d+)\.?(\d*)|null),"revenue":0,"buyers":0,"total_revenue":[\d.]+,'
+    rb'"reason":"\w+","policy":"\w+","expected_revenue":'
+)
 _APPLIED = '{"type":"applied","market":"%s","id":%%s,"seq":%%d,"event":"%s"}'
 
 _BYTE = np.dtype(np.uint8)
@@ -49,8 +50,10 @@ def write_decisions(run: Datasets, policy: str, seq: int, total_micros: int, rep
 
 def reported_price(answer: bytes) -> int | None:
     """In a dataset's stored answer, with 0 for no price. None if its sales were assumed."""
-    found = _REPORTED.search(answer)
-    return int(found[1] or 0) * MICROS + int(found[2].ljust(6, b"0")) if found and found[3] else None
+    # No id or meta can pass for these fields: quotes are escaped in the one, and the other comes later.
+    if found := _REPORTED.match(answer, answer.find(b',"seq":')):
+        return int(found[1] + found[2].ljust(6, b"0")) if found[1] else 0
+    return None
 
 
 def write_applied(run: Run, seq: int) -> list[bytes]:

@@ -6,9 +6,10 @@ The holds of all datasets lie end to end, oldest dataset first, and by rising ro
 from typing import TypeAlias
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from .compiler import Ints, Rows, compiled, helper
-from .intrinsics import acquire_gil, release_gil
+from .intrinsics import LANES, acquire_gil, release_gil
 from .search import FEW_BUYERS
 from .selling import EXPECTED, FEW, PRICE, SIZE, MarketArrays, price_few
 
@@ -76,16 +77,19 @@ def hold(book: Book, offered: Ints, values: Ints, before: Ints, price: int) -> i
     start = stop = table[START, place]
     listed = total = 0
     gil = release_gil(len(offered))
-    for i in range(len(offered)):
-        amount = min(before[i], price) * (values[i] >= price)
-        rows[_u(stop)], amounts[_u(stop)] = offered[i], amount
-        stop += amount > 0
-        listed += values[i] > 0
-    for i in range(start, stop):
-        row, amount = _u(rows[_u(i)]), amounts[_u(i)]
-        available[row] -= amount
-        held[row] += amount
-        total += amount
+    for first in range(0, len(offered), LANES):
+        # Marking the payers runs in SIMD, and leaves no branch to mispredict for each buyer.
+        payers, bids, left = _u(0), values[first : first + LANES], before[first : first + LANES]
+        for lane in range(len(bids)):
+            payers |= _u((bids[lane] >= price) & (left[lane] > 0)) << _u(lane)
+            listed += bids[lane] > 0
+        while payers:
+            i = _u(first) + trailing_zeros(payers)
+            row, had = offered[i], before[i]
+            amount = min(had, price)
+            rows[_u(stop)], amounts[_u(stop)], available[_u(row)] = row, amount, had - amount
+            held[_u(row)] += amount
+            payers, stop, total = payers & (payers - _u(1)), stop + 1, total + amount
     acquire_gil(gil)
     if stop - start <= FEW_BUYERS:
         _sort_few(rows[start:stop], amounts[start:stop])

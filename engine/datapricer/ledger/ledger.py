@@ -78,12 +78,12 @@ class Ledger:
 
     def _start_batch(self) -> None:
         self._changes = Commit()
-        self._past = Past(self.journal)
+        self._past.start_batch()
         self._receipts = Receipts(self.journal, self._changes, self._source)
         self._touched: dict[str, Market] = {}
 
     def _recover(self) -> None:
-        self._workspace = Workspace()
+        self._workspace, self._past = Workspace(), Past(self.journal)
         if self._overrides:
             self._overrides.forget()
         self._read_back()
@@ -250,7 +250,7 @@ class Ledger:
         if first_seq == 1:
             self._adopt(market, [])
         self._receipts.lapse_unless(window.write.source)
-        self._changes.runs.append(self._past.add(run, first_seq, texts))
+        self._changes.runs.append(self._past.add(run, market, first_seq, texts))
         window.write.answers.takings[run.market] = market.takings()
         return texts, outcomes
 

@@ -13,14 +13,16 @@ from ..events.errors import damaged, quoted
 from ..events.messages import decode
 from ..events.money import to_micros
 from ..events.registry import SUBJECTS
-from ..events.runs import Fields, Order, Reports, Run
+from ..events.runs import Datasets, Fields, Order, Reports, Run
 from ..events.writing import reported_price
 from ..journal import Entries, Entry, Journal, Names
+from ..kernel.selling import PRICE
 from ..market.market import Market
 
 Key: TypeAlias = tuple[str, str]  # a market and an id
 
 _AT_ONCE = 256  # entries in memory; a dataset's comes with all its values
+_KEPT_PRICES = 2**16  # over all markets; they spare most late purchases a read
 
 
 class _Purchase(NamedTuple):
@@ -48,7 +50,7 @@ def _names(kind: str, keys: Iterable[Key]) -> Names:
 
 
 class Past:
-    """For one batch of events, whose entries it knows before the journal does."""
+    """It knows a batch's entries before the journal does. If their commit fails, it must be dropped."""
 
     def __init__(self, journal: Journal) -> None:
         self._journal = journal
@@ -56,19 +58,29 @@ class Past:
         self._prices: defaultdict[str, dict[str, int | None]] = defaultdict(
             dict
         )  # as in `Reports`, by market
+        self._prices_kept = 0
         self._purchases: dict[Key, _Purchase] = {}
+
+    def start_batch(self) -> None:
+        """Only prices stay, as they never change."""
+        self.known, self._purchases = defaultdict(dict), {}
+        if self._prices_kept > _KEPT_PRICES:
+            self._prices, self._prices_kept = defaultdict(dict), 0
 
     def look_up(self, names: Names) -> None:
         """Put those that the journal has in `known`."""
         for entry in self._journal.find(names):
             self.known[entry.market, entry.type][entry.id] = Entries.of(entry)
 
-    def add(self, run: Run, first_seq: int, answers: list[bytes]) -> Entries:
+    def add(self, run: Run, market: Market, first_seq: int, answers: list[bytes]) -> Entries:
         """A run has been accepted."""
         subjects = run.subjects if isinstance(run, Reports) and run.type in PAYMENTS else ()
         entries = Entries(run.market, run.type, run.ids, first_seq, run.texts, answers, subjects)
         self.known[run.market, run.type].update(zip(run.ids, repeat(entries)))
-        if isinstance(run, Reports) and run.orders:
+        if isinstance(run, Datasets) and market.reporting():
+            self._prices[run.market].update(zip(run.ids, run.sales[:, PRICE].tolist(), strict=True))
+            self._prices_kept += len(run.ids)
+        elif isinstance(run, Reports) and run.orders:
             for purchase, refund in zip(subjects, zip(count(first_seq), run.amounts), strict=True):
                 self._purchases[run.market, purchase].refunds.append(refund)
         return entries
@@ -77,7 +89,7 @@ class Past:
         """Ask the journal once for all that `inform` will need, except entries that are still `coming`."""
         wanted: dict[str, set[Key]] = {"dataset": set(), "purchase": set()}
         for run, market in runs:
-            wanted[SUBJECTS[run.type]].update(zip(repeat(run.market), market.forgotten(run)))
+            wanted[SUBJECTS[run.type]].update(self._lacking(run, market))
         for (name, kind), ids in coming.items():
             if wanted.get(kind):
                 wanted[kind].difference_update(zip(repeat(name), ids))
@@ -86,16 +98,19 @@ class Past:
 
     def inform(self, run: Reports, market: Market) -> None:
         """Give the run what its market must be told, as things stand in that market."""
-        if not (ids := market.forgotten(run)):
-            return
-        keys = dict(zip(zip(repeat(run.market), ids), ids, strict=True))
+        keys = self._lacking(run, market)
         if run.type == "refund":
             self._read_purchases(keys)
             known, seq = self._purchases, market.counters.seq
-            run.orders = {id: known[key].order(seq) for key, id in keys.items() if key in known}
-        else:
+            run.orders = {key[1]: known[key].order(seq) for key in keys if key in known}
+            return
+        if keys:
             self._read_prices(keys)
-            run.prices = self._prices[run.market]
+        run.prices = self._prices.get(run.market, {})
+
+    def _lacking(self, run: Reports, market: Market) -> set[Key]:
+        kept = () if run.type == "refund" else self._prices.get(run.market, ())
+        return {(run.market, id) for id in market.forgotten(run) if id not in kept}
 
     def bought(self, market: str, dataset: str, last: float) -> Counter[str]:
         """What each buyer has paid for a dataset, less refunds, up to the seq `last`."""
@@ -118,8 +133,9 @@ class Past:
 
     def _read_prices(self, keys: Iterable[Key]) -> None:
         prices = self._prices
-        for entry in self._entries("dataset", [key for key in keys if key[1] not in prices[key[0]]]):
+        for entry in self._entries("dataset", [key for key in keys if key[1] not in prices.get(key[0], ())]):
             prices[entry.market][entry.id] = reported_price(entry.answer)
+            self._prices_kept += 1
 
     def _read_purchases(self, keys: Iterable[Key]) -> None:
         if entries := list(self._entries("purchase", [key for key in keys if key not in self._purchases])):

@@ -31,7 +31,7 @@ def logs(write):
     "orders",
     [
         ORDERS,
-        'Order ID;Time;Dataset ID;Buyer;Amount (EUR);note\n'
+        "Order ID;Time;Dataset ID;Buyer;Amount (EUR);note\n"
         '1;noon;<b>d1;Cafe\u0301 Nord;;x\n2;;<b>d1;gamma;"1.000,25";\n',
         "Orders in May\n\n" + ORDERS + ORDERS,
         "dataset\tbuyer\tpurchase\tmarket\tamount\n<b>d1\tbeta\t1\tdefault\t$2,120.75\n",

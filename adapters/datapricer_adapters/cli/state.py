@@ -119,7 +119,8 @@ def _show_explanation(explanation: Explanation) -> None:
             (money(other.price), money(other.revenue), f"{other.buyers:,}")
             for other in explanation.runners_up
         ]
-        show_table(("runner-up price", "would have earned", "buyers"), others, names=0)
+        gain = "would have earned" if expected is None else "would have expected"
+        show_table(("runner-up price", gain, "buyers"), others, names=0)
 
 
 @click.command(short_help="Show why a dataset got its price.")

@@ -82,6 +82,8 @@ def _revenue(findings: Findings) -> Figure:
     else:
         panels[0].axhline(float(findings.upper_bound), label="upper bound", **dashed)
     _lines(panels[0], findings.tracks, lambda point: point.revenue)
+    if best.reported:
+        panels[0].lines[-1].set_label("earned")
     panels[0].set_ylim(bottom=0)
     panels[0].legend(loc="lower right")
     if baseline:

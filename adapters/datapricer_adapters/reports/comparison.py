@@ -48,6 +48,8 @@ class Comparison:
 
     async def answer(self, messages: list[bytes], *, strict: bool) -> Answers:
         answers, *_ = [await track.answer(messages, strict=strict) for track in self._tracks]
+        if self._tracks[0].reported:  # no bound on the model holds for real purchases
+            self._recorder = None
         taken = messages[: len(answers.counts)]
         for start in range(0, len(taken), 64):  # a few at a time, as one may be worth a million values
             if self._recorder:
@@ -68,7 +70,7 @@ class Comparison:
 
     def findings(self) -> Findings:
         tracks = sorted(self._tracks, key=lambda track: -track.revenue)
-        if self._recorder and not tracks[0].reported:  # no bound on the model holds for real purchases
+        if self._recorder:
             with suppress(ValueError):  # its amounts are too large to solve
                 solutions = [part.solution for part in self._recorder.recording.solve()]
                 return Findings(

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
-from itertools import chain, islice
 
 import numpy as np
 
@@ -62,16 +61,18 @@ def explain(
             return Payment(id, to_decimal(bought.get(id, 0)), standing[0], standing[1], own)
         return Payment(id, own, *standing)
 
+    def rank(id: str) -> tuple[int, int, str]:
+        row = buyers.rows.get(id, len(ids))
+        return -max(bought.get(id, 0), due.item(row) if row < len(ids) else 0), row, id
+
     ids, expected = list(buyers.rows), np.flatnonzero(due)
-    ranked = chain(
-        sorted(bought, key=lambda id: (-bought[id], buyers.rows.get(id, len(ids)), id)),
-        (ids[row] for row in expected[np.argsort(-due[expected], kind="stable")] if ids[row] not in bought),
-    )
+    largest = expected[np.argsort(-due[expected], kind="stable")[:payments]].tolist()
+    ranked = sorted({*bought, *map(ids.__getitem__, largest)}, key=rank)[:payments]
     sales = len(expected), sum(map(bool, bought.values())), to_decimal(sum(bought.values()))
     return Explanation(
         decision,
         to_decimal(market.tick_of(dataset)),
-        tuple(map(payment, islice(ranked, payments))),
+        tuple(map(payment, ranked)),
         tuple(Alternative(to_decimal(p), to_decimal(gain), n) for p, gain, n in others[:runners_up]),
         *(sales if market.reporting() else (None, None, None)),
     )

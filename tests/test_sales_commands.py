@@ -67,6 +67,11 @@ def test_a_column_that_may_be_the_amount_is_never_passed_over(write):
         replay(write("shop", SHOP), write("orders", "purchase,buyer,dataset,paid\n1,beta,d2,3\n"))
 
 
+def test_orders_without_buyers_are_not_taken_for_a_wide_table(write):
+    with pytest.raises(LogError, match="orders:1: these orders have no 'buyer' column"):
+        replay(write("shop", SHOP), write("orders", ORDERS.replace("buyer", "customer")))
+
+
 @pytest.mark.parametrize(
     "arrivals", ["dataset,purchase,amount\nd,2,2\n", "dataset,buyer,value,purchase\nd,amount,4,x\n"]
 )

@@ -119,6 +119,9 @@ class _Table:
             folded: dict[str, list[str]] = {}
             for buyer in known:
                 folded.setdefault(fold(buyer), []).append(buyer)
+            strangers = (cell for cell in self._header.cells if fold(cell) not in folded)
+            if {role_of(cell, of_orders=True) for cell in strangers} >= {"purchase", "amount"}:
+                raise LogError(f"{self._name}:{self._header.line}: these orders have no 'buyer' column")
             self._spellings[market] = columns = {}
             for i in self._buyer_columns:
                 cell = self._header.cells[i]

@@ -261,6 +261,35 @@ async def test_old_datasets_and_purchases_are_known_after_any_restart(state):
         assert await standing(engine, "a") == (100, 0, 0)
 
 
+async def test_refunds_in_one_run_leave_the_snapshot_that_they_would_singly(state):
+    async with Engine(state) as engine:
+        await engine.add_buyer("a", 100)
+        await engine.change_settings("live", sales="reported")
+        await engine.price("d", values={"a": 3})
+        await engine.submit_many(PURCHASE | {"id": id} for id in range(60))
+        await engine.submit_many(REFUND | {"id": id, "purchase": id} for id in range(30))
+        await engine.start_period("next")
+        await engine.submit_many(REFUND | {"id": id, "purchase": id} for id in range(30, 60))
+    with StateReader(state) as reader:
+        assert reader._journal.snapshot_seqs("default") == [reader.markets()["default"]]
+        assert list(reader.verify()) == []
+
+
+async def test_late_purchases_do_not_load_all_their_datasets_at_once(state):
+    async with Engine(state) as engine:
+        await engine.add_buyer("a", 100)
+        await engine.change_settings("live", sales="reported", window=1)
+        await engine.submit_many({"id": id, "values": {"a": 1}, "time": "x" * 10**5} for id in range(60))
+    async with Engine(state) as engine:
+        tracemalloc.start()
+        try:
+            await engine.submit_many(PURCHASE | {"id": id, "dataset": id} for id in range(60))
+            assert tracemalloc.get_traced_memory()[1] < 10**6
+        finally:
+            tracemalloc.stop()
+        assert (await engine.totals()).revenue == 60
+
+
 async def test_memory_does_not_grow_with_history(state, monkeypatch):
     monkeypatch.setattr(past, "_KEPT_PRICES", 100)
 

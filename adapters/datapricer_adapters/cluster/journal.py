@@ -12,7 +12,7 @@ from collections.abc import Callable, Collection, Coroutine, Iterable
 from typing import Any, TypeVar
 
 from datapricer import StateError
-from datapricer.journal import Commit, Entry, Names, Receipt, Snapshot, damaged
+from datapricer.journal import Commit, Entry, Keep, Names, Receipt, Snapshot, damaged, whole
 
 from ..brokers.address import Broker
 from ..brokers.base import each
@@ -113,17 +113,19 @@ class JetStreamJournal:
         logs = self._logs_of(by_market)
         return [(logs[market], n) for market, own in by_market.items() for n in logs[market].candidates(own)]
 
-    def find(self, names: Names) -> list[Entry]:
+    def find(self, names: Names, keep: Keep = whole) -> list[Entry]:
         wanted = {(*kind, id) for kind, ids in names.items() for id in ids}
-        return self._search(wanted, lambda entry: entry[:3])
+        return self._search(wanted, lambda entry: entry[:3], keep)
 
     def about(self, subjects: Names) -> list[Entry]:
         wanted = {(market, ABOUT.format(kind), id) for (market, kind), ids in subjects.items() for id in ids}
         return self._search(wanted, lambda entry: (entry.market, ABOUT.format(entry.type), entry.subject()))
 
-    def _search(self, wanted: set[tuple[str, str, str]], name_of: Callable[[Entry], object]) -> list[Entry]:
+    def _search(
+        self, wanted: set[tuple[str, str, str]], name_of: Callable[[Entry], object], keep: Keep = whole
+    ) -> list[Entry]:
         async def search(log: Log, number: int) -> list[Entry]:
-            return [entry for entry in (await log.record(number)).entries if name_of(entry) in wanted]
+            return [keep(entry) for entry in (await log.record(number)).entries if name_of(entry) in wanted]
 
         candidates = self._candidates(wanted)  # mostly none, and then the other thread need not wake
         found = self._run_each(search(*candidate) for candidate in candidates) if candidates else []

@@ -151,7 +151,10 @@ class _Table:
         return self._originals[market].get(buyer, buyer)
 
     def _ignore(self, column: int) -> None:
-        _log.warning("%s: ignoring unknown column %r", self._name, self._header.cells[column][:80])
+        cell = self._header.cells[column]
+        of_orders = self._header.kind == "long" and role_of(cell, of_orders=True) == "purchase"
+        hint = "; if these are orders, call their values 'amount'" if of_orders else ""
+        _log.warning("%s: ignoring unknown column %r%s", self._name, cell[:80], hint)
 
     def _amount(self, cells: list[str], column: int, line: int) -> str:
         try:

@@ -3,7 +3,7 @@
 The names here are the seam for this distribution's own adapters. They are not public, and may change.
 """
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import count, repeat
 from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
@@ -19,11 +19,13 @@ __all__ = [
     "PAGE_ENTRIES",
     "Commit",
     "Entry",
+    "Keep",
     "Names",
     "Receipt",
     "Snapshot",
     "damaged",
     "page_of",
+    "whole",
 ]
 
 Names: TypeAlias = Mapping[tuple[str, str], Collection[str]]  # ids, by market and type
@@ -53,6 +55,13 @@ class Entry(NamedTuple):
         """That a state must have from this entry on."""
         settings = decode(self.event) if self.type == "settings" else {}
         return 2 if needs_books(settings.get("sales"), settings.get("window")) else 1
+
+
+Keep: TypeAlias = Callable[[Entry], Entry]
+
+
+def whole(entry: Entry) -> Entry:
+    return entry
 
 
 class Entries(NamedTuple):
@@ -124,8 +133,8 @@ class Journal(Protocol):
     def position(self) -> int:
         """The number of entries."""
 
-    def find(self, names: Names) -> list[Entry]:
-        """Those that it has."""
+    def find(self, names: Names, keep: Keep = whole) -> list[Entry]:
+        """Those that it has. `keep` gets each as it is read, and can drop what would fill memory."""
 
     def about(self, subjects: Names) -> list[Entry]:
         """All the entries of these markets and types that have one of these subjects."""

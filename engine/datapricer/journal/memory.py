@@ -13,7 +13,7 @@ from typing import IO
 
 from ..events.errors import StateError
 from ..events.messages import decode
-from . import PAGE_ENTRIES, Commit, Entry, Names, Receipt, Snapshot, page_of
+from . import PAGE_ENTRIES, Commit, Entry, Keep, Names, Receipt, Snapshot, page_of, whole
 
 _SPILL_BYTES = 2**20
 
@@ -59,11 +59,11 @@ class MemoryJournal:
         head = decode(answer)
         return Entry(head["market"], head.get("event", "dataset"), head["id"], head["seq"], event, answer)
 
-    def find(self, names: Names) -> list[Entry]:
+    def find(self, names: Names, keep: Keep = whole) -> list[Entry]:
         found: list[Entry] = []
         for kind, ids in names.items():
             if (known := self._by_name.get(kind)) and not known.keys().isdisjoint(ids):
-                found += [self._read(known[id]) for id in ids if id in known]
+                found += [keep(self._read(known[id])) for id in ids if id in known]
         return found
 
     def about(self, subjects: Names) -> list[Entry]:

@@ -18,7 +18,7 @@ from zlib import crc32
 
 from ..events.answers import PAYMENTS
 from ..events.errors import StateError, damaged
-from . import PAGE_ENTRIES, Commit, Entries, Entry, Names, Receipt, Snapshot, page_of, statefile
+from . import PAGE_ENTRIES, Commit, Entries, Entry, Keep, Names, Receipt, Snapshot, page_of, statefile, whole
 from .locks import Hold
 from .marks import Mark, marks
 
@@ -222,18 +222,20 @@ class SqliteJournal:
         [(position,)] = self._rows("SELECT max(position) FROM entries")
         return position or 0
 
-    def find(self, names: Names) -> list[Entry]:
-        return self._search(_FIND, names)
+    def find(self, names: Names, keep: Keep = whole) -> list[Entry]:
+        return self._search(_FIND, names, keep)
 
     def about(self, subjects: Names) -> list[Entry]:
-        return self._search(_ABOUT, subjects) if self._has_format_2() else []
+        return self._search(_ABOUT, subjects, whole) if self._has_format_2() else []
 
-    def _search(self, template: str, names: Names) -> list[Entry]:
+    def _search(self, template: str, names: Names, keep: Keep) -> list[Entry]:
         rows = [(market, kind, id) for (market, kind), ids in names.items() for id in dict.fromkeys(ids)]
         if len(rows) > 16:  # a statement of a new length must be compiled, which takes longer than the search
             rows += [("", "", "")] * (-len(rows) % 16)
-        statements = _statements(template, rows, self._most_parameters)
-        return [self._entry(row) for statement in statements for row in self._rows(*statement)]
+        found = []
+        for statement in _statements(template, rows, self._most_parameters):
+            found += self._rows(*statement, lambda read: [keep(self._entry(row)) for row in read])
+        return found
 
     def after(self, position: int) -> list[Entry]:
         return self._page("WHERE position > ? ORDER BY position", (position,))

@@ -15,13 +15,12 @@ from ..events.money import to_micros
 from ..events.registry import SUBJECTS
 from ..events.runs import Datasets, Fields, Order, Reports, Run
 from ..events.writing import reported_price
-from ..journal import Entries, Entry, Journal, Names
+from ..journal import Entries, Entry, Journal, Names, whole
 from ..kernel.selling import PRICE
 from ..market.market import Market
 
 Key: TypeAlias = tuple[str, str]  # a market and an id
 
-_AT_ONCE = 256  # entries in memory; a dataset's comes with all its values
 _KEPT_PRICES = 2**16  # over all markets; they spare most late purchases a read
 
 
@@ -40,6 +39,10 @@ class _Purchase(NamedTuple):
 
 def _amount(event: Fields) -> int | None:
     return None if event.get("amount") is None else to_micros(event["amount"], "amount")
+
+
+def _without_values(dataset: Entry) -> Entry:
+    return Entry(*dataset[:4], b"", dataset.answer)
 
 
 def _names(kind: str, keys: Iterable[Key]) -> Names:
@@ -128,8 +131,10 @@ class Past:
                 yield entries.entry(id)
             else:
                 stored.append((market, id))
-        for start in range(0, len(stored), _AT_ONCE):
-            yield from self._journal.find(_names(kind, stored[start : start + _AT_ONCE]))
+        if stored:
+            yield from self._journal.find(
+                _names(kind, stored), _without_values if kind == "dataset" else whole
+            )
 
     def _read_prices(self, keys: Iterable[Key]) -> None:
         prices = self._prices

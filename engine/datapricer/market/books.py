@@ -57,7 +57,7 @@ class Books:
         """The residuals may rise by `room_micros` at most."""
         accounts, buyers, taken = self.accounts, self._buyers, dict.fromkeys(run.subjects, 0)
         recent: dict[int, int] = {}  # by row, for purchases of this period
-        late: dict[int, int] = {}
+        late = []
         for purchase, amount in zip(run.subjects, run.amounts, strict=True):
             if not (order := run.orders.get(purchase)):
                 raise unknown("unknown_purchase", "purchase", purchase, run.market)
@@ -67,11 +67,14 @@ class Books:
             elif amount > left:
                 raise Rejected("invalid", f"amount: is more than is left to refund of {quoted(purchase)}")
             taken[purchase] += amount
-            credits, row = recent if order.seq > accounts.period_seq else late, buyers.rows[order.buyer]
-            credits[row] = credits.get(row, 0) + amount
+            row = buyers.rows[order.buyer]
+            if order.seq > accounts.period_seq:
+                recent[row] = recent.get(row, 0) + amount
+            else:
+                late.append((row, amount))
         if sum([buyers.rise(*credit) for credit in recent.items()]) > room_micros:
             raise Rejected("too_large", f"amount: {limits.BUDGETS_RULE}")
-        for row, amount in late.items():
+        for row, amount in late:  # singly, or a snapshot's bytes would depend on the runs
             buyers.add_spent(row, -amount)
         accounts.refunds += len(run.ids)
         accounts.refunded_micros += (refunded := sum(taken.values()))

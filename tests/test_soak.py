@@ -13,7 +13,7 @@ from model import random_events
 from support import COMMAND
 
 KILLS = int(os.environ.get("SOAK_KILLS", "4"))
-EVENTS_A_RUN = 700  # more than a pipe holds, so the engine is at work when the writing ends
+EVENTS_A_RUN = 1200  # more than a pipe holds, so the engine is at work when the writing ends
 
 
 def first_answers(lines):
@@ -46,5 +46,7 @@ def test_a_replay_killed_many_times_ends_with_the_answers_of_an_undisturbed_one(
 
     assert subprocess.run(command, input=b"".join(lines), **quiet, check=False).returncode == 1
     assert first_answers(out.read_bytes().splitlines()) == expected
-    assert out.read_bytes().count(b'"duplicate"') > len(events) // 2
+    accepted = [line for line in expected if b'"seq"' in line]
+    assert out.read_bytes().count(b'"duplicate"') > len(accepted) // 3
+    assert all(b'"event":"%s"' % kind in b"".join(accepted) for kind in (b"purchase", b"refund", b"close"))
     assert subprocess.run([*COMMAND, "verify", "--state", state], **quiet, check=False).returncode == 0

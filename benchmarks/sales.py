@@ -36,11 +36,8 @@ def race_us(folder: Path, cases: dict[str, tuple[Events, Events]], *, state: boo
     best = dict.fromkeys(cases, float("inf"))
     for _ in range(ROUNDS):
         for number, (name, (before, timed)) in enumerate(cases.items()):
-            sources, summary, start = (
-                sources_of([folder / f"{number}-1"], folder / f"{number}-0"),
-                Summary(),
-                0.0,
-            )
+            sources = sources_of([folder / f"{number}-1"], folder / f"{number}-0")
+            summary, start = Summary(), 0.0
             with tempfile.TemporaryDirectory(dir=folder) as scratch:
                 pricer = LocalPricer(sources, Path(scratch, "state") if state else None)
                 for _ in Run(sources, pricer, out=Path(scratch, "out")).steps(summary):
@@ -86,6 +83,11 @@ def reports(folder: Path, state: bool) -> dict[str, float]:
     return race_us(folder, cases, state=state)
 
 
+def against_first(times_us: dict[str, float]) -> dict[str, list[str]]:
+    first = next(iter(times_us.values()))
+    return {name: [f"{us:.1f}", f"{us / first:.2f}x"] for name, us in times_us.items()}
+
+
 def memory(folder: Path, name: str, events: Iterable[dict[str, Any]]) -> list[str]:
     log, state = folder / "log", folder / f"{len(name)}.db"
     write_lines(log, map(orjson.dumps, events))
@@ -117,18 +119,8 @@ if __name__ == "__main__":
         ]
         header = ["arrival", "assumed (µs)", "reported (µs)", "ratio"]
         print_table("A dataset, with the window full", header, (datasets(folder, *log) for log in logs))
-        columns = [reports(folder, state) for state in (False, True)]
-        rows = (
-            [
-                name,
-                *(
-                    cell
-                    for us in columns
-                    for cell in (f"{us[name]:.1f}", f"{us[name] / next(iter(us.values())):.2f}x")
-                ),
-            ]
-            for name in columns[0]
-        )
+        no_state, on_disk = (against_first(reports(folder, state)) for state in (False, True))
+        rows = ([name, *no_state[name], *on_disk[name]] for name in no_state)
         print_table("Reports", ["event", "no state (µs)", "ratio", "`--state` (µs)", "ratio"], rows)
         markets = {
             "generated": wanted_by_all(generate(100_000, 1500, 1)),

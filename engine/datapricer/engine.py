@@ -98,9 +98,8 @@ class Engine:
         overrides.histories = self._histories
         self._history = None  # it may be an iterator, and opening may be tried again
         if self._state is None:
-            return Ledger(
-                MemoryJournal(spill=self._spill), overrides, AssumingMarket if self._assuming else Market
-            )
+            market = AssumingMarket if self._assuming else Market
+            return Ledger(MemoryJournal(spill=self._spill), overrides, market)
         if isinstance(self._state, SharedJournal):
             return SharedLedger(self._state, overrides)
         try:

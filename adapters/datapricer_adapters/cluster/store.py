@@ -150,10 +150,8 @@ class Store:
                     raise TooLarge(
                         f"{self.name}: max_payload is too small for a commit of {len(data):,} bytes"
                     )
-                mark, data = (
-                    _IN_PARTS[version],
-                    orjson.dumps(tuple(await self.put_parts("piece", market, data))),
-                )
+                parts = await self.put_parts("piece", market, data)
+                mark, data = _IN_PARTS[version], orjson.dumps(tuple(parts))
             framed.append(Write(kind, market, mark + crc32(data, crc32(mark)).to_bytes(4) + data, expected))
         return await self._put(framed)
 

@@ -132,6 +132,16 @@ def read_decision(data: bytes) -> Decision:
     return decision
 
 
+def _outcome(answer: Answer) -> str:
+    if isinstance(answer, Rejection):
+        return "rejected"
+    if answer.duplicate:
+        return "duplicate"
+    if isinstance(answer, Decision):
+        return answer.reason
+    return answer.event if answer.event in PAYMENTS else "applied"
+
+
 @dataclass(slots=True)
 class Answers:
     """To a batch of messages, by column, and as the lines that logs and brokers want."""
@@ -148,12 +158,7 @@ class Answers:
         for group in groups:
             answers.counts.append(len(group))
             for a in group:
-                outcome = (
-                    a.event if type(a) is Applied and a.event in PAYMENTS else getattr(a, "reason", a.type)
-                )
-                answers.add(
-                    a.market, [a.to_json()], ["duplicate" if getattr(a, "duplicate", False) else outcome]
-                )
+                answers.add(a.market, [a.to_json()], [_outcome(a)])
         return answers
 
     def add(self, market: str, texts: list[bytes], outcomes: list[str]) -> None:

@@ -58,9 +58,7 @@ class Past:
     def __init__(self, journal: Journal) -> None:
         self._journal = journal
         self.known: defaultdict[tuple[str, str], dict[str, Entries]] = defaultdict(dict)  # as in `Names`
-        self._prices: defaultdict[str, dict[str, int | None]] = defaultdict(
-            dict
-        )  # as in `Reports`, by market
+        self._prices: defaultdict[str, dict[str, int | None]] = defaultdict(dict)  # by market and dataset
         self._prices_kept = 0
         self._purchases: dict[Key, _Purchase] = {}
 
@@ -112,8 +110,10 @@ class Past:
         run.prices = self._prices.get(run.market, {})
 
     def _lacking(self, run: Reports, market: Market) -> set[Key]:
+        if not (ids := market.forgotten(run)):
+            return set()
         kept = () if run.type == "refund" else self._prices.get(run.market, ())
-        return {(run.market, id) for id in market.forgotten(run) if id not in kept}
+        return {(run.market, id) for id in ids if id not in kept}
 
     def bought(self, market: str, dataset: str, last: float) -> Counter[str]:
         """What each buyer has paid for a dataset, less refunds, up to the seq `last`."""
@@ -132,9 +132,8 @@ class Past:
             else:
                 stored.append((market, id))
         if stored:
-            yield from self._journal.find(
-                _names(kind, stored), _without_values if kind == "dataset" else whole
-            )
+            keep = _without_values if kind == "dataset" else whole
+            yield from self._journal.find(_names(kind, stored), keep)
 
     def _read_prices(self, keys: Iterable[Key]) -> None:
         prices = self._prices
@@ -147,11 +146,8 @@ class Past:
             self._keep_purchases(entries)
 
     def _keep_purchases(self, entries: list[Entry]) -> None:
-        events = [decode(entry.event) for entry in entries]
-        sales = [
-            (e, str(event["buyer"]), str(event["dataset"]), _amount(event))
-            for e, event in zip(entries, events, strict=True)
-        ]
+        events = ((entry, decode(entry.event)) for entry in entries)
+        sales = [(entry, str(e["buyer"]), str(e["dataset"]), _amount(e)) for entry, e in events]
         self._read_prices({(entry.market, dataset) for entry, _, dataset, amount in sales if amount is None})
         found: dict[Key, _Purchase] = {}
         for entry, buyer, dataset, amount in sales:

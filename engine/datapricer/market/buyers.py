@@ -78,13 +78,8 @@ class Buyers:
 
     def pay(self, rows: list[int], amounts: list[int], released: list[int]) -> int:
         """Take amounts, of either sign, off balances, and release holds. Returns the change in residuals."""
-        available, held, short, debts, change = (
-            self.available.data,
-            self.held.data,
-            self.short.data,
-            self.debts,
-            0,
-        )
+        available, held, short = self.available.data, self.held.data, self.short.data
+        debts, change = self.debts, 0
         for row, amount, freed in zip(rows, amounts, released, strict=True):
             holding = held[row]
             before = available[row] + holding - short[row]

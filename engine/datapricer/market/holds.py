@@ -43,16 +43,8 @@ class Holds:
         return 50 * len(self) + 12 * holds
 
     def _book(self) -> Book:
-        buyers = self._buyers
-        return (
-            self._tally,
-            self._table,
-            self._rows,
-            self._amounts,
-            buyers.available,
-            buyers.held,
-            buyers.short,
-        )
+        columns = self._buyers.available, self._buyers.held, self._buyers.short
+        return self._tally, self._table, self._rows, self._amounts, *columns
 
     def _pack(self) -> None:
         """Move the open datasets to the front."""
@@ -145,12 +137,8 @@ class Holds:
         self._pack()
         head["open"], used = list(self.places), len(self.places)
         end, (starts, listed, prices) = self._starts[used], self._table
-        arrays |= {
-            "open_starts": starts[: used + 1],
-            "open_listed": listed[:used],
-            "open_prices": prices[:used],
-        }
-        arrays |= {"hold_rows": self._rows[:end], "holds": self._amounts[:end]}
+        arrays |= {"open_starts": starts[: used + 1], "open_listed": listed[:used]}
+        arrays |= {"open_prices": prices[:used], "hold_rows": self._rows[:end], "holds": self._amounts[:end]}
 
     def load(self, head: dict[str, Any], arrays: Arrays) -> None:
         self.places, listed = dict(zip(head["open"], count())), arrays["open_listed"]

@@ -108,20 +108,16 @@ class Market:
         buyers, policy, tick = self.buyers, self.policies[self.policy_of(run)], self.tick_of(run)
         rows, sales, starts, index = self.rows_of(run), run.sales, run.starts, 0
         rule = policy.rule.address() if policy.rule and not priced else 0
-        market, books = (
-            (tick, buyers.available, buyers.funds, buyers.active, self._workspace.few),
-            self.reporting(),
-        )
+        market = tick, buyers.available, buyers.funds, buyers.active, self._workspace.few
+        window = books.accounts.window if (books := self.reporting()) else 0
         while index < len(run.ids):
             if policy.rule:
                 few = rule, sales, index, starts[0], starts[index], rows, run.micros, market
-                index = (
-                    books.holds.open_few(run, index, books.accounts.window, few) if books else sell_few(*few)
-                )
+                index = books.holds.open_few(run, index, window, few) if books else sell_few(*few)
                 if index == len(run.ids):
                     break
             if books:
-                books.holds.close_oldest(books.accounts.window)
+                books.holds.close_oldest(window)
             offers, arrival = self.offers(run, index, rows, tick), self.arrival(run, index)
             price, reason = sales.item(index, PRICE), 0
             if not priced:
@@ -280,9 +276,10 @@ class Market:
     def needs(self, run: Run, imposed_policy: str | None, *, quoting: bool = False) -> tuple[float, Kernels]:
         """The most microseconds that a run should take, and the compiled code that it may call."""
         kernels: Kernels = HOLD_KERNELS if self.books else ()
-        holds_us = self.books.holds.size_bytes() // 2000 if self.books else 0  # all may be closed, or moved
+        # At worst, all the holds are released or moved.
+        holds_us = self.books.holds.size_bytes() // 2000 if self.books and run.type not in PAYMENTS else 0
         if not isinstance(run, Datasets):
-            return _RUN_US + len(run.ids) * _EVENT_US + holds_us * (run.type == "close"), kernels
+            return _RUN_US + len(run.ids) * _EVENT_US + holds_us, kernels
         policy, widest = self.policies[imposed_policy or self.policy_of(run)], run.widest
         kernels += policy.kernels
         if quoting or widest > FEW_BUYERS or not policy.rule or _has_huge_value(run):

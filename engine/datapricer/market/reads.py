@@ -56,10 +56,10 @@ def explain(
 
     def payment(id: str) -> Payment:
         row = buyers.rows.get(id)  # a buyer may have come after the dataset
-        own, *standing = (to_decimal(0 if row is None else c.item(row)) for c in (due, values, before))
+        own, value, left = (to_decimal(0 if row is None else c.item(row)) for c in (due, values, before))
         if market.reporting():
-            return Payment(id, to_decimal(bought.get(id, 0)), standing[0], standing[1], own)
-        return Payment(id, own, *standing)
+            return Payment(id, to_decimal(bought.get(id, 0)), value, left, own)
+        return Payment(id, own, value, left)
 
     def rank(id: str) -> tuple[int, int, str]:
         row = buyers.rows.get(id, len(ids))

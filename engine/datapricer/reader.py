@@ -10,7 +10,6 @@ from .events.errors import Rejected, StateError, quoted
 from .events.limits import DEFAULT_MARKET
 from .events.messages import decode, encode
 from .events.parsing import lone
-from .events.runs import Reports
 from .journal import SharedJournal
 from .journal.sqlite import opened
 from .kernel.offers import Workspace
@@ -105,14 +104,12 @@ class StateReader:
         snapshots = set(self._journal.snapshot_seqs(market.name))
         # One at a time, which is seldom how they were first priced.
         runs = recovery.runs(self._journal, market, last)
-        for run, past, index, entry in (
-            (run, past, *e) for run, stored, past in runs for e in enumerate(stored)
-        ):
+        singly = ((run, past, *pair) for run, stored, past in runs for pair in enumerate(stored))
+        for run, past, index, entry in singly:
             place = f"event {entry.seq} ({entry.type} {quoted(entry.id)})"
             try:
                 event = lone([run if isinstance(run, Rejection) else run.part(index, index + 1)])
-                if isinstance(event, Reports):
-                    past.inform(event, market)
+                past.inform(event, market)
                 [answer], _ = market.apply(event)
             except Rejected as error:
                 return f"{place}: would now be rejected as {error}"

@@ -73,6 +73,10 @@ def show_facts(facts: Sequence[tuple[str, str]], file: TextIO | None = None) -> 
         show(f"{label:<{width}}  {value}", file)
 
 
+def _any_reported(markets: Sequence[Totals]) -> bool:
+    return any(m.sales == "reported" or m.expected_revenue or m.purchases for m in markets)
+
+
 def _sales_facts(markets: Sequence[Totals]) -> list[tuple[str, str]]:
     def amount(name: str) -> str:
         return money(total(getattr(market, name) for market in markets))
@@ -80,10 +84,6 @@ def _sales_facts(markets: Sequence[Totals]) -> list[tuple[str, str]]:
     def number(name: str, noun: str) -> str:
         return plural(sum(getattr(market, name) for market in markets), noun)
 
-    if not any(
-        market.sales == "reported" or market.expected_revenue or market.purchases for market in markets
-    ):
-        return []
     assumed = total(part for m in markets for part in (m.revenue, m.refunded, m.purchased.copy_negate()))
     return [
         *([("Assumed", f"{money(assumed)} charged where sales were not reported")] if assumed else []),
@@ -101,7 +101,7 @@ def market_facts(markets: Sequence[Totals]) -> list[tuple[str, str]]:
         sum(market.buyers for market in markets),
     )
     return [
-        *_sales_facts(markets),
+        *(_sales_facts(markets) if _any_reported(markets) else []),
         ("Budgets spent", f"{share(revenue, funds)} of {money(funds)}"),
         ("Out of budget", f"{broke:,} of {plural(buyers, 'buyer')}"),
     ]
@@ -109,7 +109,7 @@ def market_facts(markets: Sequence[Totals]) -> list[tuple[str, str]]:
 
 def show_markets(markets: Sequence[Totals], file: TextIO | None = None, most: int | None = None) -> None:
     ranked = sorted(markets, key=lambda market: -market.revenue)
-    mode = ["sales"] if _sales_facts(markets) else []
+    mode = ["sales"] if _any_reported(markets) else []
     rows = [
         (
             *(market.market, market.policy, *[market.sales] * len(mode)),

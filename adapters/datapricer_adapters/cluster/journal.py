@@ -119,7 +119,12 @@ class JetStreamJournal:
 
     def about(self, subjects: Names) -> list[Entry]:
         wanted = {(market, ABOUT.format(kind), id) for (market, kind), ids in subjects.items() for id in ids}
-        return self._search(wanted, lambda entry: (entry.market, ABOUT.format(entry.type), entry.subject()))
+
+        def name_of(entry: Entry) -> object:
+            asked = entry[:2] in subjects  # or else its event need not be parsed
+            return asked and (entry.market, ABOUT.format(entry.type), entry.subject())
+
+        return self._search(wanted, name_of)
 
     def _search(
         self, wanted: set[tuple[str, str, str]], name_of: Callable[[Entry], object], keep: Keep = whole

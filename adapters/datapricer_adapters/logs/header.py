@@ -95,12 +95,12 @@ def fault(header: Header) -> str | None:
     for needed in _NEEDED[header.kind]:
         if needed not in header.roles:
             return f"the header has no {needed!r} column"
-    if header.kind == "orders" and "amount" not in header.roles:
+    others = [cell for cell, role in zip(header.cells, header.roles, strict=True) if cell and not role]
+    if others and header.kind == "orders" and "amount" not in header.roles:
         # Booking the price in place of what was paid could not be undone.
-        for cell in (
-            cell for cell, role in zip(header.cells, header.roles, strict=True) if cell and not role
-        ):
-            return f"the header has no 'amount' column; rename {cell[:80]!r} if it is that, or else remove it"
+        return (
+            f"the header has no 'amount' column; rename {others[0][:80]!r} if it is that, or else remove it"
+        )
     seen = set()
     for cell, role in zip(header.cells, header.roles, strict=True):
         if column := role or (cell if header.kind == "wide" else None):

@@ -9,7 +9,7 @@ import weakref
 from decimal import Decimal
 
 from datapricer import Applied, Decision
-from datapricer.events import PAYMENTS, decode, from_decimal, to_decimal, to_micros
+from datapricer.events import PAYMENTS, amount_in, decode, from_decimal, to_decimal
 
 from ..replaying.summary import total
 from ..text import plural
@@ -57,7 +57,7 @@ class Till:
 
     def _amount_of(self, sending: Sending, answer: Applied) -> int | None:
         event, market = decode(sending.data), sending.market
-        amount = None if event.get("amount") is None else to_micros(event["amount"], "amount")
+        amount = amount_in(event)
         if answer.event == "purchase":
             return self._get(market, "dataset", event["dataset"]) if amount is None else amount
         if (left := self._get(market, "purchase", event["purchase"])) is not None:

@@ -5,7 +5,7 @@ The names here are the seam for this distribution's own adapters. They are not p
 
 from .answers import OUTCOMES, PAYMENTS, Answers
 from .messages import decode, split
-from .money import from_decimal, to_decimal, to_micros
+from .money import amount_in, from_decimal, to_decimal
 from .registry import HISTORY_POLICY, POLICY_NAMES
 
 __all__ = [
@@ -14,9 +14,9 @@ __all__ = [
     "PAYMENTS",
     "POLICY_NAMES",
     "Answers",
+    "amount_in",
     "decode",
     "from_decimal",
     "split",
     "to_decimal",
-    "to_micros",
 ]

@@ -5,6 +5,7 @@ No message here repeats a number: rejections reach people who may not see values
 
 import math
 import re
+from collections.abc import Mapping
 from decimal import ROUND_HALF_EVEN, Context, Decimal, InvalidOperation
 
 import orjson
@@ -54,6 +55,11 @@ def to_micros(raw: object, where: str) -> int:
     if micros > MAX_AMOUNT_MICROS:
         raise Rejected("too_large", f"{where}: an amount may be at most 10^12")
     return micros
+
+
+def amount_in(event: Mapping[str, object]) -> int | None:
+    """Of a purchase or refund that has been accepted. None if it left the amount to the engine."""
+    return None if event.get("amount") is None else to_micros(event["amount"], "amount")
 
 
 def to_float(raw: object, where: str) -> float:

@@ -242,8 +242,7 @@ class Ledger:
             run = self._overrides.imposed(run, market)
             if several and run.priced_with.history:  # it is stored with one dataset, not with each
                 return None
-        elif isinstance(run, Reports):
-            self._past.inform(run, market)
+        self._past.inform(run, market)
         self._touched[run.market] = market
         first_seq = market.counters.seq + 1
         texts, outcomes = market.apply(run)

@@ -11,9 +11,9 @@ from typing import NamedTuple, TypeAlias
 from ..events.answers import PAYMENTS
 from ..events.errors import damaged, quoted
 from ..events.messages import decode
-from ..events.money import to_micros
+from ..events.money import amount_in
 from ..events.registry import SUBJECTS
-from ..events.runs import Datasets, Fields, Order, Reports, Run
+from ..events.runs import Datasets, Order, Reports, Run
 from ..events.writing import reported_price
 from ..journal import Entries, Entry, Journal, Names, whole
 from ..kernel.selling import PRICE
@@ -35,10 +35,6 @@ class _Purchase(NamedTuple):
         amounts = [amount for seq, amount in self.refunds if seq <= last]
         left = 0 if None in amounts else self.amount_micros - sum(filter(None, amounts))
         return Order(self.buyer, self.seq, left)
-
-
-def _amount(event: Fields) -> int | None:
-    return None if event.get("amount") is None else to_micros(event["amount"], "amount")
 
 
 def _without_values(dataset: Entry) -> Entry:
@@ -97,8 +93,10 @@ class Past:
         self._read_prices(wanted["dataset"])
         self._read_purchases(wanted["purchase"])
 
-    def inform(self, run: Reports, market: Market) -> None:
-        """Give the run what its market must be told, as things stand in that market."""
+    def inform(self, run: Run, market: Market) -> None:
+        """Give a run of reports what its market must be told, as things stand in that market."""
+        if not isinstance(run, Reports):
+            return
         keys = self._lacking(run, market)
         if run.type == "refund":
             self._read_purchases(keys)
@@ -147,7 +145,7 @@ class Past:
 
     def _keep_purchases(self, entries: list[Entry]) -> None:
         events = ((entry, decode(entry.event)) for entry in entries)
-        sales = [(entry, str(e["buyer"]), str(e["dataset"]), _amount(e)) for entry, e in events]
+        sales = [(entry, str(e["buyer"]), str(e["dataset"]), amount_in(e)) for entry, e in events]
         self._read_prices({(entry.market, dataset) for entry, _, dataset, amount in sales if amount is None})
         found: dict[Key, _Purchase] = {}
         for entry, buyer, dataset, amount in sales:
@@ -156,5 +154,5 @@ class Past:
             found[entry.market, entry.id] = _Purchase(buyer, entry.seq, paid, [])
         for refund in self._journal.about(_names("refund", found)):
             event = decode(refund.event)
-            found[refund.market, str(event["purchase"])].refunds.append((refund.seq, _amount(event)))
+            found[refund.market, str(event["purchase"])].refunds.append((refund.seq, amount_in(event)))
         self._purchases |= found

@@ -60,17 +60,15 @@ def _restore(market: Market, run: Run | Rejection, stored: list[Entry], past: Pa
     """Returns the first entry that does not fit."""
     if isinstance(run, Rejection):
         return stored[0]
-    if isinstance(run, Reports):
-        past.inform(run, market)
+    past.inform(run, market)
     try:
         fits = market.restore(run, [entry.answer for entry in stored])
     except Rejected:
         if len(stored) == 1:
             return stored[0]
         (first, second), middle = run.halves(), len(stored) // 2
-        return _restore(market, first, stored[:middle], past) or _restore(
-            market, second, stored[middle:], past
-        )
+        misfit = _restore(market, first, stored[:middle], past)
+        return misfit or _restore(market, second, stored[middle:], past)
     return None if all(fits) else stored[fits.index(False)]
 
 

@@ -8,7 +8,7 @@ from .events.errors import Rejected, StateError
 from .events.limits import MAX_EVENT_BYTES
 from .events.messages import Message
 from .events.schema import json_schema
-from .market.views import Alternative, Buyer, Explanation, Payment, Quote, Totals
+from .market.views import Alternative, Beliefs, Buyer, Explanation, Payment, Quote, Totals
 
 if TYPE_CHECKING:
     from .reader import StateReader
@@ -28,6 +28,7 @@ __all__ = [
     "Alternative",
     "Answer",
     "Applied",
+    "Beliefs",
     "Buyer",
     "Decision",
     "Engine",

@@ -294,12 +294,18 @@ class Engine:
         seed: int | None = None,
         sales: SalesMode | None = None,
         window: int | None = None,
+        uncertainty: float | None = None,
         market: str = DEFAULT_MARKET,
         time: object = None,
         meta: Meta | None = None,
     ) -> Applied:
-        """For later datasets. With `sales="reported"` they charge nobody, and `window` of them stay open."""
-        settings = {"policy": policy, "tick": tick, "seed": seed, "sales": sales, "window": window}
+        """For later datasets. With `sales="reported"` they charge nobody, and `window` of them stay open.
+
+        `uncertainty` is the relative error that a policy which learns starts from.
+        """
+        settings = _given(
+            policy=policy, tick=tick, seed=seed, sales=sales, window=window, uncertainty=uncertainty
+        )
         return await self._apply(type="settings", id=id, **settings, market=market, time=time, meta=meta)
 
     async def purchase(

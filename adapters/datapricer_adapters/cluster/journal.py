@@ -180,8 +180,8 @@ class JetStreamJournal:
             record.entries.append(entry)
             record.ranks.append(rank)
             record.seq = entry.seq
-            if entry.type == "settings":
-                record.format = max(record.format, entry.format())
+        for run in changes.runs:
+            made[run.market].format = max(made[run.market].format, run.format())
         for market, seq in changes.dropped_snapshots:
             made[market].dropped_snapshots.append(seq)
         for (market, name), answer in changes.rejections.items():

@@ -32,7 +32,7 @@ _PLACE_BYTES = 8  # in a list; twice as many would still fit
 _OPEN_REQUESTS = 32  # each may bring two parts, and a server drops a client that has 64 MiB on the way
 # A message is a mark, a checksum of all else, and then its content or the places of that content's
 # pieces. A later format that this release would misread must take another mark.
-_WHOLE, _IN_PARTS, _HEAD_BYTES = {1: b"=", 2: b"+"}, {1: b"@", 2: b"&"}, 5  # the marks, by format
+_WHOLE, _IN_PARTS, _HEAD_BYTES = {1: b"=", 2: b"+", 3: b"*"}, {1: b"@", 2: b"&", 3: b"%"}, 5  # by format
 
 
 class Write(NamedTuple):

@@ -15,7 +15,9 @@ from .comparison import Findings
 from .tracking import Point, Track
 
 # Okabe and Ito's palette, which the colour-blind can tell apart.
-COLOURS = dict(zip(POLICY_NAMES, ("#0072b2", "#cc79a7", "#e69f00", "#009e73", "#777777"), strict=True))
+COLOURS = dict(
+    zip(POLICY_NAMES, ("#0072b2", "#cc79a7", "#e69f00", "#009e73", "#777777", "#d55e00"), strict=True)
+)
 
 _STYLE: Any = {
     "svg.fonttype": "none",

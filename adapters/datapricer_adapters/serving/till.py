@@ -40,7 +40,7 @@ class Till:
         answer, market = sending.answer, sending.market
         if isinstance(answer, Decision):
             self._taken_micros += 0 if answer.duplicate else from_decimal(answer.revenue)
-            if answer.price and answer.expected_revenue is not None:
+            if answer.price and answer.expected_revenue is not None and answer.sales != "assumed":
                 self._put(market, "dataset", answer.id, from_decimal(answer.price))
         elif isinstance(answer, Applied) and answer.event in PAYMENTS:
             if answer.duplicate and self._get(market, answer.event, answer.id) is not None:

@@ -11,6 +11,7 @@ import orjson
 
 from .errors import Code
 from .messages import encode
+from .registry import SalesMode
 
 Reason: TypeAlias = Literal["priced", "budgets_exhausted", "no_demand"]
 REASONS: tuple[Reason, ...] = get_args(Reason)
@@ -28,6 +29,7 @@ class Decision:
     """A dataset's price, for good. `buyers` counts those who pay.
 
     Where sales are reported nobody has paid yet, and `expected_revenue` is what the buyers are expected to.
+    A policy that takes values as estimates expects a revenue in both modes, and so `sales` names the mode.
     """
 
     type: Literal["price"] = field(default="price", kw_only=True, repr=False)
@@ -43,6 +45,7 @@ class Decision:
     meta: dict[str, Any] | None = field(default=None, hash=False)
     duplicate: bool = False
     expected_revenue: Decimal | None = None
+    sales: SalesMode | None = None
 
     def to_json(self) -> bytes:
         """One line of UTF-8, with amounts as exact JSON numbers."""
@@ -94,8 +97,9 @@ def _line(answer: Answer) -> bytes:
     """All but its `closing`."""
     names = _KINDS[answer.type].__dataclass_fields__
     head = {name: getattr(answer, name) for name in names if name not in _DEFAULTS}
-    if head.get("expected_revenue") is None:
-        head.pop("expected_revenue", None)
+    for name in ("expected_revenue", "sales"):
+        if head.get(name) is None:
+            head.pop(name, None)
     return orjson.dumps(head, lambda amount: orjson.Fragment(f"{amount:f}"))[:-1]
 
 
@@ -113,6 +117,7 @@ def read_answer(data: bytes) -> Answer:
             given["total_revenue"] = Decimal(given["total_revenue"])
             expected = given.get("expected_revenue")
             given["expected_revenue"] = None if expected is None else Decimal(expected)
+            given.setdefault("sales", None)
         if given.keys() != kind.__dataclass_fields__.keys():  # a later release's may have more
             given = {name: given[name] for name in kind.__dataclass_fields__}
         named = type(given["market"]) is type(given["id"] or "") is str
@@ -130,6 +135,11 @@ def read_decision(data: bytes) -> Decision:
     decision = read_answer(data)
     assert isinstance(decision, Decision)
     return decision
+
+
+def on_estimates(data: bytes) -> bool:
+    """Whether the stored answer to a dataset is from a policy that takes values as estimates."""
+    return b',"sales":"' in data and read_decision(data).sales is not None
 
 
 def _outcome(answer: Answer) -> str:

@@ -12,7 +12,7 @@ from .history import History, Sketch
 from .limits import DEFAULT_MARKET, MARKET_PATTERN, MAX_AMOUNT_MICROS, MAX_ID_CHARS, MAX_NESTING
 from .messages import TOO_DEEP
 from .money import to_float, to_micros
-from .registry import POLICY_NAMES, SalesMode
+from .registry import MAX_UNCERTAINTY, POLICY_NAMES, SalesMode
 from .runs import BuyerUpdate, Factors, Fields, Settings, Terms, TopUp
 from .values import values_to_micros
 
@@ -146,7 +146,10 @@ def settings(fields: Fields) -> Settings:
         raise Rejected("invalid", "sales: must be 'assumed' or 'reported'")
     if window is not None and not (type(window) is int and 1 <= window < 2**63):
         raise Rejected("invalid", "window: must be a whole number from 1 to 2^63 - 1")
-    return Settings(terms(fields), sales, window)
+    doubt = None if fields.get("uncertainty") is None else to_float(fields["uncertainty"], "uncertainty")
+    if doubt is not None and doubt > MAX_UNCERTAINTY:
+        raise Rejected("invalid", f"uncertainty: must be from 0 to {MAX_UNCERTAINTY}, such as 0.3 for 30%")
+    return Settings(terms(fields), sales, window, doubt)
 
 
 def top_up(fields: Fields) -> TopUp:

@@ -92,7 +92,7 @@ def _reports(head: Head, table: Table) -> Reports:
 
 _COMMON = frozenset({"type", "id", "market", "time", "meta"})
 _LIMITS, _UPDATES = {"min_price", "max_price"}, {"budget", "interests", "active"}
-_SETTINGS = {"policy", "tick", "seed", "history", "sales", "window"}
+_SETTINGS = {"policy", "tick", "seed", "history", "sales", "window", "uncertainty"}
 _TYPES: dict[str, tuple[Callable[[Head, Table], Run], frozenset[str]]] = {
     "dataset": (_datasets, _COMMON | {"values", "records", "topics", "priced_with"} | _LIMITS),
     "buyer": (_buyers, _COMMON | {"budget", "interests"}),

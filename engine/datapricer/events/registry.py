@@ -3,9 +3,11 @@
 from typing import Literal, TypeAlias
 
 # Each is the file or folder of that name in `policies`.
-POLICY_NAMES = ("greedy", "randomized", "balance", "forecast", "monopoly")
+POLICY_NAMES = ("greedy", "randomized", "balance", "forecast", "monopoly", "adaptive")
 DEFAULT_POLICY = "greedy"
 HISTORY_POLICY = "forecast"  # what giving an engine a history implies
+LEARNING_POLICY = "adaptive"  # what closed datasets teach
+DEFAULT_UNCERTAINTY, MAX_UNCERTAINTY = 0.3, 2
 
 SalesMode: TypeAlias = Literal["assumed", "reported"]
 DEFAULT_WINDOW = 1000

@@ -30,6 +30,7 @@ class Settings(NamedTuple):
     terms: Terms
     sales: SalesMode | None
     window: int | None
+    uncertainty: float | None
 
 
 class TopUp(NamedTuple):

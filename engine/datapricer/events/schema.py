@@ -6,7 +6,7 @@ from .answers import Reason
 from .errors import Code
 from .limits import DEFAULT_MARKET, MARKET_PATTERN, MAX_AMOUNT, MAX_ID_CHARS
 from .money import DECIMAL_PATTERN
-from .registry import POLICY_NAMES, SalesMode
+from .registry import MAX_UNCERTAINTY, POLICY_NAMES, SalesMode
 
 Schema = dict[str, Any]
 
@@ -74,6 +74,7 @@ def json_schema() -> dict[str, Any]:
     valued = {"oneOf": [_has("values"), _has("topics")], "if": _has("topics"), "then": _has("records")}
     update = {"budget": amount, "active": {"type": "boolean"}} | interests
     sales = {"sales": {"enum": list(get_args(SalesMode))}, "window": {"type": "integer", "minimum": 1}}
+    doubt = {"uncertainty": {"anyOf": [money | {"maximum": MAX_UNCERTAINTY}, decimal]}}
     buyer, bought, paid = {"buyer": _ref("id")}, {"dataset": _ref("id")}, {"amount": amount}
     events = {
         "dataset": _event("dataset", "Prices a dataset.", {}, dataset) | valued,
@@ -81,7 +82,7 @@ def json_schema() -> dict[str, Any]:
         "top_up": _event("top_up", "Adds to a residual.", buyer | paid, {}),
         "buyer_update": _event("buyer_update", "Changes a buyer.", buyer, update),
         "period": _event("period", "Returns every residual to its budget.", {}, {}),
-        "settings": _event("settings", "Sets how later datasets are priced.", {}, terms | sales),
+        "settings": _event("settings", "Sets how later datasets are priced.", {}, terms | sales | doubt),
         "purchase": _event("purchase", "A buyer has paid for a dataset.", buyer | bought, paid),
         "refund": _event("refund", "Gives back some or all of a purchase.", {"purchase": _ref("id")}, paid),
         "close": _event("close", "Ends a dataset's holds.", bought, {}),
@@ -101,7 +102,7 @@ def json_schema() -> dict[str, Any]:
         "message": {"type": "string"},
     }
     answers = {
-        "price": _answer("price", "A dataset's price.", price, expected_revenue=money),
+        "price": _answer("price", "A dataset's price.", price, expected_revenue=money, sales=sales["sales"]),
         "applied": _answer("applied", "An event took effect.", seq | {"event": {"enum": list(events)[1:]}}),
         "rejected": _answer("rejected", "An event was refused and changed nothing.", refusal),
     }

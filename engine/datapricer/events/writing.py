@@ -11,6 +11,7 @@ from ..kernel import printing
 from ..kernel.compiler import Bytes
 from .answers import REASONS, closing
 from .limits import MAX_MARKETS
+from .registry import LEARNING_POLICY
 from .runs import Datasets, Run
 
 _DECISION = (
@@ -20,7 +21,7 @@ _DECISION = (
 _EXPECTED = f',"expected_revenue":{printing.EXPECTED_FIGURE:c}'
 _REPORTED = re.compile(
     rb',"seq":\d+,"price":(?:(\d+)\.?(\d*)|null),"revenue":0,"buyers":0,"total_revenue":[\d.]+,'
-    rb'"reason":"\w+","policy":"\w+","expected_revenue":'
+    rb'"reason":"\w+","policy":"\w+","expected_revenue":[\d.]++(?!,"sales":"assumed")'
 )
 _APPLIED = '{"type":"applied","market":"%s","id":%%s,"seq":%%d,"event":"%s"}'
 
@@ -30,6 +31,8 @@ _BYTE = np.dtype(np.uint8)
 @lru_cache(MAX_MARKETS)
 def _templates(market: str, policy: str, reported: bool) -> Bytes:
     ending = policy, _EXPECTED if reported else ""
+    if policy == LEARNING_POLICY:
+        ending = policy, f'{_EXPECTED},"sales":"{"reported" if reported else "assumed"}"'
     lines = [(_DECISION % (market, *printing.FIGURES, reason, *ending)).encode() for reason in REASONS]
     return np.array(lines).view(_BYTE).reshape(len(lines), -1)
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from itertools import count, repeat
 from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
-from ..events.answers import PAYMENTS
+from ..events.answers import PAYMENTS, on_estimates
 from ..events.errors import damaged
 from ..events.messages import decode
-from ..events.registry import SUBJECTS, needs_books
+from ..events.registry import LEARNING_POLICY, SUBJECTS, needs_books
 
 __all__ = [
     "FORMAT_VERSION",
@@ -31,8 +31,9 @@ __all__ = [
 Names: TypeAlias = Mapping[tuple[str, str], Collection[str]]  # ids, by market and type
 Receipt: TypeAlias = tuple[str, str]  # an event's market, and a name for its delivery that no other has
 
-# The newest. A state stays at 1, for earlier releases to read, until one of its markets keeps books.
-FORMAT_VERSION = 2
+# The newest. For earlier releases to read it, a state stays at 1 until one of its markets keeps books,
+# and at 2 until one takes values as estimates.
+FORMAT_VERSION = 3
 
 # A read returns one page: it stops at whichever of these comes first.
 PAGE_ENTRIES = 512
@@ -50,11 +51,6 @@ class Entry(NamedTuple):
     def subject(self) -> str | None:
         """What `Journal.about` finds it by: a purchase's dataset, or a refund's purchase."""
         return str(decode(self.event)[SUBJECTS[self.type]]) if self.type in PAYMENTS else None
-
-    def format(self) -> int:
-        """That a state must have from this entry on."""
-        settings = decode(self.event) if self.type == "settings" else {}
-        return 2 if needs_books(settings.get("sales"), settings.get("window")) else 1
 
 
 Keep: TypeAlias = Callable[[Entry], Entry]
@@ -85,6 +81,15 @@ class Entries(NamedTuple):
     def entry(self, id: str) -> Entry:
         at = self.ids.index(id)
         return Entry(self.market, self.type, id, self.first_seq + at, self.events[at], self.answers[at])
+
+    def format(self) -> int:
+        """That a state must have from these on. A run has one policy, and settings come singly."""
+        if self.type != "settings":
+            return 3 if self.type == "dataset" and on_estimates(self.answers[0]) else 1
+        settings = decode(self.events[0])
+        if settings.get("policy") == LEARNING_POLICY or settings.get("uncertainty") is not None:
+            return 3
+        return 2 if needs_books(settings.get("sales"), settings.get("window")) else 1
 
     def rows(self) -> Iterable[Entry]:
         names = repeat(self.market), repeat(self.type), self.ids

@@ -200,7 +200,7 @@ class SqliteJournal:
             [sound] = self._rows(query, (events,), lambda rows: [sum(1 for _ in map(self._entry, rows))])
             if sound != events:
                 raise damaged(self.name, "some of its events are missing")
-            if self._has_format_2():
+            if self._has_format(2):
                 self._rows(_SUBJECTS, (), self._check_subjects)
 
     def _check_subjects(self, rows: Iterable[Any]) -> list[Any]:
@@ -209,11 +209,11 @@ class SqliteJournal:
                 raise damaged(self.name, "its index of purchases and refunds differs from its events")
         return []
 
-    def _has_format_2(self) -> bool:
+    def _has_format(self, version: int) -> bool:
         """Asked until it is so: another connection may bring it, or a commit that seemed to fail."""
-        if self._format < 2:
+        if self._format < version:
             [(self._format,)] = self._rows("PRAGMA user_version")
-        return self._format >= 2
+        return self._format >= version
 
     def markets(self) -> dict[str, int]:
         return dict(self._rows(_MARKETS))
@@ -226,7 +226,7 @@ class SqliteJournal:
         return self._search(_FIND, names, keep)
 
     def about(self, subjects: Names) -> list[Entry]:
-        return self._search(_ABOUT, subjects, whole) if self._has_format_2() else []
+        return self._search(_ABOUT, subjects, whole) if self._has_format(2) else []
 
     def _search(self, template: str, names: Names, keep: Keep) -> list[Entry]:
         rows = [(market, kind, id) for (market, kind), ids in names.items() for id in dict.fromkeys(ids)]
@@ -304,9 +304,8 @@ class SqliteJournal:
 
     def commit(self, changes: Commit) -> None:
         statements = _writes(changes, self._most_parameters)
-        settings = (entry for run in changes.runs if run.type == "settings" for entry in run.rows())
-        if any(entry.format() == 2 for entry in settings) and not self._has_format_2():
-            statements[:0] = [(statement, ()) for statement in statefile.TO_FORMAT_2]
+        if not self._has_format(needed := max(map(Entries.format, changes.runs), default=1)):
+            statements[:0] = [(statement, ()) for statement in statefile.upgrade(self._format, needed)]
         if len(statements) > 1:  # one alone is a transaction already
             statements = [("BEGIN IMMEDIATE", ()), *statements, ("COMMIT", ())]
         try:

@@ -33,15 +33,18 @@ CREATE TABLE snapshots (
 );
 CREATE TABLE rejections (receipt TEXT PRIMARY KEY, source TEXT NOT NULL, answer BLOB NOT NULL) WITHOUT ROWID;
 """
-# Part of the commit that first needs format 2, so a kill leaves both or neither.
-TO_FORMAT_2 = (
+_SUBJECTS = (
     "CREATE TABLE subjects (market TEXT NOT NULL, type TEXT NOT NULL, subject TEXT NOT NULL, "
-    "seq INTEGER NOT NULL, PRIMARY KEY (market, type, subject, seq)) WITHOUT ROWID",
-    "PRAGMA user_version = 2",
+    "seq INTEGER NOT NULL, PRIMARY KEY (market, type, subject, seq)) WITHOUT ROWID"
 )
 
 _SMALLEST_DATABASE_BYTES = 512
 _BUSY_TIMEOUT_S = 30
+
+
+def upgrade(old: int, new: int) -> list[str]:
+    """Part of the commit that first needs the new format, so a kill leaves both or neither."""
+    return [*([_SUBJECTS] if old < 2 else []), f"PRAGMA user_version = {new}"]
 
 
 def size_bytes(path: Path, suffix: str = "") -> int:

@@ -20,6 +20,10 @@ def price_without_budgets(values: Ints) -> int:
     return int(max(pairs, key=lambda pair: pair[0] * pair[1])[0])
 
 
+def payments_at(offers: Offers, price: int) -> Ints:
+    return np.where(offers.values >= price, np.minimum(offers.residuals, price), 0)
+
+
 def all_gains(offers: Offers) -> tuple[Ints, Ints, Ints]:
     """Every candidate price in rising order, its gain, and the number who would pay."""
     paying = (offers.residuals > 0) & (offers.values > 0)

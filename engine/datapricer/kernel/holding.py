@@ -1,6 +1,8 @@
 """Holds: what buyers are expected to pay for the open datasets, kept back from what they have available.
 
 The holds of all datasets lie end to end, oldest dataset first, and by rising row within a dataset.
+Where values were estimates, every buyer who could pay has a hold, and a third column has her estimate,
+negated once she has bought. It has 0 for other holds.
 """
 
 from typing import TypeAlias
@@ -66,6 +68,15 @@ def _sort_few(rows: Rows, amounts: Ints) -> None:
         rows[_u(at)], amounts[_u(at)] = row, amount
 
 
+@helper
+def _enter(book: Book, listed: int, price: int, stop: int) -> None:
+    tally, table, place = book[0], book[1], book[0][USED]
+    table[LISTED, place], table[POSTED, place], table[START, place + 1] = listed, price, stop
+    tally[USED] += 1
+    tally[OPEN] += 1
+    tally[ALL_LISTED] += listed
+
+
 @compiled(f"int64({_BOOK}, int64[::1], int64[::1], int64[::1], int64)", allocates=False)
 def hold(book: Book, offered: Ints, values: Ints, before: Ints, price: int) -> int:
     """Open a dataset, for whose offers there must be room. Returns the sum of its holds.
@@ -73,8 +84,7 @@ def hold(book: Book, offered: Ints, values: Ints, before: Ints, price: int) -> i
     More than `FEW_BUYERS` holds are left in the offers' order.
     """
     tally, table, rows, amounts, available, held, _ = book
-    place = tally[USED]
-    start = stop = table[START, place]
+    start = stop = table[START, tally[USED]]
     listed = total = 0
     gil = release_gil(len(offered))
     for first in range(0, len(offered), LANES):
@@ -93,11 +103,44 @@ def hold(book: Book, offered: Ints, values: Ints, before: Ints, price: int) -> i
     acquire_gil(gil)
     if stop - start <= FEW_BUYERS:
         _sort_few(rows[start:stop], amounts[start:stop])
-    table[LISTED, place], table[POSTED, place], table[START, place + 1] = listed, price, stop
-    tally[USED] += 1
-    tally[OPEN] += 1
-    tally[ALL_LISTED] += listed
+    _enter(book, listed, price, stop)
     return total
+
+
+@compiled(
+    f"int64({_BOOK}, int64[::1], int64[::1], int64[::1], int64[::1], int64[::1], int64)", allocates=False
+)
+def hold_expected(
+    book: Book, estimates: Ints, offered: Ints, values: Ints, before: Ints, payments: Ints, price: int
+) -> int:
+    """`hold` for expected payments, from offers in rising order of row."""
+    tally, table, rows, amounts, available, held, _ = book
+    stop, listed, total = table[START, tally[USED]], 0, 0
+    gil = release_gil(len(offered))
+    for i in range(len(offered)):
+        row, amount, had = _u(offered[i]), payments[i], before[i]
+        rows[_u(stop)], amounts[_u(stop)], estimates[_u(stop)] = row, amount, values[i]
+        available[row] = had - amount
+        held[row] += amount
+        stop, listed, total = stop + ((values[i] > 0) & (had > 0)), listed + (values[i] > 0), total + amount
+    acquire_gil(gil)
+    _enter(book, listed, price, stop)
+    return total
+
+
+@compiled(f"Tuple((int32[::1], int64[::1]))({_BOOK}, int64[::1], int64)")
+def outcomes(book: Book, estimates: Ints, place: int) -> tuple[Rows, Ints]:
+    """A dataset's rows and estimates, but for buyers who have not bought and have nothing left to spend."""
+    _, table, rows, _, available, held, short = book
+    start, stop, count = table[START, place], table[START, place + 1], 0
+    own_rows, own_estimates = np.empty(stop - start, np.int32), np.empty(stop - start, np.int64)
+    gil = release_gil(stop - start)
+    for i in range(start, stop):
+        row, estimate = _u(rows[_u(i)]), estimates[_u(i)]
+        own_rows[_u(count)], own_estimates[_u(count)] = row, estimate
+        count += (estimate < 0) | (available[row] + held[row] > short[row])
+    acquire_gil(gil)
+    return own_rows[:count], own_estimates[:count]
 
 
 @compiled(f"int64({_BOOK}, int64, int64, {FEW})", allocates=False)
@@ -134,3 +177,4 @@ def hold_few(
 
 
 HOLD_KERNELS = close, close_oldest, hold, hold_few
+ESTIMATE_KERNELS = hold_expected, outcomes

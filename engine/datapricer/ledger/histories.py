@@ -50,7 +50,7 @@ class _SketchingMarket(AssumingMarket):
                 floor, cap = run.limits(index)
                 values = np.minimum(values, cap) * (values >= floor)
             else:
-                rows, values, _ = self.offers(run, index, np.zeros(0, np.int64), 1)
+                rows, values, _ = self.offers(run, index, np.zeros(0, np.int64), *run.limits(index))
                 buyers = [self._by_row[row] for row in rows.tolist()]
             self._sketch.add(np.array(buyers, np.int64), values)
 

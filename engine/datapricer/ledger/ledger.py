@@ -19,7 +19,7 @@ from ..events import limits
 from ..events.answers import Decision, Rejection, read_decision
 from ..events.errors import Rejected, StateError, quoted
 from ..events.parsing import lone, parse, parse_stored
-from ..events.registry import SUBJECTS
+from ..events.registry import LEARNING_POLICY, SUBJECTS
 from ..events.runs import NO_TERMS, Datasets, Reports, Run
 from ..events.table import tabulate
 from ..events.values import round_into
@@ -30,7 +30,7 @@ from ..kernel.printing import fill
 from ..kernel.selling import sell_few
 from ..market import reads
 from ..market.market import Counters, Market
-from ..market.views import Buyer, Quote, Totals
+from ..market.views import LONG_SILENCE, Buyer, Quote, Totals
 from ..policies import POLICIES
 from . import recovery
 from .checkpoints import Checkpoints
@@ -68,6 +68,7 @@ class Ledger:
         self._markets: dict[str, Market] = {}
         self._checkpoints: dict[str, Checkpoints] = {}
         self._warned: set[str] = set()
+        self._silent: set[str] = set()  # markets whose silence has been warned of
         self._source: str | None = None  # of the stored rejections
         self._recover()
         self._start_batch()
@@ -133,6 +134,7 @@ class Ledger:
                     yield math.inf
                     self._checkpoints[name].add(self._changes)
             self._commit()
+            self._warn_of_silence()
             return
         except Exception as error:
             for name in self._touched:
@@ -179,6 +181,14 @@ class Ledger:
             self.journal.commit(changes)
             self.position += sum([len(run.ids) for run in changes.runs])
             self._source = changes.source
+
+    def _warn_of_silence(self) -> None:
+        for name, market in self._touched.items():
+            if not market.books or market.policies[LEARNING_POLICY].silence() < LONG_SILENCE:
+                self._silent.discard(name)
+            elif name not in self._silent and (beliefs := reads.beliefs(market)):
+                self._silent.add(name)
+                _log.warning("market %r: %s", name, beliefs.warning)
 
     def _look_up(self, names: Names, parsed: list[Window]) -> None:
         self._past.look_up(names)

@@ -4,12 +4,14 @@ They keep nothing of a closed dataset or of a purchase, so they do not grow with
 needs to know of those comes with its run.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from ..events import limits
 from ..events.errors import Rejected, quoted, unknown
 from ..events.registry import DEFAULT_WINDOW, SalesMode
 from ..events.runs import Reports
+from ..policies.base import Lesson
 from .buyers import Buyers
 from .holds import Holds
 
@@ -80,10 +82,11 @@ class Books:
         accounts.refunded_micros += (refunded := sum(taken.values()))
         return -refunded, buyers.pay(list(recent), [-amount for amount in recent.values()], [0] * len(recent))
 
-    def close(self, run: Reports) -> tuple[int, int]:
+    def close(self, run: Reports, teach: Callable[[Iterator[Lesson]], None]) -> tuple[int, int]:
         for dataset in run.subjects:
             if dataset not in self.holds.places:
                 _price(run, dataset)
+        teach(self.holds.lessons(map(self.holds.places.get, run.subjects)))
         self.holds.close(run.subjects)
         return 0, 0
 

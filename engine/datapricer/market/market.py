@@ -7,6 +7,7 @@ Retries are not seen here: the ledger answers them from the journal.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import accumulate, count, repeat
 from operator import eq
@@ -16,22 +17,21 @@ from ..events import limits
 from ..events.answers import PAYMENTS, REASONS, Answer, Decision, read_answer
 from ..events.errors import Rejected, unknown
 from ..events.money import from_decimal
-from ..events.registry import DEFAULT_POLICY, needs_books
+from ..events.registry import DEFAULT_POLICY, LEARNING_POLICY, needs_books
 from ..events.runs import BuyerUpdate, Changes, Datasets, NewBuyers, Reports, Run, Settings, TopUp
 from ..events.writing import write_applied, write_decisions
 from ..kernel import selling
 from ..kernel.compiler import Ints, Kernels
-from ..kernel.curve import price_without_budgets
-from ..kernel.holding import HOLD_KERNELS
+from ..kernel.holding import ESTIMATE_KERNELS, HOLD_KERNELS
 from ..kernel.offers import OFFER_KERNELS, TOPIC_KERNELS, Offers, Workspace, settle_on_two_cores
 from ..kernel.search import FEW_BUYERS, best_price
 from ..kernel.selling import EXPECTED, PAYERS, PRICE, REVENUE, sell_few
 from ..policies import POLICIES
-from ..policies.base import Arrival
+from ..policies.base import Arrival, Lesson, Policy
 from .books import Books
 from .buyers import Buyers
 
-_RUN_US, _EVENT_US = 14, 6
+_RUN_US, _EVENT_US, _LESSON_US = 14, 6, 50
 
 
 @dataclass(slots=True)
@@ -90,7 +90,8 @@ class Market:
         revenues, payers, expected = run.sales.T[[REVENUE, PAYERS, EXPECTED]].tolist()
         self._count(run, sum(revenues))
         totals = [total + gain for gain in accumulate(revenues)]
-        reached = zip(count(seq + 1), payers, totals, expected if self.reporting() else repeat(None))
+        expects = self.reporting() or self.policies[self.policy_of(run)].takes_estimates
+        reached = zip(count(seq + 1), payers, totals, expected if expects else repeat(None))
         return list(map(eq, reached, claims))
 
     def _count(self, run: Run, revenue_micros: int = 0) -> None:
@@ -111,27 +112,45 @@ class Market:
         market = tick, buyers.available, buyers.funds, buyers.active, self._workspace.few
         window = books.accounts.window if (books := self.reporting()) else 0
         while index < len(run.ids):
-            if policy.rule:
+            if policy.rule and not (books and books.holds.estimated):  # compiled closings teach nothing
                 few = rule, sales, index, starts[0], starts[index], rows, run.micros, market
                 index = books.holds.open_few(run, index, window, few) if books else sell_few(*few)
                 if index == len(run.ids):
                     break
             if books:
+                if books.holds.estimated:
+                    self._teach(books.holds.lessons(books.holds.oldest(window)))
                 books.holds.close_oldest(window)
-            offers, arrival = self.offers(run, index, rows, tick), self.arrival(run, index)
+            offers, arrival = self.offers_to_policy(run, index, rows), self.arrival(run, index)
             price, reason = sales.item(index, PRICE), 0
             if not priced:
-                price, reason = self.choose(run, index, offers, arrival)
+                price, reason = choose(policy, offers, arrival, run.limits(index)[0])
             policy.observe(offers, arrival)
-            if books:
-                held = books.holds.open(run.ids[index], offers, price, in_order=run.topics[index] is not None)
-                sales[index, PRICE:] = price, 0, 0, reason, held
-            else:
-                sales[index, PRICE:] = price, *settle_on_two_cores(offers, price, buyers.available), reason, 0
+            revenue, payers, expected = self._charge(run, index, offers, price)
+            sales[index, PRICE:] = price, revenue, payers, reason, expected
             self.work_us += len(offers.rows) // 80
             index += 1
         if books:
             books.accounts.expected_micros += sum(sales[:, EXPECTED].tolist())
+
+    def _charge(self, run: Datasets, index: int, offers: Offers, price: int) -> tuple[int, int, int]:
+        """Take or hold one dataset's payments. Returns its revenue, its payers and its expected revenue."""
+        books, policy, id = self.reporting(), self.policies[self.policy_of(run)], run.ids[index]
+        payments, in_order = (
+            policy.expect(offers, price)[1] if policy.takes_estimates else None,
+            run.topics[index] is not None,
+        )
+        if not books:
+            expected = 0 if payments is None else int(payments.sum())
+            return *settle_on_two_cores(offers, price, self.buyers.available), expected
+        if payments is None:
+            return 0, 0, books.holds.open(id, offers, price, in_order=in_order)
+        return 0, 0, books.holds.open_expected(id, offers, payments, price, in_order=in_order)
+
+    def _teach(self, lessons: Iterator[Lesson]) -> None:
+        for lesson in lessons:
+            self.policies[LEARNING_POLICY].learn(lesson)
+            self.work_us += _LESSON_US + len(lesson.rows) // 40
 
     def _report(self, run: Reports) -> None:
         """Without books it knows no reported dataset, and new ones give the fitting rejection."""
@@ -141,7 +160,7 @@ class Market:
         elif run.type == "refund":
             revenue, residuals = books.refund(run, limits.MAX_BUDGETS_MICROS - counters.residuals_micros)
         else:
-            revenue, residuals = books.close(run)
+            revenue, residuals = books.close(run, self._teach)
         counters.revenue_micros += revenue
         counters.residuals_micros += residuals
         books.accounts.unfunded_micros += revenue + residuals
@@ -176,13 +195,15 @@ class Market:
             self._start_period()
 
     def _set(self, settings: Settings) -> None:
-        counters, (terms, sales, window) = self.counters, settings
+        counters, (terms, sales, window, uncertainty) = self.counters, settings
         counters.policy = terms.policy or counters.policy
         counters.tick_micros = terms.tick_micros or counters.tick_micros
         counters.seed = counters.seed if terms.seed is None else terms.seed
         if terms.history:
             for policy in self.policies.values():
                 policy.give(terms.history)
+        if uncertainty is not None:
+            self.policies[LEARNING_POLICY].doubt(uncertainty)
         if self.books or needs_books(sales, window):
             accounts = self.open_books().accounts
             accounts.sales, accounts.window = sales or accounts.sales, window or accounts.window
@@ -200,6 +221,8 @@ class Market:
         counters.period += 1
         counters.period_datasets = 0
         counters.residuals_micros = counters.budgets_micros
+        if self.books:  # while residuals still show who could have bought
+            self._teach(self.books.holds.lessons(self.books.holds.places.values()))
         self.buyers.start_period()
         if self.books:
             self.books.start_period(counters.seq)
@@ -252,41 +275,60 @@ class Market:
         counters, buyers, (_, _, seed, history) = self.counters, self.buyers, run.priced_with
         place = self.name, run.ids[index], counters.seq + index, counters.period_datasets + index
         seed = counters.seed if seed is None else seed
-        return Arrival(*place, seed, history, buyers.rows, buyers.funds, buyers.available)
+        return Arrival(
+            *place, seed, history, buyers.rows, buyers.funds, buyers.available, self.prices(run, index)
+        )
 
-    def offers(self, run: Datasets, index: int, rows: Ints, tick: int, cap: int | None = None) -> Offers:
+    def prices(self, run: Datasets, index: int) -> tuple[int, int, int]:
+        """The lowest and the highest price that a dataset may get, and the tick."""
+        (floor, cap), tick = run.limits(index), self.tick_of(run)
+        if floor == cap and self.policies[self.policy_of(run)].takes_estimates:
+            tick = 1  # a past sale had the price that it had
+        return -(-max(floor, 1) // tick) * tick, cap // tick * tick, tick
+
+    def offers_to_policy(self, run: Datasets, index: int, rows: Ints) -> Offers:
+        if not self.policies[self.policy_of(run)].takes_estimates:
+            return self.offers(run, index, rows, *run.limits(index), self.tick_of(run))
+        lowest, highest, _ = self.prices(run, index)
+        return self.offers(run, index, rows, cap=limits.MAX_AMOUNT_MICROS if lowest <= highest else 0)
+
+    def offers(
+        self,
+        run: Datasets,
+        index: int,
+        rows: Ints,
+        floor: int = 0,
+        cap: int = limits.MAX_AMOUNT_MICROS,
+        tick: int = 1,
+    ) -> Offers:
         """For one dataset, given the run's `rows`. They are good until any market is next asked."""
         buyers, topics, starts = self.buyers, run.topics[index], run.starts
-        floor, own_cap = run.limits(index)
-        terms = buyers.available, buyers.active, floor or 1, cap or own_cap, tick
+        terms = buyers.available, buyers.active, floor or 1, cap, tick
         if topics is not None:
             matching = buyers.interests.matching(topics)
             return self._workspace.valued(run.records[index] or 0.0, matching, len(buyers), *terms)
         own = rows[starts[index] - starts[0] : starts[index + 1] - starts[0]]
         return self._workspace.listed(own, run.values(index), *terms)
 
-    def choose(self, run: Datasets, index: int, offers: Offers, arrival: Arrival) -> tuple[int, int]:
-        """The price and the reason, as `sell_few` finds them."""
-        if price := self.policies[self.policy_of(run)].choose(offers, arrival):
-            return price, selling.PRICED
-        if len(offers.rows):
-            return price_without_budgets(offers.values), selling.BUDGETS_EXHAUSTED
-        return -(-run.limits(index)[0] // self.tick_of(run)) * self.tick_of(run), selling.NO_DEMAND
-
     def needs(self, run: Run, imposed_policy: str | None, *, quoting: bool = False) -> tuple[float, Kernels]:
         """The most microseconds that a run should take, and the compiled code that it may call."""
         kernels: Kernels = HOLD_KERNELS if self.books else ()
         # At worst, all the holds are released or moved.
         holds_us = self.books.holds.size_bytes() // 2000 if self.books and run.type not in PAYMENTS else 0
+        learner, buyers = self.policies[LEARNING_POLICY], len(self.buyers)
+        if self.books and self.books.holds.estimated and run.type not in PAYMENTS:
+            kernels += *ESTIMATE_KERNELS, *learner.kernels
+            holds_us = 50 * holds_us + len(run.ids) * int(learner.cost_us(0))  # or all are learned from
         if not isinstance(run, Datasets):
+            kernels += learner.kernels if _doubts(run) else ()
             return _RUN_US + len(run.ids) * _EVENT_US + holds_us, kernels
         policy, widest = self.policies[imposed_policy or self.policy_of(run)], run.widest
-        kernels += policy.kernels
+        kernels += policy.kernels + (ESTIMATE_KERNELS if policy.takes_estimates and self.books else ())
         if quoting or widest > FEW_BUYERS or not policy.rule or _has_huge_value(run):
             kernels += best_price, *OFFER_KERNELS, *(TOPIC_KERNELS if widest == selling.BY_TOPIC else ())
-        if run.priced_with.history or policy.size_bytes():
+        if run.priced_with.history:
             return math.inf, kernels
-        return len(run.ids) * (_RUN_US + len(self.buyers.rows) // 200) + holds_us, kernels
+        return len(run.ids) * policy.cost_us(buyers) + holds_us, kernels
 
 
 class AssumingMarket(Market):
@@ -301,6 +343,20 @@ class AssumingMarket(Market):
 
     def forgotten(self, run: Reports) -> list[str]:
         return []
+
+
+def choose(policy: Policy, offers: Offers, arrival: Arrival, floor_micros: int) -> tuple[int, int]:
+    """The price and the reason, as `sell_few` finds them."""
+    if price := policy.choose(offers, arrival):
+        return price, selling.PRICED
+    if len(offers.rows):
+        return policy.without_budgets(offers, arrival), selling.BUDGETS_EXHAUSTED
+    return arrival.prices[0] if floor_micros else 0, selling.NO_DEMAND
+
+
+def _doubts(run: Run) -> bool:
+    change = run.changes[0] if isinstance(run, Changes) else None
+    return isinstance(change, Settings) and change.uncertainty is not None
 
 
 def _has_huge_value(run: Datasets) -> bool:

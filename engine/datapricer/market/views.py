@@ -6,6 +6,8 @@ from decimal import Decimal
 from ..events.answers import Decision, Reason
 from ..events.registry import DEFAULT_WINDOW, SalesMode
 
+LONG_SILENCE = 200  # closed datasets
+
 
 @dataclass(frozen=True, slots=True)
 class Quote:
@@ -35,11 +37,57 @@ class Buyer:
 
 
 @dataclass(frozen=True, slots=True)
+class Beliefs:
+    """What `adaptive` makes of a market's estimates. `str()` says it in plain words.
+
+    A `bias` of 0.48 means that they run 48% high. `buyer_spread` and `noise` are typical relative errors:
+    of one buyer's own bias, and of one estimate. `exact` is the share of estimates that are exactly right,
+    and `looking` the share of listed buyers who look at a dataset. It has learned from so many `datasets`,
+    and the last `silent` to close had no purchase.
+    """
+
+    datasets: int
+    silent: int
+    uncertainty: float
+    bias: float
+    buyer_spread: float
+    noise: float
+    exact: float
+    looking: float
+
+    @property
+    def warning(self) -> str | None:
+        if self.silent < LONG_SILENCE:
+            return None
+        return (
+            f"no purchase was reported in the last {self.silent:,} closed datasets; reports may have "
+            "stopped or may come after the closings, or the estimates are far too high"
+        )
+
+    def __str__(self) -> str:
+        if not self.datasets:
+            return (
+                f"Nothing is learned yet, so estimates are taken to be off by about {self.uncertainty:.0%}."
+            )
+        bias = f"run {abs(self.bias):.0%} {'high' if self.bias > 0 else 'low'}"
+        among = 10 if self.looking >= 0.095 else 100 if self.looking >= 0.0095 else 1000
+        looking = max(round(self.looking * among), 1)
+        exact = f", and {self.exact:.0%} are exactly right" if self.exact >= 0.2 else ""
+        return (
+            f"Estimates {bias if abs(self.bias) >= 0.005 else 'are right on average'} and "
+            f"{looking} {f'buyer in {among} looks' if looking == 1 else f'buyers in {among} look'}. "
+            f"A buyer's estimates share a further error of about {self.buyer_spread:.0%}, "
+            f"each has noise of about {self.noise:.0%}{exact}."
+        )
+
+
+@dataclass(frozen=True, slots=True)
 class Totals:
     """A market over all its periods. `funds` is all that buyers had to spend: budgets and top-ups.
 
     The fields from `sales` on are about reported sales. `expected_revenue` is the sum of every such
     dataset's, `purchased` what was really paid for them, and `held` what is still awaited.
+    It has `beliefs` once it has used `adaptive`.
     """
 
     market: str
@@ -63,6 +111,7 @@ class Totals:
     refunded: Decimal = Decimal(0)
     open_datasets: int = 0
     held: Decimal = Decimal(0)
+    beliefs: Beliefs | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,7 +119,8 @@ class Payment:
     """`value` is after the cap and the tick. She bought the fraction `paid / price`.
 
     Where sales are reported, `paid` is her purchases less their refunds, `expected` was her hold, and
-    `residual_before` is less her holds on other datasets.
+    `residual_before` is less her holds on other datasets. Under `adaptive`, `value` is the estimate as it
+    came, and she was `expected` to pay so much on average, with this `chance` of buying at all.
     """
 
     buyer: str
@@ -78,11 +128,12 @@ class Payment:
     value: Decimal
     residual_before: Decimal
     expected: Decimal | None = None
+    chance: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class Alternative:
-    """A price that was not posted, and what it would have earned."""
+    """A price that was not posted, and what it would have earned or been expected to."""
 
     price: Decimal
     revenue: Decimal
@@ -92,6 +143,8 @@ class Alternative:
 @dataclass(frozen=True, slots=True)
 class Explanation:
     """Why a dataset got its price. Payments come largest first, runners-up best first.
+
+    Under `adaptive` the payments have every listed buyer, and the runners-up are nearby prices.
 
     The last three are None unless its sales are reported. Then the payments also have those who were
     expected to buy and have not, and `reported_revenue` is its purchases less their refunds.

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..events.answers import Answer
-from ..events.limits import MAX_AMOUNT_MICROS, MAX_BUDGETS_MICROS
+from ..events.limits import MAX_BUDGETS_MICROS
 from ..events.messages import RawEvent
 from ..events.money import to_decimal
 from ..events.runs import Changes, Datasets, NewBuyers, Run, TopUp
@@ -88,7 +88,7 @@ class _RecordingMarket(AssumingMarket):
         rows, period = self.rows_of(run), self.periods[-1]
         for index, price in enumerate(run.sales[:, PRICE].tolist()):
             # Values before the cap and the tick, which still decide what is the best bargain.
-            offers = self.offers(run, index, rows, 1, MAX_AMOUNT_MICROS)
+            offers = self.offers(run, index, rows)
             period.rows += offers.rows[offers.values > 0].astype(np.int32).data
             period.values += offers.values[offers.values > 0].data
             period.terms.append((len(period.values) // 8, *run.limits(index), self.tick_of(run), price))

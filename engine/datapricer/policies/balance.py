@@ -14,7 +14,7 @@ from .base import Arrival, Policy
 
 
 @compiled("void(int64[::1], int64[::1], int64[::1], float64[::1])")
-def _weigh(rows: Ints, residuals: Ints, funds: Ints, weights: Floats) -> None:
+def weigh(rows: Ints, residuals: Ints, funds: Ints, weights: Floats) -> None:
     gil = release_gil(len(rows))
     for i in range(len(rows)):
         weights[i] = min(residuals[i] / max(funds[np.uint64(rows[i])], 1), 1.0)
@@ -30,17 +30,17 @@ def _weigh(rows: Ints, residuals: Ints, funds: Ints, weights: Floats) -> None:
 @rule
 def _rule(count: int, rows: int, values: int, residuals: int, buyers: int, funds: int) -> int:
     weights = np.empty(count)
-    _weigh(ints(rows, count), ints(residuals, count), ints(funds, buyers), weights)
+    weigh(ints(rows, count), ints(residuals, count), ints(funds, buyers), weights)
     return best_weighted_price(ints(values, count), ints(residuals, count), weights)
 
 
 class Balance(Policy):
     rule: ClassVar[Rule | None] = _rule
-    kernels: ClassVar[Kernels] = _rule, _weigh, best_weighted_price
+    kernels: ClassVar[Kernels] = _rule, weigh, best_weighted_price
 
     def weights(self, offers: Offers, arrival: Arrival) -> Floats:
         weights = np.empty(len(offers.rows))
-        _weigh(offers.rows, offers.residuals, arrival.funds, weights)
+        weigh(offers.rows, offers.residuals, arrival.funds, weights)
         return weights
 
     def choose(self, offers: Offers, arrival: Arrival) -> int:

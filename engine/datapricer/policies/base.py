@@ -6,7 +6,8 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 from numpy.typing import NDArray
 
 from ..events.history import History
-from ..kernel.compiler import Ints, Kernels
+from ..kernel.compiler import Floats, Ints, Kernels, Rows
+from ..kernel.curve import payments_at, price_without_budgets
 from ..kernel.offers import Offers
 from ..kernel.selling import Rule
 
@@ -25,9 +26,20 @@ class Arrival(NamedTuple):
     rows: Mapping[str, int]  # by buyer; the arrays are by row, and may be longer
     funds: Ints  # this period's budgets and top-ups
     residuals: Ints  # less holds, here and in the offers
+    prices: tuple[int, int, int]  # the lowest and the highest that it may get, and the tick
+
+
+class Lesson(NamedTuple):
+    """A closed dataset whose values were estimates, and those of its buyers who bought or could have."""
+
+    rows: Rows  # rising, and at least one
+    estimates: Ints  # negated where she bought
+    price_micros: int
 
 
 class Policy:
+    takes_estimates: ClassVar[bool] = False
+    """If so, its offers are not capped, rounded or held to the floor, and it is told of their outcomes."""
     rule: ClassVar[Rule | None] = None
     """`choose` for a whole run in one compiled call. A policy that has one does not `observe`."""
     kernels: ClassVar[Kernels] = ()
@@ -39,17 +51,44 @@ class Policy:
         """The price, or 0 if nobody can pay. It changes nothing: a quote asks, and recovery does not."""
         raise NotImplementedError
 
+    def without_budgets(self, offers: Offers, arrival: Arrival) -> int:
+        """The price where there are offers, but nobody can pay."""
+        return price_without_budgets(offers.values)
+
+    def expect(self, offers: Offers, price_micros: int) -> tuple[Floats, Ints]:
+        """Each offer's chance of buying, and its expected payment."""
+        payments = payments_at(offers, price_micros)
+        return (payments > 0).astype(float), payments
+
     def observe(self, offers: Offers, arrival: Arrival) -> None:
         """A dataset has got its price under this policy, now or in the journal."""
 
     def give(self, history: History) -> None:
         """A market's settings have brought a history."""
 
+    def doubt(self, uncertainty: float) -> None:
+        """A market's settings have said how far off its values may be."""
+
+    def learn(self, lesson: Lesson) -> None:
+        """A dataset that it priced has closed."""
+
+    def silence(self) -> int:
+        """The number of lessons since one had a purchase."""
+        return 0
+
+    def beliefs(self) -> dict[str, Any] | None:
+        """The fields of `Beliefs`, if it has any."""
+        return None
+
     def start_period(self) -> None:
         """Every residual is back at its budget."""
 
+    def cost_us(self, buyers: int) -> float:
+        """The most that a dataset should take in a market of this size."""
+        return 14 + buyers // 200
+
     def size_bytes(self) -> int:
-        """Of its memory. A policy that has any may take long over a dataset."""
+        """Of its memory."""
         return 0
 
     def dump(self, head: dict[str, Any], arrays: Arrays) -> None:

@@ -1,13 +1,12 @@
 """The best price if budgets are ignored: what a marketplace has without this engine."""
 
-from ..kernel.curve import price_without_budgets
 from ..kernel.offers import Offers
 from .base import Arrival, Policy
 
 
 class Monopoly(Policy):
     def choose(self, offers: Offers, arrival: Arrival) -> int:
-        return price_without_budgets(offers.values) if offers.residuals[offers.values > 0].any() else 0
+        return self.without_budgets(offers, arrival) if offers.residuals[offers.values > 0].any() else 0
 
 
 POLICY = Monopoly

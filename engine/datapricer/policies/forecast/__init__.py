@@ -70,6 +70,9 @@ class Forecast(Balance):
             self._history, self._sketch = self._sketch.history(), Sketch()
         self._plan = None
 
+    def cost_us(self, buyers: int) -> float:
+        return math.inf if self.size_bytes() else super().cost_us(buyers)
+
     def size_bytes(self) -> int:
         return 3 * (len(self._sketch.values) + (self._history.values.nbytes if self._history else 0)) // 2
 

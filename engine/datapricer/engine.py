@@ -53,7 +53,7 @@ class Engine:
     With `spill` and no `state`, old events go to a temporary file instead of filling memory.
     """
 
-    _assuming = False
+    _new_market: Any = None  # a trial has other markets
 
     def __init__(
         self,
@@ -91,15 +91,14 @@ class Engine:
         from .ledger.ledger import Ledger
         from .ledger.overrides import Overrides
         from .ledger.shared import SharedLedger
-        from .market.market import AssumingMarket, Market
+        from .market.market import Market
 
         overrides = Overrides(self._overrides)
         self._histories.update(histories(self._history) if self._history else {})
         overrides.histories = self._histories
         self._history = None  # it may be an iterator, and opening may be tried again
         if self._state is None:
-            market = AssumingMarket if self._assuming else Market
-            return Ledger(MemoryJournal(spill=self._spill), overrides, market)
+            return Ledger(MemoryJournal(spill=self._spill), overrides, self._new_market or Market)
         if isinstance(self._state, SharedJournal):
             return SharedLedger(self._state, overrides)
         try:
@@ -427,13 +426,7 @@ class Engine:
 
 
 # These are the seam for this distribution's own adapters. They are not public, and may change.
-__all__ = ["AssumingEngine", "exchange", "load_kernels"]
-
-
-class AssumingEngine(Engine):
-    """With no `state`, its markets assume their sales whatever their settings say."""
-
-    _assuming = True
+__all__ = ["exchange", "load_kernels"]
 
 
 async def exchange(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import sys
+import textwrap
 from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any, TextIO
@@ -10,9 +11,12 @@ import click
 import orjson
 
 from datapricer import Totals
+from datapricer.events import LEARNING_POLICY
 
 from ..replaying.summary import total
 from ..text import money, plural, printable, share
+
+_BELIEFS_SHOWN, _WIDTH = 10, 96
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
 
@@ -105,6 +109,21 @@ def market_facts(markets: Sequence[Totals]) -> list[tuple[str, str]]:
         ("Budgets spent", f"{share(revenue, funds)} of {money(funds)}"),
         ("Out of budget", f"{broke:,} of {plural(buyers, 'buyer')}"),
     ]
+
+
+def show_beliefs(markets: Sequence[Totals], file: TextIO | None = None) -> None:
+    """Of the first few markets that have any, and every warning."""
+    believing = [(market.market, market.beliefs) for market in markets if market.beliefs]
+    for number, (name, beliefs) in enumerate(believing):
+        if number < _BELIEFS_SHOWN or beliefs.warning:
+            source = f", from {plural(beliefs.datasets, 'closed dataset')}" if beliefs.datasets else ""
+            show(file=file)
+            show(f"What {LEARNING_POLICY} believes in market {name}{source}:", file)
+            warning = f"Warning: {beliefs.warning}." if beliefs.warning else ""
+            for line in textwrap.wrap(str(beliefs), _WIDTH) + textwrap.wrap(warning, _WIDTH):
+                show(f"  {line}", file)
+    if len(believing) > _BELIEFS_SHOWN:
+        show(f"{len(believing):,} markets have beliefs, which --json lists", file)
 
 
 def show_markets(markets: Sequence[Totals], file: TextIO | None = None, most: int | None = None) -> None:

@@ -17,7 +17,7 @@ from ..reports.tracking import Track
 from ..serving.publisher import Publisher
 from ..text import money, plural
 from .connecting import broker_options, is_url, login_files, pop_broker, setting
-from .printing import market_facts, say, show, show_facts, show_json, show_markets
+from .printing import market_facts, say, show, show_beliefs, show_facts, show_json, show_markets
 from .reading import follow, log_options, policy_options, report_option, solving
 
 _MARKETS_SHOWN = 10
@@ -47,6 +47,7 @@ def _show_summary(summary: Summary, file: TextIO) -> None:
     show_facts(facts, file)
     if len(markets) > 1:
         show_markets(markets, file, _MARKETS_SHOWN)
+    show_beliefs(markets, file)
     if summary.stopped:
         show("Stopped at the first rejection, as --strict asks.", file)
 
@@ -90,7 +91,9 @@ def replay(logs: tuple[str, ...], buyers: str | None, as_json: bool, **options: 
     if report:
         refuse_to_overwrite(report, [*inputs, options["out"]], options["state"])
         check_installed()
-        comparison = Comparison([Track(None, pricer)], settings["tick"])
+        from datapricer.offline import Recording  # it loads the compiled solvers
+
+        comparison = Comparison([Track(None, pricer)], Recording(tick=settings["tick"]))
         summary = _run_and_show(Run(sources, comparison, **options), as_json)
         with solving():
             findings = comparison.findings()

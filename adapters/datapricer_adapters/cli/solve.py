@@ -116,12 +116,15 @@ def solve(
     The time limit, or Ctrl-C, ends the search with the best prices so far. Sales are assumed, and a
     log's purchases are left out.
     """
+    from datapricer.offline import Recording  # it loads the compiled solvers
+
     sources = sources_of(logs, buyers)
     refuse_to_overwrite(allocation, [source.path for source in sources])
-    recorder = Recorder(options.pop("tick"))
+    recording = Recording(tick=options.pop("tick"))
+    recorder = Recorder(recording)
     summary = follow(Run(sources, recorder, encoding=options.pop("encoding"), decimal=options.pop("decimal")))
     with solving():
-        parts = recorder.recording.solve(**options)
+        parts = recording.solve(**options)
     counts = {"rejected": summary.rejected, "left_out": payments_left_out(summary)}
     result: dict[str, Any] = counts | _result(parts, options["clear"])
     if any(part.solution.interrupted for part in parts):

@@ -3,29 +3,30 @@
 import os
 import re
 from contextlib import closing, nullcontext
-from decimal import Decimal
 from typing import Any
 
 import click
 
 import datapricer
-from datapricer import Explanation
 
 from ..brokers.address import Broker
 from ..brokers.topics import DEFAULT_PREFIX, Topics
 from ..logs.output import refuse_to_overwrite, write_lines
 from ..replaying.summary import total
-from ..text import money, plural, share
+from ..text import money, plural
 from .connecting import cluster_topics, is_url, login_files, nats_options, pop_broker, together
-from .printing import json_option, market_facts, say, show, show_facts, show_json, show_markets, show_table
+from .explaining import PAYMENTS_SHOWN, show_explanation
+from .printing import (
+    json_option,
+    market_facts,
+    say,
+    show,
+    show_beliefs,
+    show_facts,
+    show_json,
+    show_markets,
+)
 from .samples import out_option
-
-_PAYMENTS_SHOWN = 20
-_REASONS = {
-    "priced": "",
-    "budgets_exhausted": "Nobody who wanted it had budget left, so this is the best price without budgets.",
-    "no_demand": "No active buyer's value reached one tick and the minimum price.",
-}
 
 # These files are not checked unless they are used: the variables may be set for `serve`, by another user.
 _cluster_options = nats_options(click.Path(readable=False))
@@ -77,50 +78,7 @@ def status(state: str, as_json: bool, **options: Any) -> None:
     show_facts([*facts, *market_facts(markets)])
     if markets:
         show_markets(markets)
-
-
-def _show_explanation(explanation: Explanation) -> None:
-    decision, payments, expected = explanation.decision, explanation.payments, explanation.expected_buyers
-    takings = {"Revenue": (decision.revenue, decision.buyers)}
-    if expected is not None:
-        takings = {
-            "Expected": (decision.expected_revenue or Decimal(0), expected),
-            "Revenue": (explanation.reported_revenue or Decimal(0), explanation.reported_buyers or 0),
-        }
-    show_facts(
-        [
-            ("Dataset", f"{decision.id} (market {decision.market}, seq {decision.seq})"),
-            ("Price", "none" if decision.price is None else money(decision.price)),
-            *((label, f"{money(sum_)} from {plural(n, 'buyer')}") for label, (sum_, n) in takings.items()),
-            ("Reason", f"{decision.reason} (policy {decision.policy}, tick {explanation.tick:f})"),
-        ]
-    )
-    if note := _REASONS[decision.reason]:
-        show(note)
-    if payments:
-        show()
-        rows = [
-            (
-                *(p.buyer, *([] if p.expected is None else [money(p.expected)]), money(p.paid)),
-                *(share(p.paid, decision.price or Decimal(0)), money(p.value), money(p.residual_before)),
-            )
-            for p in payments[:_PAYMENTS_SHOWN]
-        ]
-        if expected is None:
-            show_table(("buyer", "paid", "bought", "value", "residual before"), rows)
-        else:
-            show_table(("buyer", "expected", "paid", "bought", "value", "available before"), rows)
-        if len(payments) > len(rows):
-            more = f"{decision.buyers - len(rows):,} more" if expected is None else "more"
-            show(f"and {more}, whom --json lists")
-    if explanation.runners_up:
-        show()
-        others = [
-            (money(other.price), money(other.revenue), f"{other.buyers:,}")
-            for other in explanation.runners_up
-        ]
-        gain = "would have earned" if expected is None else "would have expected"
-        show_table(("runner-up price", gain, "buyers"), others, names=0)
+    show_beliefs(markets)
 
 
 @click.command(short_help="Show why a dataset got its price.")
@@ -138,7 +96,7 @@ def explain(id: str, state: str, market: str | None, as_json: bool, **options: A
         homes = [name for name in names if reader.decision(id, market=name)]
         if len(homes) > 1:
             raise click.UsageError(f"{id!r} was priced in {', '.join(homes[:10])}; choose with --market")
-        most = None if as_json else _PAYMENTS_SHOWN + 1
+        most = None if as_json else PAYMENTS_SHOWN + 1
         explanation = reader.explain(id, market=homes[0], payments=most) if homes else None
     if explanation is None:
         say(
@@ -149,7 +107,7 @@ def explain(id: str, state: str, market: str | None, as_json: bool, **options: A
     if as_json:
         show_json(explanation)
     else:
-        _show_explanation(explanation)
+        show_explanation(explanation)
 
 
 @click.command(short_help="Write the stored events or answers.")

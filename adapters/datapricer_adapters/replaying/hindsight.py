@@ -21,6 +21,7 @@ from .summary import Summary
 
 if TYPE_CHECKING:
     from datapricer.offline import PeriodSolution, Recording
+    from datapricer.trials import Truth
 
 _COLUMNS = ("market", "period", "buyer", "dataset", "fraction", "price", "payment")
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
@@ -29,10 +30,8 @@ _FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
 class Recorder:
     """A `Pricer` that keeps what it is given."""
 
-    def __init__(self, tick: Decimal | int | float | str | None) -> None:
-        from datapricer.offline import Recording  # it loads the compiled solvers
-
-        self.recording = Recording(tick=tick)
+    def __init__(self, recording: "Recording | Truth") -> None:
+        self._recording = recording
 
     async def open(self) -> None:
         """There is nothing to open or to close."""
@@ -40,10 +39,10 @@ class Recorder:
     close = open
 
     async def answer(self, messages: list[bytes], *, strict: bool) -> Answers:
-        return Answers.of(self.recording.add(messages))
+        return Answers.of(self._recording.add(messages))
 
     async def buyer_ids(self, market: str) -> list[str]:
-        return self.recording.buyer_ids(market=market)
+        return self._recording.buyer_ids(market=market)
 
     async def sum_up(self, summary: Summary) -> None:
         """The online revenue comes with each period's solution."""
@@ -57,12 +56,16 @@ def record(
     decimal: Mark | None = None,
 ) -> "Recording":
     """Read logs as `replay` does, ready for `.solve()`. Raises `LogError` at the first rejected event."""
-    sources, recorder = sources_of(logs, buyers), Recorder(tick)
-    with closing(Run(sources, recorder, encoding=encoding, decimal=decimal).steps(Summary())) as steps:
+    from datapricer.offline import Recording  # it loads the compiled solvers
+
+    sources, recording = sources_of(logs, buyers), Recording(tick=tick)
+    with closing(
+        Run(sources, Recorder(recording), encoding=encoding, decimal=decimal).steps(Summary())
+    ) as steps:
         for problems in steps:
             if problems:
                 raise LogError(str(problems[0]))
-    return recorder.recording
+    return recording
 
 
 def _rows(parts: Iterable["PeriodSolution"]) -> Iterator[tuple[object, ...]]:

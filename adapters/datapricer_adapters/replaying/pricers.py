@@ -4,7 +4,7 @@ import asyncio
 import hashlib
 import logging
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from decimal import Decimal
 from typing import Protocol
 from zlib import crc32
@@ -60,7 +60,7 @@ class LocalPricer:
         tick: Decimal | int | float | str | None = None,
         seed: int | None = None,
         history: Iterable[bytes] | None = None,
-        engine: type[Engine] = Engine,
+        engine: Callable[..., Engine] = Engine,
     ) -> None:
         self.engine = engine(state, policy=policy, tick=tick, seed=seed, history=history, spill=True)
         self._durable = state is not None

@@ -98,6 +98,23 @@ def _revenue(findings: Findings) -> Figure:
     return figure
 
 
+def _claims(tracks: list[Track], informed: Track) -> Figure:
+    figure, (earned, claimed) = _panels("Really earned so far", "Claimed (outline) against earned")
+    places, revenues, *_ = np.array(informed.points).T
+    earned.plot(places, revenues, label=informed.name, color="black", linestyle="--", linewidth=1)
+    _lines(earned, tracks, lambda point: point.revenue)
+    earned.set_ylim(bottom=0)
+    earned.legend(loc="lower right", fontsize=9)
+    rows, colours = range(len(tracks)), [colour_of(track.name) for track in tracks]
+    claimed.barh(rows, [float(track.revenue) for track in tracks], 0.45, color=colours)
+    claimed.barh(rows, [float(track.expected) for track in tracks], 0.75, fill=False, edgecolor="black")
+    claimed.set_yticks(rows, [track.name for track in tracks])
+    claimed.set(xlabel="revenue", ylim=(len(tracks) - 0.4, -0.6))
+    claimed.xaxis.set_major_locator(MaxNLocator(6))
+    claimed.grid(False, axis="y")
+    return figure
+
+
 def _budgets(findings: Findings) -> Figure:
     figure, (left, broke) = _panels("Budget left to spend", "Buyers with nothing left")
     _lines(left, findings.tracks, lambda point: point.residual)
@@ -138,7 +155,9 @@ def _prices(findings: Findings) -> Figure:
 def draw(findings: Findings) -> dict[str, str]:
     with matplotlib.rc_context(_STYLE):
         return {
-            "revenue": _svg(_revenue(findings)),
+            "revenue": _svg(
+                _claims(findings.tracks, findings.informed) if findings.informed else _revenue(findings)
+            ),
             "budgets": _svg(_budgets(findings)),
             "prices": _svg(_prices(findings)),
         }

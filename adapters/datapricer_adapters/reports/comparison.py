@@ -3,12 +3,15 @@
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
 from decimal import Decimal
+from typing import TYPE_CHECKING
 
 from datapricer.events import Answers
 
-from ..replaying.hindsight import Recorder
 from ..replaying.summary import Summary, total
 from .tracking import Track
+
+if TYPE_CHECKING:
+    from datapricer.offline import Recording
 
 BASELINE = "monopoly"
 
@@ -20,6 +23,7 @@ class Findings:
     tracks: list[Track]  # the best first
     upper_bound: Decimal
     hindsight: Decimal | None  # None if the log was not solved, and the bound is just the budgets
+    informed: Track | None = None  # one that knew the true values, where the others had estimates
 
     @property
     def baseline(self) -> Track | None:
@@ -34,9 +38,9 @@ class Findings:
 class Comparison:
     """A `Pricer` that gives the first track's answers."""
 
-    def __init__(self, tracks: list[Track], tick: str | None) -> None:
-        self._tracks = tracks
-        self._recorder: Recorder | None = Recorder(tick)
+    def __init__(self, tracks: list[Track], recording: "Recording", informed: Track | None = None) -> None:
+        self._tracks, self._informed = [informed, *tracks] if informed else tracks, informed
+        self._recording: Recording | None = recording
         self._stack = AsyncExitStack()
 
     async def open(self) -> None:
@@ -44,17 +48,17 @@ class Comparison:
             self._stack.push_async_callback(track.pricer.close)
             await track.open()
         if self._tracks[0].markets:  # a state file holds events that the logs may not
-            self._recorder = None
+            self._recording = None
 
     async def answer(self, messages: list[bytes], *, strict: bool) -> Answers:
         answers, *_ = [await track.answer(messages, strict=strict) for track in self._tracks]
         if self._tracks[0].reported:  # no bound on the model holds for real purchases
-            self._recorder = None
+            self._recording = None
         taken = messages[: len(answers.counts)]
         for start in range(0, len(taken), 64):  # a few at a time, as one may be worth a million values
-            if self._recorder:
-                self._recorder.recording.add(taken[start : start + 64])
-                self._recorder = self._recorder if self._recorder.recording.size <= _MOST_VALUES else None
+            if self._recording:
+                self._recording.add(taken[start : start + 64])
+                self._recording = self._recording if self._recording.size <= _MOST_VALUES else None
         return answers
 
     async def buyer_ids(self, market: str) -> list[str]:
@@ -63,17 +67,23 @@ class Comparison:
     async def sum_up(self, summary: Summary) -> None:
         await self._tracks[0].pricer.sum_up(summary)
         for track in self._tracks:
-            await track.finish()
+            await track.finish(explain=not self._informed)  # a trial's purchases are in no journal
 
     async def close(self) -> None:
         await self._stack.aclose()
 
     def findings(self) -> Findings:
-        tracks = sorted(self._tracks, key=lambda track: -track.revenue)
-        if self._recorder:
+        tracks = sorted(
+            (track for track in self._tracks if track is not self._informed), key=lambda track: -track.revenue
+        )
+        if self._recording:
             with suppress(ValueError):  # its amounts are too large to solve
-                solutions = [part.solution for part in self._recorder.recording.solve()]
-                return Findings(
-                    tracks, total(s.upper_bound for s in solutions), total(s.revenue for s in solutions)
+                solutions = [part.solution for part in self._recording.solve()]
+                bound, hindsight = (
+                    total(s.upper_bound for s in solutions),
+                    total(s.revenue for s in solutions),
                 )
-        return Findings(tracks, total(market.funds for market in tracks[0].markets.values()), None)
+                return Findings(tracks, bound, hindsight, self._informed)
+        return Findings(
+            tracks, total(market.funds for market in tracks[0].markets.values()), None, self._informed
+        )

@@ -6,7 +6,7 @@ from importlib.resources import files
 
 from ..logs.output import Path, write_lines
 from ..replaying.summary import Summary
-from ..text import cents, gain, left_out, of_bound, printable
+from ..text import cents, gain, left_out, of_bound, printable, share
 from .comparison import Findings
 
 
@@ -22,7 +22,7 @@ def write_report(out: Path, findings: Findings, logs: Sequence[str], summary: Su
 
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters.update(
-        cents=cents, gain=gain, of_bound=of_bound, text=printable, colour=charts.colour_of
+        cents=cents, gain=gain, of_bound=of_bound, share=share, text=printable, colour=charts.colour_of
     )
     template = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
     page = template.render(

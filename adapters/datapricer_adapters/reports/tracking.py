@@ -53,6 +53,10 @@ class Track:
         return self.sum_of("revenue")
 
     @property
+    def expected(self) -> Decimal:
+        return self.sum_of("expected_revenue")
+
+    @property
     def reported(self) -> bool:
         return any(market.expected_revenue or market.purchases for market in self.markets.values())
 
@@ -92,7 +96,7 @@ class Track:
 
     def _sample(self, decisions: list[Decision]) -> None:
         self.top_datasets = heapq.nlargest(
-            TOP, self.top_datasets + decisions, lambda decision: decision.expected_revenue or decision.revenue
+            TOP, self.top_datasets + decisions, lambda decision: decision.revenue or _awaited(decision)
         )
         for number, decision in enumerate(decisions, self.datasets + 1):
             self._seen += 1
@@ -113,13 +117,17 @@ class Track:
         if len(self.points) > 2 * _POINTS:
             self.points = [*self.points[:-1:2], self.points[-1]]
 
-    async def finish(self) -> None:
-        for decision in (decision for decision in self.top_datasets if decision.expected_revenue):
+    async def finish(self, *, explain: bool) -> None:
+        for decision in (decision for decision in self.top_datasets if _awaited(decision) and explain):
             if outcome := await self.pricer.engine.explain(decision.id, market=decision.market, payments=0):
                 self.outcomes[decision] = outcome
         for name in self.markets:
             self.top_buyers += await self.pricer.engine.top_buyers(TOP, market=name)
             self.top_buyers = heapq.nlargest(TOP, self.top_buyers, lambda buyer: buyer.spent)
+
+
+def _awaited(decision: Decision) -> Decimal:
+    return Decimal(0) if decision.sales == "assumed" else decision.expected_revenue or Decimal(0)
 
 
 def _figures(market: Totals | None) -> tuple[float, ...]:

@@ -6,10 +6,13 @@ The names here are the seam for this distribution's own adapters. They are not p
 from .answers import OUTCOMES, PAYMENTS, Answers
 from .messages import decode, split
 from .money import amount_in, from_decimal, to_decimal
-from .registry import HISTORY_POLICY, POLICY_NAMES
+from .registry import DEFAULT_POLICY, HISTORY_POLICY, LEARNING_POLICY, MAX_UNCERTAINTY, POLICY_NAMES
 
 __all__ = [
+    "DEFAULT_POLICY",
     "HISTORY_POLICY",
+    "LEARNING_POLICY",
+    "MAX_UNCERTAINTY",
     "OUTCOMES",
     "PAYMENTS",
     "POLICY_NAMES",

@@ -73,7 +73,8 @@ def json_schema() -> dict[str, Any]:
     }
     valued = {"oneOf": [_has("values"), _has("topics")], "if": _has("topics"), "then": _has("records")}
     update = {"budget": amount, "active": {"type": "boolean"}} | interests
-    sales = {"sales": {"enum": list(get_args(SalesMode))}, "window": {"type": "integer", "minimum": 1}}
+    mode = {"enum": list(get_args(SalesMode))}
+    sales = {"sales": mode, "window": {"type": "integer", "minimum": 1}}
     doubt = {"uncertainty": {"anyOf": [money | {"maximum": MAX_UNCERTAINTY}, decimal]}}
     buyer, bought, paid = {"buyer": _ref("id")}, {"dataset": _ref("id")}, {"amount": amount}
     events = {
@@ -102,7 +103,7 @@ def json_schema() -> dict[str, Any]:
         "message": {"type": "string"},
     }
     answers = {
-        "price": _answer("price", "A dataset's price.", price, expected_revenue=money, sales=sales["sales"]),
+        "price": _answer("price", "A dataset's price.", price, expected_revenue=money, sales=mode),
         "applied": _answer("applied", "An event took effect.", seq | {"event": {"enum": list(events)[1:]}}),
         "rejected": _answer("rejected", "An event was refused and changed nothing.", refusal),
     }

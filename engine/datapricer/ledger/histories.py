@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterable
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
@@ -12,51 +11,33 @@ from ..events.answers import Rejection
 from ..events.history import History, Sketch
 from ..events.limits import MAX_EVENT_BYTES
 from ..events.messages import RawEvent, decode
-from ..events.runs import Datasets, Run
+from ..events.runs import Datasets
 from ..journal.memory import MemoryJournal
+from ..kernel.compiler import Ints
 from ..kernel.offers import Workspace
-from ..market.market import AssumingMarket
 from .jobs import Write
 from .ledger import Ledger
+from .valuations import ValuingMarket
 
 _log = logging.getLogger("datapricer")
 
 _BATCH = 512
 
 
-class _SketchingMarket(AssumingMarket):
+class _SketchingMarket(ValuingMarket):
     def __init__(self, name: str, workspace: Workspace) -> None:
         super().__init__(name, workspace)
-        self._numbers: dict[str, int] = {}
-        self._by_row: list[int] = []
-        self._sketch, self._ended = Sketch(), False
+        self._sketch, self._period = Sketch(), 1
 
-    def _number(self, buyer: str) -> int:
-        return self._numbers.setdefault(buyer, len(self._numbers))
-
-    def apply(self, run: Run) -> tuple[list[bytes], list[Any]]:
-        answers = super().apply(run)
-        self._ended |= run.type == "period"
-        self._by_row += map(self._number, run.ids if run.type == "buyer" else ())
-        return answers
-
-    def _sell(self, run: Datasets, *, priced: bool) -> None:
-        """Only take note of the values."""
-        if self._ended:
-            self._sketch, self._ended = Sketch(), False
-        for index, listing in enumerate(run.listings):
-            if run.topics[index] is None:  # by name, so that the earlier log need not register its buyers
-                buyers, values = list(map(self._number, listing)), run.values(index)
-                floor, cap = run.limits(index)
-                values = np.minimum(values, cap) * (values >= floor)
-            else:
-                rows, values, _ = self.offers(run, index, np.zeros(0, np.int64), *run.limits(index))
-                buyers = [self._by_row[row] for row in rows.tolist()]
-            self._sketch.add(np.array(buyers, np.int64), values)
+    def _note(self, run: Datasets, index: int, buyers: Ints, values: Ints) -> None:
+        if self._period != self.counters.period:
+            self._sketch, self._period = Sketch(), self.counters.period
+        floor, cap = run.limits(index)
+        self._sketch.add(buyers, np.minimum(values, cap) * (values >= floor))
 
     def history(self) -> History:
         """Of the last period that had datasets, and small enough to be stored with an event."""
-        while len((history := self._sketch.history(list(self._numbers))).json) > MAX_EVENT_BYTES // 2:
+        while len((history := self._sketch.history(list(self.numbers))).json) > MAX_EVENT_BYTES // 2:
             if len(self._sketch.sizes) == 1:
                 return Sketch().history([])
             self._sketch.thin()

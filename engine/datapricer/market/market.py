@@ -112,7 +112,7 @@ class Market:
         market = tick, buyers.available, buyers.funds, buyers.active, self._workspace.few
         window = books.accounts.window if (books := self.reporting()) else 0
         while index < len(run.ids):
-            if policy.rule and not (books and books.holds.estimated):  # compiled closings teach nothing
+            if self._takes_runs(policy):
                 few = rule, sales, index, starts[0], starts[index], rows, run.micros, market
                 index = books.holds.open_few(run, index, window, few) if books else sell_few(*few)
                 if index == len(run.ids):
@@ -132,6 +132,10 @@ class Market:
             index += 1
         if books:
             books.accounts.expected_micros += sum(sales[:, EXPECTED].tolist())
+
+    def _takes_runs(self, policy: Policy) -> bool:
+        """Whether compiled code may price and close datasets by itself. Its closings teach nothing."""
+        return bool(policy.rule) and not (self.books and self.books.holds.estimated)
 
     def _charge(self, run: Datasets, index: int, offers: Offers, price: int) -> tuple[int, int, int]:
         """Take or hold one dataset's payments. Returns its revenue, its payers and its expected revenue."""
@@ -329,20 +333,6 @@ class Market:
         if run.priced_with.history:
             return math.inf, kernels
         return len(run.ids) * policy.cost_us(buyers) + holds_us, kernels
-
-
-class AssumingMarket(Market):
-    """For asking what other prices would have earned. Real purchases answer the prices that were posted,
-    so it accepts reports and leaves them out, and assumes all its sales."""
-
-    def _set(self, settings: Settings) -> None:
-        super()._set(settings._replace(sales=None, window=None))
-
-    def _report(self, run: Reports) -> None:
-        """They change nothing."""
-
-    def forgotten(self, run: Reports) -> list[str]:
-        return []
 
 
 def choose(policy: Policy, offers: Offers, arrival: Arrival, floor_micros: int) -> tuple[int, int]:

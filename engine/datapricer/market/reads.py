@@ -84,14 +84,11 @@ def explain(
 
     def payment(id: str) -> Payment:
         row = buyers.rows.get(id)  # a buyer may have come after the dataset
-        own, value, left, hold, chance = (
-            0 if row is None else c.item(row) for c in (charged, values, before, due, chances)
-        )
-        paid = bought.get(id, 0) if market.reporting() else own
+        own, value, left, hold = (0 if row is None else c.item(row) for c in (charged, values, before, due))
+        paid = to_decimal(bought.get(id, 0) if market.reporting() else own)
         expected = to_decimal(hold) if market.reporting() or estimated else None
-        return Payment(
-            id, *map(to_decimal, (paid, value, left)), expected, round(chance, 4) if estimated else None
-        )
+        chance = round(0.0 if row is None else chances.item(row), 4) if estimated else None
+        return Payment(id, paid, to_decimal(value), to_decimal(left), expected, chance)
 
     def rank(id: str) -> tuple[int, int, str]:
         row = buyers.rows.get(id, len(ids))

@@ -71,13 +71,13 @@ class Beliefs:
             )
         bias = f"run {abs(self.bias):.0%} {'high' if self.bias > 0 else 'low'}"
         among = 10 if self.looking >= 0.095 else 100 if self.looking >= 0.0095 else 1000
-        looking = max(round(self.looking * among), 1)
-        exact = f", and {self.exact:.0%} are exactly right" if self.exact >= 0.2 else ""
+        count = max(round(self.looking * among), 1)
+        looking = {1: f"1 buyer in {among} looks", among: "nearly every buyer looks"}
+        exact = f" {self.exact:.0%} of estimates are exactly right." if self.exact >= 0.2 else ""
         return (
-            f"Estimates {bias if abs(self.bias) >= 0.005 else 'are right on average'} and "
-            f"{looking} {f'buyer in {among} looks' if looking == 1 else f'buyers in {among} look'}. "
-            f"A buyer's estimates share a further error of about {self.buyer_spread:.0%}, "
-            f"each has noise of about {self.noise:.0%}{exact}."
+            f"Estimates {bias if abs(self.bias) >= 0.005 else 'are right on average'}, and "
+            f"{looking.get(count, f'{count} buyers in {among} look')}. Buyers differ from that by about "
+            f"{self.buyer_spread:.0%}, and single values by a further {self.noise:.0%}.{exact}"
         )
 
 

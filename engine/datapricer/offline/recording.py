@@ -23,7 +23,8 @@ from ..kernel.selling import PRICE, REVENUE
 from ..ledger.jobs import Write
 from ..ledger.ledger import Ledger
 from ..ledger.overrides import Overrides
-from ..market.market import AssumingMarket, Market
+from ..market.market import Market
+from ..market.what_if import AssumingMarket, Revalue
 from ..solvers.catalogue import Catalogue, build
 from ..solvers.demand import allocation_of
 from ..solvers.results import Allocation, Solution
@@ -68,8 +69,8 @@ class _Period:
 
 
 class _RecordingMarket(AssumingMarket):
-    def __init__(self, name: str, workspace: Workspace) -> None:
-        super().__init__(name, workspace)
+    def __init__(self, name: str, workspace: Workspace, told: Revalue | None) -> None:
+        super().__init__(name, workspace, told)
         self.size = 0
         self.periods = [_Period(1, np.zeros(0, np.int64))]
 
@@ -105,10 +106,14 @@ class Recording:
     """
 
     def __init__(self, *, tick: Decimal | int | float | str | None = None) -> None:
-        self._ledger = Ledger(MemoryJournal(spill=True), Overrides({"tick": tick}), _RecordingMarket)
+        self._told: Revalue | None = None  # by a trial
+        self._ledger = Ledger(MemoryJournal(spill=True), Overrides({"tick": tick}), self._new_market)
         self._failure: Exception | None = None
         self._sizes: dict[str, int] = {}  # by market
         self._size = 0
+
+    def _new_market(self, name: str, workspace: Workspace) -> Market:
+        return _RecordingMarket(name, workspace, self._told)
 
     def add(self, messages: Iterable[RawEvent]) -> list[list[Answer]]:
         """The online engine's answers to each message."""

@@ -19,7 +19,8 @@ GAP, BOUGHT, LEVEL, PRECISION, PULL, WEIGHT = range(COLUMNS := 6)
 Outcomes: TypeAlias = NDArray[np.float32]
 
 _FLUKE = 0.0005  # the chance of an outcome against all reason, which bounds what one can prove
-_WIDTHS = 1.0, 0.2, 0.5, 1.0, 1.5, 2.0  # of the priors, whose tails are heavy, so that evidence wins
+_WIDTHS = 1.0, 0.2, 0.4, 0.5, 1.5, 2.0  # of the priors, whose tails are heavy, so that evidence wins
+_VARIETY = 0.8  # of values in a typical market, as a relative error
 _WIDEST = 0.7  # of the noise and the spread, as logarithms
 
 
@@ -33,10 +34,13 @@ def predict(model: Model, error: float, doubt: float, gap: float) -> tuple[float
 
 
 @helper
-def prior(uncertainty: float) -> Floats:
-    """It errs towards more noise, which costs less than too little, and tries more prices."""
-    centre = np.zeros(PARAMETERS)
-    centre[NOISE], centre[SPREAD] = spreads(min(1.5 * uncertainty, 2.0))
+def _prior(uncertainty: float, outcomes: Outcomes) -> Floats:
+    """Where estimates vary less than values usually do, the rest is likely error. Outcomes say little
+    of that, as prices then hardly vary either."""
+    centre, unexplained = np.zeros(PARAMETERS), _VARIETY * _VARIETY
+    for i in range(len(outcomes)):
+        unexplained -= float(outcomes[i, LEVEL]) * outcomes[i, LEVEL] / len(outcomes)
+    centre[NOISE], centre[SPREAD] = spreads(max(uncertainty, math.sqrt(max(unexplained, 0.0))))
     centre[LOOK], centre[EXACT] = 2.0, -2.0
     return centre
 
@@ -94,13 +98,15 @@ def _score(parameters: Floats, centre: Floats, outcomes: Outcomes, step: Floats)
     return likelihood, promise
 
 
-@compiled("void(float64[::1], float64, float32[:, ::1], int64)")
-def fit(parameters: Floats, uncertainty: float, outcomes: Outcomes, most_steps: int) -> None:
+@compiled("void(float64[::1], float64, float32[:, ::1], boolean)")
+def fit(parameters: Floats, uncertainty: float, outcomes: Outcomes, afresh: bool) -> None:
     """Improve `parameters`. A step is taken only if it raises the likelihood, which no NaN does."""
-    centre, trial = prior(uncertainty), np.empty(PARAMETERS)
+    centre, trial = _prior(uncertainty, outcomes), np.empty(PARAMETERS)
     step, next_step = np.empty(PARAMETERS), np.empty(PARAMETERS)
+    for row in range(PARAMETERS if afresh else 0):
+        parameters[row] = centre[row]
     best, promise = _score(parameters, centre, outcomes, step)
-    for _ in range(most_steps):
+    for _ in range(20 if afresh else 3):
         if not promise > 0.05:
             break
         for row in range(PARAMETERS):

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...kernel.compiler import Floats, Ints, Rows, compiled, helper
 from ...kernel.intrinsics import without_gil
-from .fitting import BOUGHT, GAP, LEVEL, PRECISION, PULL, WEIGHT, Outcomes, fit, predict, prior
+from .fitting import BOUGHT, GAP, LEVEL, PRECISION, PULL, WEIGHT, Outcomes, fit, predict
 from .maths import exp, log
 from .model import (
     EXACT,
@@ -32,7 +32,7 @@ KEPT, FITTED = range(SHARED + 3, SHARED + 5)
 SCATTER, SUMS, BEGINNINGS, STATE_SIZE = SHARED + 5, SHARED + 6, SHARED + 8, SHARED + 10
 
 # A dataset's buyers share its error, so it gives few outcomes, and they weigh less the more they are.
-EACH, _SHARING = 128, 0.03
+EACH, _SHARING = 128, 0.05
 MOST_KEPT = 8192
 ROOM = MOST_KEPT + 1024  # so that old outcomes can be dropped many at a time
 _HALF_LIFE = 400  # datasets
@@ -123,9 +123,7 @@ def _refit(state: Floats, outcomes: Outcomes) -> None:
             _drop(state, outcomes, int(state[BEGINNINGS + side]))
         if afresh:
             state[SUMS] = state[SUMS + 1] = 0.0
-            for parameter, usual in enumerate(prior(state[UNCERTAINTY])):
-                state[parameter] = usual
-        fit(state[:PARAMETERS], state[UNCERTAINTY], outcomes[: int(state[KEPT])], 20 if afresh else 3)
+        fit(state[:PARAMETERS], state[UNCERTAINTY], outcomes[: int(state[KEPT])], afresh)
         state[FITTED], state[UNFITTED] = state[KEPT], 0.0
 
 
@@ -157,7 +155,9 @@ def _weigh_evidence(state: Floats, evidence: Floats, rows: Rows, estimates: Ints
 def _learn(
     state: Floats, evidence: Floats, outcomes: Outcomes, rows: Rows, estimates: Ints, price: int
 ) -> int:
-    sold = estimates.min() < 0
+    sold = False
+    for i in range(len(rows)):
+        sold |= estimates[i] < 0
     state[SILENT] = 0.0 if sold else state[SILENT] + 1
     # Silence that chance cannot explain may mean that reports have stopped. It soon says nothing of single
     # buyers, and then nothing at all; and the market's parameters wait for the next purchase.

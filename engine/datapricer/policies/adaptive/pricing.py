@@ -14,7 +14,7 @@ from ...kernel.intrinsics import without_gil
 from ...kernel.search import FEW_BUYERS
 from ..balance import weigh
 from .maths import REACH, exp, log
-from .model import MISSED, USUAL, Model, error_of, level_of, model_of, willing
+from .model import MISSED, USUAL, error_of, level_of, model_of, willing
 
 _SAMPLE = 4096  # of more offers, so many stand for all
 _TOLERANCE = 0.002  # no price that the walk skips beats the best by more
@@ -40,9 +40,9 @@ def _markdown(state: Floats) -> float:
     return exp(-min(max(state[MISSED] - 3, 0.0) * 0.16, 0.8))
 
 
-@helper
-def _describe(rows: Ints, values: Ints, state: Floats, evidence: Floats, lines: Floats) -> tuple[Model, Ints]:
-    """Fill in centres and sharpnesses. Returns the estimates too, after any markdown."""
+@compiled("int64[::1](int64[::1], int64[::1], float64[::1], float64[:, ::1], float64[:, ::1])")
+def _describe(rows: Ints, values: Ints, state: Floats, evidence: Floats, lines: Floats) -> Ints:
+    """Fill in centres and sharpnesses. Returns the estimates, after any markdown."""
     model, markdown, centres, sharpnesses = model_of(state), _markdown(state), lines[0], lines[1]
     for i in range(len(rows)):
         known = rows[i] < len(evidence)
@@ -58,7 +58,7 @@ def _describe(rows: Ints, values: Ints, state: Floats, evidence: Floats, lines: 
         values = values.copy()
         for i in range(len(rows)):
             values[i] = int(values[i] * markdown)
-    return model, values
+    return values
 
 
 @helper
@@ -105,7 +105,9 @@ def _better(best: Best, demand: Demand, price: int, margin: float) -> Best:
 def _walk(demand: Demand, prices: Range) -> Best:
     (lines, estimates, exact), (_, highest, tick) = demand, prices
     low, high = math.inf, -math.inf  # up to the one all are willing, and from the other on none
+    least = math.inf
     for i in range(len(estimates)):
+        least = min(least, float(estimates[i]))
         low = min(low, (lines[_CENTRE, i] - REACH) / lines[_SHARPNESS, i])
         high = max(high, (lines[_CENTRE, i] + REACH) / lines[_SHARPNESS, i])
     price = _allowed(exp(low), prices)
@@ -113,7 +115,7 @@ def _walk(demand: Demand, prices: Range) -> Best:
     for step in range(1, 8):  # a good first guess lets the walk skip more
         best = _better(best, demand, _allowed(exp(low + (high - low) * step / 8), prices), _TIE)
     if exact > _TOLERANCE:
-        price = min(price, _allowed(estimates.min(), prices))
+        price = min(price, _allowed(least, prices))
     while True:
         gain, rise = _gain(demand, price)
         best = (price, gain) if gain > best[1] * _TIE else best
@@ -178,13 +180,13 @@ def _search(
         return 0
     rows, values, residuals = table[0][: len(counts)], table[1][: len(counts)], table[2][: len(counts)]
     lines, heaviest = np.empty((4, len(counts))), 0.0
-    model, estimates = _describe(rows, values, state, evidence, lines)
+    estimates = _describe(rows, values, state, evidence, lines)
     weigh(rows, residuals, funds, lines[_WEIGHT])
     for i in range(len(counts)):
         heaviest = max(heaviest, lines[_WEIGHT, i] * counts[i])
     for i in range(len(counts)):
         lines[_RESIDUAL, i], lines[_WEIGHT, i] = residuals[i], lines[_WEIGHT, i] * counts[i] / heaviest
-    demand = lines, estimates, model.exact
+    demand = lines, estimates, model_of(state).exact
     return _polish(_walk(demand, prices), demand, prices)
 
 
@@ -201,7 +203,7 @@ def _expect(
     rows: Ints, values: Ints, residuals: Ints, state: Floats, evidence: Floats, price: int
 ) -> tuple[Floats, Ints]:
     lines, payments = np.empty((2, len(rows))), np.empty(len(rows), np.int64)
-    model, estimates = _describe(rows, values, state, evidence, lines)
+    model, estimates = model_of(state), _describe(rows, values, state, evidence, lines)
     chances, sharpnesses, log_price, bonus = lines[0], lines[1], log(float(price)), _roundness(price)
     for i in range(len(rows)):
         z = chances[i] - sharpnesses[i] * log_price + bonus

@@ -1,0 +1,80 @@
+"""An explanation, for the terminal."""
+
+from decimal import Decimal
+
+from datapricer import Explanation
+
+from ..text import cents, money, plural, share
+from .printing import show, show_facts, show_table
+
+PAYMENTS_SHOWN = 20
+_REASONS = {
+    "priced": "",
+    "budgets_exhausted": "Nobody who wanted it had budget left, so this is the best price without budgets.",
+    "no_demand": "No active buyer's value reached one tick and the minimum price.",
+}
+
+
+def _takings(explanation: Explanation) -> list[tuple[str, str]]:
+    def takings(amount: Decimal | None, buyers: int | None) -> str:
+        return money(amount or Decimal(0)) + ("" if buyers is None else f" from {plural(buyers, 'buyer')}")
+
+    decision, earned = explanation.decision, (explanation.reported_revenue, explanation.reported_buyers)
+    revenue = "Revenue", takings(*((decision.revenue, decision.buyers) if earned[0] is None else earned))
+    if decision.expected_revenue is None:
+        return [revenue]
+    return [("Expected", takings(decision.expected_revenue, explanation.expected_buyers)), revenue]
+
+
+def _show_payments(explanation: Explanation) -> None:
+    decision, payments = explanation.decision, explanation.payments[:PAYMENTS_SHOWN]
+    estimated, reported = decision.sales is not None, explanation.reported_revenue is not None
+    columns = {"buyer": [p.buyer for p in payments]}
+    if estimated:
+        columns["chance"] = [f"{p.chance:.0%}" for p in payments]
+    if estimated or reported:
+        columns["expected"] = [(cents if estimated else money)(p.expected or Decimal(0)) for p in payments]
+    columns |= {
+        "paid": [money(p.paid) for p in payments],
+        "bought": [share(p.paid, decision.price or Decimal(0)) for p in payments],
+        "estimate" if estimated else "value": [money(p.value) for p in payments],
+        "available before" if reported else "residual before": [money(p.residual_before) for p in payments],
+    }
+    show()
+    show_table(list(columns), list(zip(*columns.values(), strict=True)))
+    if len(explanation.payments) > len(payments):
+        more = "more" if estimated or reported else f"{decision.buyers - len(payments):,} more"
+        show(f"and {more}, whom --json lists")
+
+
+def _show_other_prices(explanation: Explanation) -> None:
+    decision, others = explanation.decision, explanation.runners_up
+    show()
+    if decision.sales is None:
+        gain = "would have earned" if decision.expected_revenue is None else "would have expected"
+        rows = [(money(other.price), money(other.revenue), f"{other.buyers:,}") for other in others]
+        show_table(("runner-up price", gain, "buyers"), rows, names=0)
+        return
+    nearby = sorted(others, key=lambda other: other.price)
+    rows = [(money(other.price), cents(other.revenue), f"{other.buyers:,}") for other in nearby]
+    show_table(("nearby price", "would have expected", "buyers"), rows, names=0)
+    if decision.reason == "priced" and others[0].revenue > (decision.expected_revenue or 0):
+        show("Another price expected more, but payments count for less where budgets are running low.")
+
+
+def show_explanation(explanation: Explanation) -> None:
+    decision = explanation.decision
+    show_facts(
+        [
+            ("Dataset", f"{decision.id} (market {decision.market}, seq {decision.seq})"),
+            ("Price", "none" if decision.price is None else money(decision.price)),
+            *_takings(explanation),
+            ("Reason", f"{decision.reason} (policy {decision.policy}, tick {explanation.tick:f})"),
+        ]
+    )
+    if note := _REASONS[decision.reason]:
+        show(note)
+    if explanation.payments:
+        _show_payments(explanation)
+    if explanation.runners_up:
+        _show_other_prices(explanation)

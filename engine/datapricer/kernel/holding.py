@@ -107,22 +107,28 @@ def hold(book: Book, offered: Ints, values: Ints, before: Ints, price: int) -> i
     return total
 
 
-@compiled(
-    f"int64({_BOOK}, int64[::1], int64[::1], int64[::1], int64[::1], int64[::1], int64)", allocates=False
-)
+@compiled(f"int64({_BOOK}, {'int64[::1], ' * 6}int64)", allocates=False)
 def hold_expected(
-    book: Book, estimates: Ints, offered: Ints, values: Ints, before: Ints, payments: Ints, price: int
+    book: Book,
+    estimates: Ints,
+    order: Ints,
+    offered: Ints,
+    values: Ints,
+    before: Ints,
+    payments: Ints,
+    price: int,
 ) -> int:
-    """`hold` for expected payments, from offers in rising order of row."""
+    """`hold` for expected payments, where `order` sorts the offers by row, unless it is empty."""
     tally, table, rows, amounts, available, held, _ = book
     stop, listed, total = table[START, tally[USED]], 0, 0
     gil = release_gil(len(offered))
-    for i in range(len(offered)):
-        row, amount, had = _u(offered[i]), payments[i], before[i]
-        rows[_u(stop)], amounts[_u(stop)], estimates[_u(stop)] = row, amount, values[i]
+    for rank in range(len(offered)):
+        i = _u(order[rank] if len(order) else rank)
+        row, value, amount, had = _u(offered[i]), values[i], payments[i], before[i]
+        rows[_u(stop)], amounts[_u(stop)], estimates[_u(stop)] = row, amount, value
         available[row] = had - amount
         held[row] += amount
-        stop, listed, total = stop + ((values[i] > 0) & (had > 0)), listed + (values[i] > 0), total + amount
+        stop, listed, total = stop + ((value > 0) & (had > 0)), listed + (value > 0), total + amount
     acquire_gil(gil)
     _enter(book, listed, price, stop)
     return total

@@ -30,6 +30,7 @@ from ..kernel.printing import fill
 from ..kernel.selling import sell_few
 from ..market import reads
 from ..market.market import Counters, Market
+from ..market.needs import needs
 from ..market.views import LONG_SILENCE, Buyer, Quote, Totals
 from ..policies import POLICIES
 from . import recovery
@@ -228,7 +229,7 @@ class Ledger:
 
     def _prepare(self, run: Run, *, quoting: bool = False) -> Steps[None]:
         imposed = self._overrides.terms.policy if self._overrides else None
-        cost_us, kernels = self.market(run.market).needs(run, imposed, quoting=quoting)
+        cost_us, kernels = needs(self.market(run.market), run, imposed, quoting=quoting)
         for kernel in kernels:
             if not kernel.loaded:
                 yield math.inf

@@ -111,13 +111,8 @@ class Holds:
     ) -> int:
         """`open`, where values are estimates."""
         self._make_room(1, len(offers.rows) + 1, estimated=True)
-        self.places[id], columns = len(self.places), (*offers, payments)
-        rows, values, before, payments = (
-            columns if in_order else np.array(columns).take(offers.rows.argsort(), 1)
-        )
-        return holding.hold_expected(
-            self._book(), self._estimates, rows, values, before, payments, price_micros
-        )
+        self.places[id], order = len(self.places), offers.rows[:0] if in_order else offers.rows.argsort()
+        return holding.hold_expected(self._book(), self._estimates, order, *offers, payments, price_micros)
 
     def lessons(self, places: Iterable[int | None]) -> Iterator[Lesson]:
         """What closing these would teach."""

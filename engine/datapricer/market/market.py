@@ -6,7 +6,6 @@ and charges the stored prices without asking a policy, so no later release can c
 Retries are not seen here: the ledger answers them from the journal.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import accumulate, count, repeat
@@ -21,17 +20,15 @@ from ..events.registry import DEFAULT_POLICY, LEARNING_POLICY, needs_books
 from ..events.runs import BuyerUpdate, Changes, Datasets, NewBuyers, Reports, Run, Settings, TopUp
 from ..events.writing import write_applied, write_decisions
 from ..kernel import selling
-from ..kernel.compiler import Ints, Kernels
-from ..kernel.holding import ESTIMATE_KERNELS, HOLD_KERNELS
-from ..kernel.offers import OFFER_KERNELS, TOPIC_KERNELS, Offers, Workspace, settle_on_two_cores
-from ..kernel.search import FEW_BUYERS, best_price
+from ..kernel.compiler import Ints
+from ..kernel.offers import Offers, Workspace, settle_on_two_cores
 from ..kernel.selling import EXPECTED, PAYERS, PRICE, REVENUE, sell_few
 from ..policies import POLICIES
 from ..policies.base import Arrival, Lesson, Policy
 from .books import Books
 from .buyers import Buyers
 
-_RUN_US, _EVENT_US, _LESSON_US = 14, 6, 50
+RUN_US, EVENT_US, _LESSON_US = 14, 6, 50
 
 
 @dataclass(slots=True)
@@ -102,7 +99,7 @@ class Market:
             counters.period_datasets += events
             counters.revenue_micros += revenue_micros
             counters.residuals_micros -= revenue_micros
-        self.work_us += _RUN_US + events * _EVENT_US + sum(map(len, run.texts)) // 80
+        self.work_us += RUN_US + events * EVENT_US + sum(map(len, run.texts)) // 80
 
     def _sell(self, run: Datasets, *, priced: bool) -> None:
         """Fill in the run's sales, which may be `priced` already, and charge or hold the payments."""
@@ -112,7 +109,7 @@ class Market:
         market = tick, buyers.available, buyers.funds, buyers.active, self._workspace.few
         window = books.accounts.window if (books := self.reporting()) else 0
         while index < len(run.ids):
-            if self._takes_runs(policy):
+            if policy.rule and self.takes_runs(policy):
                 few = rule, sales, index, starts[0], starts[index], rows, run.micros, market
                 index = books.holds.open_few(run, index, window, few) if books else sell_few(*few)
                 if index == len(run.ids):
@@ -121,29 +118,28 @@ class Market:
                 if books.holds.estimated:
                     self._teach(books.holds.lessons(books.holds.oldest(window)))
                 books.holds.close_oldest(window)
-            offers, arrival = self.offers_to_policy(run, index, rows), self.arrival(run, index)
+            offers, arrival = self.present(run, index, rows, policy)
             price, reason = sales.item(index, PRICE), 0
             if not priced:
-                price, reason = choose(policy, offers, arrival, run.limits(index)[0])
+                price, reason = choose(policy, offers, arrival)
             policy.observe(offers, arrival)
-            revenue, payers, expected = self._charge(run, index, offers, price)
+            revenue, payers, expected = self._charge(run, index, offers, price, policy)
             sales[index, PRICE:] = price, revenue, payers, reason, expected
             self.work_us += len(offers.rows) // 80
             index += 1
         if books:
             books.accounts.expected_micros += sum(sales[:, EXPECTED].tolist())
 
-    def _takes_runs(self, policy: Policy) -> bool:
+    def takes_runs(self, policy: Policy) -> bool:
         """Whether compiled code may price and close datasets by itself. Its closings teach nothing."""
         return bool(policy.rule) and not (self.books and self.books.holds.estimated)
 
-    def _charge(self, run: Datasets, index: int, offers: Offers, price: int) -> tuple[int, int, int]:
+    def _charge(
+        self, run: Datasets, index: int, offers: Offers, price: int, policy: Policy
+    ) -> tuple[int, int, int]:
         """Take or hold one dataset's payments. Returns its revenue, its payers and its expected revenue."""
-        books, policy, id = self.reporting(), self.policies[self.policy_of(run)], run.ids[index]
-        payments, in_order = (
-            policy.expect(offers, price)[1] if policy.takes_estimates else None,
-            run.topics[index] is not None,
-        )
+        books, id, in_order = self.reporting(), run.ids[index], run.topics[index] is not None
+        payments = policy.expect(offers, price)[1] if policy.takes_estimates else None
         if not books:
             expected = 0 if payments is None else int(payments.sum())
             return *settle_on_two_cores(offers, price, self.buyers.available), expected
@@ -275,26 +271,20 @@ class Market:
     def tick_of(self, run: Datasets) -> int:
         return run.priced_with.tick_micros or self.counters.tick_micros
 
-    def arrival(self, run: Datasets, index: int) -> Arrival:
+    def present(self, run: Datasets, index: int, rows: Ints, policy: Policy) -> tuple[Offers, Arrival]:
+        """One dataset as its policy sees it, given the run's `rows`."""
         counters, buyers, (_, _, seed, history) = self.counters, self.buyers, run.priced_with
-        place = self.name, run.ids[index], counters.seq + index, counters.period_datasets + index
-        seed = counters.seed if seed is None else seed
-        return Arrival(
-            *place, seed, history, buyers.rows, buyers.funds, buyers.available, self.prices(run, index)
-        )
-
-    def prices(self, run: Datasets, index: int) -> tuple[int, int, int]:
-        """The lowest and the highest price that a dataset may get, and the tick."""
         (floor, cap), tick = run.limits(index), self.tick_of(run)
-        if floor == cap and self.policies[self.policy_of(run)].takes_estimates:
+        if policy.takes_estimates and floor == cap:
             tick = 1  # a past sale had the price that it had
-        return -(-max(floor, 1) // tick) * tick, cap // tick * tick, tick
-
-    def offers_to_policy(self, run: Datasets, index: int, rows: Ints) -> Offers:
-        if not self.policies[self.policy_of(run)].takes_estimates:
-            return self.offers(run, index, rows, *run.limits(index), self.tick_of(run))
-        lowest, highest, _ = self.prices(run, index)
-        return self.offers(run, index, rows, cap=limits.MAX_AMOUNT_MICROS if lowest <= highest else 0)
+        prices = lowest, highest, _ = -(-(floor or 1) // tick) * tick, cap // tick * tick, tick
+        if policy.takes_estimates and lowest <= highest:
+            offers = self.offers(run, index, rows)
+        else:
+            offers = self.offers(run, index, rows, floor, cap, tick)
+        place = self.name, run.ids[index], counters.seq + index, counters.period_datasets + index
+        draws = counters.seed if seed is None else seed, history
+        return offers, Arrival(*place, *draws, buyers.rows, buyers.funds, buyers.available, floor, prices)
 
     def offers(
         self,
@@ -305,7 +295,7 @@ class Market:
         cap: int = limits.MAX_AMOUNT_MICROS,
         tick: int = 1,
     ) -> Offers:
-        """For one dataset, given the run's `rows`. They are good until any market is next asked."""
+        """They are good until any market is next asked."""
         buyers, topics, starts = self.buyers, run.topics[index], run.starts
         terms = buyers.available, buyers.active, floor or 1, cap, tick
         if topics is not None:
@@ -314,43 +304,14 @@ class Market:
         own = rows[starts[index] - starts[0] : starts[index + 1] - starts[0]]
         return self._workspace.listed(own, run.values(index), *terms)
 
-    def needs(self, run: Run, imposed_policy: str | None, *, quoting: bool = False) -> tuple[float, Kernels]:
-        """The most microseconds that a run should take, and the compiled code that it may call."""
-        kernels: Kernels = HOLD_KERNELS if self.books else ()
-        # At worst, all the holds are released or moved.
-        holds_us = self.books.holds.size_bytes() // 2000 if self.books and run.type not in PAYMENTS else 0
-        learner, buyers = self.policies[LEARNING_POLICY], len(self.buyers)
-        if self.books and self.books.holds.estimated and run.type not in PAYMENTS:
-            kernels += *ESTIMATE_KERNELS, *learner.kernels
-            holds_us = 50 * holds_us + len(run.ids) * int(learner.cost_us(0))  # or all are learned from
-        if not isinstance(run, Datasets):
-            kernels += learner.kernels if _doubts(run) else ()
-            return _RUN_US + len(run.ids) * _EVENT_US + holds_us, kernels
-        policy, widest = self.policies[imposed_policy or self.policy_of(run)], run.widest
-        kernels += policy.kernels + (ESTIMATE_KERNELS if policy.takes_estimates and self.books else ())
-        if quoting or widest > FEW_BUYERS or not policy.rule or _has_huge_value(run):
-            kernels += best_price, *OFFER_KERNELS, *(TOPIC_KERNELS if widest == selling.BY_TOPIC else ())
-        if run.priced_with.history:
-            return math.inf, kernels
-        return len(run.ids) * policy.cost_us(buyers) + holds_us, kernels
 
-
-def choose(policy: Policy, offers: Offers, arrival: Arrival, floor_micros: int) -> tuple[int, int]:
+def choose(policy: Policy, offers: Offers, arrival: Arrival) -> tuple[int, int]:
     """The price and the reason, as `sell_few` finds them."""
     if price := policy.choose(offers, arrival):
         return price, selling.PRICED
     if len(offers.rows):
         return policy.without_budgets(offers, arrival), selling.BUDGETS_EXHAUSTED
-    return arrival.prices[0] if floor_micros else 0, selling.NO_DEMAND
-
-
-def _doubts(run: Run) -> bool:
-    change = run.changes[0] if isinstance(run, Changes) else None
-    return isinstance(change, Settings) and change.uncertainty is not None
-
-
-def _has_huge_value(run: Datasets) -> bool:
-    return len(run.micros) > 0 and run.micros.item(run.micros.argmax()) >= selling.SAFE_VALUE
+    return arrival.prices[0] if arrival.floor_micros else 0, selling.NO_DEMAND
 
 
 def _claim(answer: Answer) -> tuple[int, object]:

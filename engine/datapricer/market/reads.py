@@ -12,7 +12,7 @@ from ..events.registry import LEARNING_POLICY
 from ..events.runs import Datasets
 from ..kernel.curve import payments_at, ranked_prices
 from ..kernel.offers import Offers
-from ..policies.base import Policy
+from ..policies.base import Arrival, Policy
 from .books import Accounts
 from .market import Market, choose
 from .views import Alternative, Beliefs, Buyer, Explanation, Payment, Quote, Totals
@@ -21,7 +21,7 @@ _NEARBY = [share for step in range(1, 10) for share in (10 - step, 10 + step)]  
 
 
 @contextmanager
-def _offers(market: Market, dataset: Datasets) -> Iterator[tuple[Offers, Policy]]:
+def _offers(market: Market, dataset: Datasets) -> Iterator[tuple[Policy, Offers, Arrival]]:
     """As the dataset would find them, once the oldest had closed and taught a copy of the policy."""
     books, rows, policy = (
         market.reporting(),
@@ -33,12 +33,12 @@ def _offers(market: Market, dataset: Datasets) -> Iterator[tuple[Offers, Policy]
             policy = policy if number else deepcopy(policy)
             policy.learn(lesson)
     with books.holds.as_if_oldest_closed(books.accounts.window) if books else nullcontext():
-        yield market.offers_to_policy(dataset, 0, rows), policy
+        yield policy, *market.present(dataset, 0, rows, policy)
 
 
 def quote(market: Market, dataset: Datasets) -> Quote:
-    with _offers(market, dataset) as (offers, policy):
-        price, reason = choose(policy, offers, market.arrival(dataset, 0), dataset.limits(0)[0])
+    with _offers(market, dataset) as (policy, offers, arrival):
+        price, reason = choose(policy, offers, arrival)
         paid, expected = payments_at(offers, price), to_decimal(int(policy.expect(offers, price)[1].sum()))
     head, cause = (
         (market.name, to_decimal(price) if price else None),
@@ -72,9 +72,9 @@ def explain(
 ) -> Explanation:
     """Of the market as it was just before the dataset. `bought` is what each buyer has reportedly paid."""
     price, buyers = from_decimal(decision.price) if decision.price else 0, market.buyers
-    with _offers(market, dataset) as (offers, policy):
+    with _offers(market, dataset) as (policy, offers, arrival):
         if estimated := policy.takes_estimates:
-            others = _nearby(policy, offers, price, market.prices(dataset, 0), runners_up)
+            others = _nearby(policy, offers, price, arrival.prices, runners_up)
         else:
             others = [other for other in ranked_prices(offers, runners_up + 1) if other[0] != price]
         chances, (values, charged, due) = np.zeros(len(buyers)), np.zeros((3, len(buyers)), np.int64)

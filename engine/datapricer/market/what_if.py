@@ -9,7 +9,7 @@ from ..events import limits
 from ..events.runs import Datasets, Reports, Settings
 from ..kernel.compiler import Ints
 from ..kernel.offers import Offers, Workspace
-from ..policies.base import Policy
+from ..policies.base import Arrival, Policy
 from .market import Market
 
 # Other rows and values for a dataset, given its id and a copy of its own.
@@ -33,8 +33,8 @@ class AssumingMarket(Market):
     def forgotten(self, run: Reports) -> list[str]:
         return []
 
-    def _takes_runs(self, policy: Policy) -> bool:
-        return super()._takes_runs(policy) and not (self._told or self.books)
+    def takes_runs(self, policy: Policy) -> bool:
+        return super().takes_runs(policy) and not (self._told or self.books)
 
     def _revalued(self, revalue: Revalue | None, run: Datasets, index: int, rows: Ints) -> tuple[Ints, Ints]:
         own = super().offers(run, index, rows)
@@ -65,14 +65,16 @@ class TrialMarket(AssumingMarket):
         self._true, self._books = true, self.open_books()
         self._books.accounts.sales = "reported"
 
-    def offers_to_policy(self, run: Datasets, index: int, rows: Ints) -> Offers:
+    def present(self, run: Datasets, index: int, rows: Ints, policy: Policy) -> tuple[Offers, Arrival]:
         self._truth = self._revalued(self._true, run, index, rows)  # first, as it uses the workspace too
-        return super().offers_to_policy(run, index, rows)
+        return super().present(run, index, rows, policy)
 
-    def _charge(self, run: Datasets, index: int, offers: Offers, price: int) -> tuple[int, int, int]:
+    def _charge(
+        self, run: Datasets, index: int, offers: Offers, price: int, policy: Policy
+    ) -> tuple[int, int, int]:
         (rows, values), buyers, id = self._truth, self.buyers, run.ids[index]
         paid = np.minimum(buyers.available[rows], price) * (values >= price) * buyers.active[rows]
-        _, _, expected = super()._charge(run, index, offers, price)
+        _, _, expected = super()._charge(run, index, offers, price, policy)
         payers, amounts = rows[paid > 0].tolist(), paid[paid > 0].tolist()
         holds, accounts = self._books.holds, self._books.accounts
         buyers.pay(payers, amounts, holds.end([holds.places[id]] * len(payers), payers))

@@ -26,6 +26,7 @@ class Arrival(NamedTuple):
     rows: Mapping[str, int]  # by buyer; the arrays are by row, and may be longer
     funds: Ints  # this period's budgets and top-ups
     residuals: Ints  # less holds, here and in the offers
+    floor_micros: int
     prices: tuple[int, int, int]  # the lowest and the highest that it may get, and the tick
 
 

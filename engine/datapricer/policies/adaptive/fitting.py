@@ -12,11 +12,14 @@ from numpy.typing import NDArray
 
 from ...kernel.compiler import Floats, compiled, helper
 from .maths import bell, log
-from .model import EXACT, LOOK, NOISE, PARAMETERS, SPREAD, Model, error_of, model_of, spreads
+from .model import EXACT, LOOK, NOISE, PARAMETERS, SHIFT, SLOPE, SPREAD, Model, error_of, model_of, spreads
 
 # The columns of a table of outcomes. A gap is log(price / estimate).
 GAP, BOUGHT, LEVEL, PRECISION, PULL, WEIGHT = range(COLUMNS := 6)
 Outcomes: TypeAlias = NDArray[np.float32]
+
+_SURPRISE, _WEIGHT, _LIKELIHOOD = range(PARAMETERS, PARAMETERS + 3)  # in `_terms`
+_PARTS = 64
 
 _FLUKE = 0.0005  # the chance of an outcome against all reason, which bounds what one can prove
 _WIDTHS = 1.0, 0.2, 0.4, 0.5, 1.5, 2.0  # of the priors, whose tails are heavy, so that evidence wins
@@ -57,31 +60,52 @@ def _solve(system: Floats) -> None:
         system[row, PARAMETERS] /= system[row, row]
 
 
+@helper
+def _terms(model: Model, outcomes: Outcomes, terms: Floats) -> None:
+    """For each outcome: how its chance changes with each parameter, its surprise, its weight against its
+    variance, and its share of the log likelihood."""
+    lines = terms[_LIKELIHOOD + 1 :]
+    for i in range(len(outcomes)):
+        for column in range(COLUMNS):
+            lines[column, i] = outcomes[i, column]
+    gaps, purchases, levels = lines[GAP], lines[BOUGHT], lines[LEVEL]
+    precisions, pulls, weights = lines[PRECISION], lines[PULL], lines[WEIGHT]
+    for i in range(len(outcomes)):
+        gap, level, pull, bought, weight = gaps[i], levels[i], pulls[i], purchases[i], weights[i]
+        error, doubt = error_of(model, level, precisions[i], pull)
+        chance, rise = predict(model, error, doubt, gap)
+        widening, sure = (error - gap) / (model.noise + doubt), chance - _FLUKE
+        terms[SHIFT, i], terms[SLOPE, i], terms[NOISE, i] = rise, rise * level, -rise * widening * model.noise
+        terms[SPREAD, i] = rise * doubt * doubt * (1 / model.spread) * (2 * pull - widening)
+        terms[LOOK, i] = sure * (1 - model.look)
+        terms[EXACT, i] = model.exact * (model.look * (1 - 2 * _FLUKE) * (gap <= 0) - sure)
+        terms[_SURPRISE, i], terms[_WEIGHT, i] = bought - chance, weight / (chance * (1 - chance))
+        terms[_LIKELIHOOD, i] = weight * log(chance if bought else 1 - chance)
+
+
 @compiled("UniTuple(float64, 2)(float64[::1], float64[::1], float32[:, ::1], float64[::1])")
 def _score(parameters: Floats, centre: Floats, outcomes: Outcomes, step: Floats) -> tuple[float, float]:
     """Puts the next step in `step`. Returns the log likelihood, and twice what that step should add."""
-    model, likelihood, system = model_of(parameters), 0.0, np.zeros((PARAMETERS, PARAMETERS + 2))
-    for i in range(len(outcomes)):
-        gap, level, pull = float(outcomes[i, GAP]), float(outcomes[i, LEVEL]), float(outcomes[i, PULL])
-        error, doubt = error_of(model, level, float(outcomes[i, PRECISION]), pull)
-        chance, rise = predict(model, error, doubt, gap)
-        widening, sure = (error - gap) / (model.noise + doubt), chance - _FLUKE
-        # How the chance changes with each parameter; then the surprise, and a zero to fill the vector.
-        changes = (
-            rise,
-            rise * level,
-            -rise * widening * model.noise,
-            rise * doubt * doubt / model.spread * (2 * pull - widening),
-            sure * (1 - model.look),
-            model.exact * (model.look * (1 - 2 * _FLUKE) * (gap <= 0) - sure),
-            outcomes[i, BOUGHT] - chance,
-            0.0,
-        )
-        weight = outcomes[i, WEIGHT] / (chance * (1 - chance))
-        likelihood += outcomes[i, WEIGHT] * log(chance if outcomes[i, BOUGHT] else 1 - chance)
+    # Each sum is kept in a fixed number of parts, which SIMD of any width adds up alike.
+    model, terms = model_of(parameters), np.empty((_LIKELIHOOD + 1 + COLUMNS, _PARTS))
+    parts, likelihood, system = (
+        np.zeros((PARAMETERS, PARAMETERS + 1, _PARTS)),
+        0.0,
+        np.zeros((PARAMETERS, PARAMETERS + 1)),
+    )
+    for start in range(0, len(outcomes), _PARTS):
+        block = outcomes[start : start + _PARTS]
+        _terms(model, block, terms)
         for row in range(PARAMETERS):
-            for column in range(PARAMETERS + 2):
-                system[row, column] += weight * changes[row] * changes[column]
+            for column in range(row, PARAMETERS + 1):
+                for i in range(len(block)):
+                    parts[row, column, i] += terms[_WEIGHT, i] * terms[row, i] * terms[column, i]
+        for i in range(len(block)):
+            likelihood += terms[_LIKELIHOOD, i]
+    for row in range(PARAMETERS):
+        for column in range(PARAMETERS + 1):
+            for i in range(_PARTS):
+                system[row, column] += parts[min(row, column), max(row, column), i]
     gradient, promise, longest = np.empty(PARAMETERS), 0.0, 1.0
     for row in range(PARAMETERS):
         off, variance = parameters[row] - centre[row], _WIDTHS[row] * _WIDTHS[row]
@@ -100,18 +124,20 @@ def _score(parameters: Floats, centre: Floats, outcomes: Outcomes, step: Floats)
 
 @compiled("void(float64[::1], float64, float32[:, ::1], boolean)")
 def fit(parameters: Floats, uncertainty: float, outcomes: Outcomes, afresh: bool) -> None:
-    """Improve `parameters`. A step is taken only if it raises the likelihood, which no NaN does."""
+    """Improve `parameters`. A step is taken if it is small or raises the likelihood, and no NaN does either."""
     centre, trial = _prior(uncertainty, outcomes), np.empty(PARAMETERS)
     step, next_step = np.empty(PARAMETERS), np.empty(PARAMETERS)
     for row in range(PARAMETERS if afresh else 0):
         parameters[row] = centre[row]
     best, promise = _score(parameters, centre, outcomes, step)
     for _ in range(20 if afresh else 3):
-        if not promise > 0.05:
-            break
         for row in range(PARAMETERS):
             trial[row] = parameters[row] + step[row]
         trial[NOISE], trial[SPREAD] = min(trial[NOISE], _WIDEST), min(trial[SPREAD], _WIDEST)
+        if promise < 0.5:
+            for row in range(PARAMETERS):
+                parameters[row] = trial[row]
+            return
         likelihood, next_promise = _score(trial, centre, outcomes, next_step)
         for row in range(PARAMETERS):
             if likelihood > best:

@@ -16,8 +16,8 @@ from ..balance import weigh
 from .maths import REACH, exp, log
 from .model import MISSED, USUAL, error_of, level_of, model_of, willing
 
-_SAMPLE = 4096  # of more offers, so many stand for all
-_TOLERANCE = 0.002  # no price that the walk skips beats the best by more
+_SAMPLE = 2048  # of more offers, so many stand for all
+_TOLERANCE = 0.003  # no price that the walk skips beats the best by more
 _TIE = 1 + 1e-9
 # People's values are often round, so a round price sells as if lower by this share of the error.
 _ROUND = 0.04
@@ -28,6 +28,7 @@ Demand: TypeAlias = tuple[Floats, Ints, float]  # those lines, the estimates, an
 Range: TypeAlias = tuple[int, int, int]  # the lowest and the highest price, and the tick
 Best: TypeAlias = tuple[int, float]
 
+_DEMAND = "Tuple((float64[:, ::1], int64[::1], float64))"
 _OFFERS = "int64[::1], int64[::1], int64[::1], float64[::1], float64[:, ::1]"
 
 _u = np.uint64
@@ -74,7 +75,7 @@ def _whole(share: float) -> int:
     return int(np.float64(share + 2.0**13).view(np.int64)) - (0x40C << 52)
 
 
-@compiled("UniTuple(float64, 2)(Tuple((float64[:, ::1], int64[::1], float64)), int64)", allocates=False)
+@compiled(f"UniTuple(float64, 2)({_DEMAND}, int64)", allocates=False)
 def _gain(demand: Demand, price: int) -> tuple[float, float]:
     """The weighted gain, and the most that it can rise for each millionth more."""
     (lines, estimates, exact), log_price, bonus = demand, log(float(price)), _roundness(price)
@@ -85,7 +86,7 @@ def _gain(demand: Demand, price: int) -> tuple[float, float]:
         z = centres[i] - sharpnesses[i] * log_price + bonus
         chance, share = weights[i] * willing(exact, estimates[i] >= price, z), residuals[i] * inverse
         paid += _whole(chance * min(share, 1.0))
-        rising += _whole(chance) * (share > 1)
+        rising += _whole(chance if share > 1 else 0.0)
     return float(paid) * price, float(rising)
 
 
@@ -101,38 +102,47 @@ def _better(best: Best, demand: Demand, price: int, margin: float) -> Best:
     return (price, gain) if gain > best[1] * margin else best
 
 
+@compiled(
+    f"Tuple((int64, float64))(Tuple((int64, float64)), {_DEMAND}, UniTuple(int64, 3), float64)",
+    allocates=False,
+)
+def _climb(best: Best, demand: Demand, prices: Range, step: float) -> Best:
+    """To the top of a peak that is within a factor of 1 + 2 * step."""
+    while step > _TOLERANCE / 16:
+        price = best[0]
+        best = _better(best, demand, _allowed(price / (1 + step), prices), _TIE)
+        if best[0] == price:
+            best = _better(best, demand, _allowed(price + max(step * price, prices[2]), prices), _TIE)
+        step /= 2
+    return best
+
+
 @helper
 def _walk(demand: Demand, prices: Range) -> Best:
     (lines, estimates, exact), (_, highest, tick) = demand, prices
-    low, high = math.inf, -math.inf  # up to the one all are willing, and from the other on none
-    least = math.inf
+    low, high, least = math.inf, -math.inf, math.inf  # up to `low` all are willing, and from `high` on none
     for i in range(len(estimates)):
-        least = min(least, float(estimates[i]))
         low = min(low, (lines[_CENTRE, i] - REACH) / lines[_SHARPNESS, i])
         high = max(high, (lines[_CENTRE, i] + REACH) / lines[_SHARPNESS, i])
-    price = _allowed(exp(low), prices)
-    best = price, _gain(demand, price)[0]
-    for step in range(1, 8):  # a good first guess lets the walk skip more
+        least = min(least, float(estimates[i]))
+    price, best = _allowed(min(exp(low), least) if exact > _TOLERANCE else exp(low), prices), (0, -1.0)
+    for step in range(8):  # the better the first guess, the more the walk skips
         best = _better(best, demand, _allowed(exp(low + (high - low) * step / 8), prices), _TIE)
-    if exact > _TOLERANCE:
-        price = min(price, _allowed(least, prices))
+    best = _climb(best, demand, prices, exp((high - low) / 16) - 1)
     while True:
         gain, rise = _gain(demand, price)
-        best = (price, gain) if gain > best[1] * _TIE else best
+        if gain > best[1] * _TIE:
+            best = _climb((price, gain), demand, prices, 8 * _TOLERANCE)
         if price == highest or not rise:
             return best
         price = max(_allowed(price + (best[1] * (1 + _TOLERANCE) - gain) / rise, prices), price + tick)
 
 
 @helper
-def _polish(best: Best, demand: Demand, prices: Range) -> int:
-    """Climb the peak that the walk has found, and try the estimates and round prices about it."""
-    (_, estimates, exact), (lowest, highest, tick), step = demand, prices, 8 * _TOLERANCE
-    for _ in range(8):
-        price, step = best[0], step / 2
-        for nearby in (price - step * price, price + max(step * price, tick)):
-            best = _better(best, demand, _allowed(nearby, prices), _TIE)
-    peak, next_up, unit = best[0], 2**62, 1
+def _snap(best: Best, demand: Demand, prices: Range) -> int:
+    """Chances jump at estimates and at round prices, so those about the peak are tried too."""
+    (_, estimates, exact), (lowest, highest, tick), peak = demand, prices, best[0]
+    next_up, unit = 2**62, 1
     for estimate in estimates:
         next_up = min(next_up, estimate) if estimate >= peak else next_up
     for estimate in estimates if exact > _TOLERANCE else estimates[:0]:
@@ -187,7 +197,7 @@ def _search(
     for i in range(len(counts)):
         lines[_RESIDUAL, i], lines[_WEIGHT, i] = residuals[i], lines[_WEIGHT, i] * counts[i] / heaviest
     demand = lines, estimates, model_of(state).exact
-    return _polish(_walk(demand, prices), demand, prices)
+    return _snap(_walk(demand, prices), demand, prices)
 
 
 @compiled(f"int64({_OFFERS}, int64[::1], UniTuple(int64, 3))")

@@ -134,9 +134,19 @@ async def test_the_event_loop_never_waits_for_the_compiler(policy, monkeypatch):
                 monkeypatch.setattr(kernel, "loaded", None)
             async with Engine() as engine:
                 await engine.submit_many(buyers)
-                await engine.change_settings("terms", policy=policy)
+                await engine.change_settings("terms", policy=policy, uncertainty=0)
                 for id, method in enumerate([first, Engine.price, Engine.price]):  # until budgets are spent
                     assert (await method(engine, id, **dataset)).price == price
+    for kernel in machine_code:
+        monkeypatch.setattr(kernel, "loaded", None)
+    async with Engine() as engine:
+        usual = [kernel for kernel in machine_code if kernel.loaded]
+        await engine.submit_many(buyers)
+        await engine.change_settings("live", policy=policy, sales="reported", window=1)
+        for step in (few, few, {"type": "close", "dataset": 1}, many, {"type": "period"}):
+            for kernel in machine_code:
+                monkeypatch.setattr(kernel, "loaded", kernel.loaded if kernel in usual else None)
+            await engine.submit(step | {"id": (await engine.totals()).datasets})
     assert threads
     assert threading.current_thread() not in threads
 

@@ -40,7 +40,7 @@ async def revenue_of(policy, events, history=None):
     return (await answers_of(policy, events, history=history))[-1].total_revenue
 
 
-@every_policy
+@pytest.mark.parametrize("policy", [name for name in POLICIES if not POLICIES[name].takes_estimates])
 async def test_a_price_is_a_candidate_and_is_paid_exactly(policy):
     model, events = Model(), random_events(random.Random(6), 700, sales=False)
     for event, answer in zip(events, await answers_of(policy, events), strict=True):

@@ -61,7 +61,7 @@ def test_compare_gives_each_policys_replay_under_the_bound(cli, write):
     for name, policy in result["policies"].items():
         assert policy["revenue"] == replay(log, policy=name, history=history, seed=3, tick=0.5).revenue
         assert policy["revenue"] < result["offline"]["revenue"] <= result["upper_bound"]
-    assert len({policy["revenue"] for policy in result["policies"].values()}) == 5
+    assert len({policy["revenue"] for policy in result["policies"].values()}) == len(POLICY_NAMES)
 
 
 def test_compares_table(cli):

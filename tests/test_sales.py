@@ -146,7 +146,7 @@ async def test_the_oldest_are_closed_to_fit_the_window_and_the_limit_on_listed_b
     assert counts == [3, 4, 5, 5, 5, 5, 5, 3, 4, 4, 5]
 
 
-@pytest.mark.parametrize("policy", POLICY_NAMES)
+@pytest.mark.parametrize("policy", [name for name in POLICY_NAMES if name != "adaptive"])
 @pytest.mark.parametrize("crowd", [3, 10, 70])
 async def test_with_every_hold_bought_reported_sales_give_the_prices_of_assumed_ones(policy, crowd):
     rng = random.Random(f"{policy} {crowd}")

@@ -210,7 +210,7 @@ def test_verify_finds_an_index_that_hides_a_name(filled, cli):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"metadata": {"datapricer.format": "3"}}, "has format 3.*upgrade"),
+        ({"metadata": {"datapricer.format": "99"}}, "has format 99.*upgrade"),
         ({"metadata": {}}, "another program's"),
         ({"max_age": 10**15}, "max_age .* would delete prices"),
     ],

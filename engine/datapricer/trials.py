@@ -12,6 +12,7 @@ import numpy as np
 
 from .engine import Engine
 from .events.answers import Answer
+from .events.errors import Rejected
 from .events.limits import MAX_AMOUNT_MICROS
 from .events.runs import Datasets
 from .journal.memory import MemoryJournal
@@ -34,6 +35,8 @@ class _TrueMarket(ValuingMarket):
         self.names: list[str] = []
 
     def _note(self, run: Datasets, index: int, buyers: Ints, values: Ints) -> None:
+        if run.topics[index] is not None and not len(self.buyers):
+            raise Rejected("invalid", "topics: a log of true values by topic must register its own buyers")
         self.values[run.ids[index]] = buyers[values > 0], values[values > 0]
 
 

@@ -53,7 +53,7 @@ def _show_trial(tracks: list[Track], informed: Track) -> None:
         (track.name, *amounts, share(track.revenue, informed.revenue))
         for track, *amounts in zip((informed, *tracks), earned, expected, strict=True)
     ]
-    show_table(("policy", "really earned", "it expected", "kept"), rows)
+    show_table(("policy", "really earned", "claimed", "kept"), rows)
     show_beliefs(
         [
             market

@@ -29,16 +29,17 @@ def _takings(explanation: Explanation) -> list[tuple[str, str]]:
 def _show_payments(explanation: Explanation) -> None:
     decision, payments = explanation.decision, explanation.payments[:PAYMENTS_SHOWN]
     estimated, reported = decision.sales is not None, explanation.reported_revenue is not None
+    rough = cents if estimated else money
     columns = {"buyer": [p.buyer for p in payments]}
     if estimated:
         columns["chance"] = [f"{p.chance:.0%}" for p in payments]
     if estimated or reported:
-        columns["expected"] = [(cents if estimated else money)(p.expected or Decimal(0)) for p in payments]
+        columns["expected"] = [rough(p.expected or Decimal(0)) for p in payments]
     columns |= {
         "paid": [money(p.paid) for p in payments],
         "bought": [share(p.paid, decision.price or Decimal(0)) for p in payments],
         "estimate" if estimated else "value": [money(p.value) for p in payments],
-        "available before" if reported else "residual before": [money(p.residual_before) for p in payments],
+        "available before" if reported else "residual before": [rough(p.residual_before) for p in payments],
     }
     show()
     show_table(list(columns), list(zip(*columns.values(), strict=True)))

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from .compiler import Ints, Rows, compiled, helper
+from .compiler import Flags, Ints, Rows, compiled, helper
 from .intrinsics import LANES, acquire_gil, release_gil
 from .search import FEW_BUYERS
 from .selling import EXPECTED, FEW, PRICE, SIZE, MarketArrays, price_few
@@ -119,24 +119,25 @@ def hold_expected(
     price: int,
 ) -> int:
     """`hold` for expected payments, where `order` sorts the offers by row, unless it is empty."""
-    tally, table, rows, amounts, available, held, _ = book
+    tally, table, rows, amounts, available, held, short = book
     stop, listed, total = table[START, tally[USED]], 0, 0
     gil = release_gil(len(offered))
     for rank in range(len(offered)):
         i = _u(order[rank] if len(order) else rank)
         row, value, amount, had = _u(offered[i]), values[i], payments[i], before[i]
         rows[_u(stop)], amounts[_u(stop)], estimates[_u(stop)] = row, amount, value
+        solvent = had + held[row] > short[row]  # other holds may yet come to nothing
         available[row] = had - amount
         held[row] += amount
-        stop, listed, total = stop + ((value > 0) & (had > 0)), listed + (value > 0), total + amount
+        stop, listed, total = stop + ((value > 0) & solvent), listed + (value > 0), total + amount
     acquire_gil(gil)
     _enter(book, listed, price, stop)
     return total
 
 
-@compiled(f"Tuple((int32[::1], int64[::1]))({_BOOK}, int64[::1], int64)")
-def outcomes(book: Book, estimates: Ints, place: int) -> tuple[Rows, Ints]:
-    """A dataset's rows and estimates, but for buyers who have not bought and have nothing left to spend."""
+@compiled(f"Tuple((int32[::1], int64[::1]))({_BOOK}, int64[::1], boolean[::1], int64)")
+def outcomes(book: Book, estimates: Ints, active: Flags, place: int) -> tuple[Rows, Ints]:
+    """A dataset's rows and estimates, but for buyers who have not bought and no longer can."""
     _, table, rows, _, available, held, short = book
     start, stop, count = table[START, place], table[START, place + 1], 0
     own_rows, own_estimates = np.empty(stop - start, np.int32), np.empty(stop - start, np.int64)
@@ -144,7 +145,7 @@ def outcomes(book: Book, estimates: Ints, place: int) -> tuple[Rows, Ints]:
     for i in range(start, stop):
         row, estimate = _u(rows[_u(i)]), estimates[_u(i)]
         own_rows[_u(count)], own_estimates[_u(count)] = row, estimate
-        count += (estimate < 0) | (available[row] + held[row] > short[row])
+        count += (estimate < 0) | (active[row] & (available[row] + held[row] > short[row]))
     acquire_gil(gil)
     return own_rows[:count], own_estimates[:count]
 

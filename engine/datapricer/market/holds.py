@@ -120,7 +120,7 @@ class Holds:
             if place is None or self._listed[place] == CLOSED:
                 continue
             if (start := self._starts[place]) < self._starts[place + 1] and self._estimates[start]:
-                rows, estimates = holding.outcomes(self._book(), self._estimates, place)
+                rows, estimates = holding.outcomes(self._book(), self._estimates, self._buyers.active, place)
                 if len(rows):
                     yield Lesson(rows, estimates, self.prices[place])
 

@@ -14,13 +14,13 @@ from ...events.registry import DEFAULT_UNCERTAINTY
 from ...kernel.compiler import Floats, Ints
 from ...kernel.offers import Offers
 from ..base import Arrays, Arrival, Lesson, Policy
-from .fitting import COLUMNS, LEVEL, PRECISION, PULL, WEIGHT, Outcomes
+from .fitting import COLUMNS, LEVEL, Outcomes
 from .learning import EACH, FITTED, KEPT, LESSONS, ROOM, SILENT, STATE_SIZE, begin, learn
-from .model import EXACT, LOOK, NOISE, SHIFT, SLOPE, SPREAD, UNCERTAINTY
+from .model import EVIDENCE, EXACT, LOOK, NOISE, PRECISION, PULL, SHIFT, SLOPE, SPREAD, UNCERTAINTY
 from .pricing import best_expected_price, expect
 
 _LEARNER = 1
-_NO_EVIDENCE, _NO_OUTCOMES = np.zeros((0, 2)), np.zeros((0, COLUMNS), np.float32)
+_NO_EVIDENCE, _NO_OUTCOMES = np.zeros((0, EVIDENCE)), np.zeros((0, COLUMNS), np.float32)
 
 
 class Adaptive(Policy):
@@ -79,7 +79,7 @@ class Adaptive(Policy):
         )
         own = recent[:, PULL] / (spread**-2 + recent[:, PRECISION])
         errors = state[SHIFT] + state[SLOPE] * recent[:, LEVEL] + own
-        error = np.average(errors, weights=recent[:, WEIGHT]) if len(recent) else 0
+        error = np.median(errors) if len(recent) else 0
         figures = {
             "uncertainty": state[UNCERTAINTY],
             "bias": math.expm1(-(1 - exact) * error),
@@ -106,7 +106,7 @@ class Adaptive(Policy):
     def load(self, head: dict[str, Any], arrays: Arrays, rows: Mapping[str, int]) -> None:
         if "learner" in head:
             self._state, self._outcomes = arrays["beliefs"], arrays["outcomes"].reshape(-1, COLUMNS)
-            self._evidence = arrays["evidence"].reshape(-1, 2)
+            self._evidence = arrays["evidence"].reshape(-1, EVIDENCE)
             self._buyers = len(self._evidence)
 
 

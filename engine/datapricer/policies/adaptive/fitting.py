@@ -12,25 +12,47 @@ from numpy.typing import NDArray
 
 from ...kernel.compiler import Floats, compiled, helper
 from .maths import bell, log
-from .model import EXACT, LOOK, NOISE, PARAMETERS, SHIFT, SLOPE, SPREAD, Model, error_of, model_of, spreads
+from .model import (
+    ABSENCE,
+    EVIDENCE,
+    EXACT,
+    LOOK,
+    NOISE,
+    PARAMETERS,
+    PRECISION,
+    PULL,
+    SHIFT,
+    SLOPE,
+    SPREAD,
+    Model,
+    awake,
+    error_of,
+    model_of,
+    spreads,
+)
 
-# The columns of a table of outcomes. A gap is log(price / estimate).
-GAP, BOUGHT, LEVEL, PRECISION, PULL, WEIGHT = range(COLUMNS := 6)
+# The columns of a table of outcomes. They follow the buyer's evidence. A gap is log(price / estimate).
+GAP, BOUGHT, LEVEL, WEIGHT = range(EVIDENCE, COLUMNS := EVIDENCE + 4)
 Outcomes: TypeAlias = NDArray[np.float32]
 
 _SURPRISE, _WEIGHT, _LIKELIHOOD = range(PARAMETERS, PARAMETERS + 3)  # in `_terms`
 _PARTS = 64
 
 _FLUKE = 0.0005  # the chance of an outcome against all reason, which bounds what one can prove
-_WIDTHS = 1.0, 0.2, 0.4, 0.5, 1.5, 2.0  # of the priors, whose tails are heavy, so that evidence wins
+_WIDTHS = 0.5, 0.2, 0.4, 0.5, 2.0, 2.0  # of the priors, whose tails are heavy, so that evidence wins
 _VARIETY = 0.8  # of values in a typical market, as a relative error
 _WIDEST = 0.7  # of the noise and the spread, as logarithms
 
 
 @helper
-def predict(model: Model, error: float, doubt: float, gap: float) -> tuple[float, float]:
+def _looking(model: Model, absence: float) -> float:
+    return model.look * (1 - 2 * _FLUKE) * awake(absence)
+
+
+@helper
+def predict(model: Model, error: float, doubt: float, gap: float, absence: float) -> tuple[float, float]:
     """The chance of a purchase, and how fast it rises with the log value."""
-    sharpness, look = 1 / math.sqrt(model.noise + doubt), model.look * (1 - 2 * _FLUKE)
+    sharpness, look = 1 / math.sqrt(model.noise + doubt), _looking(model, absence)
     area, height = bell((error - gap) * sharpness)
     chance = _FLUKE + look * (model.exact * (gap <= 0) + (1 - model.exact) * area)
     return chance, look * (1 - model.exact) * height * sharpness
@@ -69,16 +91,16 @@ def _terms(model: Model, outcomes: Outcomes, terms: Floats) -> None:
         for column in range(COLUMNS):
             lines[column, i] = outcomes[i, column]
     gaps, purchases, levels = lines[GAP], lines[BOUGHT], lines[LEVEL]
-    precisions, pulls, weights = lines[PRECISION], lines[PULL], lines[WEIGHT]
+    precisions, pulls, absences, weights = lines[PRECISION], lines[PULL], lines[ABSENCE], lines[WEIGHT]
     for i in range(len(outcomes)):
         gap, level, pull, bought, weight = gaps[i], levels[i], pulls[i], purchases[i], weights[i]
         error, doubt = error_of(model, level, precisions[i], pull)
-        chance, rise = predict(model, error, doubt, gap)
+        chance, rise = predict(model, error, doubt, gap, absences[i])
         widening, sure = (error - gap) / (model.noise + doubt), chance - _FLUKE
         terms[SHIFT, i], terms[SLOPE, i], terms[NOISE, i] = rise, rise * level, -rise * widening * model.noise
         terms[SPREAD, i] = rise * doubt * doubt * (1 / model.spread) * (2 * pull - widening)
         terms[LOOK, i] = sure * (1 - model.look)
-        terms[EXACT, i] = model.exact * (model.look * (1 - 2 * _FLUKE) * (gap <= 0) - sure)
+        terms[EXACT, i] = model.exact * (_looking(model, absences[i]) * (gap <= 0) - sure)
         terms[_SURPRISE, i], terms[_WEIGHT, i] = bought - chance, weight / (chance * (1 - chance))
         terms[_LIKELIHOOD, i] = weight * log(chance if bought else 1 - chance)
 
@@ -124,7 +146,7 @@ def _score(parameters: Floats, centre: Floats, outcomes: Outcomes, step: Floats)
 
 @compiled("void(float64[::1], float64, float32[:, ::1], boolean)")
 def fit(parameters: Floats, uncertainty: float, outcomes: Outcomes, afresh: bool) -> None:
-    """Improve `parameters`. A step is taken if it is small or raises the likelihood, and no NaN does either."""
+    """Improve `parameters`. A step must be small or raise the likelihood, so NaN never gets in."""
     centre, trial = _prior(uncertainty, outcomes), np.empty(PARAMETERS)
     step, next_step = np.empty(PARAMETERS), np.empty(PARAMETERS)
     for row in range(PARAMETERS if afresh else 0):

@@ -6,25 +6,31 @@ import numpy as np
 
 from ...kernel.compiler import Floats, Ints, Rows, compiled, helper
 from ...kernel.intrinsics import without_gil
-from .fitting import BOUGHT, GAP, LEVEL, PRECISION, PULL, WEIGHT, Outcomes, fit, predict
+from .fitting import BOUGHT, GAP, LEVEL, WEIGHT, Outcomes, fit, predict
 from .maths import exp, log
 from .model import (
+    ABSENCE,
+    EVIDENCE,
     EXACT,
     LOOK,
     MISSED,
     NOISE,
     PARAMETERS,
+    PATIENCE,
+    PRECISION,
+    PULL,
     SHARED,
     SPREAD,
     UNCERTAINTY,
     USUAL,
+    awake,
     error_of,
     level_of,
     model_of,
     spreads,
 )
 
-# The rest of a market's state. These count datasets: all, those since a purchase, and those since a fit.
+# The rest of a market's state. These count datasets: all, those since a purchase, and sold ones since a fit.
 LESSONS, SILENT, UNFITTED = range(SHARED, SHARED + 3)
 # These count outcomes: those in the table, and those of them that the last fit saw.
 KEPT, FITTED = range(SHARED + 3, SHARED + 5)
@@ -35,10 +41,12 @@ SCATTER, SUMS, BEGINNINGS, STATE_SIZE = SHARED + 5, SHARED + 6, SHARED + 8, SHAR
 EACH, _SHARING = 128, 0.05
 MOST_KEPT = 8192
 ROOM = MOST_KEPT + 1024  # so that old outcomes can be dropped many at a time
-_HALF_LIFE = 400  # datasets
-_FIT_EVERY = 32  # datasets, or sooner if a 16th of the outcomes are new
+_HALF_LIFE = 400  # datasets with a purchase
+_FIT_EVERY = 32  # of those, or sooner if a 16th of the outcomes are new
 _SLACK, _ALARM = 0.4, 10.0
+_OUTAGE = 50  # datasets
 _KEEP = 0.998  # of a buyer's evidence with each new piece, as she may change
+_DEEPEST_SLEEP = 50.0  # as an absence, which leaves a hundredth of the chance
 
 _u = np.uint64
 
@@ -82,17 +90,15 @@ def _note(
     state[USUAL] += level / len(fresh) / min(state[LESSONS], 200.0)
     expected = variance = 0.0
     for k, i in enumerate(picks):
-        log_estimate, precision, pull = (
-            log(float(abs(estimates[i]))),
-            evidence[rows[i], 0],
-            evidence[rows[i], 1],
-        )
+        log_estimate, own = log(float(abs(estimates[i]))), evidence[rows[i]]
         gap = _gap(log(float(price)), log_estimate, abs(estimates[i]) >= price)
         level = level_of(state[USUAL], log_estimate)
+        for column in range(EVIDENCE):
+            fresh[k, column] = own[column]
         fresh[k, GAP], fresh[k, BOUGHT], fresh[k, LEVEL] = gap, estimates[i] < 0, level
-        fresh[k, PRECISION], fresh[k, PULL] = precision, pull
         fresh[k, WEIGHT] = 1 / (1 + _SHARING * (len(fresh) - 1))
-        chance = predict(model, *error_of(model, level, precision, pull), gap)[0]
+        error, doubt = error_of(model, level, own[PRECISION], own[PULL])
+        chance = predict(model, error, doubt, gap, own[ABSENCE])[0]
         expected, variance = expected + chance, variance + chance * (1 - chance)
     return expected, variance
 
@@ -130,25 +136,30 @@ def _refit(state: Floats, outcomes: Outcomes) -> None:
 @helper
 def _weigh_evidence(state: Floats, evidence: Floats, rows: Rows, estimates: Ints, price: int) -> None:
     """One step of a Kalman filter on each buyer's own bias."""
-    model, log_price, usual, lines = (
-        model_of(state),
-        log(float(price)),
-        state[USUAL],
-        np.empty((2, len(rows))),
-    )
-    precisions, pulls = lines[0], lines[1]
+    model, log_price, usual = model_of(state), log(float(price)), state[USUAL]
+    lines = np.empty((EVIDENCE, len(rows)))
+    precisions, pulls, absences = lines[PRECISION], lines[PULL], lines[ABSENCE]
     for i in range(len(rows)):
-        precisions[i], pulls[i] = evidence[_u(rows[i]), 0], evidence[_u(rows[i]), 1]
+        for column in range(EVIDENCE):
+            lines[column, i] = evidence[_u(rows[i]), column]
     for i in range(len(rows)):  # apart from the reads and the writes, it runs in SIMD
-        log_estimate, pull = log(float(abs(estimates[i]))), pulls[i]
+        log_estimate, bought, pull, absence = (
+            log(float(abs(estimates[i]))),
+            estimates[i] < 0,
+            pulls[i],
+            absences[i],
+        )
         error, doubt = error_of(model, level_of(usual, log_estimate), precisions[i], pull)
-        chance, rise = predict(model, error, doubt, _gap(log_price, log_estimate, abs(estimates[i]) >= price))
+        gap = _gap(log_price, log_estimate, abs(estimates[i]) >= price)
+        chance, rise = predict(model, error, doubt, gap, absence)
         variance = chance * (1 - chance)
         scale = rise / max(variance - doubt * rise * rise, 0.1 * variance)
         precisions[i] = _KEEP * precisions[i] + scale * rise
-        pulls[i] = _KEEP * pull + scale * ((estimates[i] < 0) - chance + rise * doubt * pull)
+        pulls[i] = _KEEP * pull + scale * (bought - chance + rise * doubt * pull)
+        absences[i] = absence / 4 if bought else min(absence + chance / awake(absence), _DEEPEST_SLEEP)
     for i in range(len(rows)):
-        evidence[_u(rows[i]), 0], evidence[_u(rows[i]), 1] = precisions[i], pulls[i]
+        for column in range(EVIDENCE):
+            evidence[_u(rows[i]), column] = lines[column, i]
 
 
 @helper
@@ -159,11 +170,14 @@ def _learn(
     for i in range(len(rows)):
         sold |= estimates[i] < 0
     state[SILENT] = 0.0 if sold else state[SILENT] + 1
-    # Silence that chance cannot explain may mean that reports have stopped. It soon says nothing of single
-    # buyers, and then nothing at all; and the market's parameters wait for the next purchase.
-    if not sold and state[MISSED] > 11:
+    # Silence that luck cannot explain may mean that reports have stopped, so it teaches nothing. Nor are
+    # the market's parameters fitted before the next purchase.
+    if not sold and state[MISSED] >= PATIENCE:
+        state[MISSED] += 1
+        if state[SILENT] > _OUTAGE:  # or stray reports would add up to an alarm
+            state[SUMS] = state[SUMS + 1] = 0.0
         return 0
-    state[LESSONS], state[UNFITTED] = state[LESSONS] + 1, state[UNFITTED] + 1
+    state[LESSONS], state[UNFITTED] = state[LESSONS] + 1, state[UNFITTED] + sold
     if state[KEPT] + EACH > ROOM:
         _drop(state, outcomes, int(state[KEPT]) - MOST_KEPT + EACH)
     fresh, bought = outcomes[int(state[KEPT]) :][: min(len(rows), EACH)], 0.0
@@ -175,9 +189,9 @@ def _learn(
     if sold:
         _refit(state, outcomes)
     expected *= len(rows) / len(fresh)
-    if sold or state[MISSED] + expected <= 3:
+    if sold or state[MISSED] + expected < PATIENCE - 1:
         _weigh_evidence(state, evidence, rows, estimates, price)
-    state[MISSED] = 0.0 if sold else state[MISSED] + min(expected, 1.0)
+    state[MISSED] = 0.0 if sold else min(state[MISSED] + expected, PATIENCE)
     return 0
 
 

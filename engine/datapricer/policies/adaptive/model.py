@@ -7,6 +7,7 @@ A listed buyer looks at a dataset with one chance. With another, her value is ex
 The level is how far the estimate stands above the market's usual one; errors make high estimates too high
 and low ones too low, so the slope tends to be negative. Own biases and noise are bell-shaped. Of each buyer
 it keeps her evidence, as a precision and a pull, so that it can be weighed against any spread of biases.
+It also keeps how many purchases she has failed to make, since accounts fall asleep.
 """
 
 from typing import NamedTuple
@@ -18,6 +19,12 @@ from .maths import bell, exp, log
 SHIFT, SLOPE, NOISE, SPREAD, LOOK, EXACT = range(PARAMETERS := 6)
 # A market's *state* is those, and then these, and then what `learning` counts.
 UNCERTAINTY, USUAL, MISSED = range(PARAMETERS, SHARED := PARAMETERS + 3)
+
+PRECISION, PULL, ABSENCE = range(EVIDENCE := 3)  # the columns of the buyers' evidence
+
+# MISSED counts the purchases expected since the last real one, up to this, which luck seldom gives.
+# From there on it counts datasets.
+PATIENCE = 4.0
 
 _LEAST_NOISE = 0.002
 _FARTHEST_LEVEL = 2.0  # so that a wild estimate has no more say than a high one
@@ -57,6 +64,12 @@ def error_of(model: Model, level: float, precision: float, pull: float) -> tuple
     """What a buyer's log value should exceed her log estimate by, and the variance left in her own bias."""
     doubt = model.spread / (1 + model.spread * precision)
     return model.shift + model.slope * level + doubt * pull, doubt
+
+
+@helper
+def awake(absence: float) -> float:
+    """The share of the market's chance of looking that she has. Luck alone seldom gives an absence of 5."""
+    return 25 / max(absence * absence, 25.0)
 
 
 @helper

@@ -14,7 +14,19 @@ from ...kernel.intrinsics import without_gil
 from ...kernel.search import FEW_BUYERS
 from ..balance import weigh
 from .maths import REACH, exp, log
-from .model import MISSED, USUAL, error_of, level_of, model_of, willing
+from .model import (
+    ABSENCE,
+    MISSED,
+    PATIENCE,
+    PRECISION,
+    PULL,
+    USUAL,
+    awake,
+    error_of,
+    level_of,
+    model_of,
+    willing,
+)
 
 _SAMPLE = 2048  # of more offers, so many stand for all
 _TOLERANCE = 0.003  # no price that the walk skips beats the best by more
@@ -23,7 +35,7 @@ _TIE = 1 + 1e-9
 _ROUND = 0.04
 
 # A buyer's z at a price is her CENTRE less her SHARPNESS times the price's logarithm.
-_CENTRE, _SHARPNESS, _RESIDUAL, _WEIGHT = range(4)
+_CENTRE, _SHARPNESS, _WEIGHT, _RESIDUAL = range(4)
 Demand: TypeAlias = tuple[Floats, Ints, float]  # those lines, the estimates, and the chance of an exact one
 Range: TypeAlias = tuple[int, int, int]  # the lowest and the highest price, and the tick
 Best: TypeAlias = tuple[int, float]
@@ -38,23 +50,26 @@ _u = np.uint64
 def _markdown(state: Floats) -> float:
     """Nobody may be buying because all is too dear, or reports may have stopped. So estimates are
     lowered while expected purchases fail to come, but never to less than 0.45 of what they are."""
-    return exp(-min(max(state[MISSED] - 3, 0.0) * 0.16, 0.8))
+    return exp(-min(max(state[MISSED] - PATIENCE, 0.0) * 0.16, 0.8))
 
 
 @compiled("int64[::1](int64[::1], int64[::1], float64[::1], float64[:, ::1], float64[:, ::1])")
 def _describe(rows: Ints, values: Ints, state: Floats, evidence: Floats, lines: Floats) -> Ints:
-    """Fill in centres and sharpnesses. Returns the estimates, after any markdown."""
-    model, markdown, centres, sharpnesses = model_of(state), _markdown(state), lines[0], lines[1]
+    """Fill in centres, sharpnesses, and how awake each is. Returns the estimates, after any markdown."""
+    model, markdown = model_of(state), _markdown(state)
+    centres, sharpnesses, weights = lines[_CENTRE], lines[_SHARPNESS], lines[_WEIGHT]
     for i in range(len(rows)):
         known = rows[i] < len(evidence)
-        centres[i] = evidence[_u(rows[i]), 0] if known else 0.0
-        sharpnesses[i] = evidence[_u(rows[i]), 1] if known else 0.0
+        centres[i] = evidence[_u(rows[i]), PRECISION] if known else 0.0
+        sharpnesses[i] = evidence[_u(rows[i]), PULL] if known else 0.0
+        weights[i] = evidence[_u(rows[i]), ABSENCE] if known else 0.0
     lowered, usual = log(markdown), state[USUAL]
     for i in range(len(rows)):  # apart from the reads above, it runs in SIMD
         log_estimate = log(float(max(values[i], 1)))
         error, doubt = error_of(model, level_of(usual, log_estimate), centres[i], sharpnesses[i])
         sharpnesses[i] = 1 / math.sqrt(model.noise + doubt)
         centres[i] = (log_estimate + lowered + error) * sharpnesses[i]
+        weights[i] = awake(weights[i])
     if markdown < 1:
         values = values.copy()
         for i in range(len(rows)):
@@ -64,7 +79,7 @@ def _describe(rows: Ints, values: Ints, state: Floats, evidence: Floats, lines: 
 
 @helper
 def _roundness(price: int) -> float:
-    while price % 10 == 0:
+    while price >= 10 and price % 10 == 0:
         price //= 10
     return 0.0 if price >= 100 else _ROUND if price < 10 or price % 5 == 0 else _ROUND / 4
 
@@ -125,7 +140,8 @@ def _walk(demand: Demand, prices: Range) -> Best:
         low = min(low, (lines[_CENTRE, i] - REACH) / lines[_SHARPNESS, i])
         high = max(high, (lines[_CENTRE, i] + REACH) / lines[_SHARPNESS, i])
         least = min(least, float(estimates[i]))
-    price, best = _allowed(min(exp(low), least) if exact > _TOLERANCE else exp(low), prices), (0, -1.0)
+    price = _allowed(min(exp(low), least) if exact > _TOLERANCE else exp(low), prices)
+    best = price, -1.0
     for step in range(8):  # the better the first guess, the more the walk skips
         best = _better(best, demand, _allowed(exp(low + (high - low) * step / 8), prices), _TIE)
     best = _climb(best, demand, prices, exp((high - low) / 16) - 1)
@@ -135,7 +151,8 @@ def _walk(demand: Demand, prices: Range) -> Best:
             best = _climb((price, gain), demand, prices, 8 * _TOLERANCE)
         if price == highest or not rise:
             return best
-        price = max(_allowed(price + (best[1] * (1 + _TOLERANCE) - gain) / rise, prices), price + tick)
+        skip = max((best[1] * (1 + _TOLERANCE) - gain) / rise, _TOLERANCE * price)
+        price = max(_allowed(price + skip, prices), price + tick)
 
 
 @helper
@@ -159,18 +176,18 @@ def _snap(best: Best, demand: Demand, prices: Range) -> int:
 
 
 @helper
-def _sample(rows: Ints, values: Ints, residuals: Ints) -> tuple[Ints, Floats]:
+def _sample(rows: Ints, values: Ints, residuals: Ints, highest: int) -> tuple[Ints, Floats]:
     """The offers that can pay, as a table, and how many each stands for. Of too many, it takes one for each
     equal share of what they could pay, and so misses no large buyer."""
     total, able = 0.0, 0
     for i in range(len(rows)):
-        stake = min(values[i], residuals[i])
+        stake = min(values[i], residuals[i], highest)
         total, able = total + stake, able + (stake > 0)
     table, weights = np.empty((3, min(able, _SAMPLE)), np.int64), np.ones(min(able, _SAMPLE))
     share, count = total / _SAMPLE if able > _SAMPLE else 0.0, 0
     owed = -share / 2
     for i in range(len(rows)):
-        stake = min(values[i], residuals[i])
+        stake = min(values[i], residuals[i], highest)
         owed += stake
         if owed > 0 and stake and count < len(weights):
             table[0, count], table[1, count], table[2, count] = rows[i], values[i], residuals[i]
@@ -185,17 +202,18 @@ def _sample(rows: Ints, values: Ints, residuals: Ints) -> tuple[Ints, Floats]:
 def _search(
     rows: Ints, values: Ints, residuals: Ints, state: Floats, evidence: Floats, funds: Ints, prices: Range
 ) -> int:
-    table, counts = _sample(rows, values, residuals)
+    table, counts = _sample(rows, values, residuals, prices[1])
     if not len(counts):
         return 0
     rows, values, residuals = table[0][: len(counts)], table[1][: len(counts)], table[2][: len(counts)]
     lines, heaviest = np.empty((4, len(counts))), 0.0
     estimates = _describe(rows, values, state, evidence, lines)
-    weigh(rows, residuals, funds, lines[_WEIGHT])
+    weigh(rows, residuals, funds, lines[_RESIDUAL])
     for i in range(len(counts)):
-        heaviest = max(heaviest, lines[_WEIGHT, i] * counts[i])
+        lines[_WEIGHT, i] *= lines[_RESIDUAL, i] * counts[i]
+        heaviest = max(heaviest, lines[_WEIGHT, i])
     for i in range(len(counts)):
-        lines[_RESIDUAL, i], lines[_WEIGHT, i] = residuals[i], lines[_WEIGHT, i] * counts[i] / heaviest
+        lines[_RESIDUAL, i], lines[_WEIGHT, i] = residuals[i], lines[_WEIGHT, i] / heaviest
     demand = lines, estimates, model_of(state).exact
     return _snap(_walk(demand, prices), demand, prices)
 
@@ -212,13 +230,14 @@ def best_expected_price(
 def _expect(
     rows: Ints, values: Ints, residuals: Ints, state: Floats, evidence: Floats, price: int
 ) -> tuple[Floats, Ints]:
-    lines, payments = np.empty((2, len(rows))), np.empty(len(rows), np.int64)
+    lines, payments = np.empty((3, len(rows))), np.empty(len(rows), np.int64)
     model, estimates = model_of(state), _describe(rows, values, state, evidence, lines)
-    chances, sharpnesses, log_price, bonus = lines[0], lines[1], log(float(price)), _roundness(price)
+    centres, sharpnesses, chances = lines[_CENTRE], lines[_SHARPNESS], lines[_WEIGHT]
+    log_price, bonus = log(float(price)), _roundness(price)
     for i in range(len(rows)):
-        z = chances[i] - sharpnesses[i] * log_price + bonus
+        z = centres[i] - sharpnesses[i] * log_price + bonus
         able = (values[i] > 0) & (residuals[i] > 0)
-        chances[i] = model.look * min(willing(model.exact, estimates[i] >= price, z), 1.0) * able
+        chances[i] *= model.look * min(willing(model.exact, estimates[i] >= price, z), 1.0) * able
     for i in range(len(rows)):
         most = min(residuals[i], price)
         payments[i] = most - min(int(most * (1 - chances[i]) + 0.5), most)

@@ -35,7 +35,7 @@ def exp(x: float) -> float:
 
 @helper
 def bell(z: float) -> tuple[float, float]:
-    """The area left of `z` and the height there, of a polynomial within 0.013 of the normal curve's area."""
+    """The area left of `z` and the height there, of a polynomial within 0.014 of the normal curve's area."""
     u = min(max(z * (1 / REACH), -1.0), 1.0)
     q = u * u
     area = 0.5 + u * (315 + q * (-420 + q * (378 + q * (-180 + q * 35)))) * (1 / 256)

@@ -249,7 +249,7 @@ async def test_every_released_format_opens_whole_and_takes_reported_sales(tenant
     assert problems(tenant) == []
 
 
-async def test_a_market_with_books_is_marked_as_newer_for_earlier_releases(filled):
+async def test_a_market_with_books_or_estimates_is_marked_as_newer_for_earlier_releases(filled):
     """Those check the stream's format as they connect, and each message's mark as they read it."""
 
     def marks():
@@ -261,9 +261,12 @@ async def test_a_market_with_books_is_marked_as_newer_for_earlier_releases(fille
         )
 
     seen = []
-    for events in ([], GO_LIVE[:1], [], [{"id": "large", "values": {}, "time": "x" * 2**20}]):
+    large = {"id": "large", "values": {}, "time": "x" * 2**20}
+    estimated = {"id": "estimated", "values": {}, "priced_with": {"policy": "adaptive"}}
+    for events in ([], GO_LIVE[:1], [], [large], [estimated], [], [large | {"id": "larger"}]):
         async with Engine(filled.journal()) as engine:
             periods = [{"type": "period", "id": len(seen), "market": market} for market in ("default", "eu")]
             await engine.submit_many(periods + events)
         seen.append(marks())
-    assert seen == [("1", b"=", b"="), ("2", b"+", b"="), ("2", b"+", b"="), ("2", b"&", b"=")]
+    assert seen[:4] == [("1", b"=", b"="), ("2", b"+", b"="), ("2", b"+", b"="), ("2", b"&", b"=")]
+    assert seen[4:] == [("3", b"*", b"="), ("3", b"*", b"="), ("3", b"%", b"=")]

@@ -10,6 +10,7 @@ import time
 import pytest
 
 from model import random_events
+from shoppers import LIVE
 from support import COMMAND
 
 KILLS = int(os.environ.get("SOAK_KILLS", "4"))
@@ -24,6 +25,7 @@ def first_answers(lines):
 def test_a_replay_killed_many_times_ends_with_the_answers_of_an_undisturbed_one(tmp_path, state):
     rng = random.Random(KILLS)
     events = random_events(rng, (KILLS + 1) * EVENTS_A_RUN, markets=[f"m{i}" for i in range(4 * KILLS)])
+    events[:0] = [LIVE | {"market": f"m{i}", "window": 3} for i in range(0, 4 * KILLS, 2)]
     log, out, calm = tmp_path / "log", tmp_path / "out", tmp_path / "calm"
     log.write_text("".join(json.dumps(event) + "\n" for event in events))
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}

@@ -3,6 +3,7 @@
 import asyncio
 import gzip
 import json
+import os
 import random
 import shutil
 import sqlite3
@@ -285,6 +286,37 @@ async def test_a_file_takes_format_2_only_with_what_needs_it(released, tmp_path)
     async with Engine(tmp_path / "after.db") as engine:
         await engine.refund("rest", purchase="p")
         assert (await engine.buyer("new")).residual == 9
+
+
+@pytest.mark.parametrize("start", [[], GO_LIVE], ids=["from 1", "from 2"])
+@pytest.mark.parametrize(
+    ("options", "settings"),
+    [({}, {"policy": "adaptive"}), ({}, {"uncertainty": 0}), ({"policy": "adaptive"}, {})],
+)
+async def test_a_file_takes_format_3_with_estimates(released, tmp_path, start, options, settings):
+    async with Engine(released) as engine:
+        await engine.submit_many(start)
+    async with Engine(released, **options) as engine:
+        await engine.add_buyer("other", 5)
+        assert sql(released, "PRAGMA user_version") == [(2 if start else 1,)]
+        await engine.change_settings("estimates", **settings)
+        await engine.price("estimated", values={"other": 2})
+        assert sql(released, "PRAGMA user_version") == [(3,)]
+        await engine.submit_many(GO_LIVE)
+    with StateReader(released) as reader:
+        reader.copy_to(tmp_path / "copy.db")
+    with StateReader(tmp_path / "copy.db") as reader:
+        assert (list(reader.verify()), reader.totals()[0].refunds) == ([], 1)
+    assert sql(tmp_path / "copy.db", "PRAGMA user_version") == [(3,)]
+
+
+@pytest.mark.long
+def test_learned_prices_verify_on_another_processor(state, tmp_path):
+    """Code for the plainest one has no wide SIMD and no fused multiply-add."""
+    state.write_bytes(gzip.decompress((ROOT / "tests" / "fixtures" / "format-3.db.gz").read_bytes()))
+    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run([*COMMAND, "verify", "--state", state], env=os.environ | plain, check=False)
+    assert done.returncode == 0
 
 
 @pytest.mark.parametrize("statement", ["PRAGMA user_version =", "INSERT INTO subjects", "COMMIT"])

@@ -11,9 +11,11 @@ import orjson
 
 from baselines import plain_replay
 from datapricer_adapters.logs.generate import generate
+from datapricer_adapters.logs.options import Options
 from datapricer_adapters.logs.output import write_lines
+from datapricer_adapters.logs.reader import Reader
 from datapricer_adapters.replaying.pricers import LocalPricer
-from datapricer_adapters.replaying.run import Run, sources_of
+from datapricer_adapters.replaying.run import Run
 from datapricer_adapters.replaying.summary import Summary
 from harness import print_machine, print_table, run_measured
 
@@ -23,8 +25,8 @@ ROUNDS = 7
 def engine_seconds(buyers: Path, arrivals: Path, out: Path, count: int) -> float:
     """From the last buyer's answer to the last dataset's."""
     summary, start = Summary(), 0.0
-    sources = sources_of([arrivals], buyers)
-    for _ in Run(sources, LocalPricer(sources), out=out).steps(summary):
+    sources = (reader := Reader(Options())).add(arrivals, buyers=buyers)
+    for _ in Run(reader, sources, LocalPricer(sources), out=out).steps(summary):
         now = time.perf_counter()
         start = start if summary.datasets else now
     assert summary.datasets == count

@@ -9,10 +9,12 @@ from typing import Any
 import orjson
 
 from datapricer_adapters.logs.generate import generate
+from datapricer_adapters.logs.options import Options
 from datapricer_adapters.logs.output import write_lines
+from datapricer_adapters.logs.reader import Reader
 from datapricer_adapters.logs.shopping import with_sales
 from datapricer_adapters.replaying.pricers import LocalPricer
-from datapricer_adapters.replaying.run import Run, sources_of
+from datapricer_adapters.replaying.run import Run
 from datapricer_adapters.replaying.summary import Summary
 from harness import print_machine, print_table, run_measured
 from replay import wanted_by_all
@@ -36,11 +38,11 @@ def race_us(folder: Path, cases: dict[str, tuple[Events, Events]], *, state: boo
     best = dict.fromkeys(cases, float("inf"))
     for _ in range(ROUNDS):
         for number, (name, (before, timed)) in enumerate(cases.items()):
-            sources = sources_of([folder / f"{number}-1"], folder / f"{number}-0")
+            sources = (reader := Reader(Options())).add(folder / f"{number}-1", buyers=folder / f"{number}-0")
             summary, start = Summary(), 0.0
             with tempfile.TemporaryDirectory(dir=folder) as scratch:
                 pricer = LocalPricer(sources, Path(scratch, "state") if state else None)
-                for _ in Run(sources, pricer, out=Path(scratch, "out")).steps(summary):
+                for _ in Run(reader, sources, pricer, out=Path(scratch, "out")).steps(summary):
                     now = time.perf_counter()
                     start = now if summary.datasets + summary.applied <= len(before) else start
             assert summary.datasets + summary.applied == len(before) + len(timed)

@@ -11,13 +11,21 @@ from datapricer.events import DEFAULT_POLICY, HISTORY_POLICY, LEARNING_POLICY, M
 from ..logs.output import refuse_to_overwrite
 from ..replaying.hindsight import Recorder
 from ..replaying.pricers import LocalPricer, history_of
-from ..replaying.run import Run, sources_of
+from ..replaying.run import Run
 from ..reports.comparison import Comparison, Findings
 from ..reports.page import check_installed, write_report
 from ..reports.tracking import Track
 from ..text import gain, of_bound, plural, share
 from .printing import say, show, show_beliefs, show_json, show_table
-from .reading import follow, log_options, payments_left_out, policy_options, report_option, solving
+from .reading import (
+    follow,
+    log_options,
+    payments_left_out,
+    policy_options,
+    pop_reader,
+    report_option,
+    solving,
+)
 
 if TYPE_CHECKING:
     from datapricer.trials import Truth
@@ -112,14 +120,16 @@ def compare(
         raise click.UsageError(f"--noise must be from 0 to {MAX_UNCERTAINTY}, such as 0.2 for 20%")
     if true_log == "-" and "-" in (*logs, buyers):
         raise click.UsageError("standard input can be read only once")
-    sources = sources_of(logs, buyers)
-    refuse_to_overwrite(report, [*(source.path for source in sources), history, true_log])
+    reader = pop_reader(options)
+    sources, past = reader.add(*logs, buyers=buyers), history_of(reader, history)
+    true_sources = [] if true_log is None else reader.add(true_log)
+    refuse_to_overwrite(report, reader.paths)
     if report:
         check_installed()
     truth, refused = None if true_log is None else Truth(), 0
     if truth:
-        refused = follow(Run(sources_of([true_log], None), Recorder(truth), **options)).rejected
-    trial, past = Trial(truth, noise, seed or 0), history_of(history, options["encoding"], options["decimal"])
+        refused = follow(Run(reader, true_sources, Recorder(truth))).rejected
+    trial = Trial(truth, noise, seed or 0)
 
     def track(name: str, policy: str, engine: Any) -> Track:
         return Track(
@@ -131,7 +141,7 @@ def compare(
         informed = track(f"{DEFAULT_POLICY}, told the truth", DEFAULT_POLICY, trial.informed_engine)
     tracks = [track(name, name, trial.engine) for name in POLICY_NAMES]
     comparison = Comparison(tracks, trial.recording(tick), informed)
-    summary = follow(Run(sources, comparison, **options))
+    summary = follow(Run(reader, sources, comparison))
     if truth:
         _note_mismatches(truth, true_log, summary.datasets)
     with solving():

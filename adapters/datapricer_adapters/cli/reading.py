@@ -3,11 +3,14 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from typing import Any
 
 import click
 
 from datapricer.events import HISTORY_POLICY, POLICY_NAMES
 
+from ..logs.options import Options
+from ..logs.reader import Reader
 from ..replaying.run import Run
 from ..replaying.summary import Summary
 from ..text import left_out, plural
@@ -18,18 +21,47 @@ from .progress import progress
 _PROBLEMS_ON_A_TERMINAL = 50
 
 
+def table_options(option: Callable[..., Decorator]) -> Decorator:
+    return together(
+        option(
+            "--column",
+            metavar="ROLE=NAME",
+            multiple=True,
+            help="A table's own name for dataset, buyer, value, budget and so on. May be repeated.",
+        ),
+        option(
+            "--repeated",
+            type=click.Choice(["highest", "last"]),
+            help="Which counts, of a buyer's several values for a dataset.",
+        ),
+        option(
+            "--sheet", metavar="NAME", multiple=True, help="The workbook's sheet to read. May be repeated."
+        ),
+        option("--encoding", metavar="NAME", help="The logs' encoding, such as cp1251, if not detected."),
+        option(
+            "--decimal", type=click.Choice(["point", "comma"]), help="The tables' decimal mark, if in doubt."
+        ),
+    )
+
+
 log_options = together(
     click.argument("logs", metavar="LOG...", nargs=-1, required=True),
     click.option("--buyers", metavar="FILE", help="A table or log of buyers, read first."),
-    click.option("--encoding", metavar="NAME", help="The logs' encoding, such as cp1251, if not detected."),
     click.option(
-        "--decimal", type=click.Choice(["point", "comma"]), help="The tables' decimal mark, if in doubt."
+        "--budget", metavar="AMOUNT", help="Register each buyer who is met unregistered, with this budget."
     ),
+    table_options(click.option),
     json_option,
 )
+prices_option = click.option("--prices", metavar="FILE", help="Write the price list, as .csv or .tsv.")
 report_option = click.option(
     "--report", metavar="FILE.html", help="Write a page with the finding and charts."
 )
+
+
+def pop_reader(options: dict[str, Any]) -> Reader:
+    names = "encoding", "decimal", "column", "repeated", "budget", "sheet"
+    return Reader(Options.checked(**{name: options.pop(name, None) for name in names}))
 
 
 def policy_options(option: Callable[..., Decorator], *, choose: bool = True) -> Decorator:
@@ -61,7 +93,10 @@ def follow(run: Run) -> Summary:
     summary, reported = Summary(), 0
     most = _PROBLEMS_ON_A_TERMINAL if sys.stderr.isatty() else sys.maxsize
     total = None if None in sizes else sum(filter(None, sizes))
-    with progress(total, wanted=run.out != "-") as advance, closing(run.steps(summary)) as steps:
+    with (
+        progress(total, wanted="-" not in (run.out, run.prices)) as advance,
+        closing(run.steps(summary)) as steps,
+    ):
         for problems in steps:
             for problem in problems[: most - reported]:
                 say(str(problem))
@@ -69,4 +104,6 @@ def follow(run: Run) -> Summary:
             advance(sum(source.read_bytes for source in run.sources), plural(summary.datasets, "dataset"))
     if summary.rejected > reported:
         say(f"and {summary.rejected - reported:,} more; send standard error to a file to get them all")
+    if summary.rejections["unknown_buyer"] and not summary.applied and run.reader.options.budget is None:
+        say("note: to register buyers, list them in --buyers FILE, or give them all one --budget AMOUNT")
     return summary

@@ -9,7 +9,7 @@ import click
 from ..brokers.own import HOST, USUAL_PORTS
 from ..logs.output import refuse_to_overwrite
 from ..replaying.pricers import LocalPricer, history_of
-from ..replaying.run import Run, sources_of
+from ..replaying.run import Run
 from ..replaying.summary import Summary
 from ..reports.comparison import Comparison
 from ..reports.page import check_installed, write_report
@@ -18,7 +18,7 @@ from ..serving.publisher import Publisher
 from ..text import money, plural
 from .connecting import broker_options, is_url, login_files, pop_broker, setting
 from .printing import market_facts, say, show, show_beliefs, show_facts, show_json, show_markets
-from .reading import follow, log_options, policy_options, report_option, solving
+from .reading import follow, log_options, policy_options, pop_reader, prices_option, report_option, solving
 
 _MARKETS_SHOWN = 10
 
@@ -53,7 +53,7 @@ def _show_summary(summary: Summary, file: TextIO) -> None:
 
 
 def _run_and_show(run: Run, as_json: bool) -> Summary:
-    summary, file = follow(run), sys.stderr if run.out == "-" else sys.stdout
+    summary, file = follow(run), sys.stderr if "-" in (run.out, run.prices) else sys.stdout
     if as_json:
         show_json(summary, file)
     else:
@@ -69,6 +69,7 @@ _out_option = click.option(
 @click.command(short_help="Price recorded logs.")
 @log_options
 @_out_option
+@prices_option
 @policy_options(click.option)
 @report_option
 @click.option("--state", metavar="FILE", help="Keep the state in this file, and carry on from it.")
@@ -76,30 +77,28 @@ _out_option = click.option(
 def replay(logs: tuple[str, ...], buyers: str | None, as_json: bool, **options: Any) -> None:
     """Price the events in each LOG, in order.
 
-    A log is JSON Lines, a JSON array or a table (CSV, TSV), plain or gzipped; - is standard input.
+    A log is JSON or a table (CSV, TSV, .xlsx, .ods, Parquet), plain or zipped; - is standard input.
     A rejected event is reported with its file and line, and the rest is still priced.
     """
     if options["state"] and is_url(options["state"]):
         raise click.UsageError("--state is a file here; `publish --to` sends a log to a cluster's workers")
-    sources = sources_of(logs, buyers)
+    reader = pop_reader(options)
+    sources = reader.add(*logs, buyers=buyers)
     settings = {name: options.pop(name) for name in ("policy", "tick", "seed")}
-    history, report = options.pop("history"), options.pop("report")
-    inputs = [*(source.path for source in sources), history]
-    refuse_to_overwrite(options["out"], inputs)
-    past = history_of(history, options["encoding"], options["decimal"])
+    past, report = history_of(reader, options.pop("history")), options.pop("report")
     pricer = LocalPricer(sources, options["state"], history=past, **settings)
     if report:
-        refuse_to_overwrite(report, [*inputs, options["out"]], options["state"])
+        refuse_to_overwrite(report, [*reader.paths, options["out"], options["prices"]], options["state"])
         check_installed()
         from datapricer.offline import Recording  # it loads the compiled solvers
 
         comparison = Comparison([Track(None, pricer)], Recording(tick=settings["tick"]))
-        summary = _run_and_show(Run(sources, comparison, **options), as_json)
+        summary = _run_and_show(Run(reader, sources, comparison, **options), as_json)
         with solving():
             findings = comparison.findings()
         write_report(report, findings, [source.name for source in sources], summary)
     else:
-        summary = _run_and_show(Run(sources, pricer, **options), as_json)
+        summary = _run_and_show(Run(reader, sources, pricer, **options), as_json)
     if summary.rejected:
         raise click.exceptions.Exit(1)
 
@@ -129,7 +128,8 @@ def publish(logs: tuple[str, ...], buyers: str | None, as_json: bool, to: str, *
     """
     refuse_to_overwrite(options["out"], login_files(options))
     pricer = Publisher(pop_broker(to, options), options.pop("prefix"), options.pop("timeout"))
-    summary = _run_and_show(Run(sources_of(logs, buyers), pricer, **options), as_json)
+    reader = pop_reader(options)
+    summary = _run_and_show(Run(reader, reader.add(*logs, buyers=buyers), pricer, **options), as_json)
     if pricer.overtaken:
         say(
             f"error: the broker dropped {plural(pricer.overtaken, 'event')}, which took effect after "

@@ -28,7 +28,7 @@ from ..serving.service import Service
 from ..text import printable
 from .connecting import broker_options, cluster_topics, is_url, pop_broker, setting
 from .printing import show
-from .reading import policy_options
+from .reading import policy_options, pop_reader, table_options
 
 _log = logging.getLogger("datapricer")
 
@@ -186,6 +186,7 @@ async def _serve(serving: AbstractAsyncContextManager[Service]) -> None:
 @setting("--topic", metavar="T", help="Take events from this topic, not PREFIX/+/events.")
 @setting("--http", metavar="HOST:PORT", callback=_host_and_port, help="Serve /healthz, /readyz and /metrics.")
 @policy_options(setting)
+@table_options(setting)
 @broker_options
 @setting("--client-id", metavar="ID", help="Names the session; by default after the topics.")
 @setting("--nats-port", type=_PORT, metavar="N", help="Of its own broker: 4222 if free; 0 for any.")
@@ -203,7 +204,7 @@ def serve(url: str | None, state: str, shared: bool, lease: int, log_level: str,
     try:
         _check_mode(url, state, shared)
         settings = {name: options.pop(name) for name in ("policy", "tick", "seed")}
-        settings["history"] = history_of(options.pop("history"))
+        settings["history"] = history_of(pop_reader(options), options.pop("history"))
         broker = pop_broker(url or f"nats://{HOST}", options)
         if not url and dataclasses.replace(broker, mqtt_version=None) != Broker(broker.url):
             raise BrokerError("credentials and TLS are for a broker at a URL; the engine's own has neither")

@@ -2,6 +2,7 @@
 
 import sys
 from collections import Counter
+from collections.abc import Iterator
 from decimal import Decimal
 from itertools import islice
 from typing import TYPE_CHECKING, Any, TextIO
@@ -9,18 +10,25 @@ from typing import TYPE_CHECKING, Any, TextIO
 import click
 
 from ..logs.output import refuse_to_overwrite
+from ..logs.sheets import Price, check_price_list, open_price_list
 from ..replaying.hindsight import Recorder, write_allocation
-from ..replaying.run import Run, sources_of
+from ..replaying.run import Run
 from ..replaying.summary import total
 from ..text import money, of_bound, plural
 from .printing import say, show, show_facts, show_json, show_table
-from .reading import follow, log_options, payments_left_out, solving
+from .reading import follow, log_options, payments_left_out, pop_reader, prices_option, solving
 
 if TYPE_CHECKING:
     from datapricer.offline import PeriodSolution
 
 _METHODS = ("auto", "local-search", "continuous-greedy", "exact")
 _ROWS_SHOWN = 20
+
+
+def _prices(part: "PeriodSolution", clear: bool) -> Iterator[Price]:
+    # Unless clearing made it free, 0 stands for a dataset with no demand and no floor.
+    for id, price in zip(part.datasets, part.solution.prices, strict=True):
+        yield part.market, id, price if price or clear else None
 
 
 def _result(parts: list["PeriodSolution"], clear: bool) -> dict[str, Any]:
@@ -30,10 +38,7 @@ def _result(parts: list["PeriodSolution"], clear: bool) -> dict[str, Any]:
     for part in parts:
         # Where any id is in several markets, every id is given with its market.
         keys = part.datasets if len(uses) == uses.total() else [f"{part.market}/{id}" for id in part.datasets]
-        # Unless clearing made it free, 0 stands for a dataset with no demand and no floor.
-        prices.update(
-            zip(keys, (price if price or clear else None for price in part.solution.prices), strict=True)
-        )
+        prices.update(zip(keys, (price for _, _, price in _prices(part, clear)), strict=True))
         uncleared += [keys[j] for j in part.solution.uncleared]
     periods = [
         {
@@ -108,8 +113,14 @@ def _show_result(result: dict[str, Any], file: TextIO) -> None:
 @click.option("--seed", type=click.IntRange(0), metavar="N", default=0)
 @click.option("--tick", metavar="T", help="Override the logs' tick.")
 @click.option("--allocation", metavar="FILE", help="Write who gets what: .csv, .tsv, or else JSON Lines.")
+@prices_option
 def solve(
-    logs: tuple[str, ...], buyers: str | None, as_json: bool, allocation: str | None, **options: Any
+    logs: tuple[str, ...],
+    buyers: str | None,
+    as_json: bool,
+    allocation: str | None,
+    prices: str | None,
+    **options: Any,
 ) -> None:
     """Set all the prices of each market and period at once, and bound what any prices could earn.
 
@@ -118,11 +129,13 @@ def solve(
     """
     from datapricer.offline import Recording  # it loads the compiled solvers
 
-    sources = sources_of(logs, buyers)
-    refuse_to_overwrite(allocation, [source.path for source in sources])
+    reader = pop_reader(options)
+    sources = reader.add(*logs, buyers=buyers)
+    check_price_list(prices, allocation)
+    refuse_to_overwrite(allocation, reader.paths)
+    refuse_to_overwrite(prices, reader.paths)
     recording = Recording(tick=options.pop("tick"))
-    recorder = Recorder(recording)
-    summary = follow(Run(sources, recorder, encoding=options.pop("encoding"), decimal=options.pop("decimal")))
+    summary = follow(Run(reader, sources, Recorder(recording)))
     with solving():
         parts = recording.solve(**options)
     counts = {"rejected": summary.rejected, "left_out": payments_left_out(summary)}
@@ -131,8 +144,11 @@ def solve(
         say("interrupted: these are the best prices found so far")
     if held := result["uncleared"]:
         say(f"warning: a floor or a tick leaves {plural(len(held), 'dataset')} uncleared, first {held[0]!r}")
-    file = sys.stderr if allocation == "-" else sys.stdout
+    file = sys.stderr if "-" in (allocation, prices) else sys.stdout
     try:
+        if prices:
+            with open_price_list(prices) as add:
+                add(price for part in parts for price in _prices(part, options["clear"]))
         if allocation:
             write_allocation(allocation, parts)
     finally:  # the search may have been long, so a bad path does not cost its result

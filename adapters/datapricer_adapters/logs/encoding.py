@@ -2,16 +2,13 @@
 they are, so that the line they are on is refused rather than misread."""
 
 import codecs
-import logging
 import re
 import string
 from collections.abc import Iterator
 from contextlib import suppress
 
 from .errors import LogError
-from .source import peek
-
-_log = logging.getLogger("datapricer")
+from .source import Source, peek
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16's, with which it begins
@@ -64,7 +61,7 @@ def code_pages_for(data: bytes) -> list[str]:
     return [match.encoding for match in matches[: 1 if clear else 4]]
 
 
-def _detect(head: bytes, name: str) -> str | None:
+def _detect(head: bytes, source: Source) -> str | None:
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
@@ -78,15 +75,13 @@ def _detect(head: bytes, name: str) -> str | None:
     if 2 * len(unread) > len(words) and len(foreign) >= _ENOUGH_TO_DETECT_BYTES:
         pages = code_pages_for(b" ".join(words))
         if len(pages) == 1:
-            _warn(name, pages[0], unread[0].decode(pages[0], "replace"))
+            _warn(source, pages[0], unread[0].decode(pages[0], "replace"))
             return pages[0]
     return None
 
 
-def _warn(name: str, encoding: str, example: str) -> None:
-    _log.warning(
-        "%s: not UTF-8, so read as %s (%r); if that is wrong, give --encoding", name, encoding, example[:40]
-    )
+def _warn(source: Source, encoding: str, example: str) -> None:
+    source.warn(f"not UTF-8, so read as {encoding} ({example[:40]!r}); if that is wrong, give --encoding")
 
 
 def _transcode(blocks: Iterator[bytes], encoding: str) -> Iterator[bytes]:
@@ -96,7 +91,7 @@ def _transcode(blocks: Iterator[bytes], encoding: str) -> Iterator[bytes]:
     yield decoder.decode(b"", final=True).encode(errors="surrogateescape")
 
 
-def _mend_western(blocks: Iterator[bytes], name: str) -> Iterator[bytes]:
+def _mend_western(blocks: Iterator[bytes], source: Source) -> Iterator[bytes]:
     """UTF-8 as it is, and cp1252 word by word: its first accent may come a gigabyte in."""
     warned = False
 
@@ -105,7 +100,7 @@ def _mend_western(blocks: Iterator[bytes], name: str) -> Iterator[bytes]:
         text = None if is_utf8(match[0]) else _western(match[0])
         if text and not warned:
             warned = True
-            _warn(name, "cp1252", text)
+            _warn(source, "cp1252", text)
         return text.encode() if text else match[0]
 
     held = b""
@@ -126,11 +121,11 @@ def check_encoding(encoding: str) -> None:
     raise LogError(f"encoding {encoding!r} is unknown; try utf-8, utf-16 or a code page such as cp1252")
 
 
-def to_utf8(blocks: Iterator[bytes], name: str, encoding: str | None) -> Iterator[bytes]:
+def to_utf8(blocks: Iterator[bytes], source: Source, encoding: str | None) -> Iterator[bytes]:
     head, blocks = peek(blocks, 4)
     # A byte-order mark is surer than an option that may be meant for another of the logs.
     if encoding is None or head.startswith(tuple(_MARKS)):
-        encoding = _detect(head, name)
+        encoding = _detect(head, source)
     elif (family := codecs.lookup(encoding).name) in ("utf-16", "utf-32"):
         encoding = f"{family}-le" if head[:1] != b"\0" else f"{family}-be"
-    return _mend_western(blocks, name) if encoding is None else _transcode(blocks, encoding)
+    return _mend_western(blocks, source) if encoding is None else _transcode(blocks, encoding)

@@ -3,8 +3,11 @@
 import logging
 import re
 from collections import Counter
+from collections.abc import Iterable
 from typing import Literal, TypeAlias
 
+from .cells import Cell, Number, check_formula
+from .currencies import CURRENCY
 from .errors import LogError
 
 Mark: TypeAlias = Literal["point", "comma"]
@@ -12,13 +15,6 @@ Mark: TypeAlias = Literal["point", "comma"]
 _log = logging.getLogger("datapricer")
 
 _PLAIN = re.compile(r"[0-9]+(\.(?:[0-9]{1,2}|[0-9]{4,}))?")  # the bulk of any file, and not in doubt
-_CODES = (
-    "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|RMB|HKD|SGD|INR|KRW|"
-    "SEK|NOK|DKK|PLN|CZK|HUF|RON|RUB|UAH|TRY|ILS|AED|ZAR|BRL|MXN"
-)
-_WORDS = r"kr\.?|Fr\.?|Rs\.?|zł|Kč|Ft|lei|\u0440\u0443\u0431\.?"
-CURRENCY = rf"[A-Z]{{0,2}}[$£¥\u20a0-\u20c0฿元円원]|{_CODES}|{_WORDS}"
-_SIGNS = {"USD": "$", "US$": "$", "EUR": "€", "GBP": "£", "JPY": "¥"}
 _EXPONENT = "(?:[eE][-+]?[0-9]{1,4})?"
 _DRESSED = re.compile(rf"(-?) ?({CURRENCY})? ?([-+]?)([0-9.,' ]*?{_EXPONENT}) ?({CURRENCY})?")
 # Full-width forms, and the typographer's spaces, minus and apostrophe. NFKC would also make 102 of 10².
@@ -38,86 +34,86 @@ _PATTERNS: dict[Mark, re.Pattern[str]] = {"point": _pattern(".", ","), "comma": 
 _TO_PLAIN = {"point": str.maketrans("", "", ",' "), "comma": str.maketrans(",", ".", ".' ")}
 
 
-def _undress(cell: str) -> tuple[str | None, dict[Mark, str]]:
+def _undress(cell: str) -> tuple[str, dict[Mark, str]]:
     """A cell's currency, and the plain decimal that it is under each mark that fits it."""
     cell = cell.translate(_TO_ASCII)
     bracketed = cell.startswith("(") and cell.endswith(")")  # an accountant's minus
     match = _DRESSED.fullmatch(cell[1:-1] if bracketed else cell) if len(cell) <= 100 else None
     if not match:
-        return None, {}
+        return "", {}
     minus, before, sign, digits, after = match.groups()
     minus = "-" if bracketed or minus or sign == "-" else ""
     if minus and not digits:  # an accountant's zero
         minus, digits = "", "0"
     fits = (mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(digits))
-    currency = before or after
-    return _SIGNS.get(currency, currency), {mark: minus + digits.translate(_TO_PLAIN[mark]) for mark in fits}
+    return before or after or "", {mark: minus + digits.translate(_TO_PLAIN[mark]) for mark in fits}
 
 
 class Numbers:
     """One table's amounts. `1,250` means what the table's other amounts say, so `see` all first."""
 
-    def __init__(self, currency: str | None) -> None:
-        """`currency` is the one that the header names."""
+    def __init__(self, name: str, delimiter: str) -> None:
+        self._name, self._delimiter = name, delimiter
         self._votes: Counter[Mark] = Counter()
         self._doubts: dict[str, tuple[int, str]] = {}  # by the separator in question: line and cell
         self._doubtful = 0
-        self._currencies: Counter[str] = Counter()
-        self._currency = currency and _SIGNS.get(currency, currency)
+        self._signed = False
         self._mark: Mark = "point"
 
-    def see(self, cell: str, line: int) -> bool:
-        """False if the cell is no amount however it is read."""
+    def see(self, cell: Cell, line: int) -> str | None:
+        """The cell's currency, or "". None if it is no amount however it is read."""
+        if not isinstance(cell, str):
+            return cell[1]
         if plain := _PLAIN.fullmatch(cell):
             self._votes["point"] += plain[1] is not None
-            return True
+            return ""
         currency, readings = _undress(cell)
         if len(readings) == 1:
             self._votes.update(readings.keys())
         elif len(set(readings.values())) == 2:
             self._doubtful += 1
             self._doubts.setdefault("," if "," in cell else ".", (line, cell))
-        if currency and readings:
-            self._currencies[currency] += 1
-        return bool(readings)
+        self._signed |= bool(currency and readings)
+        return currency if readings else None
 
-    def settle(self, name: str, delimiter: str, mark: Mark | None) -> None:
-        self._currency = self._currency or max(
-            self._currencies, key=self._currencies.__getitem__, default=None
-        )
-        lead = self._votes["comma"] - self._votes["point"]
+    def _lead(self) -> int:
+        return self._votes["comma"] - self._votes["point"]
+
+    def settle(self, mark: Mark | None, others: "Iterable[Numbers]") -> None:
+        """The run's other tables cannot decide, as they may be from elsewhere. They can raise a doubt."""
+        lead, delimiter = self._lead(), self._delimiter
         self._mark = "comma" if lead > 0 else "point"
         if mark:
             if self._doubts or self._votes[mark]:  # else it was meant for another of the logs
                 self._mark = mark
             return
+        with_commas = [other for other in others if other._lead() > 0] if self._doubts and not lead else []
+        # What writes decimal commas seldom parts its cells with commas too, unless it is seen to.
+        rivals = [other for other in with_commas if delimiter != "," or other._delimiter == ","]
         for separator, (line, cell) in self._doubts.items():
             readings = _undress(cell)[1]
             # Where a sheet has semicolons or currency signs, a point too may part the thousands.
-            usual = separator == "." and delimiter != ";" and not self._currencies
-            if not lead and not usual and (separator, delimiter) != (",", ","):
+            usual = separator == "." and delimiter != ";" and not self._signed
+            if rivals or not (lead or usual or (separator, delimiter) == (",", ",")):
+                why = f"{rivals[0]._name} has decimal commas" if rivals else "no other amount says which"
                 raise LogError(
-                    f"{name}:{line}: {cell!r} may be {' or '.join(readings.values())}, and no other amount "
-                    "says which; give --decimal point or --decimal comma"
+                    f"{self._name}:{line}: {cell!r} may be {' or '.join(readings.values())}, and {why}; "
+                    "give --decimal point or --decimal comma"
                 )
-            if not usual and abs(lead) < self._doubtful:
-                _log.warning(
-                    "%s:%d: reading %r as %s; if that is wrong, give --decimal",
-                    name,
-                    line,
-                    cell,
-                    readings[self._mark],
-                )
+            if with_commas or (not usual and abs(lead) < self._doubtful):
+                reading = self._name, line, cell, readings[self._mark]
+                _log.warning("%s:%d: reading %r as %s; if that is wrong, give --decimal", *reading)
 
-    def read(self, cell: str) -> str:
-        """The amount as a plain decimal. Raises ValueError with the cause, which never quotes the cell."""
-        if cell.isascii() and (cell.isdigit() or (self._mark == "point" and _PLAIN.fullmatch(cell))):
+    def read(self, cell: Cell) -> Number:
+        """Raises ValueError with the cause, which never quotes an amount."""
+        if not isinstance(cell, str):
             return cell
+        if cell.isascii() and (cell.isdigit() or (self._mark == "point" and _PLAIN.fullmatch(cell))):
+            return cell, ""
         currency, readings = _undress(cell)
         if not readings:
+            check_formula(cell)
             raise ValueError("is not a number" if cell else "is empty")
         if self._mark not in readings:
             raise ValueError(f"is not written with a decimal {self._mark}, like the rest of the table")
-        if currency not in (None, self._currency):
-            raise ValueError(f"is in {currency}, but the rest of the table is in {self._currency}")
-        return readings[self._mark]
+        return readings[self._mark], currency

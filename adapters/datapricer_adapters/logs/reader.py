@@ -1,69 +1,127 @@
-"""Any log as chunks of events. Its form is told from its content, never from its name."""
+"""The logs of one run, each as chunks of events. A log's form is told from its content, never its name."""
 
-import logging
-import re
-from collections.abc import Iterator
-from typing import Literal
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from functools import cached_property
 
-import orjson
-
-from .encoding import to_utf8
-from .header import HEADER_WITHIN_LINES
-from .json_array import read_json_array
-from .json_lines import read_json_lines
-from .numbers import Mark
-from .records import CHUNK_BYTES, Chunk
-from .source import Source, peek
-from .tables import KnownBuyers, read_table
-
-_log = logging.getLogger("datapricer")
-
-_OBJECT_LINE = re.compile(rb'\s*\{\s*["}].*\}[\s,]*')
-_TABLE_LINE = re.compile(rb"(?i)(^|[,;\t|])[ \"]*+(dataset|buyer)([ _]?id)?[ \"]*+($|[,;\t|])")
-
-
-def _is_json(line: bytes) -> bool:
-    try:
-        orjson.loads(line)
-    except orjson.JSONDecodeError:
-        return False
-    return True
+from .advice import listing
+from .buyers import KnownBuyers
+from .cells import fold
+from .currencies import Currencies
+from .errors import LogError, TornLog
+from .header import Grid
+from .options import Options
+from .output import Path
+from .parquet import read_parquet
+from .records import Chunk
+from .source import Source
+from .table_events import TableEvents
+from .tables import Spool, Table
+from .text import read_text
+from .workbooks import read_workbook
 
 
-def _form(head: bytes) -> Literal["lines", "array", "table"]:
-    lines = [line for line in head.splitlines()[:HEADER_WITHIN_LINES] if line.strip()]
-    first, rest = lines[0].strip(), lines[1:]
-    whole_events = any(line.startswith(b"{") and _is_json(line) for line in rest)
-    if first.startswith(b"{"):
-        # An indented second line carries on the first, as `jq` prints objects.
-        spread = not first.endswith(b"}") and rest and rest[0].lstrip().startswith(b'"')
-        return "array" if spread and not whole_events else "lines"
-    if first.startswith(b"[") and (re.match(rb'\[\s*([\[{"]|$)', first) or not rest):
-        # An array that ends on its first line is one line of several.
-        return "lines" if rest and _is_json(first) else "array"
-    if any(_TABLE_LINE.search(line) for line in lines if not line.lstrip().startswith(b"{")):
-        return "table"
-    if any(re.match(rb"\s*\[\s*(\{|$)", line) for line in rest[:3]):  # under a comment or a code fence
-        return "array"
-    return "lines" if any(map(_OBJECT_LINE.fullmatch, rest)) else "table"
+class Reader:
+    """All the tables are read before the first event is given out, but for those that come through a later
+    pipe. One may cast doubt on another's decimal mark, and a misspelt option must not go unnoticed.
+    """
 
+    def __init__(self, options: Options) -> None:
+        self.options = options
+        self.paths: list[str] = []
+        self._unseen: list[Source] = []
+        self._lists_of_buyers: set[Source] = set()
+        self._ready: dict[Source, list[Table] | LogError] = {}  # an error waits for its log's turn
+        self._tables: list[Table] = []
+        self._sheets: dict[str, None] = {}
+        self._currencies = Currencies()
 
-def read_log(
-    source: Source, encoding: str | None, decimal: Mark | None, known_buyers: KnownBuyers
-) -> Iterator[Chunk]:
-    head, blocks = peek(to_utf8(source.blocks(), source.name, encoding), 1)
-    # A pipe may be slow, so one whole event on the first line is taken at its word.
-    if not _is_json(head.lstrip().partition(b"\n")[0]) or head.lstrip().startswith(b"["):
-        head, blocks = peek(blocks, CHUNK_BYTES)
-    form = _form(head.lstrip()) if head.strip() else "lines"
-    if form == "table":
-        chunks = read_table(blocks, source.name, decimal, known_buyers)
-    else:
-        chunks = read_json_array(blocks) if form == "array" else read_json_lines(blocks)
-    empty = True
-    for chunk in chunks:
-        if chunk.events:
-            empty = False
-            yield chunk
-    if empty:
-        _log.warning("%s: holds no events", source.name)
+    @cached_property
+    def _spool(self) -> Spool:
+        return Spool()
+
+    def add(self, *logs: Path, buyers: Path | None = None) -> list[Source]:
+        """Every log is added before any is read. They are returned with the buyers first."""
+        sources = [Source(path) for path in (logs if buyers is None else (buyers, *logs))]
+        self.paths += [source.path for source in sources]
+        self._unseen += sources
+        self._lists_of_buyers.update(sources[: buyers is not None])
+        return sources
+
+    def _open(self, source: Source, stack: ExitStack) -> list[Table] | Iterator[Chunk]:
+        (form, data), options = stack.enter_context(source.open()), self.options
+        grids: Iterable[Grid]
+        try:
+            if form == "parquet":
+                grids = [read_parquet(data, source.name, options.roles)]
+            elif form != "text":
+                of_buyers = source in self._lists_of_buyers
+                grids = read_workbook(source, data, form, options, self._sheets, of_buyers=of_buyers)
+            elif isinstance(text := read_text(source, data, options, stack), Grid):
+                grids = [text]
+            else:
+                return text
+            tables = [Table(grid, options, self._spool) for grid in grids]
+        except TornLog as error:
+            raise LogError(f"{source.name}: {error}") from None
+        self._tables += tables
+        return tables
+
+    def _look_ahead(self) -> None:
+        for source in [source for source in self._unseen if source.size_bytes is not None]:
+            self._unseen.remove(source)
+            try:
+                with ExitStack() as stack:
+                    if isinstance(tables := self._open(source, stack), list):
+                        self._ready[source] = tables
+                    else:
+                        source.read_bytes = 0
+            except LogError as error:
+                self._ready[source] = error
+
+    def _check_options(self, source: Source) -> None:
+        """Once every log has been seen."""
+        errors = [error for error in self._ready.values() if isinstance(error, LogError)]
+        headers, sheets = [table.header for table in self._tables], set(map(fold, self._sheets))
+        columns = [name for name in self.options.roles if not any(name in header.named for header in headers)]
+        cells = [*dict.fromkeys(cell for header in headers for cell in header.cells if cell)]
+        for kind, lacking, found in (
+            ("column", columns, cells),
+            ("sheet", [name for name in self.options.sheets if fold(name) not in sheets], [*self._sheets]),
+        ):
+            if lacking and errors:  # that log may have it
+                raise errors[0]
+            if lacking and found:
+                raise LogError(f"--{kind}: no log has a {kind} {lacking[0]!r}; there are {listing(found)}")
+            if lacking:
+                source.warn(f"--{kind} is left out, as no log has {kind}s")
+
+    def _chunks(self, tables: list[Table], known_buyers: KnownBuyers) -> Iterator[tuple[str, Chunk]]:
+        for table in tables:
+            table.numbers.settle(self.options.decimal, (other.numbers for other in self._tables))
+        for table in tables:
+            for chunk in TableEvents(table, self.options, self._currencies, known_buyers).chunks():
+                yield table.name, chunk
+
+    def read(self, source: Source, known_buyers: KnownBuyers = lambda _: ()) -> Iterator[tuple[str, Chunk]]:
+        """Each chunk comes with the name of its file, or of its sheet."""
+        with ExitStack() as stack:
+            content = self._ready.pop(source) if source in self._ready else self._open(source, stack)
+            if isinstance(content, LogError):
+                raise content
+            if source in self._unseen:
+                self._unseen.remove(source)
+                self._look_ahead()
+                if not self._unseen:
+                    self._check_options(source)
+            empty = True
+            for name, chunk in (
+                self._chunks(content, known_buyers)
+                if isinstance(content, list)
+                else ((source.name, chunk) for chunk in content)
+            ):
+                if chunk.events:
+                    empty = False
+                    yield name, chunk
+        if empty:
+            source.warn("holds no events")

@@ -1,21 +1,29 @@
-"""A table's header and rows, each row with the line that it starts on."""
+"""CSV, TSV and their kin as a grid."""
 
 import csv
+import re
 from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from itertools import chain, islice
 
 from datapricer import MAX_EVENT_BYTES
 
+from .cells import Cell, Row, clean
 from .encoding import code_pages_for
 from .errors import LogError
-from .header import HEADER_WITHIN_LINES, Header, clean, fault, find_header
+from .header import HEADER_WITHIN_LINES, Grid, Header, Names, Top, find_header
 from .lines import split_lines
 
 _LONGEST_QUOTE_LINES = 100
+_DELIMITERS = ",;\t|"
+_SPACED = re.compile(r'"[^"]*" \S')  # as R's write.table parts cells, unless it is told otherwise
+# What psql, mysql and sqlcmd print around their rows.
+_RULE = re.compile(r"[ +|:]*+---[-+|:,;\s]*+|\(\d+ rows?( affected)?\)\s*")
 
 
-class OpenQuote(list[str]):
+class OpenQuote(list[Cell]):
     """The cells of a line on which a quotation mark is never closed."""
 
 
@@ -35,7 +43,7 @@ def _decoded(blocks: Iterator[bytes], name: str) -> Iterator[str]:
             ) from None
 
 
-def _rows(lines: Iterator[tuple[int, str]], header: Header, name: str) -> Iterator[tuple[int, list[str]]]:
+def _rows(lines: Iterator[tuple[int, str]], header: Header, name: str) -> Iterator[Row]:
     delimiter = header.delimiter
     again: deque[tuple[int, str]] = deque()
     taken: list[tuple[int, str]] = []
@@ -52,11 +60,13 @@ def _rows(lines: Iterator[tuple[int, str]], header: Header, name: str) -> Iterat
     while row := again.popleft() if again else next(lines, None):
         number, text = row
         if '"' not in text:
-            cells = text.split(delimiter)
+            cells = [] if text[:1] in "-+|( " and _RULE.fullmatch(text) else text.split(delimiter)
         else:
             taken, ran_out = [], False
             try:
-                cells = next(csv.reader(continued(text), delimiter=delimiter, skipinitialspace=True))
+                cells = next(
+                    csv.reader(continued(text), delimiter=delimiter, skipinitialspace=delimiter != " ")
+                )
             except csv.Error as error:
                 raise LogError(f"{name}:{number}: {error}") from None
             # A stray quote runs on to the end, or to the next one, and swallows what looks like rows.
@@ -64,20 +74,47 @@ def _rows(lines: Iterator[tuple[int, str]], header: Header, name: str) -> Iterat
                 again.extendleft(reversed(taken))
                 yield number, OpenQuote(clean(cell).strip('"') for cell in text.split(delimiter))
                 continue
-        if any(cells := [clean(cell) for cell in cells]):
-            yield number, cells
+        cleaned: list[Cell] = list(map(clean, cells))
+        if any(cleaned):
+            yield number, cleaned
 
 
-def read_rows(blocks: Iterator[bytes], name: str) -> tuple[Header, Iterator[tuple[int, list[str]]]]:
+def _cuts(text: str) -> dict[str, list[str]]:
+    if text.lstrip().startswith("{") or _RULE.fullmatch(text):
+        return {}
+    cuts = {}
+    for mark in _DELIMITERS + " " * bool(_SPACED.match(text)):
+        with suppress(csv.Error):
+            cuts[mark] = list(
+                map(clean, next(csv.reader([text], delimiter=mark, skipinitialspace=mark != " "), []))
+            )
+    return cuts
+
+
+def _has_row_names(header: Header, top: Top, lines: list[str]) -> bool:
+    """R's write.table gives the column of row numbers no cell in the header."""
+    rows = [
+        (line, cells) for line, cuts in top[header.line :] if any(cells := cuts.get(header.delimiter, []))
+    ]
+    numbers = {cells[0] for _, cells in rows if len(cells) == len(header.cells) + 1 and cells[0].isdigit()}
+    if len(numbers) < len(rows) or not any(cells[-1] for _, cells in rows):
+        return False
+    if header.delimiter != "," or all(lines[line - 1].startswith('"') for line, _ in rows):
+        return True
+    # Or else each row has an amount with a comma in it.
+    amount = next(
+        (i for i, role in enumerate(header.roles) if role in (None, "value", "budget", "amount")), 0
+    )
+    return not all(cells[amount].lstrip("$€£¥ ").isdigit() for _, cells in rows)
+
+
+def read_rows(blocks: Iterator[bytes], name: str, names: Names) -> Grid:
     lines = _decoded(blocks, name)
-    top = list(islice(lines, HEADER_WITHIN_LINES))
-    header = find_header(top)
-    if header is None:
-        raise LogError(
-            f"{name}: is neither JSON nor a table with a header in its first {HEADER_WITHIN_LINES} lines: "
-            "buyer,budget or dataset,buyer,value or dataset and a column for each buyer "
-            "or purchase,buyer,dataset,amount"
-        )
-    if problem := fault(header):
-        raise LogError(f"{name}:{header.line}: {problem}")
-    return header, _rows(enumerate(chain(top[header.line :], lines), header.line + 1), header, name)
+    first = list(islice(lines, HEADER_WITHIN_LINES))
+    top = [(line, _cuts(text)) for line, text in enumerate(first, 1)]
+    header = find_header(name, top, names)
+    if _has_row_names(header, top, first):
+        header = replace(header, cells=["", *header.cells], roles=["row", *header.roles])
+    return Grid(
+        name, header, _rows(enumerate(chain(first[header.line :], lines), header.line + 1), header, name)
+    )

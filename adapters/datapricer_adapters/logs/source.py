@@ -1,22 +1,27 @@
-"""A file or a pipe as blocks of bytes, unzipped if it is gzip."""
+"""A file or a pipe, out of whatever it was packed in."""
 
+import logging
 import os
 import stat
 import sys
+import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from itertools import chain
+from typing import IO
 
+from .archives import Content, check_size, unzip
 from .errors import LogError, TornLog
 from .records import CHUNK_BYTES
 
 DATABASE_MARK = b"SQLite format 3\0"
 
-_GZIP = b"\x1f\x8b"
-_NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive or an Excel workbook; unpack it, or save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
-    b"PAR1": "a Parquet file; write it as CSV or JSON Lines",
+_log = logging.getLogger("datapricer")
+
+_GZIP, _ZIP, _PARQUET = b"\x1f\x8b", (b"PK\x03\x04", b"PK\x05\x06"), b"PAR1"
+_UNREADABLE = {
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook, or one with a password; save it as a plain .xlsx",
     b"BZh9": "compressed with bzip2; unpack it, or pipe it in as -",
     b"\xfd7zX": "compressed with xz; unpack it, or pipe it in as -",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or pipe it in as -",
@@ -67,6 +72,7 @@ class Source:
         self.name = "standard input" if self.path == "-" else self.path
         self.size_bytes: int | None = None
         self.read_bytes = 0
+        self._warnings: set[str] = set()
         if self.path == "-" and sys.stdin is None:
             raise LogError("standard input: is closed")
         if self.path != "-":
@@ -79,7 +85,7 @@ class Source:
             if stat.S_ISREG(status.st_mode):
                 self.size_bytes = status.st_size
 
-    def _raw(self) -> Iterator[bytes]:
+    def _raw(self) -> Generator[bytes, None, None]:
         try:
             piped = self.path == "-"
             with open(0 if piped else self.path, "rb", 0, closefd=not piped) as file:
@@ -89,11 +95,42 @@ class Source:
         except OSError as error:
             raise LogError(f"{self.name}: {error.strerror or error}") from None
 
-    def blocks(self) -> Iterator[bytes]:
-        head, blocks = peek(self._raw(), len(_GZIP))
-        if head.startswith(_GZIP):
+    def warn(self, message: str) -> None:
+        """Once, however often it is opened."""
+        if message not in self._warnings:
+            self._warnings.add(message)
+            _log.warning("%s: %s", self.name, message)
+
+    def _seekable(self, blocks: Iterator[bytes], stack: ExitStack) -> IO[bytes]:
+        file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        for block in blocks:
+            file.write(block)
+            check_size(self.name, file.tell())
+        return file
+
+    @contextmanager
+    def open(self) -> Iterator[Content]:
+        self.read_bytes = 0
+        with ExitStack() as stack:
+            try:
+                content = self._content(stack.enter_context(closing(self._raw())), stack, outermost=True)
+            except (OSError, TornLog) as error:
+                raise LogError(f"{self.name}: {getattr(error, 'strerror', None) or error}") from None
+            yield content
+
+    def _content(self, blocks: Iterator[bytes], stack: ExitStack, *, outermost: bool) -> Content:
+        head, blocks = peek(blocks, 4)
+        if zipped := head.startswith(_GZIP):
             head, blocks = peek(_gunzip(blocks), 4)
-        for mark, finding in _NOT_TEXT.items():
+        for mark, finding in _UNREADABLE.items():
             if head.startswith(mark):
                 raise LogError(f"{self.name}: is {finding}")
-        return blocks
+        if not head.startswith((*_ZIP, _PARQUET)):
+            return Content("text", blocks)
+        in_place = outermost and self.size_bytes and not zipped
+        file = stack.enter_context(open(self.path, "rb")) if in_place else self._seekable(blocks, stack)  # noqa: SIM115
+        self.read_bytes = self.size_bytes or self.read_bytes
+        if head.startswith(_PARQUET):
+            return Content("parquet", file)
+        inner = stack.enter_context(unzip(self.name, file, nested=not outermost))
+        return self._content(inner.data, stack, outermost=False) if inner.form == "text" else inner

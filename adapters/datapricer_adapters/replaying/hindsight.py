@@ -1,11 +1,7 @@
 """Logs priced with hindsight."""
 
-import csv
-import io
-import os
 from collections.abc import Iterable, Iterator
 from contextlib import closing
-from decimal import Decimal
 from itertools import chain
 from typing import TYPE_CHECKING
 
@@ -15,8 +11,11 @@ from datapricer.events import Answers
 
 from ..logs.errors import LogError
 from ..logs.numbers import Mark
+from ..logs.options import Amount, Columns, Options, Repeated
 from ..logs.output import Path, write_lines
-from .run import Run, sources_of
+from ..logs.reader import Reader
+from ..logs.sheets import delimiter_of, table_lines
+from .run import Run
 from .summary import Summary
 
 if TYPE_CHECKING:
@@ -24,7 +23,6 @@ if TYPE_CHECKING:
     from datapricer.trials import Truth
 
 _COLUMNS = ("market", "period", "buyer", "dataset", "fraction", "price", "payment")
-_FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
 
 
 class Recorder:
@@ -51,17 +49,20 @@ class Recorder:
 def record(
     *logs: Path,
     buyers: Path | None = None,
-    tick: Decimal | int | float | str | None = None,
+    tick: Amount | None = None,
     encoding: str | None = None,
     decimal: Mark | None = None,
+    column: Columns | None = None,
+    repeated: Repeated | None = None,
+    budget: Amount | None = None,
+    sheet: Iterable[str] | None = None,
 ) -> "Recording":
     """Read logs as `replay` does, ready for `.solve()`. Raises `LogError` at the first rejected event."""
     from datapricer.offline import Recording  # it loads the compiled solvers
 
-    sources, recording = sources_of(logs, buyers), Recording(tick=tick)
-    with closing(
-        Run(sources, Recorder(recording), encoding=encoding, decimal=decimal).steps(Summary())
-    ) as steps:
+    reader = Reader(Options.checked(encoding, decimal, column, repeated, budget, sheet))
+    sources, recording = reader.add(*logs, buyers=buyers), Recording(tick=tick)
+    with closing(Run(reader, sources, Recorder(recording)).steps(Summary())) as steps:
         for problems in steps:
             if problems:
                 raise LogError(str(problems[0]))
@@ -83,24 +84,10 @@ def _rows(parts: Iterable["PeriodSolution"]) -> Iterator[tuple[object, ...]]:
             )
 
 
-def _table_lines(rows: Iterable[tuple[object, ...]], delimiter: str) -> Iterator[bytes]:
-    line = io.StringIO()
-    writer = csv.writer(line, delimiter=delimiter)
-    for row in rows:
-        line.seek(0)
-        line.truncate()
-        # A spreadsheet would run a name such as =1+1, unless an apostrophe comes first.
-        writer.writerow(
-            f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA) else cell for cell in row
-        )
-        yield line.getvalue().removesuffix("\r\n").encode()
-
-
 def write_allocation(out: Path, parts: Iterable["PeriodSolution"]) -> None:
     """A table if the name ends in .csv or .tsv, and else JSON Lines."""
-    ending = os.fspath(out).lower().removesuffix(".gz")[-4:]
-    if delimiter := {".csv": ",", ".tsv": "\t"}.get(ending):
-        write_lines(out, _table_lines(chain([_COLUMNS], _rows(parts)), delimiter))
+    if delimiter := delimiter_of(out):
+        write_lines(out, table_lines(chain([_COLUMNS], _rows(parts)), delimiter))
     else:
         fields = (dict(zip(_COLUMNS, row, strict=True)) for row in _rows(parts))
         write_lines(out, (orjson.dumps(row, lambda amount: orjson.Fragment(f"{amount:f}")) for row in fields))

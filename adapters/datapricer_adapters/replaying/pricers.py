@@ -13,29 +13,24 @@ from datapricer import Engine, Totals
 from datapricer.engine import exchange
 from datapricer.events import Answers
 
-from ..logs.numbers import Mark
 from ..logs.output import Path
-from ..logs.reader import read_log
+from ..logs.reader import Reader
 from ..logs.source import Source
 from .summary import Summary, total
 
 
-def history_of(
-    log: Path | None, encoding: str | None = None, decimal: Mark | None = None
-) -> Iterator[bytes] | None:
+def history_of(reader: Reader, log: Path | None) -> Iterator[bytes] | None:
     """A log's events, for `Engine(history=...)`."""
 
     def events(source: Source) -> Iterator[bytes]:
-        for chunk in read_log(source, encoding, decimal, lambda _: ()):
+        for name, chunk in reader.read(source):
             for line, event in zip(chunk.lines, chunk.events, strict=True):
                 if isinstance(event, bytes):
                     yield event
                 else:
-                    logging.getLogger("datapricer").warning(
-                        "%s:%d: left out: %s", source.name, line, event.message
-                    )
+                    logging.getLogger("datapricer").warning("%s:%d: left out: %s", name, line, event.message)
 
-    return None if log is None else events(Source(log))
+    return None if log is None else events(*reader.add(log))
 
 
 class Pricer(Protocol):

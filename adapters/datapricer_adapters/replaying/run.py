@@ -1,67 +1,62 @@
 """Logs in, answers out, a chunk at a time."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import KW_ONLY, dataclass
-from decimal import Decimal
+from dataclasses import KW_ONLY, dataclass, field
 from itertools import chain, islice
 from typing import Any
 
-from datapricer import Rejection, read_answer
+from datapricer import Decision, Rejection, read_answer
 from datapricer.events import Answers
 
-from ..logs.encoding import check_encoding
 from ..logs.numbers import Mark
+from ..logs.options import Amount, Columns, Options, Repeated
 from ..logs.output import Path, open_lines, refuse_to_overwrite
-from ..logs.reader import read_log
+from ..logs.reader import Reader
 from ..logs.records import Chunk
+from ..logs.sheets import Price, check_price_list, open_price_list
 from ..logs.source import Source
 from ..loop import Loop
 from .pricers import LocalPricer, Pricer, history_of
+from .registering import Registrar
 from .summary import Problem, Summary, count
 
 
 @dataclass
 class Run:
-    """`steps` does the work; the options are those of `replay`."""
+    """`steps` does the work. The `reader` has been given the `sources`; the options are those of `replay`."""
 
+    reader: Reader
     sources: Sequence[Source]
     pricer: Pricer
     _: KW_ONLY
     out: Path | None = None
+    prices: Path | None = None
     state: Path | None = None  # only so that it is not overwritten
     strict: bool = False
-    encoding: str | None = None
-    decimal: Mark | None = None
+    _listed: set[tuple[str, int]] = field(default_factory=set, init=False)  # duplicates, by market and seq
+    _first_seqs: dict[str, int] = field(default_factory=dict, init=False)  # of this run's own prices
 
     def steps(self, summary: Summary) -> Generator[list[Problem], None, None]:
         """Fill in `summary`, and yield each chunk's problems once its answers are written."""
-        if self.encoding is not None:
-            check_encoding(self.encoding)
-        if self.decimal not in (None, "point", "comma"):
-            raise ValueError("decimal must be 'point' or 'comma'")
-        refuse_to_overwrite(self.out, [source.path for source in self.sources], self.state)
+        check_price_list(self.prices, self.out)
+        for out in (self.out, self.prices):
+            refuse_to_overwrite(out, self.reader.paths, self.state)
         with ExitStack() as stack:
             loop = stack.enter_context(closing(Loop()))
             stack.callback(lambda: loop.run(self.pricer.close()))
             loop.run(self.pricer.open())
-            chunks = (
-                (source.name, chunk)
-                for source in self.sources
-                for chunk in read_log(
-                    source,
-                    self.encoding,
-                    self.decimal,
-                    lambda market: loop.run(self.pricer.buyer_ids(market)),
-                )
-            )
+            chunks = stack.enter_context(closing(self._chunks(loop)))
             # Read before `out` is opened: a run that cannot start leaves the old answers.
             first = list(islice(chunks, 1))
             write = None if self.out is None else stack.enter_context(open_lines(self.out))
+            add = None if self.prices is None else stack.enter_context(open_price_list(self.prices))
             for name, chunk in chain(first, chunks):
-                answers, problems = loop.run(self._price(name, chunk))
+                answers, problems = loop.run(self._price(name, chunk, summary))
                 if write:
                     write(answers.texts)
+                if add:
+                    add(self._unlisted(answers))
                 count(summary, answers, problems)
                 yield problems
                 if self.strict and problems:
@@ -69,54 +64,86 @@ class Run:
                     break
             loop.run(self.pricer.sum_up(summary))
 
-    async def _price(self, name: str, chunk: Chunk) -> tuple[Answers, list[Problem]]:
-        events = chunk.events
-        if self.strict:
+    def _chunks(self, loop: Loop) -> Generator[tuple[str, Chunk], None, None]:
+        options = self.reader.options
+        registrar = Registrar(options.budget) if options.registers else None
+        for source in self.sources:
+            for name, chunk in self.reader.read(
+                source, lambda market: loop.run(self.pricer.buyer_ids(market))
+            ):
+                # A strict engine would stop at a buyer whom it has already.
+                parts = registrar.complete(chunk, apart=self.strict) if registrar else [chunk]
+                yield from ((name, part) for part in parts if part.events)
+
+    def _unlisted(self, answers: Answers) -> Iterator[Price]:
+        """Each dataset once, also if it was priced in an earlier run."""
+        for text, outcome in zip(answers.texts, answers.outcomes, strict=True):
+            if outcome != "applied" and isinstance(answer := read_answer(text), Decision):
+                market, seq = place = answer.market, answer.seq
+                if not answer.duplicate:
+                    self._first_seqs.setdefault(market, seq)
+                elif place in self._listed or seq >= self._first_seqs.get(market, seq + 1):
+                    continue
+                else:
+                    self._listed.add(place)
+                yield market, answer.id, answer.price
+
+    async def _price(self, name: str, chunk: Chunk, summary: Summary) -> tuple[Answers, list[Problem]]:
+        events, strict = chunk.events, self.strict and not chunk.implied
+        if strict:
             events = events[: next((i + 1 for i, e in enumerate(events) if isinstance(e, Rejection)), None)]
         plain = set(map(type, events)) == {bytes}
         messages: list[Any] = events if plain else [event for event in events if isinstance(event, bytes)]
-        delivered = await self.pricer.answer(messages, strict=self.strict)
-        if plain and "rejected" not in delivered.outcomes:
+        delivered = await self.pricer.answer(messages, strict=strict)
+        if (
+            plain
+            and "rejected" not in delivered.outcomes
+            and not (chunk.implied and "duplicate" in delivered.outcomes)
+        ):
             return delivered, []
         # The reader's own rejections go in their places among the engine's answers.
         spans, answers, problems = iter(delivered.spans()), Answers(), []
         for index, event in enumerate(events):
             own = delivered if isinstance(event, bytes) else Answers.of([[event]])
             for at in range(*next(spans)) if own is delivered else (0,):
-                answers.add(own.markets[at], [own.texts[at]], [own.outcomes[at]])
                 refusal = own.outcomes[at] == "rejected" and read_answer(own.texts[at])
+                if index in chunk.implied:  # that she was registered before is no fault of the log's
+                    summary.duplicates -= own.outcomes[at] == "duplicate"
+                    if isinstance(refusal, Rejection) and refusal.code == "conflict":
+                        continue
+                answers.add(own.markets[at], [own.texts[at]], [own.outcomes[at]])
                 if isinstance(refusal, Rejection):
                     problems.append(Problem(name, chunk.line_of(index, refusal), refusal))
-                    if self.strict:
+                    if strict:
                         return answers, problems
         return answers, problems
-
-
-def sources_of(logs: Sequence[Path], buyers: Path | None) -> list[Source]:
-    return [Source(path) for path in (logs if buyers is None else (buyers, *logs))]
 
 
 def replay(
     *logs: Path,
     buyers: Path | None = None,
     policy: str | None = None,
-    tick: Decimal | int | float | str | None = None,
+    tick: Amount | None = None,
     seed: int | None = None,
     history: Path | None = None,
     out: Path | None = None,
+    prices: Path | None = None,
     state: Path | None = None,
     strict: bool = False,
     encoding: str | None = None,
     decimal: Mark | None = None,
+    column: Columns | None = None,
+    repeated: Repeated | None = None,
+    budget: Amount | None = None,
+    sheet: Iterable[str] | None = None,
 ) -> Summary:
     """Price logs in order, as `datapricer replay` does; the options are the command's.
 
     A rejected event is counted, not raised. `LogError` and `StateError` mean that it could not go on.
     """
-    sources, summary = sources_of(logs, buyers), Summary()
-    refuse_to_overwrite(out, [history])
-    pricer = LocalPricer(sources, state, policy, tick, seed, history_of(history, encoding, decimal))
-    run = Run(sources, pricer, out=out, state=state, strict=strict, encoding=encoding, decimal=decimal)
-    for _ in run.steps(summary):
+    reader = Reader(Options.checked(encoding, decimal, column, repeated, budget, sheet))
+    sources, summary = reader.add(*logs, buyers=buyers), Summary()
+    pricer = LocalPricer(sources, state, policy, tick, seed, history_of(reader, history))
+    for _ in Run(reader, sources, pricer, out=out, prices=prices, state=state, strict=strict).steps(summary):
         pass
     return summary

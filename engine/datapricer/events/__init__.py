@@ -5,7 +5,7 @@ The names here are the seam for this distribution's own adapters. They are not p
 
 from .answers import OUTCOMES, PAYMENTS, Answers
 from .messages import decode, split
-from .money import amount_in, from_decimal, to_decimal
+from .money import amount_in, from_decimal, to_decimal, to_micros
 from .registry import DEFAULT_POLICY, HISTORY_POLICY, LEARNING_POLICY, MAX_UNCERTAINTY, POLICY_NAMES
 
 __all__ = [
@@ -22,4 +22,5 @@ __all__ = [
     "from_decimal",
     "split",
     "to_decimal",
+    "to_micros",
 ]

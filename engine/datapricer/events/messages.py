@@ -3,6 +3,7 @@
 import json
 from base64 import b64decode
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from datetime import date, time
 from decimal import Decimal
 from itertools import islice
@@ -19,6 +20,7 @@ _DIGITS_AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 # orjson reads an integer past 64 bits as a float. That matters only in these fields, an id and a time.
 KEPT = frozenset({"meta", "buyer", "dataset", "purchase", "data"})
 _BY_NAME = ("values", "topics", "interests")
+_MOST_OBJECTS = 12  # in an event that is found at the end of another
 SLICE = 2**14  # values handled in one call into C, which keeps other threads waiting
 
 RawEvent: TypeAlias = Mapping[str, Any] | bytes | str
@@ -111,6 +113,23 @@ def _integer(digits: str) -> int:
     return int(digits)
 
 
+def _check_run_together(data: bytes) -> None:
+    """A writer that died in mid-line leaves the next one's event at the end of its own."""
+    start = len(data)
+    for _ in range(_MOST_OBJECTS if data[:64].lstrip().startswith(b"{") else 0):
+        if (start := data.rfind(b"{", 0, start)) < 0 or not data[:start].strip():
+            return
+        with suppress(orjson.JSONDecodeError):
+            last = orjson.loads(data[start:])
+            wrapped = data[:start].rstrip(b": ").endswith(b'"data"')
+            if "id" in last and not wrapped and last.keys() & {"type", "values", "topics"}:
+                raise Rejected(
+                    "malformed",
+                    f"not JSON: two events ran together, and the second starts at byte {start + 1}; "
+                    "put it on a line of its own",
+                )
+
+
 def _decode_slowly(data: bytes) -> Any:
     """Reads what orjson cannot: NaN, so that it is `invalid` by field, and long integers whole."""
     try:
@@ -119,12 +138,14 @@ def _decode_slowly(data: bytes) -> Any:
             json.dumps(value, ensure_ascii=False).encode()
         return value
     except UnicodeDecodeError as error:
+        _check_run_together(data)
         raise Rejected("malformed", f"not UTF-8 text, at byte {error.start + 1}") from None
     except UnicodeEncodeError:
         raise Rejected("malformed", "not text: a \\u escape is half of a surrogate pair") from None
     except RecursionError:
         raise Rejected("too_large", TOO_DEEP) from None
     except json.JSONDecodeError as error:
+        _check_run_together(data)
         if error.msg.startswith("Unterminated") or not error.doc[error.pos :].strip():
             raise Rejected("malformed", "not JSON: it ends too early, as if cut off") from None
         cause = error.msg.removesuffix(" at")

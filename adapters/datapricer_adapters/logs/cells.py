@@ -1,0 +1,83 @@
+"""A table's cells: text, or numbers from a file that knows them as such."""
+
+import re
+import unicodedata
+from datetime import datetime, time
+from decimal import Decimal
+from typing import TypeAlias
+
+# Its digits, with a decimal point whatever the locale, and its currency or "". Plain, for `marshal`.
+Number: TypeAlias = tuple[str, str]
+Cell: TypeAlias = str | Number
+Row: TypeAlias = tuple[int, list[Cell]]  # under the line that it starts on
+
+MISSING = frozenset(
+    spell(word)
+    for word in ("NA", "N/A", "NULL", "<NA>", "\\N")
+    for spell in (str.upper, str.lower, str.title)
+)
+NOT_CALCULATED = "#UNCALCULATED!"  # in place of a formula that was saved without its result
+
+_FORMULA_ERROR = re.compile(rf"#(N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|SPILL!)|Err:5\d\d|{NOT_CALCULATED}")
+_SCIENTIFIC = re.compile(r"[1-9](?:[.,]([0-9]+))?([eE])\+([0-9]{2,3})")
+_SURE_DIGITS = 15  # a spreadsheet keeps no more
+
+
+def clean(cell: str) -> str:
+    """A cell without the differences that nobody can see."""
+    if cell.isascii():
+        return cell.strip(" \t\r\n\0")
+    return unicodedata.normalize("NFC", cell).replace("\xa0", " ").replace("\ufeff", "").strip().strip("\0")
+
+
+def fold(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def float_cell(number: float, currency: str = "") -> Number:
+    """One whose last digits may have been lost keeps its exponent, which `check_name` knows it by."""
+    whole = abs(number) < 10**_SURE_DIGITS or (abs(number) < 2**53 and number % 10)
+    return repr(number).removesuffix(".0") if whole else f"{number:.{_SURE_DIGITS - 1}E}", currency
+
+
+def text_cell(value: object) -> str:
+    if isinstance(value, datetime) and value.time() == time() and not value.tzinfo:
+        value = value.date()
+    return "" if value is None else clean(str(value))
+
+
+def as_text(cell: Cell) -> str:
+    """A number as a name has all its digits, and no needless ones."""
+    if isinstance(cell, str):
+        return cell
+    digits = cell[0]
+    if digits.isdigit() or len(digits) > 100 or not abs(float(digits)) < 10**_SURE_DIGITS:
+        return digits
+    return digits.partition(".")[0] if re.fullmatch(r"-?[0-9]+\.0*", digits) else _without_exponent(digits)
+
+
+def _without_exponent(digits: str) -> str:
+    return f"{Decimal(digits):f}" if "e+" in digits.lower() and float(digits) else digits
+
+
+def check_formula(cell: str) -> None:
+    if cell == NOT_CALCULATED:
+        raise ValueError("is a formula with no saved result; open the workbook in a spreadsheet, and save it")
+    if _FORMULA_ERROR.fullmatch(cell):
+        raise ValueError(f"is a formula's error, {cell}")
+
+
+def check_name(name: str) -> None:
+    """Raises ValueError if it is what a spreadsheet leaves of an id."""
+    if not name:
+        raise ValueError("is empty")
+    if name[0] in "#E":
+        check_formula(name)
+    elif "+" in name and (match := _SCIENTIFIC.fullmatch(name)):
+        kept, exponent = len(match[1] or ""), int(match[3])
+        # R writes 100000 as 1e+05, and loses nothing.
+        if kept < exponent and (exponent > 10 or (kept and match[2] == "E")):
+            raise ValueError(
+                f"{name!r} is a long number that a spreadsheet rounded to scientific notation, so different "
+                "ids may have become one; export it again with the ids as text"
+            )

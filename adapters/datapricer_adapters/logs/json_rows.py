@@ -1,0 +1,113 @@
+"""JSON whose objects are a table's rows, as a grid. Any row may bring a new key, so all are read first."""
+
+import json
+import marshal
+from collections.abc import Iterable, Iterator
+from typing import IO, Any
+
+from datapricer import json_schema
+
+from .cells import Cell, Row, clean
+from .errors import LogError
+from .header import Grid, Names, as_header, find_header
+from .records import MAX_COLUMNS, Chunk
+
+_EVENT_FIELDS = frozenset({"values", "topics", "interests", "specversion"})
+_TYPES = [name for name, shape in json_schema()["$defs"].items() if "properties" in shape]  # and of answers
+
+
+def _number(digits: str) -> Cell:
+    return digits, ""
+
+
+_decode = json.JSONDecoder(
+    parse_float=_number, parse_int=_number, parse_constant=lambda word: None if word == "NaN" else word
+).decode
+
+
+def _objects(data: bytes) -> list[dict[str, Any]]:
+    try:
+        value = _decode(data.decode())
+        if b"\\u" in data:
+            json.dumps(value, ensure_ascii=False).encode()
+    except UnicodeError:
+        raise ValueError("is not UTF-8; save the file as UTF-8, or give --encoding") from None
+    except (json.JSONDecodeError, RecursionError):
+        raise ValueError("is not JSON, or is cut off") from None
+    objects = value if isinstance(value, list) else [value]
+    if not all(isinstance(row, dict) for row in objects):
+        raise ValueError("is not an object")
+    return objects
+
+
+def _is_event(value: object) -> bool:
+    return isinstance(value, dict) and (value.get("type") in _TYPES or not _EVENT_FIELDS.isdisjoint(value))
+
+
+def are_rows(chunk: Chunk, names: Names) -> bool:
+    """From a log's first chunk. A log whose events are all faulty is still not a table."""
+    keys: dict[str, None] = {}
+    most = 0
+    for data in chunk.events[:1000]:
+        try:
+            objects = _objects(data) if isinstance(data, bytes) else []
+        except ValueError:
+            continue
+        if any(map(_is_event, objects)):
+            return False
+        for row in objects:
+            keys.update(dict.fromkeys(row))
+            most = max(
+                most, sum(key != "id" and not isinstance(cell, dict | list) for key, cell in row.items())
+            )
+    return most >= (3 if "id" in keys else 2) or as_header(list(map(clean, keys)), names) is not None
+
+
+def _cell(value: Any) -> Cell:
+    if isinstance(value, str | tuple):
+        return clean(value) if isinstance(value, str) else value
+    return (
+        ""
+        if value is None
+        else {True: "true", False: "false"}[value]
+        if isinstance(value, bool)
+        else "#VALUE!"
+    )
+
+
+def _rows(spool: IO[bytes], count: int, width: int) -> Iterator[Row]:
+    spool.seek(0)
+    for _ in range(count):
+        for line, found in marshal.loads(spool.read(int.from_bytes(spool.read(8)))):
+            cells: list[Cell] = [""] * width
+            for column, cell in found:
+                cells[column] = cell
+            if any(cells):
+                yield line, cells
+
+
+def read_json_rows(chunks: Iterable[Chunk], name: str, names: Names, spool: IO[bytes]) -> Grid:
+    """Rows that share a line are counted as if each had its own."""
+    columns: dict[str, int] = {}
+    place = count = first = 0
+    for chunk in chunks:
+        rows = []
+        for line, data in zip(chunk.lines, chunk.events, strict=True):
+            try:
+                if not isinstance(data, bytes):
+                    raise ValueError(data.message)
+                for row in _objects(data):
+                    if _is_event(row):
+                        raise ValueError("is an event among a table's rows; put each in its own file")
+                    place, first = max(line, place + 1), first or line
+                    rows.append(
+                        (place, [(columns.setdefault(key, len(columns)), _cell(v)) for key, v in row.items()])
+                    )
+                if len(columns) > MAX_COLUMNS:
+                    raise ValueError(f"the rows have more than {MAX_COLUMNS:,} different keys")
+            except ValueError as error:  # it may hold a value of any dataset
+                raise LogError(f"{name}:{max(line, place + 1)}: {error}") from None
+        packed, count = marshal.dumps(rows), count + 1
+        spool.write(len(packed).to_bytes(8) + packed)
+    header = find_header(name, [(first, {"": list(map(clean, columns))})], names)
+    return Grid(name, header, _rows(spool, count, len(columns)))

@@ -60,20 +60,21 @@ def _without_exponent(digits: str) -> str:
     return f"{Decimal(digits):f}" if "e+" in digits.lower() and float(digits) else digits
 
 
-def check_formula(cell: str) -> None:
+def formula_fault(cell: Cell) -> str | None:
     if cell == NOT_CALCULATED:
-        raise ValueError("is a formula with no saved result; open the workbook in a spreadsheet, and save it")
-    if _FORMULA_ERROR.fullmatch(cell):
-        raise ValueError(f"is a formula's error, {cell}")
+        return "is a formula with no saved result; open the workbook in a spreadsheet, and save it"
+    return (
+        f"is a formula's error, {cell}" if isinstance(cell, str) and _FORMULA_ERROR.fullmatch(cell) else None
+    )
 
 
 def check_name(name: str) -> None:
     """Raises ValueError if it is what a spreadsheet leaves of an id."""
     if not name:
         raise ValueError("is empty")
-    if name[0] in "#E":
-        check_formula(name)
-    elif "+" in name and (match := _SCIENTIFIC.fullmatch(name)):
+    if name[0] in "#E" and (fault := formula_fault(name)):
+        raise ValueError(fault)
+    if "+" in name and (match := _SCIENTIFIC.fullmatch(name)):
         kept, exponent = len(match[1] or ""), int(match[3])
         # R writes 100000 as 1e+05, and loses nothing.
         if kept < exponent and (exponent > 10 or (kept and match[2] == "E")):

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Literal, TypeAlias
 
-from .cells import Cell, Number, check_formula
+from .cells import Cell, Number, formula_fault
 from .currencies import CURRENCY
 from .errors import LogError
 
@@ -47,6 +47,10 @@ def _undress(cell: str) -> tuple[str, dict[Mark, str]]:
         minus, digits = "", "0"
     fits = (mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(digits))
     return before or after or "", {mark: minus + digits.translate(_TO_PLAIN[mark]) for mark in fits}
+
+
+def is_amount(text: str) -> bool:
+    return bool(_undress(text)[1])
 
 
 class Numbers:
@@ -112,8 +116,7 @@ class Numbers:
             return cell, ""
         currency, readings = _undress(cell)
         if not readings:
-            check_formula(cell)
-            raise ValueError("is not a number" if cell else "is empty")
+            raise ValueError(formula_fault(cell) or ("is not a number" if cell else "is empty"))
         if self._mark not in readings:
             raise ValueError(f"is not written with a decimal {self._mark}, like the rest of the table")
         return readings[self._mark], currency

@@ -15,6 +15,7 @@ from .encoding import code_pages_for
 from .errors import LogError
 from .header import HEADER_WITHIN_LINES, Grid, Header, Names, Top, find_header
 from .lines import split_lines
+from .numbers import is_amount
 
 _LONGEST_QUOTE_LINES = 100
 _DELIMITERS = ",;\t|"
@@ -105,7 +106,7 @@ def _has_row_names(header: Header, top: Top, lines: list[str]) -> bool:
     amount = next(
         (i for i, role in enumerate(header.roles) if role in (None, "value", "budget", "amount")), 0
     )
-    return not all(cells[amount].lstrip("$€£¥ ").isdigit() for _, cells in rows)
+    return not all(is_amount(",".join(cells[amount : amount + 2])) for _, cells in rows)
 
 
 def read_rows(blocks: Iterator[bytes], name: str, names: Names) -> Grid:

@@ -87,10 +87,11 @@ class TableEvents:
         strangers = (cell for cell in header.cells if not spellings.knows(cell))
         if {role_of(cell, of_orders=True) for cell in strangers} >= {"purchase", "amount"}:
             raise LogError(f"{place}: these orders have no 'buyer' column")
+        numeric = table.numeric | (table.failed - table.worded if self._options.budget else set())
         for i in table.others:
             buyer, new, unit = spellings.match(header.cells[i])
             counts_rows = header.roles[i] == "row" or (i == 0 and table.numbered)
-            if buyer or (i in table.numeric and not counts_rows):
+            if buyer or (i in numeric and not counts_rows):
                 try:
                     check_name(new)
                 except ValueError as error:

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from itertools import count
 from typing import Any, TypeAlias
 
-from .cells import MISSING, Cell, Row, as_text
+from .cells import MISSING, Cell, Row, as_text, formula_fault
 from .errors import LogError, TornLog
 from .header import NEEDED, Grid, as_header
 from .numbers import Numbers
@@ -85,7 +85,8 @@ class Table:
 
         self.numbers = Numbers(grid.name, header.delimiter)
         self.numeric: set[int] = set()  # columns with a number in them
-        self.worded: set[int] = set()  # and those with something else
+        self.failed: set[int] = set()  # with a formula that gave none
+        self.worded: set[int] = set()  # with anything else
         self.currencies: defaultdict[str, Counter[str]] = defaultdict(Counter)  # by market
         self.last_line = 0  # that holds an amount
         self.repeats = False  # whether a dataset has several rows, if that was looked for
@@ -148,7 +149,7 @@ class Table:
                 if not cells[i]:
                     continue
                 if (currency := see(cells[i], line)) is None:
-                    self.worded.add(i)
+                    (self.failed if formula_fault(cells[i]) else self.worded).add(i)
                     continue
                 self.numeric.add(i)
                 self.last_line = line

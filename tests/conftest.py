@@ -15,8 +15,9 @@ from cluster import Cluster, Tenant
 from datapricer import Engine, StateError
 from datapricer.engine import load_kernels
 from datapricer.journal.sqlite import SqliteJournal
+from datapricer_adapters import replay
 from datapricer_adapters.cli import main
-from support import lacking
+from support import lacking, read_lines
 
 load_kernels()  # compiled here once, before the processes that run the tests start
 
@@ -56,6 +57,21 @@ def write(tmp_path):
         return path
 
     return write_file
+
+
+@pytest.fixture
+def priced(write, tmp_path):
+    """Replays a log's content. Gives ids with their prices, and the rejections."""
+
+    def run(log, buyers=None, **options):
+        buyers = buyers and write("buyers", buyers)
+        summary = replay(write("log", log), buyers=buyers, out=tmp_path / "out", **options)
+        answers = [(a["id"], a.get("price")) for a in read_lines(tmp_path / "out") if a["type"] != "rejected"]
+        return answers, [
+            (problem.line, problem.rejection.code, problem.rejection.message) for problem in summary.problems
+        ]
+
+    return run
 
 
 @pytest.fixture

@@ -1,7 +1,9 @@
+import io
 import json
 import os
 import re
 import sys
+import zipfile
 from decimal import Decimal
 from pathlib import Path
 
@@ -22,6 +24,13 @@ def exact(text):
 
 def read_lines(path):
     return [exact(line) for line in Path(path).read_bytes().splitlines()]
+
+
+def zipped(members):
+    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
+    return file.getvalue()
 
 
 def blocks(page, languages):

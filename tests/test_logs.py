@@ -10,9 +10,9 @@ from decimal import Decimal
 import pytest
 
 from datapricer import MAX_EVENT_BYTES
-from datapricer_adapters import LogError, replay
+from datapricer_adapters import LogError
 from datapricer_adapters.logs import source
-from support import read_lines
+from support import zipped
 
 BUYERS = "buyer,budget\nCafé Nord,5000\nbeta,1200.5\n"
 LONG = "dataset,buyer,value\nd1,Café Nord,1120.5\nd2,beta,3\nd1,beta,80.25\n"
@@ -39,6 +39,8 @@ ANY_TEXT = {
     "no last line end": str.rstrip,
     "gzip": lambda text: gzip.compress(text.encode()),
     "gzip in two members": lambda text: gzip.compress(text[:30].encode()) + gzip.compress(text[30:].encode()),
+    "zip": lambda text: zipped({"a/": "", "a/log": text, "README.txt": "x", "__MACOSX/a/._log": "x"}),
+    "gzip in a zip": lambda text: zipped({"log.gz": gzip.compress(text.encode())}),
     "gzipped UTF-16": lambda text: gzip.compress(text.encode("utf-16")),
 }
 
@@ -49,6 +51,10 @@ def header(change):
 
 def each_line(change):
     return lambda text: "".join(change(line) + "\n" for line in text.splitlines())
+
+
+def numbered(label):
+    return lambda text: "".join(label(n) + line for n, line in enumerate(text.splitlines(True)))
 
 
 def european(text):
@@ -79,21 +85,23 @@ TABLES = ANY_TEXT | {
         "5000", '"$ 5,000"'
     ),
     "apostrophes and francs": lambda text: text.replace("1120.5", "CHF 1'120.50"),
+    "R's row names": numbered(lambda n: f'"{n or ""}",'),
+    "R's row names with no header": numbered(lambda n: f'"{n}",' if n else ""),
+    "R's row names with no header or quotes": numbered(lambda n: f"{n}," if n else ""),
+    "R's spaces": lambda text: numbered(lambda n: f'"{n}" ' if n else "")(
+        each_line(lambda line: '"' + line.replace(",", '" "') + '"')(text)
+    ),
+    "pandas's index, saved twice": numbered(lambda n: f"{n - 1},{n + 6}," if n else ",Unnamed: 0,"),
+    **{
+        f"{word} for empty": lambda text, word=word: text.replace(",,", f",{word},")
+        for word in ("NA", "NULL", "N/A", "n/a", "\\N")
+    },
+    "psql": lambda text: text.replace(",", " | ").replace("\n", "\n------+-----\n", 1) + "(3 rows)\n",
+    "mysql": lambda text: (
+        "+---+---+\n" + each_line(lambda line: f"| {line.replace(',', ' | ')} |")(text) + "+---+---+\n"
+    ),
     "an accountant's zero": lambda text: text.replace("d2,,", "d2, $ - ,"),
 }
-
-
-@pytest.fixture
-def priced(write, tmp_path):
-    def run(log, buyers=None, **options):
-        buyers = buyers and write("buyers", buyers)
-        summary = replay(write("log", log), buyers=buyers, out=tmp_path / "out", **options)
-        answers = [(a["id"], a.get("price")) for a in read_lines(tmp_path / "out") if a["type"] != "rejected"]
-        return answers, [
-            (problem.line, problem.rejection.code, problem.rejection.message) for problem in summary.problems
-        ]
-
-    return run
 
 
 @pytest.mark.parametrize("table", [LONG, WIDE], ids=["long", "wide"])
@@ -289,6 +297,20 @@ def test_an_oversized_event_is_refused_without_being_loaded(priced, start, separ
         tracemalloc.stop()
     assert (answers, problem[:2]) == (CLEAN, (3, "too_large"))
     assert peak_bytes < 1.5 * MAX_EVENT_BYTES
+
+
+@pytest.mark.parametrize("event", [ROWS[0], ROWS[3]])
+def test_an_event_appended_to_a_torn_line_is_named_as_that(priced, event):
+    whole = json.dumps(EVENTS[2]).encode()
+    problems = priced(b"".join(whole[:cut] + event.encode() + b"\n" for cut in range(1, len(whole) + 1)))[1]
+    assert len(problems) == len(whole)
+    for cut, (_, code, message) in enumerate(problems, 1):
+        assert (code, f"two events ran together, and the second starts at byte {cut + 1}" in message) == (
+            "malformed",
+            True,
+        )
+    torn = priced(b"".join(whole[:cut] + b"\n" for cut in range(1, len(whole))))[1]
+    assert not any("together" in message for _, _, message in torn)
 
 
 def test_an_empty_log_is_warned_of(priced, caplog):

@@ -18,7 +18,7 @@ import pytest
 import xlsxwriter
 
 from datapricer_adapters import LogError, replay
-from datapricer_adapters.logs import parquet
+from datapricer_adapters.logs import parquet, spool
 from support import COMMAND, zipped
 from test_own_tables import BIDS, COLUMNS, OPTIONS, prices
 
@@ -49,6 +49,8 @@ FRAME = pd.read_csv(io.StringIO(BIDS))
 @pytest.mark.parametrize("seed", range(2))
 def test_every_form_gives_the_prices_of_the_same_events(priced, monkeypatch, form, seed):
     monkeypatch.setattr(parquet, "_BATCH_CELLS", 1)
+    monkeypatch.setattr(spool, "_BATCH_BYTES", 1500)
+    monkeypatch.setattr(spool, "_BLOCK_BYTES", 400)
     rng, values = random.Random(seed), {}
     rows = [
         (

@@ -1,16 +1,18 @@
 """JSON whose objects are a table's rows, as a grid. Any row may bring a new key, so all are read first."""
 
 import json
-import marshal
 from collections.abc import Iterable, Iterator
-from typing import IO, Any
+from typing import Any, TypeAlias
 
 from datapricer import json_schema
 
-from .cells import Cell, Row, clean
+from .cells import Cell, clean
 from .errors import LogError
 from .header import Grid, Names, as_header, find_header
 from .records import MAX_COLUMNS, Chunk
+from .spool import Spool
+
+Sparse: TypeAlias = tuple[int, dict[int, Cell]]  # a row, by column
 
 _EVENT_FIELDS = frozenset({"values", "topics", "interests", "specversion"})
 _TYPES = [name for name, shape in json_schema()["$defs"].items() if "properties" in shape]  # and of answers
@@ -75,21 +77,9 @@ def _cell(value: Any) -> Cell:
     )
 
 
-def _rows(spool: IO[bytes], count: int, width: int) -> Iterator[Row]:
-    spool.seek(0)
-    for _ in range(count):
-        for line, found in marshal.loads(spool.read(int.from_bytes(spool.read(8)))):
-            cells: list[Cell] = [""] * width
-            for column, cell in found:
-                cells[column] = cell
-            if any(cells):
-                yield line, cells
-
-
-def read_json_rows(chunks: Iterable[Chunk], name: str, names: Names, spool: IO[bytes]) -> Grid:
+def _blocks(chunks: Iterable[Chunk], name: str, columns: dict[str, int]) -> Iterator[list[Sparse]]:
     """Rows that share a line are counted as if each had its own."""
-    columns: dict[str, int] = {}
-    place = count = first = 0
+    place = 0
     for chunk in chunks:
         rows = []
         for line, data in zip(chunk.lines, chunk.events, strict=True):
@@ -99,15 +89,23 @@ def read_json_rows(chunks: Iterable[Chunk], name: str, names: Names, spool: IO[b
                 for row in _objects(data):
                     if _is_event(row):
                         raise ValueError("is an event among a table's rows; put each in its own file")
-                    place, first = max(line, place + 1), first or line
+                    place = max(line, place + 1)
                     rows.append(
-                        (place, [(columns.setdefault(key, len(columns)), _cell(v)) for key, v in row.items()])
+                        (place, {columns.setdefault(key, len(columns)): _cell(row[key]) for key in row})
                     )
                 if len(columns) > MAX_COLUMNS:
                     raise ValueError(f"the rows have more than {MAX_COLUMNS:,} different keys")
             except ValueError as error:  # it may hold a value of any dataset
                 raise LogError(f"{name}:{max(line, place + 1)}: {error}") from None
-        packed, count = marshal.dumps(rows), count + 1
-        spool.write(len(packed).to_bytes(8) + packed)
-    header = find_header(name, [(first, {"": list(map(clean, columns))})], names)
-    return Grid(name, header, _rows(spool, count, len(columns)))
+        yield rows
+
+
+def read_json_rows(chunks: Iterable[Chunk], name: str, names: Names, spool: Spool) -> Grid:
+    columns: dict[str, int] = {}
+    rows: Iterator[Sparse] = spool.keep(name, _blocks(chunks, name, columns))
+    header, places = find_header(name, [(1, {"": list(map(clean, columns))})], names), range(len(columns))
+    return Grid(
+        name,
+        header,
+        ((line, [cells.get(i, "") for i in places]) for line, cells in rows if any(cells.values())),
+    )

@@ -34,6 +34,8 @@ def _cells(column: Any) -> list[Cell]:
         # A float32 is taken as it prints: widened, 1234.56 would be 1234.560059.
         numbers = (column if types.is_float64(kind) else column.cast("string").cast("float64")).to_pylist()
         return [float_cell(number) if number is not None and number == number else "" for number in numbers]
+    if types.is_string(kind) or types.is_large_string(kind):
+        return list(map(clean, column.fill_null("").to_pylist()))
     if types.is_temporal(kind):  # Python's own have no nanoseconds
         return [(text or "").removesuffix(" 00:00:00") for text in column.cast("string").to_pylist()]
     return [_binary(value) if isinstance(value, bytes) else text_cell(value) for value in column.to_pylist()]

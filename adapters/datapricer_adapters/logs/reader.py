@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from functools import cached_property
 
 from .advice import listing
 from .buyers import KnownBuyers
@@ -15,8 +14,9 @@ from .output import Path
 from .parquet import read_parquet
 from .records import Chunk
 from .source import Source
+from .spool import Spool
 from .table_events import TableEvents
-from .tables import Spool, Table
+from .tables import Table
 from .text import read_text
 from .workbooks import read_workbook
 
@@ -35,10 +35,7 @@ class Reader:
         self._tables: list[Table] = []
         self._sheets: dict[str, None] = {}
         self._currencies = Currencies()
-
-    @cached_property
-    def _spool(self) -> Spool:
-        return Spool()
+        self._spool = Spool()
 
     def add(self, *logs: Path, buyers: Path | None = None) -> list[Source]:
         """Every log is added before any is read. They are returned with the buyers first."""
@@ -57,7 +54,7 @@ class Reader:
             elif form != "text":
                 of_buyers = source in self._lists_of_buyers
                 grids = read_workbook(source, data, form, options, self._sheets, of_buyers=of_buyers)
-            elif isinstance(text := read_text(source, data, options, stack), Grid):
+            elif isinstance(text := read_text(source, data, options, self._spool), Grid):
                 grids = [text]
             else:
                 return text

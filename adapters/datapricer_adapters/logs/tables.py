@@ -1,24 +1,21 @@
 """A grid, read to its end before its first event is given out.
 
 Its last row may add a value to its first dataset, or show what `1,250` meant. Meanwhile the rows wait in a
-temporary database.
+temporary file.
 """
 
 import marshal
-import sqlite3
-import weakref
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from itertools import count
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 from .cells import MISSING, Cell, Row, as_text, formula_fault
-from .errors import LogError, TornLog
+from .errors import LogError
 from .header import NEEDED, Grid, as_header
 from .numbers import Numbers
 from .options import Options
 from .rows import OpenQuote
+from .spool import Numbered, Spool
 
 # Its line, its cells and what is wrong with its shape. Only the amounts may be other than text.
 Kept: TypeAlias = tuple[int, list[Any], str | None]
@@ -31,39 +28,6 @@ _OPTIONAL = {
 }
 _AMOUNTS = ("budget", "value", "min_price", "max_price", "amount")
 _RUN_ROWS = 1024
-
-
-class Spool:
-    """For all the tables of a run."""
-
-    def __init__(self) -> None:
-        self._database = sqlite3.connect("", check_same_thread=False, isolation_level=None)
-        self._numbers = count()
-        weakref.finalize(self, self._database.close)
-
-    @contextmanager
-    def _using(self, name: str) -> Iterator[None]:
-        try:
-            yield
-        except TornLog as error:
-            raise LogError(f"{name}: {error}") from None
-        except sqlite3.Error as error:
-            raise LogError(f"{name}: cannot hold the table in a temporary file: {error}") from None
-
-    def keep(self, name: str, runs: Iterable[tuple[int, bytes]]) -> Iterator[tuple[int, bytes]]:
-        """Takes them all at once. They come back by their numbers, and else in the order they came."""
-        table = f"runs_{next(self._numbers)}"
-        with self._using(name), self._database:
-            self._database.execute("BEGIN")
-            self._database.execute(f"CREATE TABLE {table} (event INTEGER, rows BLOB)")
-            self._database.execute(f"CREATE INDEX {table}_in_order ON {table} (event)")
-            self._database.executemany(f"INSERT INTO {table} VALUES (?, ?)", runs)
-
-        def in_order() -> Iterator[tuple[int, bytes]]:
-            with self._using(name):
-                yield from self._database.execute(f"SELECT event, rows FROM {table} ORDER BY event, rowid")
-
-        return in_order()
 
 
 class Table:
@@ -82,6 +46,8 @@ class Table:
         for role in ("currency", *(["budget"] if kind == "long" and options.registers else [])):
             if role in header.roles:
                 self.column[role] = header.roles.index(role)
+        self._amounts = [self.column[role] for role in _AMOUNTS if role in self.column]
+        self._amounts += self.others if wide else []
 
         self.numbers = Numbers(grid.name, header.delimiter)
         self.numeric: set[int] = set()  # columns with a number in them
@@ -91,7 +57,7 @@ class Table:
         self.last_line = 0  # that holds an amount
         self.repeats = False  # whether a dataset has several rows, if that was looked for
         self.numbered = False  # whether the first column counts the rows
-        self.runs = spool.keep(grid.name, self._runs(grid.rows))
+        self.runs = spool.sort(grid.name, self._runs(self._kept(grid.rows)))
 
     def key(self, cells: list[Any]) -> tuple[str, str]:
         market = cells[self.column["market"]] if "market" in self.column else ""
@@ -124,16 +90,25 @@ class Table:
                 f"{self.name}:{line}: a second header, unlike the first; put each table in its own file"
             )
 
-    def _runs(self, rows: Iterator[Row]) -> Iterator[tuple[int, bytes]]:
-        header, column, width, see = self.header, self.column, self._width, self.numbers.see
-        long, wide = header.kind == "long", header.kind == "wide"
-        amounts = [column[role] for role in _AMOUNTS if role in column] + (self.others if wide else [])
-        optional = [i for i in amounts if i != column.get("value")]
-        names = [] if header.delimiter else [i for i in column.values() if i not in amounts]
-        gathers = long or (wide and self._options.repeated)
-        first_lines: dict[tuple[str, str], int] = {}
-        run: list[Kept] = []
-        event, offsets = 0, set[int | None]()
+    def _take_note(self, line: int, cells: list[Any]) -> None:
+        for i in self._amounts:
+            if not cells[i]:
+                continue
+            if (currency := self.numbers.see(cells[i], line)) is not None:
+                self.numeric.add(i)
+                self.last_line = line
+                if currency:
+                    self.currencies[self.key(cells)[0]][currency] += 1
+            elif cells[i] in MISSING and i != self.column.get("value"):
+                cells[i] = ""
+            else:
+                (self.failed if formula_fault(cells[i]) else self.worded).add(i)
+        if "currency" in self.column and self.last_line == line and (currency := self.currency(cells)):
+            self.currencies[self.key(cells)[0]][currency] += 1
+
+    def _kept(self, rows: Iterator[Row]) -> Iterator[Kept]:
+        header, width, offsets = self.header, self._width, set[int | None]()
+        names = [] if header.delimiter else [i for i in self.column.values() if i not in self._amounts]
         for index, (line, row) in enumerate(rows):
             if row == header.cells:  # two exports, one after the other
                 continue
@@ -141,40 +116,31 @@ class Table:
             cells = row[:width] + [""] * (width - len(row))
             for i in names:
                 cells[i] = as_text(cells[i])
-            for i in optional:
-                if cells[i] in MISSING:
-                    cells[i] = ""
-            key = self.key(cells)
-            for i in () if fault else amounts:
-                if not cells[i]:
-                    continue
-                if (currency := see(cells[i], line)) is None:
-                    (self.failed if formula_fault(cells[i]) else self.worded).add(i)
-                    continue
-                self.numeric.add(i)
-                self.last_line = line
-                if currency:
-                    self.currencies[key[0]][currency] += 1
+            if not fault:
+                self._take_note(line, cells)
             if self.last_line != line:
                 self._check_is_no_header(line, row)
-            elif "currency" in column and (currency := self.currency(cells)):
-                self.currencies[key[0]][currency] += 1
-            if wide and len(offsets) < 2:
+            if header.kind == "wide" and len(offsets) < 2:
                 number = as_text(cells[0])
                 offsets.add(int(number) - index if number.isdecimal() and len(number) < 12 else None)
                 self.numbered = index > 1 and offsets in ({0}, {1})
-            first = (
-                first_lines.setdefault(key, line)
-                if key[1] and (gathers or (wide and self._options.budget))
-                else line
-            )
-            self.repeats |= first != line
-            first = first if gathers else line
-            if long and not key[1] and cells[column["buyer"]] and event:
-                first, fault = (
-                    event,
-                    fault or "column 'dataset': is empty; name the dataset on each of its rows",
-                )
+            yield line, cells, fault
+
+    def _runs(self, rows: Iterator[Kept]) -> Iterator[Numbered]:
+        """Consecutive rows of one event, under the line of the event's first row."""
+        long, wide = self.header.kind == "long", self.header.kind == "wide"
+        gathers = long or (wide and self._options.repeated)
+        first_lines: dict[tuple[str, str], int] = {}
+        run: list[Kept] = []
+        event = 0
+        for line, cells, fault in rows:
+            key, first = self.key(cells), line
+            if key[1] and (gathers or (wide and self._options.budget)):
+                self.repeats |= first_lines.setdefault(key, line) != line
+                first = first_lines[key] if gathers else line
+            elif long and event and cells[self.column["buyer"]]:
+                first = event
+                fault = fault or "column 'dataset': is empty; name the dataset on each of its rows"
             if run and (first != event or len(run) == _RUN_ROWS):
                 yield event, marshal.dumps(run)
                 run = []

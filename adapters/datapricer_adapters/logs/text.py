@@ -1,9 +1,7 @@
 """A log of text: events in JSON, or a table in JSON or with separators."""
 
 import re
-import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack
 from itertools import chain
 from typing import Literal
 
@@ -18,6 +16,7 @@ from .options import Options
 from .records import CHUNK_BYTES, Chunk
 from .rows import read_rows
 from .source import Source, peek
+from .spool import Spool
 
 _OBJECT_LINE = re.compile(rb'\s*\{\s*["}].*\}[\s,]*')
 _TABLE_LINE = re.compile(rb"(?i)(^|[,;\t|])[ \"]*+(dataset|buyer)([ _]?id)?[ \"]*+($|[,;\t|])")
@@ -50,7 +49,7 @@ def _form(head: bytes) -> Literal["lines", "array", "table"]:
 
 
 def read_text(
-    source: Source, blocks: Iterator[bytes], options: Options, stack: ExitStack
+    source: Source, blocks: Iterator[bytes], options: Options, spool: Spool
 ) -> Grid | Iterator[Chunk]:
     head, blocks = peek(to_utf8(blocks, source, options.encoding), 1)
     # A pipe may be slow, so one whole event on the first line is taken at its word.
@@ -62,6 +61,5 @@ def read_text(
     chunks = (read_json_array if form == "array" else read_json_lines)(blocks)
     first = next((chunk for chunk in chunks if chunk.events), Chunk())
     if are_rows(first, options.roles):
-        spool = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         return read_json_rows(chain([first], chunks), source.name, options.roles, spool)
     return chain([first], chunks)

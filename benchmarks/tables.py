@@ -1,5 +1,6 @@
 """Generated bids in every form of table, against a pandas script; and Parquet as it grows tenfold."""
 
+import logging
 import tempfile
 from collections.abc import Callable
 from functools import partial
@@ -56,6 +57,7 @@ def growth(folder: Path, rows: int) -> tuple[float, ...]:
 
 
 if __name__ == "__main__":
+    logging.disable(logging.WARNING)  # of the column that is not used
     print_machine()
     with tempfile.TemporaryDirectory() as name:
         header = ["form", "rows", "pandas script (µs)", "datapricer (µs)", "speed-up"]

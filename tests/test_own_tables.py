@@ -127,6 +127,15 @@ def test_a_budget_is_only_for_those_who_have_none_and_a_second_run_changes_nothi
     assert summary.duplicates == 4
 
 
+def test_a_second_spelling_of_a_buyer_gets_a_warning(priced, state, caplog):
+    priced("buyer,budget\nHeron Bay,5\n", state=state)
+    names = ["HERONBAY", "Heron Bay", "lark", "lark.", "lark2", *(f"a{'_' * i}b" for i in range(20))]
+    answers, _ = priced("dataset,buyer,value\n" + "".join(f"d,{n},1\n" for n in names), budget=5, state=state)
+    assert (len(answers), len(caplog.messages)) == (len(names) + 1, 10)
+    assert "log: 'Heron Bay' and 'HERONBAY' are taken as two buyers" in caplog.messages[0]
+    assert ("'lark' and 'lark.'" in caplog.messages[1], "no more" in caplog.messages[-1]) == (True, True)
+
+
 def test_budgets_from_the_rows_and_a_faulty_one_is_not_replaced(priced):
     table = "dataset,buyer,value,limit\nd,a,9,4\ne,b,9,\nf,a,9,5\n"
     answers, [(line, _, message)] = priced(table, column={"budget": "limit"}, budget=7)

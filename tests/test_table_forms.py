@@ -246,6 +246,8 @@ def test_of_several_sheets_it_asks_which(priced, write, caplog):
     assert str(*summary.problems).startswith(f"{path}[May bids]:3: invalid")
     assert priced(workbook(Notes=SHEETS["Notes"], Old=SHEETS["Old"]), budget=1)[0][-1] == ("z", 1)
     assert "reading sheet 'Old'" in caplog.text
+    with pytest.raises(LogError, match="no visible sheet has anything"):
+        priced(workbook(Empty=[]))
 
 
 def declaring(archive, size_bytes):

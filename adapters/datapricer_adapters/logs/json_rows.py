@@ -36,10 +36,11 @@ def _objects(data: bytes) -> list[dict[str, Any]]:
         raise ValueError("is not UTF-8; save the file as UTF-8, or give --encoding") from None
     except (json.JSONDecodeError, RecursionError):
         raise ValueError("is not JSON, or is cut off") from None
-    objects = value if isinstance(value, list) else [value]
-    if not all(isinstance(row, dict) for row in objects):
+    if isinstance(value, dict):
+        return [value]
+    if not (isinstance(value, list) and all(isinstance(row, dict) for row in value)):
         raise ValueError("is not an object")
-    return objects
+    return value
 
 
 def _is_event(value: object) -> bool:
@@ -66,15 +67,13 @@ def are_rows(chunk: Chunk, names: Names) -> bool:
 
 
 def _cell(value: Any) -> Cell:
-    if isinstance(value, str | tuple):
-        return clean(value) if isinstance(value, str) else value
-    return (
-        ""
-        if value is None
-        else {True: "true", False: "false"}[value]
-        if isinstance(value, bool)
-        else "#VALUE!"
-    )
+    if isinstance(value, str):
+        return clean(value)
+    if isinstance(value, tuple):
+        return value
+    if isinstance(value, bool):
+        return str(value).lower()
+    return "" if value is None else "#VALUE!"
 
 
 def _blocks(chunks: Iterable[Chunk], name: str, columns: dict[str, int]) -> Iterator[list[Sparse]]:

@@ -35,9 +35,8 @@ class Chunk:
     events: list[bytes | Rejection] = field(default_factory=list)
     # For an event made from several rows: its index, and the line that names each buyer.
     buyer_lines: dict[int, Mapping[str, int]] = field(default_factory=dict)
-    budgets: Mapping[tuple[str, str], str] = field(
-        default_factory=dict
-    )  # by market and buyer, if rows have them
+    # By market and buyer, if rows have them.
+    budgets: Mapping[tuple[str, str], str] = field(default_factory=dict)
     of_buyers: bool = False  # whether it is from a table of them
     implied: set[int] = field(default_factory=set)  # the indices of registrations that the log itself lacks
 

@@ -74,6 +74,10 @@ def _choose(
         )
     if sound and not lists and (others := [name for name in headers if name not in sound]):
         source.warn(f"reading sheet {sound[0]!r}; no header is recognised in {listing(others)}")
+    if not headers:
+        raise LogError(
+            f"{source.name}: no visible sheet has anything in its first {HEADER_WITHIN_LINES} rows"
+        )
     # With none, the fullest gives the most useful error.
     return sound or sorted(headers, key=lambda name: -len(tops[name]))[:1]
 

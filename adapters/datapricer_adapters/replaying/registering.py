@@ -4,6 +4,8 @@ It goes by the logs alone, never by the state, so that a run that is repeated se
 engine has her already, her registration is a duplicate or a conflict, and changes nothing.
 """
 
+import logging
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -13,7 +15,18 @@ import orjson
 from datapricer import Rejected
 from datapricer.events import split
 
+from ..logs.buyers import KnownBuyers
+from ..logs.cells import fold
 from ..logs.records import Chunk, is_market
+
+_log = logging.getLogger("datapricer")
+
+_MOST_WARNINGS = 10
+
+
+def _outline(buyer: str) -> str:
+    """What is left of a name, whoever typed it."""
+    return re.sub(r"[\s_-]", "", fold(buyer)).strip(".,;:'\"")
 
 
 def _named(event: dict[str, Any]) -> list[str]:
@@ -26,11 +39,26 @@ def _named(event: dict[str, Any]) -> list[str]:
 
 
 class Registrar:
-    def __init__(self, budget: str | None) -> None:
-        self._budget = budget
+    def __init__(self, budget: str | None, known_buyers: KnownBuyers) -> None:
+        self._budget, self._known_buyers = budget, known_buyers
         self._met: dict[str, set[str]] = {}  # by market
+        self._outlines: dict[str, dict[str, str]] = {}  # by market, the first buyer who had each
+        self._warnings = 0
 
-    def _registrations(self, message: bytes, chunk: Chunk) -> Iterator[bytes]:
+    def _check_spelling(self, market: str, buyer: str, name: str) -> None:
+        """It only warns, as ids that differ in case alone may be two buyers'."""
+        if market not in self._outlines:
+            known = (*self._known_buyers(market), *sorted(self._met[market]))
+            self._outlines[market] = {_outline(id): id for id in reversed(known)}
+        other = self._outlines[market].setdefault(_outline(buyer), buyer)
+        if other != buyer and self._warnings < _MOST_WARNINGS:
+            self._warnings += 1
+            more = "; no more such names are listed" * (self._warnings == _MOST_WARNINGS)
+            _log.warning(
+                "%s: %r and %r are taken as two buyers, each with a budget%s", name, other, buyer, more
+            )
+
+    def _registrations(self, message: bytes, chunk: Chunk, name: str) -> Iterator[bytes]:
         with suppress(Rejected):  # the engine will say why
             for part in split(message):
                 if isinstance(part, Rejected) or not isinstance(event := part[0], dict):
@@ -46,15 +74,16 @@ class Registrar:
                     if event.get("type") == "buyer":
                         met.add(buyer)
                     elif budget := chunk.budgets.get((market, buyer), self._budget):
+                        self._check_spelling(market, buyer, name)
                         met.add(buyer)
                         yield orjson.dumps({"type": "buyer", "id": buyer, "budget": budget} | place)
 
-    def complete(self, chunk: Chunk, *, apart: bool) -> Iterator[Chunk]:
+    def complete(self, name: str, chunk: Chunk, *, apart: bool) -> Iterator[Chunk]:
         """With registrations ahead of the events that need them; if `apart`, in chunks of their own."""
         whole = Chunk()
         for index, (line, event) in enumerate(zip(chunk.lines, chunk.events, strict=True)):
             if isinstance(event, bytes):
-                if (new := list(self._registrations(event, chunk))) and apart:
+                if (new := list(self._registrations(event, chunk, name))) and apart:
                     yield from (whole, Chunk([line] * len(new), [*new], implied=set(range(len(new)))))
                     whole, new = Chunk(), []
                 for registration in new:

@@ -65,14 +65,15 @@ class Run:
             loop.run(self.pricer.sum_up(summary))
 
     def _chunks(self, loop: Loop) -> Generator[tuple[str, Chunk], None, None]:
+        def known_buyers(market: str) -> list[str]:
+            return loop.run(self.pricer.buyer_ids(market))
+
         options = self.reader.options
-        registrar = Registrar(options.budget) if options.registers else None
+        registrar = Registrar(options.budget, known_buyers) if options.registers else None
         for source in self.sources:
-            for name, chunk in self.reader.read(
-                source, lambda market: loop.run(self.pricer.buyer_ids(market))
-            ):
+            for name, chunk in self.reader.read(source, known_buyers):
                 # A strict engine would stop at a buyer whom it has already.
-                parts = registrar.complete(chunk, apart=self.strict) if registrar else [chunk]
+                parts = registrar.complete(name, chunk, apart=self.strict) if registrar else [chunk]
                 yield from ((name, part) for part in parts if part.events)
 
     def _unlisted(self, answers: Answers) -> Iterator[Price]:

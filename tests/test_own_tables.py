@@ -156,9 +156,40 @@ def test_buyers_may_have_the_names_of_such_columns(priced):
     assert (prices(answers), problems) == ({"d": 1, "e": 2, "f": 3, "g": 4}, [])
 
 
-def test_rows_that_each_have_a_stray_comma_are_not_taken_for_numbered_ones(priced):
-    answers, problems = priced("dataset,buyer,value\n1,alder,1,250\n2,birch,12,5\n", BUYERS)
+@pytest.mark.parametrize(
+    "table",
+    [
+        "dataset,buyer,value\n1,alder,1,250\n2,birch,12,5\n",
+        "dataset,buyer,value\n101,7,30,2.2\n102,8,40,2.5\n",
+        "dataset\talder\tbirch\n1\t30\t40\t5\n2\t3\t4\t6\n",
+        'dataset;alder\n"1";"30";"5"\n"2";"3";"6"\n',
+    ],
+)
+def test_rows_that_each_have_a_cell_too_many_are_not_taken_for_numbered_ones(priced, table):
+    answers, problems = priced(table, BUYERS, budget=99)
     assert (prices(answers), len(problems)) == ({}, 2)
+
+
+@pytest.mark.parametrize("rows", ['"3",7,NA,4\n"9",8,5,1\n', "3,d7,NA,4\n9,d8,5,1\n"])
+def test_the_row_numbers_of_a_filtered_frame_have_gaps(priced, rows):
+    assert [*prices(priced("dataset,alder,birch\n" + rows, BUYERS)[0]).values()] == [4, 5]
+
+
+def test_a_budget_does_not_make_buyers_of_columns_unseen(priced, caplog):
+    for table in ("dataset,person,bid\nd,ann,3\n", "dataset,person,first\nd,501,3\n"):
+        with pytest.raises(LogError, match=r"a row for each buyer .* --column buyer=person"):
+            priced(table, budget=999)
+    priced("dataset,year,,alder\nd,2021,7,3\ne,2022,7,3\n", BUYERS, budget=1)
+    assert [message.partition("log:")[2] for message in caplog.messages] == [
+        "2: ignoring column 3, which has no name",
+        "1: taking these columns as buyers: 'year'",
+    ]
+
+
+@pytest.mark.parametrize("buyers", [None, "buyer,budget\nAcme (FR),99\nAcme (KR),99\nb_top,9\nb_all,9\n"])
+def test_a_country_or_a_word_is_no_currency(priced, buyers):
+    answers, problems = priced("dataset,Acme (FR),Acme (KR),b_top,b_all\nd,30,40,1,1\n", buyers, budget=99)
+    assert (len(answers), prices(answers), problems) == (5, {"d": 30}, [])
 
 
 @pytest.mark.parametrize(
@@ -166,6 +197,8 @@ def test_rows_that_each_have_a_stray_comma_are_not_taken_for_numbered_ones(price
     [
         (BUYERS, "dataset,alder (USD),birch (JPY)\ntides,300,30000\n", ["USD", "JPY"]),
         (None, "dataset,alder (USD),birch (JPY)\ntides,300,30000\n", ["USD", "JPY"]),
+        (None, "dataset,alder (THB),birch (VND)\ntides,300,30000\n", ["THB", "VND"]),
+        ("buyer,budget\nalder,90 KES\n", "dataset,buyer,value (PEN)\nt,alder,3\n", ["KES", "PEN"]),
         (BUYERS, "dataset,alder_usd,birch ¥\ntides,300,30000\n", ["usd", "¥"]),
         (BUYERS, "dataset,buyer,value,currency\nt,alder,300,USD\nt,birch,30000,JPY\n", ["USD", "JPY"]),
         (BUYERS, "dataset,buyer,value,Currency\nt,alder,300,THB\nt,birch,30000,XOF\n", ["THB", "XOF"]),
@@ -191,6 +224,9 @@ def test_two_currencies_in_a_market_are_rejected_by_name(priced, buyers, table, 
         ("€", "Euro"),
         ("kr", "SEK"),
         ("₹", "INR"),
+        ("£", "EGP"),
+        ("$", "UYU"),
+        ("$", "-"),
         ("$", "US Dollars"),
     ],
 )
@@ -245,6 +281,7 @@ GUARDED = [
     "3-4",
     "1/2",
     "5%",
+    "Monday, January 1, 2024",
 ]
 GUARDED += ["2026-01-02", "10:30", "SEPT2", "1-Mar", "TRUE", "#N/A", "$5", "(5)", "1,000", "2026-01-02T10:00"]
 

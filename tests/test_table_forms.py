@@ -112,6 +112,26 @@ def test_ids_keep_their_digits_and_decimals_stay_exact(priced):
         assert priced(log, budget=10**12) == ([(f"{id}0", None), (str(id), amount)], [])
 
 
+def test_ids_that_a_database_holds_as_decimals_or_as_short_floats(priced):
+    ids = [0, 100, 1234567890123456789]
+    table = as_parquet(dataset=pa.array(map(Decimal, ids), pa.decimal128(38, 10)), a=[1, 1, 1])
+    assert [*prices(priced(table, budget=9)[0])] == [*map(str, ids)]
+    with pytest.raises(LogError, match="column 'dataset' has ids that were rounded"):
+        priced(as_parquet(dataset=pa.array([None, 2.0**24], pa.float32()), a=[1, 1]), budget=9)
+
+
+@pytest.mark.parametrize("orient", ["columns", "index", "split", "table"])
+def test_json_that_is_a_whole_table_is_told_to_be_rows(priced, orient):
+    with pytest.raises(LogError, match=r"log:1: .*orient='records'"):
+        priced(FRAME.to_json(orient=orient), column=COLUMNS)
+
+
+def test_a_json_row_may_have_topics_but_no_list_for_a_value(priced):
+    rows = '{"dataset": "d", "a": 1, "topics": ["x"]}\n{"dataset": "e", "a": [2]}\n'
+    answers, [problem] = priced(rows, budget=9)
+    assert (prices(answers), problem[2]) == ({"d": 1}, "column 'a': is a list or an object")
+
+
 def test_parquet_floats_times_and_nulls(priced):
     table = as_parquet(
         dataset=[1.0, 1234567890123456.0, 1.2345678901234567e18, 4.0],
@@ -216,13 +236,15 @@ def test_an_ods_has_errors_currencies_and_repeats_too(priced):
         (1, ["007", 'o:value-type="float" o:value="7"'], ["3 €", euros]),
         (1_000_000, ["", 't:number-columns-repeated="16384"']),
         (1, ["d"], ["#REF!", 'o:value-type="float" o:value="0" c:value-type="error"']),
-        (1, ["e"], ["$1"]),
+        (1, ["e"], ["$1.00", 'o:value-type="float" o:value="1"']),
+        (1, ["f"], ["TRUE", 'o:value-type="float" o:value="1"']),
     )
     answers, problems = priced(log, budget=9)
     assert prices(answers) == {"007": Decimal("2.5")}
     assert [(line, text.split(",")[0]) for line, _, text in problems] == [
         (1_000_003, "column 'a': is a formula's error"),
         (1_000_004, "column 'a': is in $"),
+        (1_000_005, "column 'a': is not a number"),
     ]
 
 

@@ -13,6 +13,7 @@ _LIKELY = {
     "value": "value valuation bid offer wtp estimate amount price",
     "budget": "budget limit funds credit balance allowance money",
 }
+_IS, _HAS = "{} ?(id|no|nr|number|name)?", r".*\b{}\b.*"
 _MOST_LISTED = 30
 
 
@@ -21,13 +22,18 @@ def listing(names: Sequence[str]) -> str:
     return ", ".join(repr(name[:80]) for name in names[:_MOST_LISTED]) + more
 
 
-def _guess(role: str, cells: list[str]) -> str | None:
+def _guess(role: str, cells: list[str], patterns: Sequence[str] = (_IS, _HAS)) -> str | None:
     plain = {cell: re.sub(r"[\W_]+", " ", fold(cell)).strip() for cell in cells if len(cell) <= 80}
-    for pattern in ("{} ?(id|no|nr|number|name)?", r".*\b{}\b.*"):
+    for pattern in patterns:
         for word in _LIKELY[role].split():
             if found := [cell for cell, name in plain.items() if re.fullmatch(pattern.format(word), name)]:
                 return found[0]
     return None
+
+
+def seems_long(cells: list[str], numeric: list[str]) -> bool:
+    """A wide table may well have a column `name`, but not of numbers, nor beside one called `bid`."""
+    return bool(_guess("buyer", cells if _guess("value", cells, [_IS]) else numeric, [_IS]))
 
 
 def advice(

@@ -1,5 +1,6 @@
 """A table's buyers, as they were registered."""
 
+import re
 from collections.abc import Callable, Iterable
 from typing import TypeAlias
 
@@ -30,6 +31,8 @@ class Spellings:
     def match(self, cell: str) -> tuple[str | None, str, str]:
         """The registered buyer if there is one, what a new one would be called, and the currency."""
         name, unit = split_unit(cell)
+        if re.fullmatch("[A-Z]{2}", unit) and (self.knows(cell) or not self.knows(name)):
+            name, unit = cell, ""  # Acme (FR)
         bracketed = cell.endswith((")", "]"))
         if alike := [cell] if cell in self._ids else self._folded.get(fold(cell)):
             unit *= bracketed  # Acme CAD

@@ -17,6 +17,7 @@ MISSING = frozenset(
     for spell in (str.upper, str.lower, str.title)
 )
 NOT_CALCULATED = "#UNCALCULATED!"  # in place of a formula that was saved without its result
+NESTED = "#NESTED!"  # in place of a list or an object
 
 _FORMULA_ERROR = re.compile(rf"#(N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|SPILL!)|Err:5\d\d|{NOT_CALCULATED}")
 _SCIENTIFIC = re.compile(r"[1-9](?:[.,]([0-9]+))?([eE])\+([0-9]{2,3})")
@@ -51,16 +52,17 @@ def as_text(cell: Cell) -> str:
     if isinstance(cell, str):
         return cell
     digits = cell[0]
-    if digits.isdigit() or len(digits) > 100 or not abs(float(digits)) < 10**_SURE_DIGITS:
+    if digits.isdigit() or len(digits) > 100:
         return digits
-    return digits.partition(".")[0] if re.fullmatch(r"-?[0-9]+\.0*", digits) else _without_exponent(digits)
+    if whole := re.fullmatch(r"(-?[0-9]+)\.0*|(0)E-[0-9]+", digits):
+        return whole[1] or whole[2]
+    sure = "e+" in digits.lower() and 0 < abs(float(digits)) < 10**_SURE_DIGITS
+    return f"{Decimal(digits):f}" if sure else digits
 
 
-def _without_exponent(digits: str) -> str:
-    return f"{Decimal(digits):f}" if "e+" in digits.lower() and float(digits) else digits
-
-
-def formula_fault(cell: Cell) -> str | None:
+def cell_fault(cell: Cell) -> str | None:
+    if cell == NESTED:
+        return "is a list or an object"
     if cell == NOT_CALCULATED:
         return "is a formula with no saved result; open the workbook in a spreadsheet, and save it"
     return (
@@ -72,7 +74,7 @@ def check_name(name: str) -> None:
     """Raises ValueError if it is what a spreadsheet leaves of an id."""
     if not name:
         raise ValueError("is empty")
-    if name[0] in "#E" and (fault := formula_fault(name)):
+    if name[0] in "#E" and (fault := cell_fault(name)):
         raise ValueError(fault)
     if "+" in name and (match := _SCIENTIFIC.fullmatch(name)):
         kept, exponent = len(match[1] or ""), int(match[3])

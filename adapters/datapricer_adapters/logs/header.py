@@ -1,6 +1,7 @@
 """Finding a table's header among the titles and notes above it, and what its columns mean."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
@@ -59,7 +60,8 @@ class Grid(NamedTuple):
 def role_of(cell: str, *, of_orders: bool = False) -> str | None:
     name = fold(cell[:100])
     names, amounts = (_NAMES | _ORDER_NAMES, {"amount": "amount"}) if of_orders else (_NAMES, _AMOUNTS)
-    return names.get(re.sub(r"[\W_]", "", name)) or amounts.get(re.sub(r"[\W_]", "", split_unit(name)[0]))
+    bare = split_unit(unicodedata.normalize("NFKC", cell[:100]).strip())[0].casefold()
+    return names.get(re.sub(r"[\W_]", "", name)) or amounts.get(re.sub(r"[\W_]", "", bare))
 
 
 def _places(name: str, cells: list[str]) -> list[int]:

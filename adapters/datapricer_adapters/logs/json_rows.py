@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 from datapricer import json_schema
 
-from .cells import Cell, clean
+from .cells import NESTED, Cell, clean
 from .errors import LogError
 from .header import Grid, Names, as_header, find_header
 from .records import MAX_COLUMNS, Chunk
@@ -14,7 +14,6 @@ from .spool import Spool
 
 Sparse: TypeAlias = tuple[int, dict[int, Cell]]  # a row, by column
 
-_EVENT_FIELDS = frozenset({"values", "topics", "interests", "specversion"})
 _TYPES = [name for name, shape in json_schema()["$defs"].items() if "properties" in shape]  # and of answers
 
 
@@ -43,14 +42,20 @@ def _objects(data: bytes) -> list[dict[str, Any]]:
     return value
 
 
-def _is_event(value: object) -> bool:
-    return isinstance(value, dict) and (value.get("type") in _TYPES or not _EVENT_FIELDS.isdisjoint(value))
+def _is_event(value: dict[str, Any]) -> bool:
+    by_topic = "id" in value and ("topics" in value or "interests" in value)
+    return by_topic or "values" in value or "specversion" in value or value.get("type") in _TYPES
+
+
+def _holds_a_table(value: dict[str, Any]) -> bool:
+    """As in `{"data": [...]}`, and in the layouts of pandas but for `records`."""
+    return bool(value) and all(isinstance(part, (dict, list)) for part in value.values())
 
 
 def are_rows(chunk: Chunk, names: Names) -> bool:
     """From a log's first chunk. A log whose events are all faulty is still not a table."""
     keys: dict[str, None] = {}
-    most = 0
+    most, wrapped = 0, False
     for data in chunk.events[:1000]:
         try:
             objects = _objects(data) if isinstance(data, bytes) else []
@@ -60,10 +65,13 @@ def are_rows(chunk: Chunk, names: Names) -> bool:
             return False
         for row in objects:
             keys.update(dict.fromkeys(row))
+            wrapped |= _holds_a_table(row) and len(chunk.events) == 1
             most = max(
                 most, sum(key != "id" and not isinstance(cell, dict | list) for key, cell in row.items())
             )
-    return most >= (3 if "id" in keys else 2) or as_header(list(map(clean, keys)), names) is not None
+    return (
+        wrapped or most >= (3 if "id" in keys else 2) or as_header(list(map(clean, keys)), names) is not None
+    )
 
 
 def _cell(value: Any) -> Cell:
@@ -73,7 +81,7 @@ def _cell(value: Any) -> Cell:
         return value
     if isinstance(value, bool):
         return str(value).lower()
-    return "" if value is None else "#VALUE!"
+    return "" if value is None else NESTED
 
 
 def _blocks(chunks: Iterable[Chunk], name: str, columns: dict[str, int]) -> Iterator[list[Sparse]]:
@@ -88,6 +96,11 @@ def _blocks(chunks: Iterable[Chunk], name: str, columns: dict[str, int]) -> Iter
                 for row in _objects(data):
                     if _is_event(row):
                         raise ValueError("is an event among a table's rows; put each in its own file")
+                    if not place and _holds_a_table(row):
+                        raise ValueError(
+                            "is neither an event nor a row; give the rows or events themselves, one a line "
+                            "or in an array (in pandas, orient='records')"
+                        )
                     place = max(line, place + 1)
                     rows.append(
                         (place, {columns.setdefault(key, len(columns)): _cell(row[key]) for key in row})

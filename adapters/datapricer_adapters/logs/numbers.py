@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Literal, TypeAlias
 
-from .cells import Cell, Number, formula_fault
+from .cells import Cell, Number, cell_fault
 from .currencies import CURRENCY
 from .errors import LogError
 
@@ -116,7 +116,7 @@ class Numbers:
             return cell, ""
         currency, readings = _undress(cell)
         if not readings:
-            raise ValueError(formula_fault(cell) or ("is not a number" if cell else "is empty"))
+            raise ValueError(cell_fault(cell) or ("is not a number" if cell else "is empty"))
         if self._mark not in readings:
             raise ValueError(f"is not written with a decimal {self._mark}, like the rest of the table")
         return readings[self._mark], currency

@@ -7,6 +7,7 @@ from typing import IO, TypeAlias
 from xml.etree.ElementTree import Element, iterparse
 
 from .cells import NOT_CALCULATED, Cell, Row, clean, float_cell
+from .currencies import currency_in
 from .records import MAX_COLUMNS, Sheet
 
 Events: TypeAlias = Iterator[tuple[str, Element]]
@@ -30,8 +31,9 @@ def _cell(cell: Element) -> Cell:
     shown, value = clean("\n".join(map(_text, cell.findall(f"{_TEXT}p")))), cell.get(f"{_OFFICE}value")
     if cell.get(_ERROR[0]) == _ERROR[1]:
         return shown or "#VALUE!"
-    if value is not None and cell.get(f"{_OFFICE}value-type") in ("float", "currency", "percentage"):
-        digits, currency = float_cell(float(value), cell.get(f"{_OFFICE}currency", ""))
+    is_number = cell.get(f"{_OFFICE}value-type") in ("float", "currency", "percentage")
+    if value is not None and is_number and shown not in ("TRUE", "FALSE"):
+        digits, currency = float_cell(float(value), cell.get(f"{_OFFICE}currency") or currency_in(shown))
         return shown if shown.lstrip("0") == digits else digits, currency  # an id such as 007 is stored as 7
     if f"{_TABLE}formula" in cell.attrib and not len(cell) and f"{_OFFICE}value-type" not in cell.attrib:
         return NOT_CALCULATED

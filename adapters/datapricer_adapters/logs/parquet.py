@@ -48,6 +48,14 @@ def _binary(value: bytes) -> str:
         return value.hex()
 
 
+def _check_ids(name: str, field: str, column: Any) -> None:
+    if str(column.type) == "float" and any(abs(id or 0) >= 2**24 for id in column.to_pylist()):
+        raise LogError(
+            f"{name}: column {field[:80]!r} has ids that were rounded to 32-bit floats, so different ones "
+            "may have become one; export it again with the ids as integers or text"
+        )
+
+
 def _rows(name: str, file: Any, header: Header) -> Iterator[Row]:
     """Columns that mean nothing are not read."""
     fields, lines = file.schema_arrow.names, count(2)
@@ -56,6 +64,8 @@ def _rows(name: str, file: Any, header: Header) -> Iterator[Row]:
         size, wanted = max(_BATCH_CELLS // len(used), 32), [fields[i] for i in used]
         for batch in file.iter_batches(size, columns=wanted, use_threads=False):
             columns = {i: _cells(batch.column(fields[i])) for i in used}
+            for i in (i for i in used if header.roles[i] in ("dataset", "buyer", "purchase")):
+                _check_ids(name, fields[i], batch.column(fields[i]))
             for cells in zip(
                 *(columns.get(i) or repeat("", len(batch)) for i in range(len(fields))), strict=True
             ):

@@ -10,7 +10,7 @@ from itertools import chain, islice
 
 from datapricer import MAX_EVENT_BYTES
 
-from .cells import Cell, Row, clean
+from .cells import MISSING, Cell, Row, clean
 from .encoding import code_pages_for
 from .errors import LogError
 from .header import HEADER_WITHIN_LINES, Grid, Header, Names, Top, find_header
@@ -100,13 +100,17 @@ def _has_row_names(header: Header, top: Top, lines: list[str]) -> bool:
     numbers = {cells[0] for _, cells in rows if len(cells) == len(header.cells) + 1 and cells[0].isdigit()}
     if len(numbers) < len(rows) or not any(cells[-1] for _, cells in rows):
         return False
-    if header.delimiter != "," or all(lines[line - 1].startswith('"') for line, _ in rows):
+    # The extra cell may as well be the last, or come of a stray separator. R quotes it, but no amount.
+    if all(lines[at - 1].startswith('"') and lines[at - 1].count('"') < 2 * len(cells) for at, cells in rows):
         return True
-    # Or else each row has an amount with a comma in it.
-    amount = next(
-        (i for i, role in enumerate(header.roles) if role in (None, "value", "budget", "amount")), 0
-    )
-    return not all(is_amount(",".join(cells[amount : amount + 2])) for _, cells in rows)
+    roles = (None,) if header.kind == "wide" else ("value", "budget", "amount")
+    amounts = [i for i, role in enumerate(header.roles) if role in roles]
+
+    def words(shift: int) -> int:
+        texts = (cells[i + shift] for _, cells in rows for i in amounts)
+        return sum(not is_amount(text) for text in texts if text and text not in MISSING)
+
+    return words(1) < words(0)
 
 
 def read_rows(blocks: Iterator[bytes], name: str, names: Names) -> Grid:

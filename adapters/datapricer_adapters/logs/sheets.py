@@ -19,10 +19,12 @@ Price: TypeAlias = tuple[str, str, Decimal | None]  # after its market and datas
 
 _FORMULA = re.compile(r"[-=+@\t\r\n']")
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sept?|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t?ember|ober)?"
+_DAY = "(mon|tue|wed|thu|fri|sat|sun)((s|nes|rs|ur)?day)?"
 # And what it would turn into something else: a number that does not print as it was, a date, a truth value.
 _CONVERTED = re.compile(
     rf"\s*(?:{_FORMULA.pattern}|[\uff1d\uff0b\uff0d\uff20]|#[A-Z/0]+[!?]?$|(true|false)\s*$"
-    rf"|(?![1-9][0-9]{{0,10}}\Z|0\Z)(?=\D*\d)([\W\d]|(?<=[\d.])[et](?=[-+\d])|{_MONTH}|(?<=[\d ])[ap]m$)++$)",
+    rf"|(?![1-9][0-9]{{0,10}}\Z|0\Z)(?=\D*\d)([\W\d]|(?<=[\d.])[et](?=[-+\d])|{_MONTH}|{_DAY}|"
+    r"(?<=[\d ])[ap]m$)++$)",
     re.IGNORECASE,
 )
 

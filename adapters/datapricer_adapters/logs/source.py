@@ -25,6 +25,7 @@ _UNREADABLE = {
     b"BZh9": "compressed with bzip2; unpack it, or pipe it in as -",
     b"\xfd7zX": "compressed with xz; unpack it, or pipe it in as -",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or pipe it in as -",
+    b"ARROW1\0": "a Feather or Arrow file; save it as Parquet",
     DATABASE_MARK: "a database; to get a log from a state file, use `datapricer export`",
 }
 

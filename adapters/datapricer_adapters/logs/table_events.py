@@ -14,7 +14,7 @@ import orjson
 
 from datapricer import MAX_EVENT_BYTES, Rejection
 
-from .advice import advice
+from .advice import advice, listing, seems_long
 from .buyers import KnownBuyers, Spellings, originals
 from .cells import check_name, fold
 from .currencies import Currencies, most_usual, split_unit
@@ -83,8 +83,8 @@ class TableEvents:
 
     def _buyer_columns(self, market: str) -> list[tuple[int, str, str]]:
         table, header, spellings = self._table, self._header, Spellings(self._known_buyers(market))
-        place, columns, ignored = f"{table.name}:{header.line}", [], []
-        strangers = (cell for cell in header.cells if not spellings.knows(cell))
+        place, columns, ignored, newcomers = f"{table.name}:{header.line}", [], [], []
+        strangers = [cell for cell in header.cells if not spellings.knows(cell)]
         if {role_of(cell, of_orders=True) for cell in strangers} >= {"purchase", "amount"}:
             raise LogError(f"{place}: these orders have no 'buyer' column")
         numeric = table.numeric | (table.failed - table.worded if self._options.budget else set())
@@ -97,15 +97,18 @@ class TableEvents:
                 except ValueError as error:
                     raise LogError(f"{place}: column {i + 1}: {error}") from None
                 columns.append((i, buyer or new, unit))
+                newcomers += [] if buyer else [new]
             else:
                 ignored.append(i)
         has_names = any(i in table.worded and not header.roles[i] for i in ignored)
-        if self._options.budget and table.repeats and has_names:
+        if self._options.budget and ((table.repeats and has_names) or seems_long(strangers, newcomers)):
             # --budget would make buyers of its columns of numbers.
             roles = advice(header.cells, header.roles, self._options.roles, wide=False)
             raise LogError(f"{place}: this seems to have a row for each buyer and dataset; {roles}")
         for i in () if self._wide else ignored:
             self._ignore(i)
+        if self._options.budget and newcomers and not self._wide:  # a year or a total would pass for one
+            _log.warning("%s: taking these columns as buyers: %s", place, listing(newcomers))
         return columns
 
     def _name(self, cells: list[Any], role: str, line: int) -> str:

@@ -4,18 +4,21 @@ Its last row may add a value to its first dataset, or show what `1,250` meant. M
 temporary file.
 """
 
+import logging
 import marshal
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
-from .cells import MISSING, Cell, Row, as_text, formula_fault
+from .cells import MISSING, NESTED, Cell, Row, as_text, cell_fault
 from .errors import LogError
 from .header import NEEDED, Grid, as_header
 from .numbers import Numbers
 from .options import Options
 from .rows import OpenQuote
 from .spool import Numbered, Spool
+
+_log = logging.getLogger("datapricer")
 
 # Its line, its cells and what is wrong with its shape. Only the amounts may be other than text.
 Kept: TypeAlias = tuple[int, list[Any], str | None]
@@ -48,6 +51,7 @@ class Table:
                 self.column[role] = header.roles.index(role)
         self._amounts = [self.column[role] for role in _AMOUNTS if role in self.column]
         self._amounts += self.others if wide else []
+        self._unnamed = [i for i in range(self._width) if wide and not (header.cells[i] or header.roles[i])]
 
         self.numbers = Numbers(grid.name, header.delimiter)
         self.numeric: set[int] = set()  # columns with a number in them
@@ -66,9 +70,8 @@ class Table:
     def currency(self, cells: list[Any]) -> str:
         """The row's. In a wide table, a number in that column is the value of a buyer so named."""
         label = as_text(cells[self.column["currency"]]) if "currency" in self.column else ""
-        return (
-            "" if label in MISSING or (self.header.kind == "wide" and any(map(str.isdigit, label))) else label
-        )
+        is_value = self.header.kind == "wide" and any(map(str.isdigit, label))
+        return "" if is_value or label in MISSING else label.strip("-\u2013\u2014?")
 
     def _misshapen(self, cells: list[Cell]) -> str | None:
         if isinstance(cells, OpenQuote):
@@ -91,6 +94,9 @@ class Table:
             )
 
     def _take_note(self, line: int, cells: list[Any]) -> None:
+        for i in self._unnamed and [i for i in self._unnamed if cells[i]]:
+            self._unnamed.remove(i)
+            _log.warning("%s:%d: ignoring column %d, which has no name", self.name, line, i + 1)
         for i in self._amounts:
             if not cells[i]:
                 continue
@@ -102,7 +108,7 @@ class Table:
             elif cells[i] in MISSING and i != self.column.get("value"):
                 cells[i] = ""
             else:
-                (self.failed if formula_fault(cells[i]) else self.worded).add(i)
+                (self.failed if cells[i] != NESTED and cell_fault(cells[i]) else self.worded).add(i)
         if "currency" in self.column and self.last_line == line and (currency := self.currency(cells)):
             self.currencies[self.key(cells)[0]][currency] += 1
 
@@ -130,6 +136,7 @@ class Table:
         """Consecutive rows of one event, under the line of the event's first row."""
         long, wide = self.header.kind == "long", self.header.kind == "wide"
         gathers = long or (wide and self._options.repeated)
+        hint = "" if self.header.delimiter else ", and merge no cells"
         first_lines: dict[tuple[str, str], int] = {}
         run: list[Kept] = []
         event = 0
@@ -140,7 +147,7 @@ class Table:
                 first = first_lines[key] if gathers else line
             elif long and event and cells[self.column["buyer"]]:
                 first = event
-                fault = fault or "column 'dataset': is empty; name the dataset on each of its rows"
+                fault = fault or f"column 'dataset': is empty; name the dataset on each of its rows{hint}"
             if run and (first != event or len(run) == _RUN_ROWS):
                 yield event, marshal.dumps(run)
                 run = []

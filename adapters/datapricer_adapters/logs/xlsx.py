@@ -7,7 +7,7 @@ from itertools import islice
 from typing import IO, Any
 
 from .cells import NOT_CALCULATED, Cell, Row, float_cell, text_cell
-from .currencies import CURRENCY
+from .currencies import currency_in
 from .records import Sheet
 
 
@@ -15,7 +15,7 @@ from .records import Sheet
 def _currency(number_format: str) -> str:
     """As in `[$¥-411]0` or `0.00 "€"`. After `_`, a sign only stands for a space of its width."""
     shown = re.sub(r'\[\$([^\]-]*)[^\]]*\]|\[[^\]]*\]|[_*].|["\\]', lambda part: part[1] or "", number_format)
-    return sign[0] if (sign := re.search(CURRENCY, shown)) else ""
+    return currency_in(shown)
 
 
 def _cell(cell: Any) -> Cell:

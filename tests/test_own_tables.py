@@ -175,6 +175,11 @@ def test_the_row_numbers_of_a_filtered_frame_have_gaps(priced, rows):
     assert [*prices(priced("dataset,alder,birch\n" + rows, BUYERS)[0]).values()] == [4, 5]
 
 
+@pytest.mark.parametrize("cell", ["Value\tUSD", "Value (in  THB)"])
+def test_a_currency_may_follow_a_columns_name_after_any_spacing(priced, cell):
+    assert prices(priced(f'dataset,buyer,"{cell}"\nd,alder,3\n', BUYERS)[0]) == {"d": 3}
+
+
 def test_a_budget_does_not_make_buyers_of_columns_unseen(priced, caplog):
     for table in ("dataset,person,bid\nd,ann,3\n", "dataset,person,first\nd,501,3\n"):
         with pytest.raises(LogError, match=r"a row for each buyer .* --column buyer=person"):

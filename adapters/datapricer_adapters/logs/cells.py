@@ -31,8 +31,13 @@ def clean(cell: str) -> str:
     return unicodedata.normalize("NFC", cell).replace("\xa0", " ").replace("\ufeff", "").strip().strip("\0")
 
 
+def respace(name: str) -> str:
+    """With single spaces, and plain forms for full-width ones."""
+    return " ".join(unicodedata.normalize("NFKC", name).split())
+
+
 def fold(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    return respace(name).casefold()
 
 
 def float_cell(number: float, currency: str = "") -> Number:

@@ -1,13 +1,12 @@
 """Finding a table's header among the titles and notes above it, and what its columns mean."""
 
 import re
-import unicodedata
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
 from .advice import advice
-from .cells import Row, fold
+from .cells import Row, fold, respace
 from .currencies import split_unit
 from .errors import LogError
 
@@ -58,10 +57,10 @@ class Grid(NamedTuple):
 
 
 def role_of(cell: str, *, of_orders: bool = False) -> str | None:
-    name = fold(cell[:100])
+    name = respace(cell[:100])  # some currencies count only in capitals
     names, amounts = (_NAMES | _ORDER_NAMES, {"amount": "amount"}) if of_orders else (_NAMES, _AMOUNTS)
-    bare = split_unit(unicodedata.normalize("NFKC", cell[:100]).strip())[0].casefold()
-    return names.get(re.sub(r"[\W_]", "", name)) or amounts.get(re.sub(r"[\W_]", "", bare))
+    whole, bare = (re.sub(r"[\W_]", "", part.casefold()) for part in (name, split_unit(name)[0]))
+    return names.get(whole) or amounts.get(bare)
 
 
 def _places(name: str, cells: list[str]) -> list[int]:

@@ -42,16 +42,20 @@ async def stalls() -> AsyncIterator[list[float]]:
     ticker.cancel()
 
 
-async def call(engine: Engine, datasets: Iterator[dict[str, Any]], waits: list[float]) -> None:
+async def call(
+    engine: Engine, datasets: Iterator[dict[str, Any]], waits: list[float], market: str = "default"
+) -> None:
     for dataset in datasets:
         start = time.perf_counter()
-        await engine.price(dataset["id"], values=dataset["values"])
+        await engine.price(dataset["id"], values=dataset["values"], market=market)
         waits.append(time.perf_counter() - start)
 
 
-async def crowd(state: Path | None, events: Events, callers: int) -> tuple[float, list[float], float]:
+async def crowd(
+    state: Path | str | None, events: Events, callers: int, *, shared: bool = False
+) -> tuple[float, list[float], float]:
     """Calls a second, each call's wait, and the loop's worst stall."""
-    async with Engine(state) as engine:
+    async with Engine(state, shared=shared) as engine:
         await engine.submit_many(events[:BUYERS])
         datasets, waits = iter(events[BUYERS:]), []
         async with stalls() as delays:

@@ -14,9 +14,11 @@ from brokers import MOSQUITTO, Served, Server
 from cluster import Cluster, Tenant
 from datapricer import Engine, StateError
 from datapricer.engine import load_kernels
+from datapricer.journal.postgres.journal import PostgresJournal
 from datapricer.journal.sqlite import SqliteJournal
 from datapricer_adapters import replay
 from datapricer_adapters.cli import main
+from postgres import Postgres
 from support import lacking, read_lines
 
 load_kernels()  # compiled here once, before the processes that run the tests start
@@ -43,6 +45,31 @@ async def engine():
 @pytest.fixture
 def state(tmp_path):
     return tmp_path / "prices.db"
+
+
+@pytest.fixture(scope="session")
+def calm_postgres():
+    """A server that nothing harms."""
+    made = Postgres()
+    yield made.start()
+    made.remove()
+
+
+@pytest.fixture
+def postgres():
+    """A server that the test may kill."""
+    made = Postgres()
+    yield made.start()
+    made.remove()
+
+
+@pytest.fixture(params=["file", "postgres", "pgbouncer"])
+def store(request, state):
+    """A state that many engines may share."""
+    if request.param == "file":
+        return str(state)
+    server = request.getfixturevalue("calm_postgres")
+    return server.url() if request.param == "postgres" else server.pooled_url()
 
 
 @pytest.fixture
@@ -83,7 +110,7 @@ def cli():
 
 
 class Commits:
-    """Watches a state file's commits, and can hold or fail them."""
+    """Watches a state's commits, and can hold or fail them."""
 
     def __init__(self):
         self.sizes = []
@@ -101,9 +128,9 @@ class Commits:
 
 @pytest.fixture
 def commits(monkeypatch):
-    watch, real = Commits(), SqliteJournal.commit
+    watch = Commits()
 
-    def commit(journal, changes):
+    def commit(real, journal, changes):
         watch.started.set()
         assert watch.gate.wait(30)
         fail, watch.fail = watch.fail, None
@@ -113,7 +140,8 @@ def commits(monkeypatch):
         if fail:
             raise StateError("the disk failed")
 
-    monkeypatch.setattr(SqliteJournal, "commit", commit)
+    for kind in (SqliteJournal, PostgresJournal):
+        monkeypatch.setattr(kind, "commit", lambda *given, real=kind.commit: commit(real, *given))
     return watch
 
 

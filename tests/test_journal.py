@@ -9,14 +9,18 @@ from datapricer import Applied
 from datapricer.journal import PAGE_BYTES, PAGE_ENTRIES, Commit, Entries, Entry, Snapshot
 from datapricer.journal.memory import MemoryJournal
 from datapricer.journal.sqlite import SqliteJournal
+from datapricer.journal.stores import opened
 
 
-@pytest.fixture(params=["memory", "spilling", "sqlite", "jetstream"])
+@pytest.fixture(params=["memory", "spilling", "sqlite", "shared", "postgres", "pgbouncer", "jetstream"])
 def journal(request, state):
     makers = {
         "memory": MemoryJournal,
         "spilling": lambda: MemoryJournal(spill=True),
         "sqlite": lambda: SqliteJournal(state, write=True),
+        "shared": lambda: opened(state, write=True, shared=True),
+        "postgres": lambda: opened(request.getfixturevalue("calm_postgres").url(), write=True),
+        "pgbouncer": lambda: opened(request.getfixturevalue("calm_postgres").pooled_url(), write=True),
         "jetstream": lambda: request.getfixturevalue("tenant").journal(),
     }
     with closing(makers[request.param]()) as made:
@@ -89,6 +93,7 @@ def test_large_entries_come_back_a_few_at_a_time(journal):
     for one in entries:
         journal.commit(commit([one]))
     assert [journal.after(position) for position in range(6)] == [[one] for one in entries]
+    assert sorted(journal.find({("a", "period"): [one.id for one in entries]})) == entries
 
 
 def test_snapshots_are_kept_until_dropped(journal):
@@ -97,6 +102,7 @@ def test_snapshots_are_kept_until_dropped(journal):
     journal.commit(commit([entry("a", 3)], snapshots=[third], dropped_snapshots=[("a", 2)]))
     assert journal.snapshot_seqs("a") == [1, 3]
     assert [journal.snapshot("a", seq) for seq in range(5)] == [None, first, first, third, third]
+    assert [journal.snapshot("a", 3, after) for after in (2, 3)] == [third, None]
 
 
 def test_rejections_are_kept_until_dropped(journal):

@@ -15,10 +15,11 @@ from .events.errors import Rejected
 from .events.limits import DEFAULT_MARKET
 from .events.messages import Message, RawEvent
 from .events.registry import HISTORY_POLICY, SalesMode
-from .journal import Journal, SharedJournal
+from .journal import Journal, LockingJournal, SharedJournal
 from .journal.locks import HeldHere
 from .journal.memory import MemoryJournal
-from .journal.sqlite import opened
+from .journal.postgres.address import is_postgres
+from .journal.stores import name_of, opened
 from .ledger import stream
 from .ledger.jobs import Write, copied, size_of
 from .ledger.writer import Writer, finish_abandoned
@@ -47,7 +48,8 @@ def _given(**fields: object) -> dict[str, object]:
 class Engine:
     """Prices datasets. Once a call returns, its effect is in the journal and is never decided again.
 
-    `state` is a SQLite file, made if missing; without it the state lasts until the engine closes.
+    `state` is a SQLite file or a PostgreSQL URL, made if missing; without it the state lasts until the
+    engine closes. Any number of engines may be open on PostgreSQL, and on a file if all are `shared`.
     `policy`, `tick` and `seed` override every market's settings. `history` is an earlier period's
     events, for the policy that learns from one, which it implies. Past `max_pending` calls, callers wait.
     With `spill` and no `state`, old events go to a temporary file instead of filling memory.
@@ -65,10 +67,13 @@ class Engine:
         history: Iterable[RawEvent] | None = None,
         max_pending: int = 1024,
         spill: bool = False,
+        shared: bool = False,
     ) -> None:
         if max_pending < 1:
             raise ValueError("max_pending must be at least 1")
-        self._state, self._spill = state, spill
+        if shared and state is None:
+            raise ValueError("shared needs a state: a file or a PostgreSQL URL")
+        self._state, self._spill, self._shared = state, spill, shared
         policy = HISTORY_POLICY if policy is None and history is not None else policy
         self._history = history if policy == HISTORY_POLICY else None
         self._histories: dict[str, History] = {}
@@ -89,8 +94,9 @@ class Engine:
         # Imported on this thread: loading the compiled kernel would stall the event loop.
         from .ledger.histories import histories
         from .ledger.ledger import Ledger
+        from .ledger.locking import LockingLedger
         from .ledger.overrides import Overrides
-        from .ledger.shared import SharedLedger
+        from .ledger.shared import LeasedLedger
         from .market.market import Market
 
         overrides = Overrides(self._overrides)
@@ -100,20 +106,20 @@ class Engine:
         if self._state is None:
             return Ledger(MemoryJournal(spill=self._spill), overrides, self._new_market or Market)
         if isinstance(self._state, SharedJournal):
-            return SharedLedger(self._state, overrides)
+            return LeasedLedger(self._state, overrides)
         try:
-            journal = opened(self._state, write=True)
+            journal = opened(self._state, write=True, shared=self._shared)
         except HeldHere:
             finish_abandoned()
-            journal = opened(self._state, write=True)
+            journal = opened(self._state, write=True, shared=self._shared)
         try:
-            return Ledger(journal, overrides)
+            return (LockingLedger if isinstance(journal, LockingJournal) else Ledger)(journal, overrides)
         except BaseException:
             journal.close()
             raise
 
     async def open(self) -> None:
-        """Take the state file and read the markets back. Raises `StateError` if it cannot be had."""
+        """Take the state and read the markets back. Raises `StateError` if it cannot be had."""
         if self._used:
             raise RuntimeError("an Engine opens once; make a new one")
         self._used = True
@@ -133,7 +139,7 @@ class Engine:
         self._when_dropped.atexit = False
 
     async def close(self) -> None:
-        """Answer every call made so far, refuse new ones, and let go of the state file."""
+        """Answer every call made so far, refuse new ones, and let go of the state."""
 
         async def drain(writer: Writer) -> None:
             self._writer = None
@@ -416,17 +422,19 @@ class Engine:
         """Every decision from now until the engine closes, in order, however slowly they are read.
 
         `market` narrows it to one market. With `after`, it begins past that seq of the market instead.
+        On a shared state it has every process's decisions, in each market's order.
         """
         writer = self._open_writer()
-        if after is None:
-            return stream.decisions(self._journal, writer, market, writer.position, by_seq=False)
-        if after < 0 or market is None:
+        if after is not None and (after < 0 or market is None):
             raise ValueError("after is a seq, so it needs a market and must not be negative")
-        return stream.decisions(self._journal, writer, market, after, by_seq=True)
+        if isinstance(self._journal, LockingJournal):
+            return stream.of_all_writers(self._journal, writer, market, after)
+        cursor = writer.position if after is None else after
+        return stream.decisions(self._journal, writer, market, cursor, by_seq=after is not None)
 
 
 # These are the seam for this distribution's own adapters. They are not public, and may change.
-__all__ = ["exchange", "load_kernels"]
+__all__ = ["exchange", "is_postgres", "load_kernels", "name_of"]
 
 
 async def exchange(

@@ -1,4 +1,4 @@
-"""Reads of a state file that need no engine, and that a running engine does not notice."""
+"""Reads of a state that need no engine, and that a running engine does not notice."""
 
 import os
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from .events.limits import DEFAULT_MARKET
 from .events.messages import decode, encode
 from .events.parsing import lone
 from .journal import SharedJournal
-from .journal.sqlite import opened
+from .journal.stores import opened
 from .kernel.offers import Workspace
 from .ledger import copying, recovery
 from .market import reads, snapshot
@@ -20,7 +20,7 @@ from .market.views import Explanation, Totals
 
 
 class StateReader:
-    """A state file as it stood when it was opened here. Every method blocks."""
+    """A state file or a PostgreSQL URL, as it stood when it was opened here. Every method blocks."""
 
     def __init__(self, state: str | os.PathLike[str] | SharedJournal) -> None:
         self._journal = state if isinstance(state, SharedJournal) else opened(state, write=False)

@@ -5,6 +5,7 @@ it; and if the engine is killed, it goes on taking events until the next engine 
 """
 
 import asyncio
+import hashlib
 import logging
 import os
 import re
@@ -12,16 +13,19 @@ import secrets
 import shutil
 import signal
 import socket
+import sqlite3
 import subprocess
 import sysconfig
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import orjson
 
 from datapricer import MAX_EVENT_BYTES
+from datapricer.engine import is_postgres, name_of
 
 from .address import Broker
 from .base import BrokerError
@@ -65,10 +69,12 @@ def _free_port(port: int) -> int | None:
 
 
 class OwnBroker:
-    """Only the holder of the state file's lock may use this, which keeps two from one directory."""
+    """Its directory is beside the state file. For PostgreSQL it is in the working directory."""
 
     def __init__(self, state: str, wanted_ports: dict[str, int | None]) -> None:
         self._server = find_server()
+        if is_postgres(state):
+            state = f"postgresql-{hashlib.sha256(name_of(state).encode()).hexdigest()[:8]}"
         self._folder = Path(f"{os.path.realpath(state)}.broker")
         self._wanted = wanted_ports
         self._process: subprocess.Popen[bytes] | None = None
@@ -78,6 +84,20 @@ class OwnBroker:
     @property
     def broker(self) -> Broker:
         return Broker(f"nats://{HOST}:{self.ports['nats']}")
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Keeps two engines from one directory. SQLite has a lock that works on every system."""
+        self._folder.mkdir(mode=0o700, exist_ok=True)
+        with ExitStack() as stack:
+            try:
+                lock = stack.enter_context(closing(sqlite3.connect(self._folder / "lock", timeout=0)))
+                lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
+            except sqlite3.Error as error:
+                raise BrokerError(
+                    f"{self._folder}: {error}; another engine may be running its broker"
+                ) from None
+            yield
 
     async def start(self) -> None:
         record = self._folder / "broker.json"

@@ -8,6 +8,8 @@ from typing import Any
 
 import click
 
+from datapricer.engine import is_postgres
+
 from ..brokers.address import Broker
 from ..brokers.base import BrokerError
 from ..brokers.topics import DEFAULT_PREFIX, Topics
@@ -56,9 +58,9 @@ broker_options = together(
 )
 
 
-def is_url(state: str) -> bool:
+def is_broker(state: str) -> bool:
     """A path may look like one too, and stays a path if there is such a directory."""
-    return bool(re.match(r"[A-Za-z]+://", state)) and not os.path.isdir(state.partition("/")[0])
+    return bool(re.match(r"(?i)(nats|tls|mqtts?)://", state)) and not os.path.isdir(state.partition("/")[0])
 
 
 def login_files(options: dict[str, Any]) -> list[str | None]:
@@ -67,6 +69,10 @@ def login_files(options: dict[str, Any]) -> list[str | None]:
 
 def pop_broker(url: str, options: dict[str, Any]) -> Broker:
     """Takes its own out of a command's options."""
+    if is_postgres(url):
+        raise BrokerError(
+            "a PostgreSQL URL is a state, not a broker; give it to `serve` or `replay` as --state"
+        )
     password, file = os.environ.get(PASSWORD_VARIABLE), options.pop("password_file")
     if file:
         try:

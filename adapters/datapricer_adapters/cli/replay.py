@@ -16,7 +16,7 @@ from ..reports.page import check_installed, write_report
 from ..reports.tracking import Track
 from ..serving.publisher import Publisher
 from ..text import money, plural
-from .connecting import broker_options, is_url, login_files, pop_broker, setting
+from .connecting import broker_options, is_broker, login_files, pop_broker, setting
 from .printing import market_facts, say, show, show_beliefs, show_facts, show_json, show_markets
 from .reading import follow, log_options, policy_options, pop_reader, prices_option, report_option, solving
 
@@ -72,7 +72,10 @@ _out_option = click.option(
 @prices_option
 @policy_options(click.option)
 @report_option
-@click.option("--state", metavar="FILE", help="Keep the state in this file, and carry on from it.")
+@click.option(
+    "--state", metavar="FILE|URL", help="Keep the state in a file or PostgreSQL, and go on from it."
+)
+@click.option("--shared", is_flag=True, help="Write to the state file beside other processes that share it.")
 @click.option("--strict", is_flag=True, help="Stop at the first rejected event.")
 def replay(logs: tuple[str, ...], buyers: str | None, as_json: bool, **options: Any) -> None:
     """Price the events in each LOG, in order.
@@ -80,11 +83,13 @@ def replay(logs: tuple[str, ...], buyers: str | None, as_json: bool, **options: 
     A log is JSON or a table (CSV, TSV, .xlsx, .ods, Parquet), plain or zipped; - is standard input.
     A rejected event is reported with its file and line, and the rest is still priced.
     """
-    if options["state"] and is_url(options["state"]):
-        raise click.UsageError("--state is a file here; `publish --to` sends a log to a cluster's workers")
+    if options["state"] and is_broker(options["state"]):
+        raise click.UsageError(
+            "--state is a file or PostgreSQL here; `publish --to` sends a log to a cluster's workers"
+        )
     reader = pop_reader(options)
     sources = reader.add(*logs, buyers=buyers)
-    settings = {name: options.pop(name) for name in ("policy", "tick", "seed")}
+    settings = {name: options.pop(name) for name in ("policy", "tick", "seed", "shared")}
     past, report = history_of(reader, options.pop("history")), options.pop("report")
     pricer = LocalPricer(sources, options["state"], history=past, **settings)
     if report:

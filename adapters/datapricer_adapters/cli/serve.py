@@ -16,6 +16,7 @@ import click
 from click.core import ParameterSource
 
 from datapricer import Engine, StateError
+from datapricer.engine import name_of
 
 from ..brokers.address import Broker
 from ..brokers.base import BrokerError
@@ -26,7 +27,7 @@ from ..loop import run
 from ..replaying.pricers import history_of
 from ..serving.service import Service
 from ..text import printable
-from .connecting import broker_options, cluster_topics, is_url, pop_broker, setting
+from .connecting import broker_options, cluster_topics, is_broker, pop_broker, setting
 from .printing import show
 from .reading import policy_options, pop_reader, table_options
 
@@ -96,16 +97,17 @@ def _show_how_to_send(own: OwnBroker, state: str, prefix: str, topic: str | None
 async def _alone(
     broker: Broker, own: OwnBroker | None, state: str, settings: dict[str, Any], options: dict[str, Any]
 ) -> AsyncIterator[Service]:
-    _log.info("opening the state", extra={"state": state})
+    _log.info("opening the state", extra={"state": name_of(state)})
     async with Engine(state, **settings) as engine, AsyncExitStack() as stack:
         if own:
+            stack.enter_context(own.claimed())
             stack.push_async_callback(own.stop)
             await own.start()
             broker = own.broker
             stack.callback(asyncio.create_task(own.keep_running()).cancel)
         service = await stack.enter_async_context(Service(engine, broker, **options))
         if own:
-            _show_how_to_send(own, state, options["prefix"], options["topic"])
+            _show_how_to_send(own, name_of(state), options["prefix"], options["topic"])
         yield service
 
 
@@ -138,8 +140,10 @@ def _check_mode(url: str | None, state: str, shared: bool) -> None:
         return click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT
 
     if not shared:
-        if is_url(state):
-            raise BrokerError("--state is a file; to keep the state in a cluster, use `serve URL --shared`")
+        if is_broker(state):
+            raise BrokerError(
+                "--state is a file or PostgreSQL; to keep it in a cluster, use `serve URL --shared`"
+            )
         if given("lease"):
             raise BrokerError("--lease is for workers, and needs --shared")
     elif not url:
@@ -174,7 +178,7 @@ async def _serve(serving: AbstractAsyncContextManager[Service]) -> None:
 
 @click.command(short_help="Price live from a broker.")
 @click.argument("url", required=False, envvar="DATAPRICER_URL")
-@setting("--state", metavar="FILE", default=_DEFAULT_STATE, help="The state file.")
+@setting("--state", metavar="FILE|URL", default=_DEFAULT_STATE, help="The state file, or a PostgreSQL URL.")
 @setting("--shared", is_flag=True, help="Be one of many workers, with the state in the NATS cluster.")
 @setting(
     "--lease",

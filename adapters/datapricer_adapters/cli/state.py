@@ -1,4 +1,4 @@
-"""The commands that read a state file or a cluster, also while it is being written."""
+"""The commands that read a state, also while it is being written."""
 
 import os
 import re
@@ -8,13 +8,14 @@ from typing import Any
 import click
 
 import datapricer
+from datapricer.engine import name_of
 
 from ..brokers.address import Broker
 from ..brokers.topics import DEFAULT_PREFIX, Topics
 from ..logs.output import refuse_to_overwrite, write_lines
 from ..replaying.summary import total
 from ..text import money, plural
-from .connecting import cluster_topics, is_url, login_files, nats_options, pop_broker, together
+from .connecting import cluster_topics, is_broker, login_files, nats_options, pop_broker, together
 from .explaining import PAYMENTS_SHOWN, show_explanation
 from .printing import (
     json_option,
@@ -32,19 +33,25 @@ from .samples import out_option
 _cluster_options = nats_options(click.Path(readable=False))
 state_option = together(
     click.option(
-        "--state", metavar="FILE|URL", required=True, help="A state file, or a NATS cluster's servers."
+        "--state",
+        metavar="FILE|URL",
+        required=True,
+        help="A state file, a PostgreSQL URL, or a NATS cluster's servers.",
     ),
     _cluster_options,
 )
 
 
 def _cluster(state: str, options: dict[str, Any]) -> tuple[Broker, Topics] | None:
-    """None for a file."""
-    if is_url(state):
+    """None for a file or PostgreSQL."""
+    if is_broker(state):
         broker = pop_broker(state, dict(options))
         return broker, cluster_topics(broker, options["prefix"])
     if re.fullmatch(r"[^/]*:\d+", state) and not os.path.exists(state):  # and it may hold a password
-        raise click.UsageError("HOST:PORT is no file; a cluster's servers are nats://HOST:PORT,nats://...")
+        raise click.UsageError(
+            "HOST:PORT is no file; a cluster's servers are nats://HOST:PORT,nats://..., "
+            "and a database is postgresql://HOST:PORT/NAME"
+        )
     return None
 
 
@@ -59,14 +66,14 @@ def _reader(state: str, options: dict[str, Any]) -> "datapricer.StateReader":
 def _shown(state: str, options: dict[str, Any]) -> str:
     """With no password."""
     prefix = "" if options["prefix"] == DEFAULT_PREFIX else f" (prefix {options['prefix']})"
-    return f"{Broker(state)}{prefix}" if is_url(state) else state
+    return f"{Broker(state)}{prefix}" if is_broker(state) else name_of(state)
 
 
 @click.command()
 @state_option
 @json_option
 def status(state: str, as_json: bool, **options: Any) -> None:
-    """Show the totals in a state file or a cluster."""
+    """Show the totals in a state file, PostgreSQL or a cluster."""
     with _reader(state, options) as reader:
         markets = reader.totals()
     events, datasets = sum(market.events for market in markets), sum(market.datasets for market in markets)
@@ -140,7 +147,7 @@ def verify(state: str, as_json: bool, **options: Any) -> None:
         raise click.exceptions.Exit(1)
 
 
-@click.command(short_help="Copy a state to a cluster, or to a file.")
+@click.command(short_help="Copy a state to a file, PostgreSQL or a cluster.")
 @click.argument("source")
 @click.argument("target")
 @_cluster_options
@@ -148,8 +155,8 @@ def verify(state: str, as_json: bool, **options: Any) -> None:
 def copy(source: str, target: str, as_json: bool, **options: Any) -> None:
     """Add to TARGET the events and answers of SOURCE that it lacks. Nothing is priced again.
 
-    Each is a state file, or a NATS cluster's servers as nats://a,nats://b,nats://c. TARGET is made if
-    it is missing, and left as it is if one of its markets has gone another way.
+    Each is a state file, a postgresql:// URL, or a NATS cluster's servers as nats://a,nats://b,nats://c.
+    TARGET is made if it is missing, and left as it is if one of its markets has gone another way.
     """
     from ..cluster.journal import CopyTarget
 

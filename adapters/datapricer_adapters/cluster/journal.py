@@ -162,9 +162,10 @@ class JetStreamJournal:
     def snapshot_seqs(self, market: str) -> list[int]:
         return sorted(self._log(market).index.snapshots)
 
-    def snapshot(self, market: str, seq: int) -> Snapshot | None:
+    def snapshot(self, market: str, seq: int, after: int = 0) -> Snapshot | None:
         log = self._log(market)
-        return self._run(log.snapshot(seq)) if log.index.snapshots else None
+        saved = self._run(log.snapshot(seq)) if log.index.snapshots else None
+        return saved if saved and saved.seq > after else None
 
     def commit(self, changes: Commit) -> None:
         markets = {run.market for run in changes.runs} | {saved.market for saved in changes.snapshots}

@@ -9,14 +9,14 @@ from decimal import Decimal
 from typing import Protocol
 from zlib import crc32
 
-from datapricer import Engine, Totals
+from datapricer import Engine
 from datapricer.engine import exchange
-from datapricer.events import Answers
+from datapricer.events import Answers, to_decimal
 
 from ..logs.output import Path
 from ..logs.reader import Reader
 from ..logs.source import Source
-from .summary import Summary, total
+from .summary import Summary
 
 
 def history_of(reader: Reader, log: Path | None) -> Iterator[bytes] | None:
@@ -56,21 +56,19 @@ class LocalPricer:
         seed: int | None = None,
         history: Iterable[bytes] | None = None,
         engine: Callable[..., Engine] = Engine,
+        shared: bool = False,
     ) -> None:
-        self.engine = engine(state, policy=policy, tick=tick, seed=seed, history=history, spill=True)
+        self.engine = engine(
+            state, policy=policy, tick=tick, seed=seed, history=history, spill=True, shared=shared
+        )
         self._durable = state is not None
         self._paths = b"\0".join(os.fsencode(os.path.realpath(source.path)) for source in sources)
         self._source: str | None = None
         self._count = self._checksum = 0
-
-    async def _totals(self) -> list[Totals]:
-        return await asyncio.gather(
-            *(self.engine.totals(market=name) for name in await self.engine.markets())
-        )
+        self._revenue_micros = 0  # not the rise in the markets' totals: others may be writing too
 
     async def open(self) -> None:
         await self.engine.open()
-        self._earlier = total(market.revenue for market in await self._totals())
 
     def _receipts(self, messages: list[bytes]) -> Iterator[str]:
         """Names a message by all before it, so that only the same logs, run again, repeat a name."""
@@ -82,16 +80,17 @@ class LocalPricer:
 
     async def answer(self, messages: list[bytes], *, strict: bool) -> Answers:
         receipts = list(self._receipts(messages)) if self._durable else ()
-        return await exchange(self.engine, messages, (), receipts, source=self._source, strict=strict)
+        answers = await exchange(self.engine, messages, (), receipts, source=self._source, strict=strict)
+        self._revenue_micros += answers.revenue_micros
+        return answers
 
     async def buyer_ids(self, market: str) -> list[str]:
         return await self.engine.buyer_ids(market=market)
 
     async def sum_up(self, summary: Summary) -> None:
-        summary.markets = await self._totals()
-        summary.revenue = total(
-            [self._earlier.copy_negate(), *(market.revenue for market in summary.markets)]
-        )
+        names = await self.engine.markets()
+        summary.markets = await asyncio.gather(*(self.engine.totals(market=name) for name in names))
+        summary.revenue = to_decimal(abs(self._revenue_micros)).copy_sign(Decimal(self._revenue_micros))
 
     async def close(self) -> None:
         await self.engine.close()

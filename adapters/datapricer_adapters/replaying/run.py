@@ -1,5 +1,6 @@
 """Logs in, answers out, a chunk at a time."""
 
+from collections import Counter
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import KW_ONLY, dataclass, field
@@ -34,8 +35,7 @@ class Run:
     prices: Path | None = None
     state: Path | None = None  # only so that it is not overwritten
     strict: bool = False
-    _listed: set[tuple[str, int]] = field(default_factory=set, init=False)  # duplicates, by market and seq
-    _first_seqs: dict[str, int] = field(default_factory=dict, init=False)  # of this run's own prices
+    _listed: Counter[tuple[str, int]] = field(default_factory=Counter, init=False)  # a bit for each seq
 
     def steps(self, summary: Summary) -> Generator[list[Problem], None, None]:
         """Fill in `summary`, and yield each chunk's problems once its answers are written."""
@@ -77,17 +77,13 @@ class Run:
                 yield from ((name, part) for part in parts if part.events)
 
     def _unlisted(self, answers: Answers) -> Iterator[Price]:
-        """Each dataset once, also if it was priced in an earlier run."""
+        """Each dataset once, also if it was priced in an earlier run or by another process."""
         for text, outcome in zip(answers.texts, answers.outcomes, strict=True):
             if outcome != "applied" and isinstance(answer := read_answer(text), Decision):
-                market, seq = place = answer.market, answer.seq
-                if not answer.duplicate:
-                    self._first_seqs.setdefault(market, seq)
-                elif place in self._listed or seq >= self._first_seqs.get(market, seq + 1):
-                    continue
-                else:
-                    self._listed.add(place)
-                yield market, answer.id, answer.price
+                word, bit = (answer.market, answer.seq // 1024), 1 << answer.seq % 1024
+                if not self._listed[word] & bit:
+                    self._listed[word] |= bit
+                    yield answer.market, answer.id, answer.price
 
     async def _price(self, name: str, chunk: Chunk, summary: Summary) -> tuple[Answers, list[Problem]]:
         events, strict = chunk.events, self.strict and not chunk.implied
@@ -137,6 +133,7 @@ def replay(
     repeated: Repeated | None = None,
     budget: Amount | None = None,
     sheet: Iterable[str] | None = None,
+    shared: bool = False,
 ) -> Summary:
     """Price logs in order, as `datapricer replay` does; the options are the command's.
 
@@ -144,7 +141,7 @@ def replay(
     """
     reader = Reader(Options.checked(encoding, decimal, column, repeated, budget, sheet))
     sources, summary = reader.add(*logs, buyers=buyers), Summary()
-    pricer = LocalPricer(sources, state, policy, tick, seed, history_of(reader, history))
+    pricer = LocalPricer(sources, state, policy, tick, seed, history_of(reader, history), shared=shared)
     for _ in Run(reader, sources, pricer, out=out, prices=prices, state=state, strict=strict).steps(summary):
         pass
     return summary

@@ -161,6 +161,7 @@ class Answers:
     markets: list[str] = field(default_factory=list)
     counts: list[int] = field(default_factory=list)  # for each message
     takings: dict[str, tuple[int, int]] = field(default_factory=dict, compare=False)  # see `Market.takings`
+    revenue_micros: int = field(default=0, compare=False)  # that these very events brought, less refunds
 
     @classmethod
     def of(cls, groups: Iterable[list[Answer]]) -> Self:
@@ -182,6 +183,7 @@ class Answers:
         self.markets += other.markets
         self.counts += other.counts
         self.takings |= other.takings
+        self.revenue_micros += other.revenue_micros
 
     def spans(self) -> Iterable[tuple[int, int]]:
         """Where each message's answers begin and end."""

@@ -9,7 +9,7 @@ from itertools import count, repeat
 from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 from ..events.answers import PAYMENTS, on_estimates
-from ..events.errors import damaged
+from ..events.errors import StateError, damaged
 from ..events.messages import decode
 from ..events.registry import LEARNING_POLICY, SUBJECTS, needs_books
 
@@ -38,6 +38,21 @@ FORMAT_VERSION = 3
 # A read returns one page: it stops at whichever of these comes first.
 PAGE_ENTRIES = 512
 PAGE_BYTES = 4 * 2**20
+
+
+def refuse_newer(name: str, version: int) -> None:
+    if not 1 <= version <= FORMAT_VERSION:
+        raise StateError(
+            f"{name}: has format {version}, but this release reads up to {FORMAT_VERSION}; upgrade datapricer"
+        )
+
+
+def overtaken(name: str) -> StateError:
+    return StateError(f"{name}: another process has written to the same market meanwhile")
+
+
+class Undone(StateError):
+    """A batch was cut short by no fault of its own, and with nothing stored. It is worth deciding again."""
 
 
 class Entry(NamedTuple):
@@ -116,7 +131,7 @@ class Snapshot(NamedTuple):
 
 @dataclass(slots=True)
 class Commit:
-    """Changes that are stored together or not at all; in a `SharedJournal`, market by market."""
+    """Changes that are stored together or not at all; in a cluster, market by market."""
 
     runs: list[Entries] = field(default_factory=list)
     snapshots: list[Snapshot] = field(default_factory=list)
@@ -153,8 +168,8 @@ class Journal(Protocol):
     def snapshot_seqs(self, market: str) -> list[int]:
         """In rising order."""
 
-    def snapshot(self, market: str, seq: int) -> Snapshot | None:
-        """The latest that is no later than `seq`."""
+    def snapshot(self, market: str, seq: int, after: int = 0) -> Snapshot | None:
+        """The latest that is no later than `seq`, if it is later than `after`."""
 
     def rejection_source(self) -> str | None:
         """The one source that the stored rejections came from."""
@@ -170,18 +185,41 @@ class Journal(Protocol):
     def close(self) -> None: ...
 
 
+class Store(Journal, Protocol):
+    """A journal that outlasts the process."""
+
+    def check(self, *, whole: bool = False) -> None:
+        """Raise if it is damaged."""
+
+
 @runtime_checkable
-class SharedJournal(Journal, Protocol):
+class SharedJournal(Store, Protocol):
     """Has many writers. A commit fails if another has written to one of its markets since that was taken."""
 
     def take(self, markets: Collection[str]) -> dict[str, int]:
         """Read these markets afresh, and return their last seqs."""
 
     def surrendered(self) -> Collection[str]:
-        """The markets that have passed to other writers since this was last asked."""
+        """The markets that must be read from the start again, since this was last asked."""
 
     def market_count(self) -> int:
         """Over all writers."""
 
-    def check(self, *, whole: bool = False) -> None:
-        """Raise if it is damaged."""
+
+class Locked(NamedTuple):
+    """All that a batch must ask first, so that a server is asked once."""
+
+    seqs: dict[str, int]  # each market's last
+    source: str | None  # of the stored rejections
+    has_some: bool  # False if it is sure to have none of the names
+
+
+@runtime_checkable
+class LockingJournal(SharedJournal, Protocol):
+    """Any writer may write to any market, and they take turns. Waits end in `Unavailable`."""
+
+    def lock(self, names: Names) -> Locked:
+        """The markets of these names are this writer's until `commit` or `unlock`."""
+
+    def unlock(self) -> None:
+        """It never fails, and does nothing if no lock is held."""

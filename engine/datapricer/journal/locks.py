@@ -12,9 +12,11 @@ import sqlite3
 import struct
 import sys
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeAlias
 
 from ..events.errors import StateError
 from . import statefile
@@ -26,6 +28,8 @@ if sys.platform != "win32":
 # Start and length, as SQLite's file format fixes them.
 _ALL_LOCKS = 2**30, 512
 _IN_USE = {"": (2**30 + 2, 510), "-shm": (128, 1)}  # by suffix: what every connection holds a read lock on
+
+Lock: TypeAlias = int | sqlite3.Connection
 
 
 class HeldHere(StateError):
@@ -62,15 +66,22 @@ def _set_lock(descriptor: int, kind: str, start: int, length: int) -> bool:
     return True
 
 
-def _exclude(path: Path) -> int | sqlite3.Connection:
+def is_taken(error: BaseException | None) -> bool:
+    """Whether it says that another holds a lock."""
+    return (
+        type(error) is BlockingIOError or getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_BUSY
+    )
+
+
+def _lock(path: Path, *, shared: bool = False) -> Lock:
     """Lock an empty file in a way that SQLite's own lock on it, which older releases take, respects."""
     if sys.platform != "win32":
         descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o644)
         try:
             if sys.platform != "linux":  # on macOS and the BSDs, flock and POSIX locks exclude each other
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
                 return descriptor
-            if _set_lock(descriptor, "F_WRLCK", *_ALL_LOCKS):
+            if _set_lock(descriptor, "F_RDLCK" if shared else "F_WRLCK", *_ALL_LOCKS):
                 return descriptor
         except BaseException:
             os.close(descriptor)
@@ -79,11 +90,20 @@ def _exclude(path: Path) -> int | sqlite3.Connection:
     holder = statefile.connect(path, "mode=rwc", timeout_s=0)
     try:
         holder.execute("PRAGMA journal_mode = OFF")
-        holder.execute("BEGIN EXCLUSIVE")
+        holder.execute("BEGIN" if shared else "BEGIN EXCLUSIVE")
+        holder.execute("SELECT * FROM sqlite_master").fetchall()
     except BaseException:
         holder.close()
         raise
     return holder
+
+
+def _unlock(lock: Lock) -> None:
+    if isinstance(lock, int):
+        _set_lock(lock, "F_UNLCK", 0, 0)  # a child that is being started has a copy
+        os.close(lock)
+    else:
+        lock.close()
 
 
 class Hold:
@@ -92,7 +112,8 @@ class Hold:
     def __init__(self, path: Path, name: str) -> None:
         self._path, self._name = path, name
         self._database: sqlite3.Connection | None = None
-        self._lock: int | sqlite3.Connection | None = None
+        self._lock: Lock | None = None
+        self._shared = False
         if (ours := _identity(path)) in _inherited and _inherited[ours] != _identity(path, "-shm"):
             raise StateError(
                 f"{name}: was open when this process was forked, so SQLite cannot open it here; "
@@ -102,27 +123,53 @@ class Hold:
             self._file = _files.setdefault(path, _File())
             self._file.holds.add(self)
 
-    def become_writer(self) -> None:
-        """The only one, until `close` or the end of the process."""
+    def become_writer(self, *, shared: bool) -> None:
+        """The only one, or one of the `shared` ones, until `close` or the end of the process."""
         path, name = self._path, self._name
         if not path.parent.is_dir():
             raise StateError(f"{name}: the directory {path.parent} does not exist")
         if not os.access(path.parent, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
             raise StateError(f"{name}: no permission to write the file and its directory")
         with _mutex:
-            if any(hold._lock is not None for hold in list(self._file.holds)):
+            writers = [hold for hold in list(self._file.holds) if hold._lock is not None]
+            if not all(shared and writer._shared for writer in writers):
                 raise HeldHere(
-                    f"{name}: is in use by another writer in this process; close the Engine that holds it"
+                    f"{name}: is in use by another writer in this process; close the Engine that holds it, "
+                    "or open both with shared=True"
                 )
-            try:
-                self._lock = _exclude(Path(f"{path}.lock"))
-            except (BlockingIOError, sqlite3.OperationalError) as error:
-                if getattr(error, "sqlite_errorcode", sqlite3.SQLITE_BUSY) != sqlite3.SQLITE_BUSY:
-                    raise
-                who = ", perhaps the process that forked this one" if _identity(path) in _inherited else ""
+            self._lock, self._shared = self._lock_if_free(shared=shared), shared
+            if self._lock is not None:
+                return
+            if not shared and (probe := self._lock_if_free(shared=True)) is not None:
+                _unlock(probe)
                 raise StateError(
-                    f"{name}: is in use by another writer{who}; a state file has one at a time"
-                ) from None
+                    f"{name}: is in use by shared writers; stop them, or join them with shared=True "
+                    "(for `replay`, --shared)"
+                )
+        who = ", perhaps the process that forked this one" if _identity(path) in _inherited else ""
+        raise StateError(
+            f"{name}: is in use by another writer{who}; it has the file alone, "
+            "and several can share one only if all open it with shared=True"
+        )
+
+    def _lock_if_free(self, *, shared: bool) -> Lock | None:
+        try:
+            return _lock(Path(f"{self._path}.lock"), shared=shared)
+        except (OSError, sqlite3.Error) as error:
+            if not is_taken(error):
+                raise
+            return None
+
+    @contextmanager
+    def creating(self) -> Iterator[None]:
+        """Keeps shared writers from making the file at once. Raises, as `is_taken`, while another does."""
+        lock = _lock(path := Path(f"{self._path}.lock-new"))
+        try:
+            yield
+        finally:
+            _unlock(lock)
+        with suppress(OSError):
+            path.unlink()  # whoever still comes for it finds the file made
 
     def keep(self, database: sqlite3.Connection) -> sqlite3.Connection:
         """Take over a new connection in place of the last, and keep other processes from tidying up."""
@@ -152,11 +199,8 @@ class Hold:
                 _set_lock(descriptor, "F_UNLCK", 0, 0)
             if self._database:
                 self._database.close()
-            if isinstance(self._lock, int):
-                _set_lock(self._lock, "F_UNLCK", 0, 0)  # a child that is being started has a copy
-                descriptors.append(self._lock)
-            elif self._lock:
-                self._lock.close()
+            if self._lock is not None:
+                _unlock(self._lock)
             for descriptor in descriptors:
                 os.close(descriptor)
 

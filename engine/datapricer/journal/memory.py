@@ -81,9 +81,9 @@ class MemoryJournal:
     def snapshot_seqs(self, market: str) -> list[int]:
         return sorted(self._snapshots.get(market, ()))
 
-    def snapshot(self, market: str, seq: int) -> Snapshot | None:
+    def snapshot(self, market: str, seq: int, after: int = 0) -> Snapshot | None:
         with self._lock:
-            earlier = [taken for taken in self.snapshot_seqs(market) if taken <= seq]
+            earlier = [taken for taken in self.snapshot_seqs(market) if after < taken <= seq]
             return Snapshot(market, earlier[-1], self._snapshots[market][earlier[-1]]) if earlier else None
 
     def rejection_source(self) -> str | None:

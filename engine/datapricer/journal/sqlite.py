@@ -18,7 +18,20 @@ from zlib import crc32
 
 from ..events.answers import PAYMENTS
 from ..events.errors import StateError, damaged
-from . import PAGE_ENTRIES, Commit, Entries, Entry, Keep, Names, Receipt, Snapshot, page_of, statefile, whole
+from . import (
+    PAGE_ENTRIES,
+    Commit,
+    Entries,
+    Entry,
+    Keep,
+    Names,
+    Receipt,
+    Snapshot,
+    overtaken,
+    page_of,
+    statefile,
+    whole,
+)
 from .locks import Hold
 from .marks import Mark, marks
 
@@ -69,7 +82,7 @@ def _with_values(template: str, rows: int, columns: int) -> str:
     return template.format("VALUES " + ",".join([f"({','.join('?' * columns)})"] * rows))
 
 
-def _statements(
+def statements_of(
     template: str, rows: Sequence[Sequence[T]], most_parameters: int
 ) -> list[tuple[str, list[T]]]:
     """Statements with their parameters, in which the rows fill the template's VALUES clause."""
@@ -90,13 +103,13 @@ def _entry_rows(run: Entries) -> Iterable[tuple[object, ...]]:
 
 def _writes(changes: Commit, most_parameters: int) -> list[tuple[str, Sequence[object]]]:
     rows = list(chain.from_iterable(map(_entry_rows, changes.runs)))
-    writes: list[tuple[str, Sequence[object]]] = [*_statements(_INSERT, rows, most_parameters)]
+    writes: list[tuple[str, Sequence[object]]] = [*statements_of(_INSERT, rows, most_parameters)]
     subjects = (
         zip(repeat(run.market), repeat(run.type), run.subjects, count(run.first_seq))
         for run in changes.runs
         if run.subjects
     )
-    writes += _statements("INSERT INTO subjects {}", list(chain.from_iterable(subjects)), most_parameters)
+    writes += statements_of("INSERT INTO subjects {}", list(chain.from_iterable(subjects)), most_parameters)
     for dropped in changes.dropped_snapshots:
         writes.append(("DELETE FROM snapshots WHERE market = ? AND seq = ?", dropped))
     for market, seq, data in changes.snapshots:
@@ -108,12 +121,13 @@ def _writes(changes: Commit, most_parameters: int) -> list[tuple[str, Sequence[o
         writes.append(("DELETE FROM rejections", ()))
     if changes.rejections:
         rejections = [(name, changes.source, answer) for (_, name), answer in changes.rejections.items()]
-        writes += _statements("INSERT OR REPLACE INTO rejections {}", rejections, most_parameters)
+        writes += statements_of("INSERT OR REPLACE INTO rejections {}", rejections, most_parameters)
     return writes
 
 
 class SqliteJournal:
     durable = True
+    shared = False
 
     def __init__(self, path: str | os.PathLike[str], *, write: bool, name: str | None = None) -> None:
         self.name = os.fspath(path) if name is None else name
@@ -137,22 +151,27 @@ class SqliteJournal:
         path = self._path
         blank = statefile.is_blank(path, self.name)
         if write:
-            self._hold.become_writer()
-            # Asked again, as another writer may have come and gone before the lock was ours.
-            self._writing = blank and statefile.is_blank(path, self.name)
+            self._hold.become_writer(shared=self.shared)
+            if blank:
+                self._create()
         elif blank:
             raise StateError(f"{self.name}: {'holds no state' if path.exists() else 'no such file'}")
         # Even a writer only reads until its first commit, by when the file has proved sound.
-        self._database = self._hold.keep(
-            statefile.connect_to_write(path, create=True)
-            if self._writing
-            else statefile.connect_to_read(path)
-        )
+        if not self._writing:
+            self._database = self._hold.keep(statefile.connect_to_read(path))
         self._most_parameters = self._database.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER)
         if write:
             self._marks = marks(path)
             last = self._rows("SELECT market, type, id FROM entries ORDER BY position DESC LIMIT 1")
             self._last = {(market, kind): [id] for market, kind, id in last}
+
+    def _create(self) -> None:
+        if statefile.is_blank(self._path, self.name):  # asked again, as another writer may have come first
+            self._connect_to_write(create=True)
+
+    def _connect_to_write(self, *, create: bool = False) -> None:
+        self._database = self._hold.keep(statefile.connect_to_write(self._path, create=create))
+        self._writing = True
 
     def _failure(self, verb: str, error: Exception) -> StateError:
         code = getattr(error, "sqlite_errorcode", 0) & 0xFF
@@ -160,6 +179,8 @@ class SqliteJournal:
             return StateError(f"{self.name}: is not a datapricer state file, or its header is damaged")
         if code == sqlite3.SQLITE_CORRUPT or _LOST_TABLE.search(str(error)):
             return damaged(self.name, str(error))
+        if code == sqlite3.SQLITE_CONSTRAINT and self.shared:
+            return overtaken(self.name)
         hint = "; is the disk full?" if code == sqlite3.SQLITE_IOERR and verb == "write" else ""
         return StateError(f"{self.name}: cannot {verb}: {getattr(error, 'strerror', None) or error}{hint}")
 
@@ -233,7 +254,7 @@ class SqliteJournal:
         if len(rows) > 16:  # a statement of a new length must be compiled, which takes longer than the search
             rows += [("", "", "")] * (-len(rows) % 16)
         found = []
-        for statement in _statements(template, rows, self._most_parameters):
+        for statement in statements_of(template, rows, self._most_parameters):
             found += self._rows(*statement, lambda read: [keep(self._entry(row)) for row in read])
         return found
 
@@ -247,12 +268,12 @@ class SqliteJournal:
         query = "SELECT DISTINCT seq FROM snapshots WHERE market = ? ORDER BY seq"
         return [seq for (seq,) in self._rows(query, (market,))]
 
-    def snapshot(self, market: str, seq: int) -> Snapshot | None:
-        latest = "SELECT max(seq) FROM snapshots WHERE market = ? AND seq <= ?"
+    def snapshot(self, market: str, seq: int, after: int = 0) -> Snapshot | None:
+        latest = "SELECT max(seq) FROM snapshots WHERE market = ? AND seq <= ? AND seq > ?"
         query = (
             f"SELECT seq, checksum, data FROM snapshots WHERE market = ? AND seq = ({latest}) ORDER BY part"
         )
-        parts = self._rows(query, (market, market, seq))
+        parts = self._rows(query, (market, market, seq, after))
         if not parts:
             return None
         taken, checksum, _ = parts[0]
@@ -269,7 +290,7 @@ class SqliteJournal:
 
     def rejections(self, receipts: Collection[Receipt]) -> dict[Receipt, bytes]:
         query = "SELECT receipt, answer FROM rejections WHERE receipt IN ({})"
-        statements = _statements(query, [(name,) for _, name in receipts], self._most_parameters)
+        statements = statements_of(query, [(name,) for _, name in receipts], self._most_parameters)
         found = dict(chain.from_iterable(self._rows(*statement) for statement in statements))
         return {receipt: found[receipt[1]] for receipt in receipts if receipt[1] in found}
 
@@ -302,18 +323,27 @@ class SqliteJournal:
                 f"{self.name}: was changed by another program while in use ({error})"
             ) from None
 
+    def _is_suspect(self, now: dict[str, Mark]) -> bool:
+        return now != self._marks
+
+    def _get_ready(self) -> None:
+        if self._is_suspect(now := self._marks_now()):
+            self._refuse_if_overwritten()
+        self._marks = now
+        if not self._writing:
+            self._connect_to_write()
+
     def commit(self, changes: Commit) -> None:
         statements = _writes(changes, self._most_parameters)
         if not self._has_format(needed := max(map(Entries.format, changes.runs), default=1)):
             statements[:0] = [(statement, ()) for statement in statefile.upgrade(self._format, needed)]
-        if len(statements) > 1:  # one alone is a transaction already
-            statements = [("BEGIN IMMEDIATE", ()), *statements, ("COMMIT", ())]
         try:
-            if self._marks_now() != self._marks:
-                self._refuse_if_overwritten()
-            if not self._writing:
-                self._database = self._hold.keep(statefile.connect_to_write(self._path))
-                self._writing = True
+            if self._database.in_transaction:  # begun by a shared writer's lock
+                statements.append(("COMMIT", ()))
+            else:
+                self._get_ready()
+                if len(statements) > 1:  # one alone is a transaction already
+                    statements = [("BEGIN IMMEDIATE", ()), *statements, ("COMMIT", ())]
             try:
                 for statement in statements:
                     self._database.execute(*statement)
@@ -331,14 +361,3 @@ class SqliteJournal:
 
     def close(self) -> None:
         self._hold.close()
-
-
-def opened(path: str | os.PathLike[str], *, write: bool) -> SqliteJournal:
-    """A state file that has passed its check."""
-    journal = SqliteJournal(path, write=write)
-    try:
-        journal.check()
-    except BaseException:
-        journal.close()
-        raise
-    return journal

@@ -5,10 +5,11 @@ import sqlite3
 from pathlib import Path
 
 from ..events.errors import StateError
-from . import FORMAT_VERSION
+from . import refuse_newer
 from .marks import mark
 
 APPLICATION_ID = int.from_bytes(b"DPRC")
+LOG_LIMIT_BYTES = 64 * 2**20
 
 _TABLES = """
 CREATE TABLE entries (
@@ -70,8 +71,8 @@ def is_blank(path: Path, name: str) -> bool:
     """True if there is nothing at `path` yet, False for a state file; anything else is refused."""
     if path.is_dir():
         raise StateError(f"{name}: is a directory, not a state file")
-    size = size_bytes(path)
-    if not size and size_bytes(path, "-wal"):
+    logged, size = size_bytes(path, "-wal"), size_bytes(path)  # in this order, as another may be making it
+    if logged and not size:
         raise StateError(f"{name}: is missing or empty, but its write-ahead log {name}-wal is not")
     if not size:
         return True
@@ -89,11 +90,7 @@ def is_blank(path: Path, name: str) -> bool:
             return True
         if application != APPLICATION_ID:
             raise StateError(f"{name}: is another program's database, not a datapricer state file")
-        if not 1 <= version <= FORMAT_VERSION:
-            raise StateError(
-                f"{name}: has format {version}, but this release reads up to {FORMAT_VERSION}; "
-                "upgrade datapricer"
-            )
+        refuse_newer(name, version)
         return False
     raise StateError(f"{name}: is not a datapricer state file")
 
@@ -108,7 +105,7 @@ def connect_to_write(path: Path, *, create: bool = False) -> sqlite3.Connection:
         if database.execute("PRAGMA journal_mode = WAL").fetchone() != ("wal",):
             raise sqlite3.OperationalError("this file system does not support a write-ahead log")
         database.execute("PRAGMA cache_size = -6144")  # KiB: a batch's pages, or they are written twice
-        database.execute(f"PRAGMA journal_size_limit = {64 * 2**20}")
+        database.execute(f"PRAGMA journal_size_limit = {LOG_LIMIT_BYTES}")
         if create:
             marks = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = 1;"
             database.executescript(f"BEGIN; {marks} {_TABLES} COMMIT;")

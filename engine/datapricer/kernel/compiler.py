@@ -6,6 +6,7 @@ Numba's cache watches a function's own file only: after editing a helper, touch 
 import logging
 import threading
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar, cast
 
@@ -29,6 +30,8 @@ T = TypeVar("T")
 
 _jit = partial(numba.njit, error_model="numpy", no_cfunc_wrapper=True)
 _lock = threading.RLock()
+# For a thread that holds something which others should not wait seconds for.
+before_loading: ContextVar[Callable[[], None] | None] = ContextVar("before_loading", default=None)
 
 
 @cache
@@ -60,6 +63,8 @@ class Compiled(Generic[P, T]):
         return int((self.loaded or self.load()).address)
 
     def load(self) -> Any:
+        if not self.loaded and (make_way := before_loading.get()):
+            make_way()
         with _lock:
             if not self.loaded:
                 try:

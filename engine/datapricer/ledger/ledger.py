@@ -23,7 +23,8 @@ from ..events.registry import LEARNING_POLICY, SUBJECTS
 from ..events.runs import NO_TERMS, Datasets, Reports, Run
 from ..events.table import tabulate
 from ..events.values import round_into
-from ..journal import Commit, Entry, Journal, Names
+from ..journal import Commit, Entry, Journal, Names, Undone
+from ..journal.patience import Unavailable
 from ..kernel.compiler import Kernels
 from ..kernel.offers import Workspace
 from ..kernel.printing import fill
@@ -54,6 +55,8 @@ Steps: TypeAlias = Generator[float, None, T]
 
 class Ledger:
     """Not thread-safe: it is the single writer's."""
+
+    _ahead_bytes: float = WINDOW_BYTES // 2  # parsed before the journal is asked, once for many
 
     def __init__(
         self,
@@ -92,19 +95,20 @@ class Ledger:
         self._stale = False
 
     def _read_back(self) -> None:
-        self._rebuild(self.journal.markets())
-        self._source = self.journal.rejection_source()
-        self.position = self.journal.position()
-
-    def _rebuild(self, seqs: Mapping[str, int]) -> None:
-        for name, seq in seqs.items():
-            if seq and name not in self._markets:
+        for name, seq in self.journal.markets().items():
+            if name not in self._markets:
                 market = recovery.rebuild(self.journal, name, seq, self._workspace)
                 self._adopt(market, self.journal.snapshot_seqs(name))
+        self._source = self.journal.rejection_source()
+        self.position = self.journal.position()
 
     def _adopt(self, market: Market, snapshot_seqs: list[int]) -> None:
         self._markets[market.name] = market
         self._checkpoints[market.name] = Checkpoints(market, snapshot_seqs, durable=self.journal.durable)
+
+    def _found(self, market: Market) -> None:
+        """It has had its first event."""
+        self._adopt(market, [])
 
     def run(self, jobs: Sequence[Job]) -> list[Any]:
         results: list[Any] = []
@@ -114,10 +118,20 @@ class Ledger:
     def work(self, jobs: Sequence[Job], results: list[Any]) -> Steps[None]:
         """Do the jobs in order under one commit, and give each its result or its exception in `results`."""
         try:
+            return (yield from self._attempt(jobs, results))
+        except Exception as error:
+            failure = error
+        yield math.inf
+        # The reads may have seen writes that are now undone.
+        reading = [job for job in jobs if not isinstance(job, Write)]
+        again = iter(self.run(reading) if 0 < len(reading) < len(jobs) else [failure] * len(reading))
+        results[:] = [failure if isinstance(job, Write) else next(again) for job in jobs]
+
+    def _attempt(self, jobs: Sequence[Job], results: list[Any]) -> Steps[None]:
+        try:
             if self._stale:
                 yield math.inf
             self._begin()
-            # Parsed some way ahead, so that the journal is asked once for many.
             ahead: list[Any] = []
             size_bytes = 0
             for task in tasks(jobs):
@@ -125,29 +139,24 @@ class Ledger:
                 if type(task) is Window:
                     yield task.size_bytes / _BYTES_A_US
                     task.parse(self._ignore)
-                    if (size_bytes := size_bytes + task.size_bytes) >= WINDOW_BYTES // 2:
+                    if (size_bytes := size_bytes + task.size_bytes) >= self._ahead_bytes:
                         yield from self._do(ahead, results)
                         ahead, size_bytes = [], 0
             yield from self._do(ahead, results)
-            for name, market in self._touched.items():
-                self._slow = self._slow or len(market.buyers.rows) > _FEW_BUYERS
-                if name in self._markets and self._checkpoints[name].due():
+            for name in dict.fromkeys([run.market for run in self._changes.runs]):
+                self._slow = self._slow or len(self._markets[name].buyers.rows) > _FEW_BUYERS
+                if self._checkpoints[name].due():
                     yield math.inf
                     self._checkpoints[name].add(self._changes)
             self._commit()
             self._warn_of_silence()
-            return
-        except Exception as error:
+        except Exception:
             for name in self._touched:
                 self._markets.pop(name, None)
-            self._stale, failure = True, error
+            self._stale = True
+            raise
         finally:
             self._start_batch()
-        yield math.inf
-        # The reads may have seen writes that are now undone.
-        reading = [job for job in jobs if not isinstance(job, Write)]
-        again = iter(self.run(reading) if 0 < len(reading) < len(jobs) else [failure] * len(reading))
-        results[:] = [failure if isinstance(job, Write) else next(again) for job in jobs]
 
     def _begin(self) -> None:
         if self._stale:
@@ -173,6 +182,8 @@ class Ledger:
             try:
                 result = task(self)
                 results.append((yield from result) if type(result) is GeneratorType else result)
+            except (Undone, Unavailable):  # the whole batch's trouble, which no other read need wait for
+                raise
             except Exception as error:
                 results.append(error)
 
@@ -193,6 +204,9 @@ class Ledger:
 
     def _look_up(self, names: Names, parsed: list[Window]) -> None:
         self._past.look_up(names)
+        self._foresee(names, parsed)
+
+    def _foresee(self, names: Names, parsed: list[Window]) -> None:
         if not SUBJECTS.keys().isdisjoint([kind for _, kind in names]):
             runs = [run for window in parsed for run in window.runs if type(run) is Reports]
             self._past.foresee([(run, self.market(run.market)) for run in runs], names)
@@ -255,13 +269,14 @@ class Ledger:
                 return None
         self._past.inform(run, market)
         self._touched[run.market] = market
-        first_seq = market.counters.seq + 1
+        first_seq, earlier_micros = market.counters.seq + 1, market.counters.revenue_micros
         texts, outcomes = market.apply(run)
         if first_seq == 1:
-            self._adopt(market, [])
+            self._found(market)
         self._receipts.lapse_unless(window.write.source)
         self._changes.runs.append(self._past.add(run, market, first_seq, texts))
         window.write.answers.takings[run.market] = market.takings()
+        window.write.answers.revenue_micros += market.counters.revenue_micros - earlier_micros
         return texts, outcomes
 
     def _market_count(self) -> int:

@@ -1,0 +1,1 @@
+"""The journal in PostgreSQL. Only `address.py` can be imported without psycopg."""

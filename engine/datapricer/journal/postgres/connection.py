@@ -1,0 +1,236 @@
+"""A connection that sends several statements in one round trip, comes back by itself, and never hangs.
+
+It speaks through psycopg's `pq` layer, as cursors have no timeout and cost more than the round trip.
+Nothing outlasts a transaction (no prepared statement, setting or lock), so a pooler may stand between.
+"""
+
+import math
+import os
+import selectors
+import struct
+import threading
+import time
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from itertools import chain
+from typing import Any, Self, TypeAlias
+
+import psycopg
+from psycopg.conninfo import conninfo_to_dict
+from psycopg.pq import DiagnosticField, ExecStatus
+from psycopg.pq.abc import PGconn, PGresult
+
+from ...events.errors import StateError, damaged
+from .. import Undone
+from ..patience import Patience
+from .address import Address, malformed
+
+Statement: TypeAlias = tuple[str, Sequence[bytes | None]]  # parameters and rows are in binary form
+Rows: TypeAlias = list[tuple[Any, ...]]
+
+# The server ends a transaction that is silent for so long, which frees a stopped process's locks.
+# A process that is only slow says so at every beat.
+IDLE_S, _BEAT_S = 5.0, 1.0
+_SILENCE_S = 5.0  # on top of the wait for a lock, before the server counts as gone
+_PAUSE_S = 0.1
+_LARGE_BYTES = 2**16
+
+_SETTINGS = """
+SELECT set_config('statement_timeout', $1, true), set_config('idle_in_transaction_session_timeout', $2, true),
+    CASE current_setting('synchronous_commit') WHEN 'off' THEN set_config('synchronous_commit', 'on', true)
+    END
+"""
+
+# SQLSTATEs, or their classes. The last of the first is a primary that has become a standby.
+_LOST = "08", "57P", "25P03", "53300", "25006"
+_WAITED = "57014", "55P03"
+_MISSING = "42P01", "42703", "3F000"
+
+_BYTEA, _BIGINT, _TEXT = 17, 20, 25
+_HEAD, _LENGTH, _SIZED_BIGINT = struct.Struct("!5i"), struct.Struct("!i"), struct.Struct("!iq")
+_NULL = _LENGTH.pack(-1)
+
+
+def bigint(number: int) -> bytes:
+    return number.to_bytes(8, signed=True)
+
+
+def bigints(numbers: Sequence[int]) -> bytes:
+    return b"".join(
+        [_HEAD.pack(1, 0, _BIGINT, len(numbers), 1), *[_SIZED_BIGINT.pack(8, n) for n in numbers]]
+    )
+
+
+def byteas(items: Sequence[bytes], kind: int = _BYTEA) -> bytes:
+    sized = zip(map(_LENGTH.pack, map(len, items)), items, strict=True)
+    return b"".join([_HEAD.pack(1, 0, kind, len(items), 1), *chain.from_iterable(sized)])
+
+
+def texts(items: Iterable[str]) -> bytes:
+    return byteas(list(map(str.encode, items)), _TEXT)
+
+
+class Lost(Undone):
+    """The connection has gone, and any open transaction with it."""
+
+
+def _rows(result: PGresult) -> Rows:
+    value, columns = result.get_value, range(result.nfields)
+    return [tuple([value(row, column) for column in columns]) for row in range(result.ntuples)]
+
+
+class Connection:
+    """Any thread may use it. It connects when it is first asked something, and any failure disconnects it."""
+
+    def __init__(self, address: Address) -> None:
+        self.in_transaction = False
+        self._for_lock, self._for_server = Patience(), Patience()
+        self._address, self._name = address, str(address)
+        self._held: tuple[psycopg.Connection[Any], selectors.BaseSelector] | None = None
+        self._has_connected = False
+        self._mutex = threading.RLock()
+        self._beating: threading.Event | None = None  # set to stop
+        self._users: list[None] = []  # a count that needs no lock
+        self._pid = os.getpid()
+
+    def use(self) -> Self:
+        self._users.append(None)
+        return self
+
+    def _connect(self) -> tuple[psycopg.Connection[Any], selectors.BaseSelector]:
+        try:
+            given: dict[str, Any] = conninfo_to_dict(self._address.for_libpq)
+        except (psycopg.Error, UnicodeError):
+            raise malformed() from None
+        given.setdefault("connect_timeout", math.ceil(self._for_server.wait_s / 2))
+        given.setdefault("fallback_application_name", "datapricer")
+        given["client_encoding"] = "UTF8"
+        if "," in given.get("host", ""):
+            given.setdefault("target_session_attrs", "read-write")
+        connection = psycopg.connect(**given)
+        connection.pgconn.enter_pipeline_mode()
+        selector = selectors.DefaultSelector()
+        selector.register(connection.fileno(), selectors.EVENT_READ)
+        self._has_connected = True
+        return connection, selector
+
+    def _wait(self, link: PGconn, selector: selectors.BaseSelector) -> None:
+        """Until more can be sent, or more has come."""
+        selector.modify(link.socket, selectors.EVENT_READ | (selectors.EVENT_WRITE if link.flush() else 0))
+        if not selector.select(self._for_server.wait_s + _SILENCE_S):
+            raise Lost(str(self._for_server.give_up(f"{self._name}: the server does not answer")))
+        link.consume_input()
+
+    def _failure(self, result: PGresult) -> StateError:
+        code = (result.error_field(DiagnosticField.SQLSTATE) or b"08").decode()
+        # Only the first line: the details may show an event.
+        text = result.error_field(DiagnosticField.MESSAGE_PRIMARY) or result.error_message
+        cause = " ".join(text.decode(errors="replace").split())
+        if code.startswith(_WAITED):
+            return self._for_lock.give_up_on_lock(self._name)
+        if code.startswith(_MISSING):
+            return damaged(self._name, cause)
+        return (Lost if code.startswith(_LOST) else StateError)(f"{self._name}: {cause}")
+
+    def _exchange(self, statements: Iterable[Statement]) -> list[Rows]:
+        if not self._held and self.in_transaction:
+            raise Lost(f"{self._name}: the connection was lost")
+        self._held = connection, selector = self._held or self._connect()
+        link, results = connection.pgconn, list[Rows]()
+        for query, values in statements:
+            link.send_query_params(query.encode(), values, None, [1] * len(values), 1)
+            if sum(map(len, filter(None, values))) > _LARGE_BYTES:  # or libpq would gather them all first
+                while link.flush():
+                    self._wait(link, selector)
+        link.pipeline_sync()
+        while True:
+            while link.is_busy():
+                self._wait(link, selector)
+            if result := link.get_result():
+                if result.status == ExecStatus.PIPELINE_SYNC:
+                    self._for_server.renew()
+                    return results
+                if result.status == ExecStatus.FATAL_ERROR:
+                    raise self._failure(result)
+                results.append(_rows(result))
+            elif connection.closed:
+                raise Lost(f"{self._name}: the connection was lost")
+
+    def _try(self, statements: Iterable[Statement]) -> list[Rows]:
+        try:
+            return self._exchange(statements)
+        except BaseException as error:
+            self._disconnect()
+            if not isinstance(error, psycopg.Error | OSError | UnicodeError):
+                raise
+            cause = " ".join(str(error).split())
+        # Raised out here, where no traceback leads to the frames that hold the password.
+        raise Lost(f"{self._name}: {cause}")
+
+    def run(self, statements: Iterable[Statement]) -> list[Rows]:
+        """Each statement's rows. Outside a transaction they must be safe to send again."""
+        with self._mutex:
+            if self.in_transaction:
+                return self._try(statements)
+            statements, deadline = list(statements), time.monotonic() + self._for_server.wait_s
+            while True:
+                try:
+                    return self._try(statements)
+                except Lost as error:
+                    if not self._has_connected or time.monotonic() > deadline:
+                        raise self._for_server.give_up(str(error)) from None
+                time.sleep(_PAUSE_S)
+
+    def begin(self, statements: Iterable[Statement]) -> list[Rows]:
+        """Open a transaction with these. It is open, or else lost, until `commit` or `roll_back`."""
+        limits = [b"%d" % (seconds * 1000) for seconds in (self._for_lock.wait_s, IDLE_S)]
+        with self._mutex:
+            # At this level each statement sees all that was committed before it, and so before its lock.
+            results = self.run(
+                [("BEGIN ISOLATION LEVEL READ COMMITTED", ()), (_SETTINGS, limits), *statements]
+            )
+            self.in_transaction = True
+            self._for_lock.renew()
+        if not self._beating:
+            self._beating = threading.Event()
+            threading.Thread(
+                target=self._beat, args=[self._beating], name="datapricer-beat", daemon=True
+            ).start()
+        return results[2:]
+
+    def commit(self, statements: Iterable[Statement]) -> None:
+        """After `Lost`, it may or may not have been done."""
+        with self._mutex:
+            try:
+                self._try(chain(statements, [("COMMIT", ())]))
+            finally:
+                self.in_transaction = False
+
+    def roll_back(self) -> None:
+        with self._mutex:
+            if self.in_transaction:
+                with suppress(StateError):  # disconnecting does it too
+                    self._try([("ROLLBACK", ())])
+                self.in_transaction = False
+
+    def _beat(self, stop: threading.Event) -> None:
+        while not stop.wait(_BEAT_S):
+            with self._mutex, suppress(StateError):  # the transaction's next statement tells of it
+                if self.in_transaction:
+                    self._try([("SELECT", ())])
+
+    def _disconnect(self) -> None:
+        for part in self._held or ():
+            part.close()
+        self._held = None
+
+    def release(self) -> None:
+        """The last user disconnects it."""
+        self._users.pop()
+        if self._users or os.getpid() != self._pid:  # a forked child would end its parent's session
+            return
+        with self._mutex:
+            if self._beating:
+                self._beating.set()
+            self._beating, self.in_transaction = None, False
+            self._disconnect()

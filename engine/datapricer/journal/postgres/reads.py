@@ -1,0 +1,156 @@
+"""The half of the PostgreSQL journal that only reads."""
+
+import hashlib
+import re
+from collections.abc import Collection, Iterable
+from itertools import chain
+from typing import Any
+from zlib import crc32
+
+from ...events.errors import damaged
+from ...events.limits import MARKET_PATTERN
+from .. import PAGE_BYTES, PAGE_ENTRIES, Entry, Keep, Names, Receipt, Snapshot, whole
+from .address import Address
+from .connection import Connection, Rows, Statement, bigint, byteas
+
+_NAMES_A_STATEMENT = 4096
+
+# Up to a page of bytes. Lengths are known without reading what lies beyond it.
+_PAGE = f"""
+SELECT position, subject, seq, name, event, answer, checksum FROM (
+    SELECT *, sum(length(event)) OVER (ORDER BY position) - length(event) AS earlier FROM (%s) AS chosen
+) AS summed WHERE earlier < {PAGE_BYTES} ORDER BY position
+"""
+_ALL = "SELECT * FROM {0}.entries WHERE"
+_AFTER = _PAGE % f"{_ALL} position > $1::bigint ORDER BY position LIMIT {PAGE_ENTRIES} OFFSET $2::bigint"
+_AFTER_SEQ = _PAGE % f"{_ALL} market = $1::text AND seq > $2::bigint AND seq <= $2 + {PAGE_ENTRIES} OFFSET 0"
+# An OFFSET keeps the planner from going through the whole index of positions.
+_SEARCH = (
+    _PAGE % f"SELECT * FROM ({_ALL} %s = ANY($1::bytea[]) OFFSET 0) AS named WHERE position > $2::bigint"
+)
+_SNAPSHOT = """
+SELECT seq, checksum, data FROM {0}.snapshots WHERE market = $1::text AND seq = (
+    SELECT max(seq) FROM {0}.snapshots WHERE market = $1 AND seq <= $2::bigint AND seq > $3::bigint
+) ORDER BY part
+"""
+_OUT_OF_STEP = """
+SELECT FROM {0}.markets m WHERE seq != (SELECT coalesce(max(seq), 0) FROM {0}.entries WHERE market = m.name)
+UNION ALL SELECT FROM {0}.snapshots s LEFT JOIN {0}.markets m ON m.name = s.market
+    WHERE s.seq > coalesce(m.seq, 0)
+LIMIT 1
+"""
+
+_is_market = re.compile(MARKET_PATTERN).fullmatch  # any other text could pass for more of a name
+number = int.from_bytes
+
+
+def names_of(market: str, kind: str, ids: Iterable[str]) -> Iterable[bytes]:
+    return map(f"{market} {kind} ".encode().__add__, map(str.encode, ids))
+
+
+def all_names(names: Names) -> list[bytes]:
+    own = (names_of(*kind, dict.fromkeys(ids)) for kind, ids in names.items() if _is_market(kind[0]))
+    return list(chain.from_iterable(own))
+
+
+def key_of(receipt: Receipt) -> bytes:
+    """A transport's name for a delivery may be longer than an index allows."""
+    return hashlib.sha256(" ".join(receipt).encode(errors="surrogatepass")).digest()
+
+
+def source_of(stored: bytes | None) -> str | None:
+    return None if stored is None else stored.decode(errors="surrogatepass")
+
+
+class Reads:
+    durable = True
+
+    def __init__(self, address: Address, connection: Connection) -> None:
+        self.name, self._address, self._connection = str(address), address, connection
+        self._scanned = 0, 0  # entries that `after` has passed, and the stored position of the last
+
+    def _statement(self, template: str, *parameters: bytes | None) -> Statement:
+        return template.format(f'"{self._address.schema}"'), parameters
+
+    def _rows(self, template: str, *parameters: bytes) -> Rows:
+        [rows] = self._connection.run([self._statement(template, *parameters)])
+        return rows
+
+    def _entry(self, row: tuple[Any, ...]) -> Entry:
+        _, _, seq, name, event, answer, checksum = row
+        market, _, rest = name.decode(errors="replace").partition(" ")
+        kind, _, id = rest.partition(" ")
+        if crc32(event, crc32(answer)) != number(checksum):
+            raise damaged(self.name, f"event {number(seq)} of market {market!r} fails its checksum")
+        return Entry(market, kind, id, number(seq), event, answer)
+
+    def check(self, *, whole: bool = False) -> None:
+        """Raise if it is damaged. Unless `whole` is set, only its outline is read."""
+        if self._rows(_OUT_OF_STEP):
+            raise damaged(self.name, "some of its events are missing")
+        left, last = self.position() if whole else 0, bigint(0)
+        while left > 0 and (rows := self._rows(_AFTER, last, bigint(0))):
+            for row in rows:
+                subject = (entry := self._entry(row)).subject()
+                if [row[1]] != ([None] if subject is None else [*names_of(*entry[:2], [subject])]):
+                    raise damaged(self.name, "its index of purchases and refunds differs from its events")
+            left, last = left - len(rows), rows[-1][0]
+        if left > 0:
+            raise damaged(self.name, "some of its events are missing")
+
+    def markets(self) -> dict[str, int]:
+        rows = self._rows("SELECT name, seq FROM {0}.markets WHERE seq > 0 ORDER BY name")
+        return {name.decode(): number(seq) for name, seq in rows}
+
+    def position(self) -> int:
+        [(total,)] = self._rows("SELECT coalesce(sum(seq), 0)::bigint FROM {0}.markets")
+        return number(total)
+
+    def find(self, names: Names, keep: Keep = whole) -> list[Entry]:
+        return self._search("name", names, keep)
+
+    def about(self, subjects: Names) -> list[Entry]:
+        return self._search("subject", subjects, whole)
+
+    def _search(self, column: str, names: Names, keep: Keep) -> list[Entry]:
+        wanted, found = all_names(names), list[Entry]()
+        for start in range(0, len(wanted), _NAMES_A_STATEMENT):
+            some, last = byteas(wanted[start : start + _NAMES_A_STATEMENT]), bigint(0)
+            while rows := self._rows(_SEARCH % column, some, last):
+                found += map(keep, map(self._entry, rows))
+                if sum(len(row[4]) for row in rows) < PAGE_BYTES:
+                    break
+                last = rows[-1][0]
+        return found
+
+    def after(self, position: int) -> list[Entry]:
+        """Stored positions have gaps, and across markets a commit may come in behind a later one."""
+        passed, last = self._scanned if self._scanned[0] <= position else (0, 0)
+        if rows := self._rows(_AFTER, bigint(last), bigint(position - passed)):
+            self._scanned = position + len(rows), number(rows[-1][0])
+        return list(map(self._entry, rows))
+
+    def after_seq(self, market: str, seq: int) -> list[Entry]:
+        rows = self._rows(_AFTER_SEQ, market.encode(), bigint(min(seq, 2**62))) if _is_market(market) else []
+        return list(map(self._entry, rows))
+
+    def snapshot_seqs(self, market: str) -> list[int]:
+        query = "SELECT seq FROM {0}.snapshots WHERE market = $1::text AND part = 0 ORDER BY seq"
+        return [number(seq) for (seq,) in self._rows(query, market.encode())]
+
+    def snapshot(self, market: str, seq: int, after: int = 0) -> Snapshot | None:
+        if not (parts := self._rows(_SNAPSHOT, market.encode(), bigint(seq), bigint(after))):
+            return None
+        (taken, checksum), data = map(number, parts[0][:2]), b"".join(part for _, _, part in parts)
+        if crc32(data) != checksum:
+            raise damaged(self.name, f"the snapshot of market {market!r} at event {taken} fails its checksum")
+        return Snapshot(market, taken, data)
+
+    def rejection_source(self) -> str | None:
+        [(stored,)] = self._rows("SELECT rejection_source FROM {0}.datapricer_state")
+        return source_of(stored)
+
+    def rejections(self, receipts: Collection[Receipt]) -> dict[Receipt, bytes]:
+        keys = {key_of(receipt): receipt for receipt in receipts}
+        query = "SELECT receipt, answer FROM {0}.rejections WHERE receipt = ANY($1::bytea[])"
+        return {keys[key]: answer for key, answer in self._rows(query, byteas([*keys]))} if keys else {}

@@ -91,7 +91,8 @@ class Postgres:
                 f"listen_addr = 127.0.0.1\nlisten_port = {self._pooled_port}\nunix_socket_dir =\n"
                 "auth_type = scram-sha-256\nauth_file = users\npool_mode = transaction\n"
                 "default_pool_size = 3\nmin_pool_size = 3\nserver_round_robin = 1\n"
-                "server_reset_query = DISCARD ALL\nserver_reset_query_always = 1\nserver_login_retry = 1\n"
+                "server_reset_query = RESET ALL; DEALLOCATE ALL\nserver_reset_query_always = 1\n"
+                "server_login_retry = 1\n"
             )
             self._bouncer = self._spawn(program, "pgbouncer.ini")
             wait_for(lambda: listening(self._pooled_port))

@@ -7,7 +7,6 @@ Nothing outlasts a transaction (no prepared statement, setting or lock), so a po
 import math
 import os
 import selectors
-import struct
 import threading
 import time
 from collections.abc import Iterable, Sequence
@@ -35,39 +34,10 @@ _SILENCE_S = 5.0  # on top of the wait for a lock, before the server counts as g
 _PAUSE_S = 0.1
 _LARGE_BYTES = 2**16
 
-_SETTINGS = """
-SELECT set_config('statement_timeout', $1, true), set_config('idle_in_transaction_session_timeout', $2, true),
-    CASE current_setting('synchronous_commit') WHEN 'off' THEN set_config('synchronous_commit', 'on', true)
-    END
-"""
-
 # SQLSTATEs, or their classes. The last of the first is a primary that has become a standby.
 _LOST = "08", "57P", "25P03", "53300", "25006"
 _WAITED = "57014", "55P03"
-_MISSING = "42P01", "42703", "3F000"
-
-_BYTEA, _BIGINT, _TEXT = 17, 20, 25
-_HEAD, _LENGTH, _SIZED_BIGINT = struct.Struct("!5i"), struct.Struct("!i"), struct.Struct("!iq")
-_NULL = _LENGTH.pack(-1)
-
-
-def bigint(number: int) -> bytes:
-    return number.to_bytes(8, signed=True)
-
-
-def bigints(numbers: Sequence[int]) -> bytes:
-    return b"".join(
-        [_HEAD.pack(1, 0, _BIGINT, len(numbers), 1), *[_SIZED_BIGINT.pack(8, n) for n in numbers]]
-    )
-
-
-def byteas(items: Sequence[bytes], kind: int = _BYTEA) -> bytes:
-    sized = zip(map(_LENGTH.pack, map(len, items)), items, strict=True)
-    return b"".join([_HEAD.pack(1, 0, kind, len(items), 1), *chain.from_iterable(sized)])
-
-
-def texts(items: Iterable[str]) -> bytes:
-    return byteas(list(map(str.encode, items)), _TEXT)
+_MISSING = "42P01", "42703", "42883", "3F000", "P000"
 
 
 class Lost(Undone):
@@ -139,7 +109,9 @@ class Connection:
         link, results = connection.pgconn, list[Rows]()
         for query, values in statements:
             link.send_query_params(query.encode(), values, None, [1] * len(values), 1)
-            if sum(map(len, filter(None, values))) > _LARGE_BYTES:  # or libpq would gather them all first
+            if (
+                values and sum(map(len, filter(None, values))) > _LARGE_BYTES
+            ):  # or libpq would gather them all first
                 while link.flush():
                     self._wait(link, selector)
         link.pipeline_sync()
@@ -147,12 +119,12 @@ class Connection:
             while link.is_busy():
                 self._wait(link, selector)
             if result := link.get_result():
-                if result.status == ExecStatus.PIPELINE_SYNC:
+                if (status := result.status) == ExecStatus.PIPELINE_SYNC:
                     self._for_server.renew()
                     return results
-                if result.status == ExecStatus.FATAL_ERROR:
+                if status == ExecStatus.FATAL_ERROR:
                     raise self._failure(result)
-                results.append(_rows(result))
+                results.append(_rows(result) if result.ntuples else [])
             elif connection.closed:
                 raise Lost(f"{self._name}: the connection was lost")
 
@@ -183,12 +155,11 @@ class Connection:
 
     def begin(self, statements: Iterable[Statement]) -> list[Rows]:
         """Open a transaction with these. It is open, or else lost, until `commit` or `roll_back`."""
-        limits = [b"%d" % (seconds * 1000) for seconds in (self._for_lock.wait_s, IDLE_S)]
+        # At this level each statement sees all that was committed before it, and so before its lock.
+        opening = "BEGIN ISOLATION LEVEL READ COMMITTED", ()
+        limit = f"SET LOCAL statement_timeout = {self._for_lock.wait_s * 1000:.0f}", ()
         with self._mutex:
-            # At this level each statement sees all that was committed before it, and so before its lock.
-            results = self.run(
-                [("BEGIN ISOLATION LEVEL READ COMMITTED", ()), (_SETTINGS, limits), *statements]
-            )
+            results = self.run([opening, limit, *statements])
             self.in_transaction = True
             self._for_lock.renew()
         if not self._beating:

@@ -5,36 +5,29 @@ A market's lock is its row in `markets`. Rows are locked in name order, and the 
 """
 
 import secrets
-from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from itertools import chain, count, repeat
+from bisect import bisect_left
+from collections.abc import Collection, Iterator, Mapping
+from itertools import accumulate
+from operator import add
 from typing import Any
 from zlib import crc32
 
-from ...events.errors import StateError, damaged
-from .. import PAGE_BYTES, Commit, Entries, Locked, Names, Snapshot, Undone, overtaken, refuse_newer
+from ...events.errors import StateError
+from .. import Commit, Entries, Locked, Names, Snapshot, Undone, overtaken, refuse_newer
 from . import schema
 from .address import Address
-from .connection import Connection, Lost, Rows, Statement, bigint, bigints, byteas, texts
-from .reads import Reads, all_names, key_of, names_of, number, source_of
+from .binary import bigint, bigints, byteas, number, read_bigints, texts
+from .connection import IDLE_S, Connection, Lost, Statement
+from .reads import Reads, all_names, key_of, names_of, source_of
 
 _PART_BYTES = 2**20
 
 # The last two tell a server that was restarted, replaced or restored, and so may have lost commits.
-_STATE = "SELECT format, rejection_source, pg_postmaster_start_time(), tableoid FROM {0}.datapricer_state"
+_STATE = "SELECT format, pg_postmaster_start_time(), tableoid FROM {0}.datapricer_state"
 _LOCK_STATE = "SELECT FROM {0}.datapricer_state FOR UPDATE"
 _SEQS = "SELECT name, seq FROM {0}.markets WHERE name = ANY($1::text[])"
-_ADVANCE = """
-INSERT INTO {0}.markets AS m SELECT * FROM unnest($1::text[], $2::bigint[])
-ON CONFLICT (name) DO UPDATE SET seq = m.seq + excluded.seq RETURNING name, seq
-"""
-_HAS_SOME = "SELECT FROM {0}.entries WHERE name = ANY($1::bytea[]) LIMIT 1"
-_INSERT = """
-INSERT INTO {0}.entries (batch, checksum, seq, market, name, subject, event, answer)
-SELECT $1::bigint, checksum, seq, market, name, nullif(subject, ''), event, answer
-FROM unnest($2::bigint[], $3::bigint[], $4::text[], $5::bytea[], $6::bytea[], $7::bytea[], $8::bytea[])
-    AS given (checksum, seq, market, name, subject, event, answer)
-"""
+_LOCK = "CALL {0}.lock_markets($1, $2, $3, $4)"
+_ADD = "CALL {0}.add_entries($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)"
 _STORED = "SELECT FROM {0}.entries WHERE market = $1::text AND seq = $2::bigint AND batch = $3::bigint"
 _SAVE = "INSERT INTO {0}.snapshots VALUES ($1::text, $2::bigint, $3::bigint, $4::bigint, $5::bytea)"
 _DROP = "DELETE FROM {0}.snapshots WHERE market = $1::text AND seq = $2::bigint"
@@ -48,25 +41,29 @@ INSERT INTO {0}.rejections SELECT * FROM unnest($1::bytea[], $2::bytea[])
 ON CONFLICT (receipt) DO UPDATE SET answer = excluded.answer
 """
 
-Row = tuple[Any, ...]
 
-
-def _entry_rows(run: Entries) -> Iterable[Row]:
-    checksums = map(crc32, run.events, map(crc32, run.answers))
-    names = names_of(run.market, run.type, run.ids)
-    subjects = names_of(run.market, run.type, run.subjects) if run.subjects else repeat(b"")
-    return zip(checksums, count(run.first_seq), repeat(run.market), names, subjects, run.events, run.answers)
-
-
-def _in_pages(rows: Iterable[Row]) -> Iterator[list[Row]]:
-    page, size_bytes = [], 0
-    for row in rows:
-        page.append(row)
-        if (size_bytes := size_bytes + len(row[-2]) + len(row[-1])) >= PAGE_BYTES:
-            yield page
-            page, size_bytes = [], 0
-    if page:
-        yield page
+def _pages(runs: list[Entries]) -> Iterator[list[bytes]]:
+    """The arrays for `add_entries`, some rows at a time, so that no statement outlasts its timeout."""
+    columns: list[list[Any]] = [[], [], [], [], [], []]
+    seqs, markets, names, subjects, events, answers = columns
+    for run in runs:
+        seqs += range(run.first_seq, run.first_seq + len(run.ids))
+        markets += [run.market] * len(run.ids)
+        names += names_of(run.market, run.type, run.ids)
+        subjects += names_of(run.market, run.type, run.subjects) if run.subjects else [b""] * len(run.ids)
+        events += run.events
+        answers += run.answers
+    ends, start = [0, *accumulate(map(add, map(len, events), map(len, answers)))], 0
+    while start < len(ends) - 1:
+        stop = bisect_left(ends, ends[start] + _PART_BYTES)
+        seqs, markets, *blobs = [column[start:stop] for column in columns]
+        checksums, lasts = (
+            [*map(crc32, blobs[2], map(crc32, blobs[3]))],
+            dict(zip(markets, seqs, strict=True)),
+        )
+        own = bigints(checksums), bigints(seqs), texts(markets), *map(byteas, blobs)
+        yield [*own, texts(lasts), bigints(lasts.values())]
+        start = stop
 
 
 class PostgresJournal(Reads):
@@ -88,34 +85,33 @@ class PostgresJournal(Reads):
                 self.close()
                 raise
 
-    def _note(self, state: Rows, markets: Collection[str], seqs: Rows) -> dict[str, int]:
-        if len(state) != 1:
-            raise damaged(self.name, "the table datapricer_state must have one row")
-        [(version, _, *server)] = state
+    def _note(self, version: bytes, server: list[bytes], seqs: dict[str, int]) -> dict[str, int]:
         self._format = number(version)
         refuse_newer(self.name, self._format)  # a later release may be among the writers
         earlier, self._server = self._server, server
         if earlier and earlier != server:
             self._surrendered, self._taken = self._surrendered | self._taken, set()
             raise Undone(f"{self.name}: the server has been restarted")
-        self._taken.update(stored := {name.decode(): number(seq) for name, seq in seqs if any(seq)})
-        return dict.fromkeys(markets, 0) | stored
+        self._taken.update(filter(seqs.get, seqs))
+        return seqs
 
     def take(self, markets: Collection[str]) -> dict[str, int]:
-        state, seqs = self._connection.run([self._statement(_STATE), self._statement(_SEQS, texts(markets))])
-        return self._note(state, markets, seqs)
+        state, rows = self._connection.run([self._statement(_STATE), self._statement(_SEQS, texts(markets))])
+        [(version, *server)], stored = state, {name.decode(): number(seq) for name, seq in rows}
+        return self._note(version, server, dict.fromkeys(markets, 0) | stored)
 
-    def _advance(self, events: Mapping[str, int]) -> Statement:
-        """It locks the markets, and makes those that are missing."""
-        names = sorted(events)
-        return self._statement(_ADVANCE, texts(names), bigints([events[name] for name in names]))
+    def _locking(self, markets: list[str], names: list[bytes]) -> Statement:
+        path = (
+            f'"{self._address.schema}", pg_temp'  # the procedures name no schema, so that it may be renamed
+        )
+        return self._statement(_LOCK, path.encode(), b"%d" % (IDLE_S * 1000), texts(markets), byteas(names))
 
     def lock(self, names: Names) -> Locked:
-        markets = {market: 0 for market, _ in names}
-        asked = self._statement(_HAS_SOME, byteas(all_names(names)))
-        seqs, state, some = self._connection.begin([self._advance(markets), self._statement(_STATE), asked])
-        self._locked = self._note(state, markets, seqs)
-        return Locked(self._locked, source_of(state[0][1]), bool(some))
+        markets = sorted({market for market, _ in names})
+        [[row]] = self._connection.begin([self._locking(markets, all_names(names))])
+        version, source, *server, seqs, has_some = row
+        self._locked = self._note(version, server, dict(zip(markets, read_bigints(seqs), strict=True)))
+        return Locked(self._locked, source_of(source), any(has_some))
 
     def unlock(self) -> None:
         self._connection.roll_back()
@@ -146,16 +142,14 @@ class PostgresJournal(Reads):
         yield self._statement(_REJECT, byteas(keys), byteas(answers))
 
     def _writes(self, changes: Commit, added: Mapping[str, int], batch: bytes) -> Iterator[Statement]:
-        for page in _in_pages(chain.from_iterable(map(_entry_rows, changes.runs))):
-            checksums, seqs, markets, *others = zip(*page, strict=True)
-            columns = bigints(checksums), bigints(seqs), texts(markets), *map(byteas, others)
-            yield self._statement(_INSERT, batch, *columns)
-        yield self._advance(added)
+        for page in _pages(changes.runs):
+            yield self._statement(_ADD, batch, *page)
         if blank := [name for name, seq in self._locked.items() if not seq and name not in added]:
             yield self._statement("DELETE FROM {0}.markets WHERE name = ANY($1::text[])", texts(blank))
         for market, seq in changes.dropped_snapshots:
             yield self._statement(_DROP, market.encode(), bigint(seq))
-        yield from chain.from_iterable(map(self._snapshot_writes, changes.snapshots))
+        for saved in changes.snapshots:
+            yield from self._snapshot_writes(saved)
         if (needed := max(map(Entries.format, changes.runs), default=1)) > self._format:
             raising = "UPDATE {0}.datapricer_state SET format = greatest(format, $1::bigint)"
             yield self._statement(raising, bigint(needed))
@@ -163,14 +157,14 @@ class PostgresJournal(Reads):
             yield from self._rejection_writes(changes)
 
     def commit(self, changes: Commit) -> None:
-        added, batch = Counter[str](), secrets.token_bytes(8)
+        added, batch = dict[str, int](), secrets.token_bytes(8)
         try:
             if not self._connection.in_transaction:
                 self.lock({(run.market, run.type): () for run in changes.runs})
             for run in changes.runs:
-                if run.first_seq != self._locked[run.market] + added[run.market] + 1:
+                if run.first_seq != added.get(run.market, self._locked[run.market]) + 1:
                     raise overtaken(self.name)
-                added[run.market] += len(run.ids)
+                added[run.market] = run.first_seq + len(run.ids) - 1
             try:
                 self._connection.commit(self._writes(changes, added, batch))
             except Lost:
@@ -184,7 +178,7 @@ class PostgresJournal(Reads):
         """Its lock comes free only when the transaction that was cut off has ended, one way or the other."""
         asked = self._statement(_STORED, run.market.encode(), bigint(run.first_seq), batch)
         try:
-            return bool(self._connection.begin([self._advance({run.market: 0}), asked])[-1])
+            return bool(self._connection.begin([self._locking([run.market], []), asked])[-1])
         except StateError as error:
             raise type(error)(
                 f"{error}; a commit was cut off, and repeating the call tells its fate"

@@ -11,7 +11,8 @@ from ...events.errors import damaged
 from ...events.limits import MARKET_PATTERN
 from .. import PAGE_BYTES, PAGE_ENTRIES, Entry, Keep, Names, Receipt, Snapshot, whole
 from .address import Address
-from .connection import Connection, Rows, Statement, bigint, byteas
+from .binary import bigint, byteas, number
+from .connection import Connection, Rows, Statement
 
 _NAMES_A_STATEMENT = 4096
 
@@ -41,7 +42,6 @@ LIMIT 1
 """
 
 _is_market = re.compile(MARKET_PATTERN).fullmatch  # any other text could pass for more of a name
-number = int.from_bytes
 
 
 def names_of(market: str, kind: str, ids: Iterable[str]) -> Iterable[bytes]:

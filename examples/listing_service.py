@@ -1,6 +1,6 @@
-"""A listing service on the library: uvicorn --app-dir examples listing_service:app
+"""A listing service on the library: uvicorn --app-dir examples listing_service:app --workers 4
 
-Run one worker: a state file has one writer. Who may call which route is left to you.
+LISTINGS_STATE is a file, or a PostgreSQL URL. Who may call which route is left to you.
 """
 
 import os
@@ -18,8 +18,8 @@ from datapricer import Engine, Rejected, StateError
 
 @asynccontextmanager
 async def lifespan(app: FastAPI) -> AsyncIterator[dict[str, Engine]]:
-    async with Engine(os.environ.get("LISTINGS_STATE", "listings.db")) as engine:
-        # Nobody is charged until checkout. On every later start this is a retry, and changes nothing.
+    async with Engine(os.environ.get("LISTINGS_STATE", "listings.db"), shared=True) as engine:
+        # Nobody is charged until checkout. For all but the very first worker, this is a harmless retry.
         await engine.change_settings("checkout", sales="reported")
         yield {"engine": engine}
 

@@ -9,6 +9,7 @@ import socket
 import subprocess
 import tempfile
 import threading
+import time
 from contextlib import suppress
 from glob import glob
 from pathlib import Path
@@ -116,8 +117,7 @@ class Proxy:
     """Stands before a server, and can cut the next commit off or fall silent."""
 
     def __init__(self, port):
-        self.cut = None  # "before" or "after" the server gets the COMMIT, once
-        self.meanwhile = None  # called as it cuts
+        self.cut = None  # once: "before" the server gets the COMMIT, "after", or before it gets it "late"
         self.flowing = threading.Event()
         self.flowing.set()
         self._listener, self._target, self._sockets = socket.create_server(("127.0.0.1", 0)), port, []
@@ -142,14 +142,12 @@ class Proxy:
                     if cut == "before":
                         break
                     muted.set()
+                    if cut == "late":
+                        source.shutdown(socket.SHUT_RDWR)
+                        time.sleep(0.3)
                 elif muted.is_set() and not from_client:
                     break
                 target.sendall(data)
-        with suppress(OSError):
-            source.shutdown(socket.SHUT_RDWR) if from_client else None
-        if self.meanwhile and (from_client or muted.is_set()):
-            call, self.meanwhile = self.meanwhile, None
-            call()
         for end in (source, target):
             with suppress(OSError):
                 end.shutdown(socket.SHUT_RDWR)

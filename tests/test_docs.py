@@ -25,7 +25,9 @@ def environment():
     "page", [page for page in PAGES if blocks(page, "sh|python")], ids=lambda page: page.name
 )
 @pytest.mark.parametrize("server", ["nats"], indirect=True)
-def test_examples_run(page, tmp_path, server, monkeypatch):
+def test_examples_run(page, tmp_path, server, monkeypatch, request):
+    if "DATABASE_URL" in page.read_text("utf-8"):
+        monkeypatch.setenv("DATABASE_URL", request.getfixturevalue("calm_postgres").url())
     if "DATAPRICER_URL" in page.read_text("utf-8"):
         monkeypatch.setenv("DATAPRICER_URL", server.start().url)
     shutil.copytree(LOGS, tmp_path / LOGS.name)

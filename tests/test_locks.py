@@ -69,8 +69,9 @@ async def test_a_backup_in_the_same_process_costs_no_price(state, tmp_path_facto
     assert {path.name for path in state.parent.iterdir()} == {"prices.db", "prices.db.lock"}
 
 
+@pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.parametrize("kernel", ["new", "old"])
-async def test_the_first_release_and_this_one_exclude_each_other(state, monkeypatch, kernel):
+async def test_the_first_release_and_this_one_exclude_each_other(state, monkeypatch, kernel, shared):
     def unknown(*_):
         raise OSError(errno.EINVAL, "Invalid argument")
 
@@ -80,8 +81,8 @@ async def test_the_first_release_and_this_one_exclude_each_other(state, monkeypa
     with subprocess.Popen([sys.executable, "-c", OLD_LOCK, state], **pipes) as old:
         assert old.stdout.readline() == b"held\n"
         with pytest.raises(StateError, match="in use by another writer;"):
-            await Engine(state).open()
-    async with Engine(state) as engine:
+            await Engine(state, shared=shared).open()
+    async with Engine(state, shared=shared) as engine:
         await engine.price("first", values={})
         assert "database is locked" in python(OLD_LOCK, state).stderr
     assert python(OLD_LOCK, state).stdout == "held\n"
@@ -100,10 +101,11 @@ HARM = {
 }
 
 
+@pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.parametrize("harm", HARM)
-async def test_nothing_is_answered_once_the_file_or_its_log_is_another(state, tmp_path_factory, harm):
+async def test_nothing_is_answered_once_the_file_or_its_log_is_another(state, tmp_path_factory, harm, shared):
     folder = tmp_path_factory.mktemp("older")
-    async with Engine(state) as engine:
+    async with Engine(state, shared=shared) as engine:
         await engine.add_buyer("acme", 1)
         with StateReader(state) as reader:
             reader.copy_to(folder / "older")
@@ -150,8 +152,9 @@ async def test_a_price_is_not_answered_if_the_file_goes_during_its_commit(state)
 
 
 @pytest.mark.parametrize("statement", ["PRAGMA wal_checkpoint(TRUNCATE)", "VACUUM"])
-async def test_another_programs_upkeep_of_the_file_is_no_harm(state, tmp_path_factory, statement):
-    async with Engine(state) as engine:
+@pytest.mark.parametrize("shared", [False, True])
+async def test_another_programs_upkeep_of_the_file_is_no_harm(state, tmp_path_factory, statement, shared):
+    async with Engine(state, shared=shared) as engine:
         await engine.price("first", values={})
         elsewhere(state, statement)
         await engine.price("second", values={})

@@ -27,15 +27,26 @@ def explain_round(model, calls, outcomes, journal):
     raise AssertionError("no choice of whole calls explains the answers and the journal")
 
 
-@pytest.mark.parametrize("seed", range(12))
-async def test_simulation(seed, tmp_path, commits, monkeypatch):
-    rng = random.Random(seed)
+STORES = ["file"] * 12 + ["shared file"] * 4 + ["postgres"] * 2 + ["pgbouncer"]
+
+
+@pytest.mark.parametrize(("seed", "store"), list(enumerate(STORES)))
+async def test_simulation(seed, store, tmp_path, commits, monkeypatch, request):
+    rng, path, shared = random.Random(seed), tmp_path / "0.db", store != "file"
+    if server := "file" not in store and request.getfixturevalue("postgres"):
+        path = server.url() if store == "postgres" else server.pooled_url()
+
+    async def start():
+        engines = [Engine(path, shared=shared) for _ in range(1 + shared)]
+        for engine in engines:
+            await engine.open()
+        return engines
+
     monkeypatch.setattr(checkpoints, "_WORK_PER_COST", rng.choice([1, 3, 25]))
     monkeypatch.setattr(checkpoints, "_KEPT_GAP_US", rng.choice([1000, 100_000]))
-    waiting, model, path, seen = random_events(rng, 400), Model(), tmp_path / "0.db", set()
-    await (engine := Engine(path)).open()
+    waiting, model, seen, engines = random_events(rng, 400), Model(), set(), await start()
     while waiting:
-        calls = []
+        calls, engine = [], rng.choice(engines) if shared else engines[0]
         for size in (rng.randint(1, 5) for _ in range(rng.randint(1, 4))):
             calls.append(waiting[:size])
             del waiting[:size]
@@ -61,17 +72,21 @@ async def test_simulation(seed, tmp_path, commits, monkeypatch):
         ]
 
         restart = rng.choice([None] * 8 + ["close", "crash"])
-        if restart == "crash":  # the files as a killed process leaves them
+        if restart == "crash" and server:  # the engines stay, and must find their way back
+            server.crash()
+            server.start()
+            restart = None
+        elif restart == "crash":  # the files as a killed process leaves them
             crashed = tmp_path / f"{int(path.stem) + 1}.db"
             for suffix in ("", "-wal"):
                 shutil.copy(f"{path}{suffix}", f"{crashed}{suffix}")
             path = crashed
         if restart:
-            await engine.close()
-            await (engine := Engine(path)).open()
+            await asyncio.gather(*(engine.close() for engine in engines))
+            engines = await start()
         for name, market in model.markets.items():
-            assert await accounts_in(engine, name) == market.accounts()
-    await engine.close()
+            assert await accounts_in(engines[0], name) == market.accounts()
+    await asyncio.gather(*(engine.close() for engine in engines))
     with StateReader(path) as reader:
         assert list(reader.verify()) == []
     assert seen == {list, StateError, asyncio.CancelledError}

@@ -16,7 +16,7 @@ from zlib import crc32
 import pytest
 
 from datapricer import Engine, Message, StateError, StateReader
-from datapricer.journal.statefile import FORMAT_VERSION
+from datapricer.journal import FORMAT_VERSION
 from datapricer.policies.greedy import Greedy
 from model import Model, comparable, random_events, unmarked
 from peers import eventually
@@ -240,6 +240,12 @@ async def test_a_file_of_every_released_format_opens_whole(version, state):
     """The fixtures are never made again: they stand for users' files."""
     stem = ROOT / "tests" / "fixtures" / f"format-{version}"
     state.write_bytes(gzip.decompress(stem.with_suffix(".db.gz").read_bytes()))
+    await opens_whole(state, version)
+    assert sql(state, "PRAGMA user_version") == [(version,)]
+
+
+async def opens_whole(state, version):
+    stem = ROOT / "tests" / "fixtures" / f"format-{version}"
     expected = json.loads(gzip.decompress(stem.with_suffix(".json.gz").read_bytes()))
     with StateReader(state) as reader:
         assert list(reader.verify()) == []
@@ -251,7 +257,6 @@ async def test_a_file_of_every_released_format_opens_whole(version, state):
             } == residuals
         answers = await engine.submit_many(expected["next_events"])
         assert list(map(comparable, answers)) == list(map(comparable, expected["next_answers"]))
-    assert sql(state, "PRAGMA user_version") == [(version,)]
 
 
 GO_LIVE = [

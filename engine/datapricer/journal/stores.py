@@ -9,7 +9,7 @@ from .postgres.address import Address, is_postgres
 from .shared_file import SharedFile
 from .sqlite import SqliteJournal
 
-_URL = re.compile(r"\s*[A-Za-z][\w+.:-]+://|postgres[\w+]*:/")  # `Path` drops the second slash
+_URL = re.compile(r"\s*[A-Za-z][\w+.:-]+://|\s*(\w+:)?postgres[\w+]*:/")  # `Path` drops the second slash
 _KEYWORDS = re.compile(r"(?=.*\s).*\b(dbname|password)\s*=", re.DOTALL)
 
 

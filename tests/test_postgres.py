@@ -7,8 +7,10 @@ import json
 import random
 import re
 import signal
+import subprocess
 import sys
 import traceback
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from pathlib import Path
 
@@ -20,11 +22,13 @@ from datapricer.journal import patience
 from datapricer.journal.postgres import connection
 from datapricer.journal.postgres.address import Address
 from datapricer.journal.postgres.journal import PostgresJournal
+from datapricer.journal.stores import opened
 from datapricer.ledger import checkpoints
 from model import random_events
 from peers import eventually
 from postgres import PASSWORD, Proxy
 from support import LOGS, ROOT
+from test_journal import commit, entry
 from test_sharing import BUYER, as_one_engine
 from test_state import opens_whole
 
@@ -48,7 +52,11 @@ def proxy(calm_postgres):
     [
         ("postgres://u:p%40?@h:1/d", "postgresql://u@h:1/d", "postgresql://u:p%40?@h:1/d"),
         ("postgresql+asyncpg://u@h/d\n", "postgresql://u@h/d", "postgresql://u@h/d"),
-        ("postgresql:///d?host=/run&schema=A-1", "postgresql:///d?schema=A-1", "postgresql:///d?host=/run"),
+        (
+            "postgresql:///d?host=/run&schema=A-1",
+            "postgresql:///d?host=/run&schema=A-1",
+            "postgresql:///d?host=/run",
+        ),
         (
             "postgresql://[::1]:1,b/d?password=p",
             "postgresql://[::1]:1,b/d",
@@ -80,6 +88,7 @@ def test_a_url_is_shown_without_its_password(given, name, for_libpq):
         "jdbc:postgresql://{host}/postgres?password=SECRET",
         " postgresql://shop:SECRET@{host}/postgres",
         "host=127.0.0.1 user=shop password=SECRET",
+        "Host=127.0.0.1;Password=SECRET",
     ],
 )
 async def test_a_password_appears_in_no_message_or_log(
@@ -169,13 +178,67 @@ async def listed(stream):
     return [decision async for decision in stream]
 
 
+async def test_streams_that_wait_for_the_server_take_none_of_the_loops_threads(proxy):
+    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(1))
+    async with Engine(proxy.url) as engine:
+        waiting = asyncio.gather(*(anext(engine.decisions()) for _ in range(20)))
+        proxy.flowing.clear()
+        await asyncio.sleep(0.3)
+        assert await asyncio.wait_for(asyncio.to_thread(int), 10) == 0
+        proxy.flowing.set()
+        assert [await engine.price("d", values={})] * 20 == await waiting
+
+
+async def test_a_slow_commit_is_not_taken_for_a_wait_on_a_lock(calm_postgres, url, monkeypatch):
+    monkeypatch.setattr(connection, "_SILENCE_S", 60)
+    async with Engine(url) as engine:
+        monkeypatch.setattr(patience, "WAIT_S", 1)
+        calm_postgres.sql("ALTER TABLE entries ADD CHECK (pg_sleep(1.2) IS NOT NULL)", url)
+        assert (await engine.submit(BUYER)).seq == 1
+
+
+def test_a_reader_that_is_forked_gets_a_connection_of_its_own(url):
+    script = """
+import asyncio, os, sys
+from datapricer import Engine, StateReader
+
+async def fill():
+    async with Engine(sys.argv[1]) as engine:
+        await engine.submit_many([{"id": number, "values": {}} for number in range(2)])
+
+asyncio.run(fill())
+with StateReader(sys.argv[1]) as reader:
+    own = str(int(bool(child := os.fork())))
+    assert {reader.decision(own).id for _ in range(300)} == {own}
+    assert not child or (os.wait()[1], reader.decision(own).id) == (0, own)
+"""
+    subprocess.run([sys.executable, "-c", script, url], check=True)
+
+
+async def test_an_export_is_whole_though_a_commit_lands_behind_it(calm_postgres, url):
+    async with Engine(url) as engine:
+        with closing(opened(url, write=True)) as late:
+            late.lock({("late", "period"): []})
+            late._connection.run(late._writes(commit([entry("late", 1)]), {"late": 1}, bytes(8)))
+            await engine.submit_many({"id": number, "values": {}} for number in range(1500))
+            with StateReader(url) as reader:
+                pairs = zip(reader.events(), reader.answers(), strict=True)
+                first = next(pairs)
+                late._connection.commit([])
+                seqs = [json.loads(answer)["seq"] for _, answer in (first, *pairs)]
+    assert seqs == list(range(1, 1501))
+
+
 async def test_an_engine_forgets_what_a_restored_database_has_lost(calm_postgres, url):
     schema = Address(url).schema
     async with Engine(url) as engine:
         await engine.submit(BUYER)
         backup = calm_postgres.tool("pg_dump", "--schema", schema, "--clean")
-        await engine.price("lost", values={"acme": 9})
+        stream = engine.decisions()
+        assert await engine.price("lost", values={"acme": 9}) == await anext(stream)
         calm_postgres.tool("psql", input=backup)
+        with pytest.raises(StateError, match="market 'default' has lost its events after 1"):
+            await anext(stream)
         async with Engine(url) as other:
             await other.price("instead", values={"acme": 1})
         assert (await engine.price("next", values={"acme": 9})).revenue == 9

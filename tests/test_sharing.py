@@ -15,7 +15,7 @@ from datapricer.journal import FORMAT_VERSION, patience
 from datapricer.journal.memory import MemoryJournal
 from datapricer.journal.stores import opened
 from datapricer.kernel.search import best_price
-from datapricer.ledger import checkpoints
+from datapricer.ledger import checkpoints, recovery
 from datapricer.ledger.jobs import Write
 from datapricer.ledger.ledger import Ledger
 from datapricer.policies.greedy import Greedy
@@ -233,6 +233,21 @@ async def test_nobody_waits_for_an_engine_that_is_compiling(store, monkeypatch, 
         decision = await compiling.price("wide", values=dict.fromkeys(range(40), 1))
     assert (decision.buyers, decision.duplicate) == (40 - overtaken, False)
     as_one_engine(store)
+
+
+async def test_nobody_waits_for_an_engine_that_first_reads_a_market(store, monkeypatch):
+    loop, real = asyncio.get_running_loop(), recovery.rebuild
+    async with engines_on(store) as (reading, other):
+        await other.submit_many([BUYER | {"market": "cold"}, BUYER])
+
+        def rebuild(journal, name, *rest):
+            if name == "cold":
+                asyncio.run_coroutine_threadsafe(other.start_period("meanwhile"), loop).result(30)
+            return real(journal, name, *rest)
+
+        monkeypatch.setattr(recovery, "rebuild", rebuild)
+        decision, totals = await asyncio.gather(reading.price("d", values={}), reading.totals(market="cold"))
+    assert (decision.seq, totals.buyers) == (3, 1)
 
 
 async def test_a_later_releases_format_stops_the_engines_that_are_open(store, request):

@@ -135,6 +135,8 @@ class Engine:
             thread.shutdown(wait=False)
         self._journal: Journal = ledger.journal
         self._writer = Writer(ledger, self._max_pending)
+        among_many = isinstance(self._journal, LockingJournal)
+        self._watch = stream.Watch(self._journal, self._writer) if among_many else None
         self._when_dropped = weakref.finalize(self, self._writer.abandon)
         self._when_dropped.atexit = False
 
@@ -422,13 +424,14 @@ class Engine:
         """Every decision from now until the engine closes, in order, however slowly they are read.
 
         `market` narrows it to one market. With `after`, it begins past that seq of the market instead.
-        On a shared state it has every process's decisions, in each market's order.
+        On a shared state it has every process's decisions, in each market's order, and without `after`
+        this call blocks for one query.
         """
         writer = self._open_writer()
         if after is not None and (after < 0 or market is None):
             raise ValueError("after is a seq, so it needs a market and must not be negative")
-        if isinstance(self._journal, LockingJournal):
-            return stream.of_all_writers(self._journal, writer, market, after)
+        if self._watch:
+            return self._watch.decisions(market, after)
         cursor = writer.position if after is None else after
         return stream.decisions(self._journal, writer, market, cursor, by_seq=after is not None)
 

@@ -74,7 +74,8 @@ class OwnBroker:
     def __init__(self, state: str, wanted_ports: dict[str, int | None]) -> None:
         self._server = find_server()
         if is_postgres(state):
-            state = f"postgresql-{hashlib.sha256(name_of(state).encode()).hexdigest()[:8]}"
+            place = [name_of(state), *map(os.environ.get, ("PGHOST", "PGPORT", "PGDATABASE", "PGSERVICE"))]
+            state = f"postgresql-{hashlib.sha256(ascii(place).encode()).hexdigest()[:8]}"
         self._folder = Path(f"{os.path.realpath(state)}.broker")
         self._wanted = wanted_ports
         self._process: subprocess.Popen[bytes] | None = None

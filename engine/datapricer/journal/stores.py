@@ -10,7 +10,7 @@ from .shared_file import SharedFile
 from .sqlite import SqliteJournal
 
 _URL = re.compile(r"\s*[A-Za-z][\w+.:-]+://|\s*(\w+:)?postgres[\w+]*:/")  # `Path` drops the second slash
-_KEYWORDS = re.compile(r"(?=.*\s).*\b(dbname|password)\s*=", re.DOTALL)
+_KEYWORDS = re.compile(r"(?is)(?=[\w\s]+=.*[\s;]).*\b(dbname|password)\s*=")
 
 
 def name_of(state: str | os.PathLike[str]) -> str:

@@ -4,7 +4,7 @@ What may take long is done with no lock held: parsing, the first reading of a ma
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..events.answers import Answers
@@ -53,6 +53,13 @@ class LockingLedger(SharedLedger):
             self._past.look_up(names)
         self._foresee(names, parsed)
 
+    def _catch_up(self, seqs: Mapping[str, int]) -> None:
+        if self._locked and any(
+            seqs[name] for name in seqs if name not in self._markets and name not in self._taken
+        ):
+            self._unlock_early()  # a read in this batch is the first to need that market
+        super()._catch_up(seqs)
+
     def _unlock_early(self) -> None:
         self._let_go = True
         self.journal.unlock()
@@ -61,7 +68,9 @@ class LockingLedger(SharedLedger):
         if self._let_go and self._locked:
             again = self.journal.lock({(market, ""): () for market in self._locked.seqs})
             if again[:2] != self._locked[:2]:
-                raise Undone(f"{self.journal.name}: others kept writing while this process was compiling")
+                raise Undone(
+                    f"{self.journal.name}: others kept writing while this process had let go of the lock"
+                )
         super()._commit()
 
     def market_names(self) -> list[str]:

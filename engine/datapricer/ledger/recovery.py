@@ -3,13 +3,14 @@
 import math
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import closing, nullcontext
 from itertools import chain, islice
 
 from ..events.answers import Decision, Rejection, read_decision
 from ..events.errors import Rejected, damaged
 from ..events.parsing import lone, parse_stored
 from ..events.runs import Datasets, Reports, Run
-from ..journal import Entry, Journal
+from ..journal import Entry, Journal, LockingJournal
 from ..kernel.offers import Workspace
 from ..market import reads, snapshot
 from ..market.market import Market
@@ -44,16 +45,18 @@ def runs(journal: Journal, market: Market, last: int) -> Iterator[tuple[Run | Re
 def all_entries(journal: Journal, seqs: Mapping[str, int]) -> Iterator[Entry]:
     """The markets' entries up to these seqs, in the order of their commit, with none missing."""
     position, reached, left = 0, dict.fromkeys(seqs, 0), sum(seqs.values())
-    while left:
-        if not (page := journal.after(position)):
-            raise damaged(journal.name, "some of its events are missing")
-        position += len(page)
-        for entry in page:
-            if entry.seq <= seqs.get(entry.market, 0):
-                if entry.seq != reached[entry.market] + 1:
-                    raise damaged(journal.name, f"market {entry.market!r} lacks events before {entry.seq}")
-                reached[entry.market], left = entry.seq, left - 1
-                yield entry
+    # Where commits may land out of order, a position means something only to the handle that got there.
+    with closing(journal.reader()) if isinstance(journal, LockingJournal) else nullcontext(journal) as own:
+        while left:
+            if not (page := own.after(position)):
+                raise damaged(own.name, "some of its events are missing")
+            position += len(page)
+            for entry in page:
+                if entry.seq <= seqs.get(entry.market, 0):
+                    if entry.seq != reached[entry.market] + 1:
+                        raise damaged(own.name, f"market {entry.market!r} lacks events before {entry.seq}")
+                    reached[entry.market], left = entry.seq, left - 1
+                    yield entry
 
 
 def _restore(market: Market, run: Run | Rejection, stored: list[Entry], past: Past) -> Entry | None:

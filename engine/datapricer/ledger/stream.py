@@ -3,12 +3,15 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import closing, suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from functools import partial
 from operator import methodcaller
-from typing import Any
+from time import monotonic
+from typing import Any, TypeAlias
 
 from ..events.answers import Decision, read_decision
+from ..events.errors import StateError
 from ..journal import Entry, Journal
 from ..journal.patience import Unavailable
 from .writer import Writer
@@ -16,7 +19,8 @@ from .writer import Writer
 _log = logging.getLogger("datapricer")
 
 _POLL_S = 0.05  # PostgreSQL's notifications would not pass a pooler, and would make all commits take turns
-_START_S = 1.0
+
+Seqs: TypeAlias = dict[str, int]  # by market
 
 
 def _read(journal: Journal, read: Callable[[Journal], Any]) -> Any:
@@ -49,52 +53,60 @@ async def decisions(
                 await writer.progress()
 
 
-def of_all_writers(
-    journal: Journal, writer: Writer, market: str | None, after: int | None
-) -> AsyncIterator[Decision]:
-    """Markets commit side by side, in no one order, so it has a cursor in each."""
-    start: Future[dict[str, int]] = Future()
-    if market is not None and after is not None:
-        start.set_result({market: after})
-    else:
-        # Only the journal knows where "now" is, and another process may commit as soon as this returns.
-        thread = ThreadPoolExecutor(1, "datapricer")
-        wait([start := thread.submit(_read, journal, methodcaller("markets"))], _START_S)
-        thread.shutdown(wait=False)
-    return _follow(journal, writer, market, start)
+class Watch:
+    """The streams of one of many writers. Markets commit side by side, in no one order, so a stream has a
+    cursor in each. They share one look at where the markets end, and one thread, which may have to wait."""
 
+    def __init__(self, journal: Journal, writer: Writer) -> None:
+        self._journal, self._writer = journal, writer
+        self._thread = ThreadPoolExecutor(1, "datapricer-streams")
+        self._looking: asyncio.Task[tuple[Seqs, bool]] | None = None
+        self._ends: Seqs = {}
+        self._pause_s = _POLL_S
 
-async def _follow(
-    journal: Journal, writer: Writer, market: str | None, start: Future[dict[str, int]]
-) -> AsyncIterator[Decision]:
-    async def ask(method: str, *arguments: object) -> Any:
-        warned = False
+    async def _ask(self, method: str, *arguments: object) -> Any:
+        read, warned = partial(_read, self._journal, methodcaller(method, *arguments)), False
         while True:
             try:
-                return await asyncio.to_thread(_read, journal, methodcaller(method, *arguments))
+                return await asyncio.wrap_future(self._thread.submit(read))
             except Unavailable as error:
-                if writer.closed:
+                if self._writer.closed:
                     raise
                 if not warned:
                     _log.warning("the stream of decisions waits: %s", error)
                 warned = True
                 await asyncio.sleep(10 * _POLL_S)
 
-    seqs = await asyncio.wrap_future(start)
-    while True:
-        closed, position, moved = writer.closed, writer.position, False
-        if market is None:
-            ends = await ask("markets") if await ask("position") != sum(seqs.values()) else {}
-        else:  # others may go on writing after the engine has closed, so the last round needs an end
-            ends = {market: (await ask("markets")).get(market, 0) if closed else seqs.get(market, 0) + 1}
-        for name, end in ends.items():
-            while (seq := seqs.get(name, 0)) < end and (page := await ask("after_seq", name, seq)):
-                seqs[name], moved = seq + len(page), True
-                for decision in _decisions(page, market):
-                    yield decision
-        if closed:
-            return
-        if not moved and writer.position == position and not writer.closed:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_POLL_S):
-                    await writer.progress()
+    async def _look(self) -> tuple[Seqs, bool]:
+        """Where the markets end, and whether the engine had closed by then."""
+        await asyncio.sleep(0 if self._writer.closed else self._pause_s)
+        closed, start_s = self._writer.closed, monotonic()
+        if await self._ask("position") != sum(self._ends.values()):
+            self._ends = await self._ask("markets")
+        self._pause_s = min(
+            max(_POLL_S, 4 * (monotonic() - start_s)), 1
+        )  # with very many markets, less often
+        return self._ends, closed
+
+    def decisions(self, market: str | None, after: int | None) -> AsyncIterator[Decision]:
+        if market is not None and after is not None:
+            return self._follow(market, {market: after})
+        # Only the journal knows where "now" is, and another process may commit as soon as this returns.
+        return self._follow(market, _read(self._journal, methodcaller("markets")))
+
+    async def _follow(self, market: str | None, seqs: Seqs) -> AsyncIterator[Decision]:
+        earlier, closed = Seqs(), False
+        while not closed:
+            if not self._looking or self._looking.done():
+                self._looking = asyncio.create_task(self._look())
+                # All who wait for it may have left by the time that it fails.
+                self._looking.add_done_callback(lambda done: done.cancelled() or done.exception())
+            ends, closed = await asyncio.shield(self._looking)
+            for name in () if ends is earlier else ends | earlier if market is None else [market]:
+                if (end := ends.get(name, 0)) < earlier.get(name, 0):
+                    raise StateError(f"{self._journal.name}: market {name!r} has lost its events after {end}")
+                while (seq := seqs.get(name, 0)) < end and (page := await self._ask("after_seq", name, seq)):
+                    seqs[name] = seq + len(page)
+                    for decision in _decisions(page, market):
+                        yield decision
+            earlier = ends

@@ -8,6 +8,7 @@ from ...events.errors import StateError
 
 DEFAULT_SCHEMA = "datapricer"
 
+_PLACES = "host", "hostaddr", "port", "dbname", "service"  # libpq's parameters that say where
 _SCHEME = r"(?i:postgres(?:ql)?(?:\+\w+)?)://"  # also with SQLAlchemy's name for a driver
 _HOST = r"(?:\[[^\]@/]*\]|[^\[:,@/?]*)(?::\d*)?"
 # Stricter than libpq, which would take part of an unescaped password for the host, and then show it.
@@ -46,7 +47,9 @@ class Address:
         self.for_libpq = f"postgresql://{user}{password}{'@' * bool(user or password)}{place}"
         self.for_libpq += f"?{'&'.join(others)}" if others else ""
         self._name = f"postgresql://{user}{'@' * bool(user)}{place}"
-        self._name += "" if self.schema == DEFAULT_SCHEMA else f"?schema={self.schema}"
+        shown = [parameter for parameter in others if parameter.partition("=")[0] in _PLACES]
+        shown += [] if self.schema == DEFAULT_SCHEMA else [f"schema={self.schema}"]
+        self._name += f"?{'&'.join(shown)}" if shown else ""
 
     def __repr__(self) -> str:
         return self._name

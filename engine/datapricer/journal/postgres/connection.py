@@ -141,6 +141,8 @@ class Connection:
 
     def run(self, statements: Iterable[Statement]) -> list[Rows]:
         """Each statement's rows. Outside a transaction they must be safe to send again."""
+        if self._pid != (pid := os.getpid()):  # in a forked child, which must leave the session to its parent
+            self._pid, self._held, self._mutex = pid, None, threading.RLock()
         with self._mutex:
             if self.in_transaction:
                 return self._try(statements)

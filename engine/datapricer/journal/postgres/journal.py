@@ -43,7 +43,7 @@ ON CONFLICT (receipt) DO UPDATE SET answer = excluded.answer
 
 
 def _pages(runs: list[Entries]) -> Iterator[list[bytes]]:
-    """The arrays for `add_entries`, some rows at a time, so that no statement outlasts its timeout."""
+    """The arrays for `add_entries`, some rows at a time, so that the server is never silent for long."""
     columns: list[list[Any]] = [[], [], [], [], [], []]
     seqs, markets, names, subjects, events, answers = columns
     for run in runs:

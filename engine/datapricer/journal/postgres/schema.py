@@ -53,7 +53,9 @@ BEGIN
     one := set_config('search_path', path, true) || set_config('jit', 'off', true)
         || set_config('plan_cache_mode', 'force_generic_plan', true)
         || set_config('enable_seqscan', 'off', true)
-        || set_config('idle_in_transaction_session_timeout', idle_ms, true);
+        || set_config('idle_in_transaction_session_timeout', idle_ms, true)
+        || set_config('lock_timeout', current_setting('statement_timeout'), true)
+        || set_config('statement_timeout', '0', true);  -- of the later statements: slow is not locked out
     IF current_setting('synchronous_commit') = 'off' THEN
         one := set_config('synchronous_commit', 'on', true);
     END IF;

@@ -88,6 +88,9 @@ def test_a_url_is_shown_without_its_password(given, name, for_libpq):
         "jdbc:postgresql://{host}/postgres?password=SECRET",
         " postgresql://shop:SECRET@{host}/postgres",
         "host=127.0.0.1 user=shop password=SECRET",
+        '"postgresql://shop:SECRET@{host}/postgres"',
+        "DATABASE_URL=postgresql://shop:SECRET@{host}/postgres",
+        "postgresql://{host}/postgres?password=a&SECRET=b",
         "Host=127.0.0.1;Password=SECRET",
     ],
 )
@@ -106,6 +109,21 @@ async def test_a_password_appears_in_no_message_or_log(
         shown.append((done := cli(*command, state)).output)
         assert done.exit_code == 2
     assert ("SECRET" in "".join(shown) + caplog.text, list(tmp_path.iterdir())) == (False, [])
+
+
+def test_a_url_in_the_wrong_place_is_shown_without_its_password(cli):
+    for url in ("postgresql://shop:SECRET@127.0.0.1:1/shop", "postgresql://127.0.0.1:1/shop?password=SECRET"):
+        for arguments in (["replay", url], ["copy", "a", "b", url], ["export", "--state", url, "--out", url]):
+            done = cli(*arguments)
+            assert (done.exit_code, "127.0.0.1:1" in done.output, "SECRET" in done.output) == (2, True, False)
+
+
+def test_an_unknown_parameter_is_named_and_an_odd_path_stays_a_path(tmp_path):
+    with pytest.raises(StateError, match='libpq has no parameter "pgbouncer"'):
+        StateReader("postgresql://127.0.0.1:1/shop?pgbouncer=true")
+    (folder := tmp_path / "a b dbname=postgres:").mkdir()
+    opened(f"{folder}//prices.db", write=True).close()
+    assert (folder / "prices.db").exists()
 
 
 async def test_without_psycopg_the_error_names_the_extra(monkeypatch):
@@ -237,11 +255,11 @@ async def test_an_engine_forgets_what_a_restored_database_has_lost(calm_postgres
         stream = engine.decisions()
         assert await engine.price("lost", values={"acme": 9}) == await anext(stream)
         calm_postgres.tool("psql", input=backup)
-        with pytest.raises(StateError, match="market 'default' has lost its events after 1"):
-            await anext(stream)
         async with Engine(url) as other:
             await other.price("instead", values={"acme": 1})
         assert (await engine.price("next", values={"acme": 9})).revenue == 9
+        with pytest.raises(StateError, match="market 'default' has lost event 2"):
+            await anext(stream)
     assert len(as_one_engine(url)) == 3
 
 

@@ -110,7 +110,7 @@ async def test_behind_a_stopped_worker_on_a_file_calls_fail_in_time(store, monke
             holder.send_signal(signal.SIGSTOP)
             start = time.monotonic()
             for _ in range(50):  # only the first waits in full
-                with pytest.raises(StateError, match="another process has held the lock for over 2 s"):
+                with pytest.raises(StateError, match="in vain for another process's lock"):
                     await engine.price("ours", values={"acme": 9})
             assert 2 <= time.monotonic() - start < 50
             async with Engine(store, shared=True) as newcomer:
@@ -139,7 +139,7 @@ async def test_a_slow_worker_keeps_its_lock_on_postgres_and_other_markets_go_on(
         with running(HOLDER, store) as [holder]:
             assert (await engine.submit(BUYER, market="other")).seq == 1
             monkeypatch.setattr(patience, "WAIT_S", 3)
-            with pytest.raises(StateError, match="another process has held the lock"):
+            with pytest.raises(StateError, match="waited 3 s in vain"):
                 await engine.price("ours", values={"acme": 9})
             assert json.loads(holder.communicate("\n")[0])["seq"] == 2
 

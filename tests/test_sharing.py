@@ -211,7 +211,7 @@ async def test_a_lock_that_stays_taken_fails_writes_in_time_and_no_read(store, m
             write, read = engine.price("d", values={"acme": 1}), engine.buyer("acme")
             refusal, buyer = await asyncio.gather(write, read, return_exceptions=True)
         assert (type(refusal), buyer.residual) == (patience.Unavailable, 10)
-        assert "held the lock for over 0.3 s" in str(refusal)
+        assert "waited 0.3 s in vain" in str(refusal)
         monkeypatch.undo()
         assert not (await engine.price("d", values={"acme": 1})).duplicate
 
@@ -272,7 +272,7 @@ async def test_shared_writers_and_a_lone_one_exclude_each_other(state):
     async with Engine(state, shared=True):
         with pytest.raises(StateError, match="or open both with shared=True"):
             await Engine(state).open()
-        assert "is in use by shared writers; stop them, or join them" in elsewhere()
+        assert "is in use by shared writers; stop them first" in elsewhere()
         assert "error" not in elsewhere("--shared")
     async with Engine(state):
         with pytest.raises(StateError, match="in this process"):

@@ -417,7 +417,8 @@ class Engine:
             with closing(self._journal.reader()) as reader:
                 return recovery.explain(reader, market, str(id), payments, runners_up)
 
-        await self._read(lambda _: None)  # calls made before this one are committed by then
+        # Calls made before this one are committed by then. In an outage it fails here, tying up no thread.
+        await self.decision(id, market=market)
         return await asyncio.to_thread(explain)
 
     def decisions(self, *, market: str | None = None, after: int | None = None) -> AsyncIterator[Decision]:

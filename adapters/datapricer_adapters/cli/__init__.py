@@ -4,6 +4,7 @@ import atexit
 import gc
 import logging
 import os
+import re
 import sys
 from typing import Any
 
@@ -45,18 +46,27 @@ class _Commands(click.Group):
                 return super().invoke(ctx)
             finally:
                 sys.stdout.flush()
+        except click.UsageError as error:
+            if (message := _without_passwords(error.format_message())) != error.format_message():
+                raise click.UsageError(message, error.ctx) from None
+            raise
         except BrokenPipeError:
             status = _PIPE_CLOSED
         except KeyboardInterrupt:
             say("interrupted")
             status = _INTERRUPTED
         except (BrokerError, ImportError, LogError, StateError, ValueError, OSError, MemoryError) as error:
-            say(f"error: {str(error) or 'out of memory'}")
+            say(f"error: {_without_passwords(str(error)) or 'out of memory'}")
             status = _CANNOT_RUN
         finally:
             logging.getLogger("datapricer").removeHandler(warnings)
         _drop_unwritten()
         ctx.exit(status)
+
+
+def _without_passwords(message: str) -> str:
+    """An error repeats what it was given, and a URL may have been given in a file's place."""
+    return re.sub(r"(://[^/:@\s]*):\S*(?=@)|(?<=[?&])(password=)\S+", r"\1\2", message)
 
 
 def _drop_unwritten() -> None:

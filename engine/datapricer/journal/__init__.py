@@ -75,6 +75,10 @@ def whole(entry: Entry) -> Entry:
     return entry
 
 
+def without_event(entry: Entry) -> Entry:
+    return Entry(*entry[:4], b"", entry.answer)
+
+
 class Entries(NamedTuple):
     """Consecutive entries of one market and type, by column."""
 

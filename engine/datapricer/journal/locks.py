@@ -143,8 +143,8 @@ class Hold:
             if not shared and (probe := self._lock_if_free(shared=True)) is not None:
                 _unlock(probe)
                 raise StateError(
-                    f"{name}: is in use by shared writers; stop them, or join them with shared=True "
-                    "(for `replay`, --shared)"
+                    f"{name}: is in use by shared writers; stop them first; only an Engine with shared=True, "
+                    "or `replay --shared`, can join them"
                 )
         who = ", perhaps the process that forked this one" if _identity(path) in _inherited else ""
         raise StateError(

@@ -79,7 +79,6 @@ class SharedFile(SqliteJournal):
             self._patiently(partial(self._database.execute, "BEGIN IMMEDIATE"))
         except (sqlite3.Error, OSError) as error:
             raise self._failure("write", error) from error
-        self._patience.renew()
 
     def commit(self, changes: Commit) -> None:
         if not self._database.in_transaction:

@@ -9,8 +9,8 @@ from .postgres.address import Address, is_postgres
 from .shared_file import SharedFile
 from .sqlite import SqliteJournal
 
-_URL = re.compile(r"\s*[A-Za-z][\w+.:-]+://|\s*(\w+:)?postgres[\w+]*:/")  # `Path` drops the second slash
-_KEYWORDS = re.compile(r"(?is)(?=[\w\s]+=.*[\s;]).*\b(dbname|password)\s*=")
+# A URL, also in quotes or with the one slash that `Path` leaves it; or a connection string of keywords.
+_FOR_A_SERVER = re.compile(r"(?is)\w\w://|postgres[\w+]*:/|^(?=\W?[\w\s]+=.*[\s;]).*\b(dbname|password)\s*=")
 
 
 def name_of(state: str | os.PathLike[str]) -> str:
@@ -18,7 +18,7 @@ def name_of(state: str | os.PathLike[str]) -> str:
     if is_postgres(state):
         return str(Address(state))
     path = os.fsdecode(state)
-    if (_URL.match(path) or _KEYWORDS.match(path)) and not os.path.exists(path.partition("/")[0]):
+    if _FOR_A_SERVER.search(path) and not (os.path.exists(path) or os.path.isdir(os.path.dirname(path))):
         raise StateError("the state is a file's path, or a string such as postgresql://USER@HOST/DATABASE")
     return path
 

@@ -15,7 +15,7 @@ from ..events.money import amount_in
 from ..events.registry import SUBJECTS
 from ..events.runs import Datasets, Order, Reports, Run
 from ..events.writing import reported_price
-from ..journal import Entries, Entry, Journal, Names, whole
+from ..journal import Entries, Entry, Journal, Names, whole, without_event
 from ..kernel.selling import PRICE
 from ..market.market import Market
 
@@ -35,10 +35,6 @@ class _Purchase(NamedTuple):
         amounts = [amount for seq, amount in self.refunds if seq <= last]
         left = 0 if None in amounts else self.amount_micros - sum(filter(None, amounts))
         return Order(self.buyer, self.seq, left)
-
-
-def _without_values(dataset: Entry) -> Entry:
-    return Entry(*dataset[:4], b"", dataset.answer)
 
 
 def _names(kind: str, keys: Iterable[Key]) -> Names:
@@ -130,7 +126,7 @@ class Past:
             else:
                 stored.append((market, id))
         if stored:
-            keep = _without_values if kind == "dataset" else whole
+            keep = without_event if kind == "dataset" else whole
             yield from self._journal.find(_names(kind, stored), keep)
 
     def _read_prices(self, keys: Iterable[Key]) -> None:

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 from ..events.answers import Decision, read_decision
 from ..events.errors import StateError
-from ..journal import Entry, Journal
+from ..journal import Entry, Journal, without_event
 from ..journal.patience import Unavailable
 from .writer import Writer
 
@@ -64,11 +64,11 @@ class Watch:
         self._ends: Seqs = {}
         self._pause_s = _POLL_S
 
-    async def _ask(self, method: str, *arguments: object) -> Any:
-        read, warned = partial(_read, self._journal, methodcaller(method, *arguments)), False
+    async def _ask(self, read: Callable[[Journal], Any]) -> Any:
+        warned = False
         while True:
             try:
-                return await asyncio.wrap_future(self._thread.submit(read))
+                return await asyncio.wrap_future(self._thread.submit(_read, self._journal, read))
             except Unavailable as error:
                 if self._writer.closed:
                     raise
@@ -81,8 +81,8 @@ class Watch:
         """Where the markets end, and whether the engine had closed by then."""
         await asyncio.sleep(0 if self._writer.closed else self._pause_s)
         closed, start_s = self._writer.closed, monotonic()
-        if await self._ask("position") != sum(self._ends.values()):
-            self._ends = await self._ask("markets")
+        if await self._ask(methodcaller("position")) != sum(self._ends.values()):
+            self._ends = await self._ask(methodcaller("markets"))
         self._pause_s = min(
             max(_POLL_S, 4 * (monotonic() - start_s)), 1
         )  # with very many markets, less often
@@ -95,18 +95,28 @@ class Watch:
         return self._follow(market, _read(self._journal, methodcaller("markets")))
 
     async def _follow(self, market: str | None, seqs: Seqs) -> AsyncIterator[Decision]:
-        earlier, closed = Seqs(), False
+        lasts, closed = dict[str, Entry](), False
         while not closed:
             if not self._looking or self._looking.done():
                 self._looking = asyncio.create_task(self._look())
                 # All who wait for it may have left by the time that it fails.
                 self._looking.add_done_callback(lambda done: done.cancelled() or done.exception())
             ends, closed = await asyncio.shield(self._looking)
-            for name in () if ends is earlier else ends | earlier if market is None else [market]:
-                if (end := ends.get(name, 0)) < earlier.get(name, 0):
-                    raise StateError(f"{self._journal.name}: market {name!r} has lost its events after {end}")
-                while (seq := seqs.get(name, 0)) < end and (page := await self._ask("after_seq", name, seq)):
-                    seqs[name] = seq + len(page)
+            for name in list(ends | seqs) if market is None else [market]:
+                while (seq := seqs.get(name, 0)) != (end := ends.get(name, 0)):
+                    if not (page := await self._ask(partial(_next_page, name, seq, lasts.get(name)))):
+                        break
+                    seqs[name], lasts[name] = page[-1].seq, without_event(page[-1])
                     for decision in _decisions(page, market):
                         yield decision
-            earlier = ends
+                    if seqs[name] > end:
+                        break
+
+
+def _next_page(market: str, seq: int, last: Entry | None, reader: Journal) -> list[Entry]:
+    page = reader.after_seq(market, seq)
+    if last and reader.find({last[:2]: [last.id]}, without_event) != [last]:
+        raise StateError(
+            f"{reader.name}: market {market!r} has lost event {seq}, which this stream has passed"
+        )
+    return page

@@ -6,6 +6,7 @@ Nothing outlasts a transaction (no prepared statement, setting or lock), so a po
 
 import math
 import os
+import re
 import selectors
 import threading
 import time
@@ -52,12 +53,13 @@ def _rows(result: PGresult) -> Rows:
 class Connection:
     """Any thread may use it. It connects when it is first asked something, and any failure disconnects it."""
 
-    def __init__(self, address: Address) -> None:
+    def __init__(self, address: Address, *, proven: bool) -> None:
+        """Until the address is `proven`, a failure to connect is likelier a mistake than an outage."""
         self.in_transaction = False
         self._for_lock, self._for_server = Patience(), Patience()
         self._address, self._name = address, str(address)
         self._held: tuple[psycopg.Connection[Any], selectors.BaseSelector] | None = None
-        self._has_connected = False
+        self._proven = proven
         self._mutex = threading.RLock()
         self._beating: threading.Event | None = None  # set to stop
         self._users: list[None] = []  # a count that needs no lock
@@ -70,7 +72,10 @@ class Connection:
     def _connect(self) -> tuple[psycopg.Connection[Any], selectors.BaseSelector]:
         try:
             given: dict[str, Any] = conninfo_to_dict(self._address.for_libpq)
-        except (psycopg.Error, UnicodeError):
+        except (psycopg.Error, UnicodeError) as error:
+            unknown = re.match(r'invalid URI query parameter: (".*")', str(error))
+            if unknown and "password=" not in self._address.for_libpq:  # or it may be part of that
+                raise StateError(f"{self._name}: libpq has no parameter {unknown[1]}") from None
             raise malformed() from None
         given.setdefault("connect_timeout", math.ceil(self._for_server.wait_s / 2))
         given.setdefault("fallback_application_name", "datapricer")
@@ -81,7 +86,7 @@ class Connection:
         connection.pgconn.enter_pipeline_mode()
         selector = selectors.DefaultSelector()
         selector.register(connection.fileno(), selectors.EVENT_READ)
-        self._has_connected = True
+        self._proven = True
         return connection, selector
 
     def _wait(self, link: PGconn, selector: selectors.BaseSelector) -> None:
@@ -109,9 +114,7 @@ class Connection:
         link, results = connection.pgconn, list[Rows]()
         for query, values in statements:
             link.send_query_params(query.encode(), values, None, [1] * len(values), 1)
-            if (
-                values and sum(map(len, filter(None, values))) > _LARGE_BYTES
-            ):  # or libpq would gather them all first
+            if sum(map(len, filter(None, values))) > _LARGE_BYTES:  # or libpq would gather them all first
                 while link.flush():
                     self._wait(link, selector)
         link.pipeline_sync()
@@ -151,7 +154,7 @@ class Connection:
                 try:
                     return self._try(statements)
                 except Lost as error:
-                    if not self._has_connected or time.monotonic() > deadline:
+                    if not self._proven or time.monotonic() > deadline:
                         raise self._for_server.give_up(str(error)) from None
                 time.sleep(_PAUSE_S)
 
@@ -163,7 +166,6 @@ class Connection:
         with self._mutex:
             results = self.run([opening, limit, *statements])
             self.in_transaction = True
-            self._for_lock.renew()
         if not self._beating:
             self._beating = threading.Event()
             threading.Thread(

@@ -57,10 +57,8 @@ def _pages(runs: list[Entries]) -> Iterator[list[bytes]]:
     while start < len(ends) - 1:
         stop = bisect_left(ends, ends[start] + _PART_BYTES)
         seqs, markets, *blobs = [column[start:stop] for column in columns]
-        checksums, lasts = (
-            [*map(crc32, blobs[2], map(crc32, blobs[3]))],
-            dict(zip(markets, seqs, strict=True)),
-        )
+        checksums = [*map(crc32, blobs[2], map(crc32, blobs[3]))]
+        lasts = dict(zip(markets, seqs, strict=True))
         own = bigints(checksums), bigints(seqs), texts(markets), *map(byteas, blobs)
         yield [*own, texts(lasts), bigints(lasts.values())]
         start = stop
@@ -70,8 +68,8 @@ class PostgresJournal(Reads):
     """It has one connection, and its readers share a second."""
 
     def __init__(self, address: Address, *, write: bool, readers: Connection | None = None) -> None:
-        self._readers = (readers or Connection(address)).use()
-        super().__init__(address, (readers or Connection(address)).use())
+        self._readers = (readers or Connection(address, proven=True)).use()
+        super().__init__(address, (readers or Connection(address, proven=False)).use())
         self._open = True
         self._format = 1
         self._server: list[bytes] = []
@@ -101,9 +99,8 @@ class PostgresJournal(Reads):
         return self._note(version, server, dict.fromkeys(markets, 0) | stored)
 
     def _locking(self, markets: list[str], names: list[bytes]) -> Statement:
-        path = (
-            f'"{self._address.schema}", pg_temp'  # the procedures name no schema, so that it may be renamed
-        )
+        # The procedures name no schema, so that it may be renamed.
+        path = f'"{self._address.schema}", pg_temp'
         return self._statement(_LOCK, path.encode(), b"%d" % (IDLE_S * 1000), texts(markets), byteas(names))
 
     def lock(self, names: Names) -> Locked:
@@ -181,7 +178,7 @@ class PostgresJournal(Reads):
             return bool(self._connection.begin([self._locking([run.market], []), asked])[-1])
         except StateError as error:
             raise type(error)(
-                f"{error}; a commit was cut off, and repeating the call tells its fate"
+                f"{error}; a commit was cut off, so repeat the call to learn whether it was stored"
             ) from None
 
     def reader(self) -> "PostgresJournal":

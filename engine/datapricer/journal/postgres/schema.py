@@ -109,7 +109,7 @@ def prepare(connection: Connection, address: Address, *, write: bool) -> None:
         except StateError as error:
             raise StateError(
                 f"{error}, so its tables were not made; they need a schema of their own that this user may "
-                f"create or owns, by default {address.schema!r} and else as ?schema=NAME says"
+                f"create or owns, and ?schema=NAME chooses another than {address.schema!r}"
             ) from None
     [rows] = connection.run([(f"SELECT format FROM {schema}.datapricer_state", ())])
     if len(rows) != 1:

@@ -39,6 +39,7 @@ _LARGE_BYTES = 2**16
 _LOST = "08", "57P", "25P03", "53300", "25006"
 _WAITED = "57014", "55P03"
 _MISSING = "42P01", "42703", "42883", "3F000", "P000"
+_DONE, _FAILED = int(ExecStatus.PIPELINE_SYNC), int(ExecStatus.FATAL_ERROR)
 
 
 class Lost(Undone):
@@ -111,7 +112,8 @@ class Connection:
         if not self._held and self.in_transaction:
             raise Lost(f"{self._name}: the connection was lost")
         self._held = connection, selector = self._held or self._connect()
-        link, results = connection.pgconn, list[Rows]()
+        link = connection.pgconn
+        results: list[Rows] = []
         for query, values in statements:
             link.send_query_params(query.encode(), values, None, [1] * len(values), 1)
             if sum(map(len, filter(None, values))) > _LARGE_BYTES:  # or libpq would gather them all first
@@ -122,10 +124,10 @@ class Connection:
             while link.is_busy():
                 self._wait(link, selector)
             if result := link.get_result():
-                if (status := result.status) == ExecStatus.PIPELINE_SYNC:
+                if (status := result.status) == _DONE:
                     self._for_server.renew()
                     return results
-                if status == ExecStatus.FATAL_ERROR:
+                if status == _FAILED:
                     raise self._failure(result)
                 results.append(_rows(result) if result.ntuples else [])
             elif connection.closed:

@@ -4,7 +4,7 @@ A market's lock is its row in `markets`. Rows are locked in name order, and the 
 `datapricer_state` only after them, so no two transactions can wait for each other.
 """
 
-import secrets
+import os
 from bisect import bisect_left
 from collections.abc import Collection, Iterator, Mapping
 from itertools import accumulate
@@ -26,7 +26,7 @@ _PART_BYTES = 2**20
 _STATE = "SELECT format, pg_postmaster_start_time(), tableoid FROM {0}.datapricer_state"
 _LOCK_STATE = "SELECT FROM {0}.datapricer_state FOR UPDATE"
 _SEQS = "SELECT name, seq FROM {0}.markets WHERE name = ANY($1::text[])"
-_LOCK = "CALL {0}.lock_markets($1, $2, $3, $4)"
+_LOCK = "CALL {0}.lock_markets($1, $2, $3, $4, NULL, NULL, NULL, NULL, NULL, NULL)"
 _ADD = "CALL {0}.add_entries($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)"
 _STORED = "SELECT FROM {0}.entries WHERE market = $1::text AND seq = $2::bigint AND batch = $3::bigint"
 _SAVE = "INSERT INTO {0}.snapshots VALUES ($1::text, $2::bigint, $3::bigint, $4::bigint, $5::bytea)"
@@ -154,7 +154,8 @@ class PostgresJournal(Reads):
             yield from self._rejection_writes(changes)
 
     def commit(self, changes: Commit) -> None:
-        added, batch = dict[str, int](), secrets.token_bytes(8)
+        added: dict[str, int] = {}
+        batch = os.urandom(8)
         try:
             if not self._connection.in_transaction:
                 self.lock({(run.market, run.type): () for run in changes.runs})

@@ -43,8 +43,8 @@ ALTER TABLE {0}.snapshots ALTER data SET STORAGE EXTERNAL
 _LOCK = """
 CREATE PROCEDURE {0}.lock_markets(
     path text, idle_ms text, wanted text[], names bytea[],
-    INOUT format bigint = NULL, INOUT source bytea = NULL, INOUT started timestamptz = NULL,
-    INOUT made oid = NULL, INOUT seqs bigint[] = NULL, INOUT has_some boolean = NULL
+    INOUT format bigint, INOUT source bytea, INOUT started timestamptz, INOUT made oid,
+    INOUT seqs bigint[], INOUT has_some boolean
 ) LANGUAGE plpgsql AS $$
 DECLARE
     one text;

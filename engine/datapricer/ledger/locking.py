@@ -25,10 +25,13 @@ class LockingLedger(SharedLedger):
     def _is_current(self, name: str) -> bool:
         return False
 
+    def _start_batch(self) -> None:
+        super()._start_batch()
+        self._locked: Locked | None = None
+        self._let_go = False
+
     def _attempt(self, jobs: Sequence[Job], results: list[Any]) -> Steps[None]:
         for attempts_left in reversed(range(_ATTEMPTS)):
-            self._locked: Locked | None = None
-            self._let_go = False
             try:
                 yield from super()._attempt(jobs, results)
                 return
@@ -54,9 +57,8 @@ class LockingLedger(SharedLedger):
         self._foresee(names, parsed)
 
     def _catch_up(self, seqs: Mapping[str, int]) -> None:
-        if self._locked and any(
-            seqs[name] for name in seqs if name not in self._markets and name not in self._taken
-        ):
+        unread = (name for name in seqs if name not in self._markets and name not in self._taken)
+        if self._locked and any(map(seqs.get, unread)):
             self._unlock_early()  # a read in this batch is the first to need that market
         super()._catch_up(seqs)
 

@@ -10,7 +10,7 @@ import re
 import selectors
 import threading
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from itertools import chain
 from typing import Any, Self, TypeAlias
@@ -90,12 +90,18 @@ class Connection:
         self._proven = True
         return connection, selector
 
-    def _wait(self, link: PGconn, selector: selectors.BaseSelector) -> None:
-        """Until more can be sent, or more has come."""
-        selector.modify(link.socket, selectors.EVENT_READ | (selectors.EVENT_WRITE if link.flush() else 0))
-        if not selector.select(self._for_server.wait_s + _SILENCE_S):
-            raise Lost(str(self._for_server.give_up(f"{self._name}: the server does not answer")))
-        link.consume_input()
+    def _wait(self, link: PGconn, selector: selectors.BaseSelector, unfinished: Callable[[], int]) -> None:
+        """Send and receive while it is `unfinished`."""
+        heard_s = time.monotonic()
+        while unfinished():
+            selector.modify(
+                link.socket, selectors.EVENT_READ | (selectors.EVENT_WRITE if link.flush() else 0)
+            )
+            if selector.select(_PAUSE_S):  # no longer, as TLS may hold bytes that the socket does not show
+                heard_s = time.monotonic()
+            elif time.monotonic() - heard_s > self._for_server.wait_s + _SILENCE_S:
+                raise Lost(str(self._for_server.give_up(f"{self._name}: the server does not answer")))
+            link.consume_input()
 
     def _failure(self, result: PGresult) -> StateError:
         code = (result.error_field(DiagnosticField.SQLSTATE) or b"08").decode()
@@ -117,12 +123,11 @@ class Connection:
         for query, values in statements:
             link.send_query_params(query.encode(), values, None, [1] * len(values), 1)
             if sum(map(len, filter(None, values))) > _LARGE_BYTES:  # or libpq would gather them all first
-                while link.flush():
-                    self._wait(link, selector)
+                self._wait(link, selector, link.flush)
         link.pipeline_sync()
         while True:
-            while link.is_busy():
-                self._wait(link, selector)
+            if link.is_busy():
+                self._wait(link, selector, link.is_busy)
             if result := link.get_result():
                 if (status := result.status) == _DONE:
                     self._for_server.renew()

@@ -121,7 +121,7 @@ class Connection:
         link = connection.pgconn
         results: list[Rows] = []
         for query, values in statements:
-            link.send_query_params(query.encode(), values, None, [1] * len(values), 1)
+            link.send_query_params(query.encode(), [*values], None, [1] * len(values), 1)
             if sum(map(len, filter(None, values))) > _LARGE_BYTES:  # or libpq would gather them all first
                 self._wait(link, selector, link.flush)
         link.pipeline_sync()

@@ -52,10 +52,10 @@ async def call(
 
 
 async def crowd(
-    state: Path | str | None, events: Events, callers: int, *, shared: bool = False
+    state: Path | str | None, events: Events, callers: int, **options: Any
 ) -> tuple[float, list[float], float]:
     """Calls a second, each call's wait, and the loop's worst stall."""
-    async with Engine(state, shared=shared) as engine:
+    async with Engine(state, **options) as engine:
         await engine.submit_many(events[:BUYERS])
         datasets, waits = iter(events[BUYERS:]), []
         async with stalls() as delays:

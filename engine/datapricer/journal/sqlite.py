@@ -42,7 +42,8 @@ _PART_BYTES = 2**20
 _CHECKED_WHOLE_BYTES = 4 * 2**20  # a larger file is checked as it is read, so that opening stays quick
 _LOST_TABLE = re.compile(r"no such (table: (entries|snapshots|rejections|subjects)$|column)|has no column")
 _COLUMNS = "market, type, id, seq, event, answer, checksum"
-_INSERT = f"INSERT INTO entries ({_COLUMNS}) {{}}"
+# Only a statement that could be undone alone needs a copy of each page that it changes.
+_INSERT = f"INSERT OR ROLLBACK INTO entries ({_COLUMNS}) {{}}"
 _FIND = (
     f"SELECT {_COLUMNS} FROM ({{}}) CROSS JOIN entries ON (market, type, id) = (column1, column2, column3)"
 )

@@ -1,7 +1,6 @@
 """What each field of an event must be. A field that is null counts as left out."""
 
 import math
-import re
 from dataclasses import replace
 from typing import Any, get_args
 
@@ -9,14 +8,12 @@ import numpy as np
 
 from .errors import Rejected, quoted
 from .history import History, Sketch
-from .limits import DEFAULT_MARKET, MARKET_PATTERN, MAX_AMOUNT_MICROS, MAX_ID_CHARS, MAX_NESTING
+from .limits import DEFAULT_MARKET, MAX_AMOUNT_MICROS, MAX_ID_CHARS, MAX_NESTING, is_market
 from .messages import TOO_DEEP
 from .money import to_float, to_micros
 from .registry import MAX_UNCERTAINTY, POLICY_NAMES, SalesMode
 from .runs import BuyerUpdate, Factors, Fields, Settings, Terms, TopUp
 from .values import values_to_micros
-
-_MARKET = re.compile(MARKET_PATTERN)
 
 
 def required(value: Any, where: str) -> Any:
@@ -47,7 +44,7 @@ def market(named: Any, given: str | None) -> str:
     """`given` is the transport's."""
     given = str.__str__(given) if isinstance(given, str) else given  # an enum's member prints as its name
     home = (DEFAULT_MARKET if given is None else given) if named is None else named
-    if home != DEFAULT_MARKET and not (type(home) is str and _MARKET.fullmatch(home)):
+    if home != DEFAULT_MARKET and not (type(home) is str and is_market(home)):
         raise Rejected("invalid", "market: must be 1 to 64 letters, digits, '_' or '-'")
     if given is not None and home != given:
         raise Rejected("invalid", f"market: the event names {quoted(home)} but was sent to {quoted(given)}")

@@ -1,5 +1,7 @@
 """Limits, past which an event is `too_large`, and the form of a market's name."""
 
+import re
+
 MAX_EVENT_BYTES = 32 * 2**20
 MAX_MESSAGE_EVENTS = 1_000_000
 MAX_NESTING = 32
@@ -14,3 +16,4 @@ MAX_LISTED = 10_000_000  # buyers in a market's open datasets together; past it,
 
 DEFAULT_MARKET = "default"
 MARKET_PATTERN = r"[A-Za-z0-9_-]{1,64}"  # safe as one level of any broker's topic
+is_market = re.compile(MARKET_PATTERN).fullmatch

@@ -4,11 +4,10 @@ A batch takes its markets, catches up on what others have committed, decides, an
 refuses a seq that it has already, so a writer that was wrong about its right can cause no second price.
 """
 
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 
-from ..events.limits import MARKET_PATTERN
+from ..events.limits import is_market
 from ..journal import Names, SharedJournal
 from ..market.market import Market
 from . import recovery
@@ -18,8 +17,6 @@ from .windows import Window
 # To fetch a commit, in the units of `Market.work_us`. It brings on the snapshots of a market whose
 # events come one at a time, which another writer would be slow to take over.
 _FETCH_US = 300
-
-_is_market = re.compile(MARKET_PATTERN).fullmatch
 
 
 class SharedLedger(Ledger, ABC):
@@ -31,7 +28,7 @@ class SharedLedger(Ledger, ABC):
 
     def _start_batch(self) -> None:
         super()._start_batch()
-        self._taken: dict[str, int] = {}  # in this batch, with the seqs that they had
+        self._taken: set[str] = set()  # in this batch
         self._stored_markets: int | None = None
         self._new_markets = 0
 
@@ -40,7 +37,7 @@ class SharedLedger(Ledger, ABC):
 
     def _take(self, names: Collection[str]) -> None:
         wanted = [name for name in names if not (name in self._taken or self._is_current(name))]
-        if wanted := list(filter(_is_market, wanted)):
+        if wanted := list(filter(is_market, wanted)):
             self._catch_up(self.journal.take(wanted))
 
     def _catch_up(self, seqs: Mapping[str, int]) -> None:
@@ -54,7 +51,7 @@ class SharedLedger(Ledger, ABC):
                 if market is not held:
                     self._adopt(market, self.journal.snapshot_seqs(name))
                 self._markets[name] = market
-            self._taken[name] = seq
+            self._taken.add(name)
 
     def _begin(self) -> None:
         for name in self.journal.surrendered():

@@ -83,9 +83,8 @@ class Watch:
         closed, start_s = self._writer.closed, monotonic()
         if await self._ask(methodcaller("position")) != sum(self._ends.values()):
             self._ends = await self._ask(methodcaller("markets"))
-        self._pause_s = min(
-            max(_POLL_S, 4 * (monotonic() - start_s)), 1
-        )  # with very many markets, less often
+        # With very many markets a look is dear, and so comes less often.
+        self._pause_s = min(max(_POLL_S, 4 * (monotonic() - start_s)), 1)
         return self._ends, closed
 
     def decisions(self, market: str | None, after: int | None) -> AsyncIterator[Decision]:

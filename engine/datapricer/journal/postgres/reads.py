@@ -1,14 +1,13 @@
 """The half of the PostgreSQL journal that only reads."""
 
 import hashlib
-import re
 from collections.abc import Collection, Iterable
 from itertools import chain
 from typing import Any
 from zlib import crc32
 
 from ...events.errors import damaged
-from ...events.limits import MARKET_PATTERN
+from ...events.limits import is_market
 from .. import PAGE_BYTES, PAGE_ENTRIES, Entry, Keep, Names, Receipt, Snapshot, whole
 from .address import Address
 from .binary import bigint, byteas, number
@@ -41,15 +40,14 @@ UNION ALL SELECT FROM {0}.snapshots s LEFT JOIN {0}.markets m ON m.name = s.mark
 LIMIT 1
 """
 
-_is_market = re.compile(MARKET_PATTERN).fullmatch  # any other text could pass for more of a name
-
 
 def names_of(market: str, kind: str, ids: Iterable[str]) -> Iterable[bytes]:
     return map(f"{market} {kind} ".encode().__add__, map(str.encode, ids))
 
 
 def all_names(names: Names) -> list[bytes]:
-    own = (names_of(*kind, dict.fromkeys(ids)) for kind, ids in names.items() if _is_market(kind[0]))
+    """Text that is no market's name has nothing stored under it, but could pass for more of a name."""
+    own = (names_of(*kind, dict.fromkeys(ids)) for kind, ids in names.items() if is_market(kind[0]))
     return list(chain.from_iterable(own))
 
 
@@ -131,7 +129,7 @@ class Reads:
         return list(map(self._entry, rows))
 
     def after_seq(self, market: str, seq: int) -> list[Entry]:
-        rows = self._rows(_AFTER_SEQ, market.encode(), bigint(min(seq, 2**62))) if _is_market(market) else []
+        rows = self._rows(_AFTER_SEQ, market.encode(), bigint(min(seq, 2**62))) if is_market(market) else []
         return list(map(self._entry, rows))
 
     def snapshot_seqs(self, market: str) -> list[int]:

@@ -14,7 +14,6 @@ from functools import lru_cache
 from itertools import chain, count, repeat
 from pathlib import Path
 from typing import Any, TypeVar
-from zlib import crc32
 
 from ..events.answers import PAYMENTS
 from ..events.errors import StateError, damaged
@@ -32,13 +31,13 @@ from . import (
     statefile,
     whole,
 )
+from .checksums import checked_entry, checked_snapshot, of_entries, snapshot_parts
 from .locks import Hold
 from .marks import Mark, marks
 
 T = TypeVar("T")
 
 _ROWS_A_STATEMENT = 256
-_PART_BYTES = 2**20
 _CHECKED_WHOLE_BYTES = 4 * 2**20  # a larger file is checked as it is read, so that opening stays quick
 _LOST_TABLE = re.compile(r"no such (table: (entries|snapshots|rejections|subjects)$|column)|has no column")
 _COLUMNS = "market, type, id, seq, event, answer, checksum"
@@ -98,7 +97,7 @@ def statements_of(
 def _entry_rows(run: Entries) -> Iterable[tuple[object, ...]]:
     # The driver looks for an adapter for each `bytes` that it binds, but not for a bytearray.
     texts = map(bytearray, run.events), map(bytearray, run.answers)
-    checksums = map(crc32, run.events, map(crc32, run.answers))
+    checksums = of_entries(run.events, run.answers)
     return zip(repeat(run.market), repeat(run.type), run.ids, count(run.first_seq), *texts, checksums)
 
 
@@ -113,11 +112,9 @@ def _writes(changes: Commit, most_parameters: int) -> list[tuple[str, Sequence[o
     writes += statements_of("INSERT INTO subjects {}", list(chain.from_iterable(subjects)), most_parameters)
     for dropped in changes.dropped_snapshots:
         writes.append(("DELETE FROM snapshots WHERE market = ? AND seq = ?", dropped))
-    for market, seq, data in changes.snapshots:
-        checksum, view = crc32(data), memoryview(data)
-        for part, start in enumerate(range(0, len(data), _PART_BYTES)):
-            row = market, seq, part, checksum, view[start : start + _PART_BYTES]
-            writes.append(("INSERT INTO snapshots VALUES (?, ?, ?, ?, ?)", row))
+    for saved in changes.snapshots:
+        for part in snapshot_parts(saved):
+            writes.append(("INSERT INTO snapshots VALUES (?, ?, ?, ?, ?)", (saved.market, saved.seq, *part)))
     if changes.drop_rejections:
         writes.append(("DELETE FROM rejections", ()))
     if changes.rejections:
@@ -201,9 +198,7 @@ class SqliteJournal:
 
     def _entry(self, row: Any) -> Entry:
         market, kind, id, seq, event, answer, checksum = row
-        if type(event) is not bytes or type(answer) is not bytes or crc32(event, crc32(answer)) != checksum:
-            raise damaged(self.name, f"event {seq!r} of market {market!r} fails its checksum")
-        return Entry(market, kind, id, seq, event, answer)
+        return checked_entry(self.name, Entry(market, kind, id, seq, event, answer), checksum)
 
     def _page(self, query: str, parameters: Sequence[object]) -> list[Entry]:
         query = f"SELECT {_COLUMNS} FROM entries {query} LIMIT {PAGE_ENTRIES}"
@@ -279,11 +274,7 @@ class SqliteJournal:
             return None
         taken, checksum, _ = parts[0]
         data = b"".join(part for _, _, part in parts if type(part) is bytes)
-        if crc32(data) != checksum:
-            raise damaged(
-                self.name, f"the snapshot of market {market!r} at event {taken!r} fails its checksum"
-            )
-        return Snapshot(market, taken, data)
+        return checked_snapshot(self.name, Snapshot(market, taken, data), checksum)
 
     def rejection_source(self) -> str | None:
         sources = [source for (source,) in self._rows("SELECT source FROM rejections LIMIT 1")]

@@ -10,17 +10,17 @@ from collections.abc import Collection, Iterator, Mapping
 from itertools import accumulate
 from operator import add
 from typing import Any
-from zlib import crc32
 
 from ...events.errors import StateError
 from .. import Commit, Entries, Locked, Names, Snapshot, Undone, overtaken, refuse_newer
+from ..checksums import of_entries, snapshot_parts
 from . import schema
 from .address import Address
 from .binary import bigint, bigints, byteas, number, read_bigints, texts
 from .connection import IDLE_S, Connection, Lost, Statement
 from .reads import Reads, all_names, key_of, names_of, source_of
 
-_PART_BYTES = 2**20
+_STATEMENT_BYTES = 2**20
 
 # The last two tell a server that was restarted, replaced or restored, and so may have lost commits.
 _STATE = "SELECT format, pg_postmaster_start_time(), tableoid FROM {0}.datapricer_state"
@@ -55,9 +55,9 @@ def _pages(runs: list[Entries]) -> Iterator[list[bytes]]:
         answers += run.answers
     ends, start = [0, *accumulate(map(add, map(len, events), map(len, answers)))], 0
     while start < len(ends) - 1:
-        stop = bisect_left(ends, ends[start] + _PART_BYTES)
+        stop = bisect_left(ends, ends[start] + _STATEMENT_BYTES)
         seqs, markets, *blobs = [column[start:stop] for column in columns]
-        checksums = [*map(crc32, blobs[2], map(crc32, blobs[3]))]
+        checksums = list(of_entries(*blobs[2:]))
         lasts = dict(zip(markets, seqs, strict=True))
         own = bigints(checksums), bigints(seqs), texts(markets), *map(byteas, blobs)
         yield [*own, texts(lasts), bigints(lasts.values())]
@@ -124,10 +124,9 @@ class PostgresJournal(Reads):
         return number(self._connection.run([*locking, counting])[-1][0][0])
 
     def _snapshot_writes(self, saved: Snapshot) -> Iterator[Statement]:
-        market, seq, checksum = saved.market.encode(), bigint(saved.seq), bigint(crc32(saved.data))
-        for part, start in enumerate(range(0, len(saved.data), _PART_BYTES)):
-            data = saved.data[start : start + _PART_BYTES]
-            yield self._statement(_SAVE, market, seq, bigint(part), checksum, data)
+        market, seq = saved.market.encode(), bigint(saved.seq)
+        for part, checksum, data in snapshot_parts(saved):
+            yield self._statement(_SAVE, market, seq, bigint(part), bigint(checksum), bytes(data))
 
     def _rejection_writes(self, changes: Commit) -> Iterator[Statement]:
         given = changes.source if changes.rejections else None

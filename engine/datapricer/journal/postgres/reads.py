@@ -4,11 +4,11 @@ import hashlib
 from collections.abc import Collection, Iterable
 from itertools import chain
 from typing import Any
-from zlib import crc32
 
 from ...events.errors import damaged
 from ...events.limits import is_market
 from .. import PAGE_BYTES, PAGE_ENTRIES, Entry, Keep, Names, Receipt, Snapshot, whole
+from ..checksums import checked_entry, checked_snapshot
 from .address import Address
 from .binary import bigint, byteas, number
 from .connection import Connection, Rows, Statement
@@ -78,9 +78,7 @@ class Reads:
         _, _, seq, name, event, answer, checksum = row
         market, _, rest = name.decode(errors="replace").partition(" ")
         kind, _, id = rest.partition(" ")
-        if crc32(event, crc32(answer)) != number(checksum):
-            raise damaged(self.name, f"event {number(seq)} of market {market!r} fails its checksum")
-        return Entry(market, kind, id, number(seq), event, answer)
+        return checked_entry(self.name, Entry(market, kind, id, number(seq), event, answer), number(checksum))
 
     def check(self, *, whole: bool = False) -> None:
         """Raise if it is damaged. Unless `whole` is set, only its outline is read."""
@@ -140,9 +138,7 @@ class Reads:
         if not (parts := self._rows(_SNAPSHOT, market.encode(), bigint(seq), bigint(after))):
             return None
         (taken, checksum), data = map(number, parts[0][:2]), b"".join(part for _, _, part in parts)
-        if crc32(data) != checksum:
-            raise damaged(self.name, f"the snapshot of market {market!r} at event {taken} fails its checksum")
-        return Snapshot(market, taken, data)
+        return checked_snapshot(self.name, Snapshot(market, taken, data), checksum)
 
     def rejection_source(self) -> str | None:
         [(stored,)] = self._rows("SELECT rejection_source FROM {0}.datapricer_state")

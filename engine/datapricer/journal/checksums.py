@@ -1,0 +1,34 @@
+"""How a database keeps entries and snapshots so that damage shows. It is part of the stored formats."""
+
+from collections.abc import Iterable, Iterator
+from zlib import crc32
+
+from ..events.errors import damaged
+from . import Entry, Snapshot
+
+_PART_BYTES = 2**20
+
+
+def of_entries(events: Iterable[bytes], answers: Iterable[bytes]) -> Iterator[int]:
+    return map(crc32, events, map(crc32, answers))
+
+
+def checked_entry(name: str, entry: Entry, checksum: int) -> Entry:
+    market, _, _, seq, event, answer = entry
+    if type(event) is not bytes or type(answer) is not bytes or crc32(event, crc32(answer)) != checksum:
+        raise damaged(name, f"event {seq!r} of market {market!r} fails its checksum")
+    return entry
+
+
+def snapshot_parts(saved: Snapshot) -> Iterator[tuple[int, int, memoryview]]:
+    """Each one's number, the checksum of the whole, and its bytes."""
+    checksum, view = crc32(saved.data), memoryview(saved.data)
+    for part, start in enumerate(range(0, len(view), _PART_BYTES)):
+        yield part, checksum, view[start : start + _PART_BYTES]
+
+
+def checked_snapshot(name: str, saved: Snapshot, checksum: int) -> Snapshot:
+    if crc32(saved.data) != checksum:
+        market, seq, _ = saved
+        raise damaged(name, f"the snapshot of market {market!r} at event {seq!r} fails its checksum")
+    return saved

@@ -62,3 +62,8 @@ def test_the_hosts_decimal_context_changes_nothing():
     with decimal.localcontext(prec=2, rounding=decimal.ROUND_UP, traps=[decimal.Inexact]):
         assert to_micros("1234.5678914", "x") == from_decimal(Decimal("1234.567891")) == 1_234_567_891
         assert str(replay(LOGS / "paper-worst-case.jsonl").revenue) == "101.101"
+
+
+@pytest.mark.parametrize(("micros", "text"), [(0, "0"), (-1, "-0.000001"), (-100_500_000, "-100.5")])
+def test_a_run_that_only_refunds_has_an_exact_negative_revenue(micros, text):
+    assert str(to_decimal(micros)) == text

@@ -12,12 +12,12 @@ from collections.abc import Callable, Collection, Coroutine, Iterable
 from typing import Any, TypeVar
 
 from datapricer import StateError
+from datapricer.events import is_market
 from datapricer.journal import Commit, Entry, Keep, Names, Receipt, Snapshot, damaged, whole
 
 from ..brokers.address import Broker
 from ..brokers.base import each
 from ..brokers.topics import Topics
-from ..logs.records import is_market
 from ..loop import Loop
 from . import records
 from .index import ABOUT, RECEIPT

@@ -1,11 +1,10 @@
 """What every reader yields."""
 
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from datapricer import MAX_EVENT_BYTES, Rejection, json_schema
+from datapricer import MAX_EVENT_BYTES, Rejection
 
 from .cells import Row
 
@@ -13,8 +12,6 @@ CHUNK_BYTES = 2**20
 MAX_COLUMNS = 2**14  # of a sheet, and of JSON rows
 
 TOO_LARGE = Rejection("default", None, "too_large", f"an event may be at most {MAX_EVENT_BYTES >> 20} MiB")
-
-is_market = re.compile(json_schema()["$defs"]["market"]["pattern"]).fullmatch
 
 
 def malformed(message: str) -> Rejection:

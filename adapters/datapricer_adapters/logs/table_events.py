@@ -13,6 +13,7 @@ from typing import Any
 import orjson
 
 from datapricer import MAX_EVENT_BYTES, Rejection
+from datapricer.events import is_market
 
 from .advice import advice, listing, seems_long
 from .buyers import KnownBuyers, Spellings, originals
@@ -21,7 +22,7 @@ from .currencies import Currencies, most_usual, split_unit
 from .errors import LogError
 from .header import role_of
 from .options import Options
-from .records import CHUNK_BYTES, TOO_LARGE, Chunk, is_market
+from .records import CHUNK_BYTES, TOO_LARGE, Chunk
 from .tables import Kept, Table
 
 _log = logging.getLogger("datapricer")

@@ -90,7 +90,7 @@ class LocalPricer:
     async def sum_up(self, summary: Summary) -> None:
         names = await self.engine.markets()
         summary.markets = await asyncio.gather(*(self.engine.totals(market=name) for name in names))
-        summary.revenue = to_decimal(abs(self._revenue_micros)).copy_sign(Decimal(self._revenue_micros))
+        summary.revenue = to_decimal(self._revenue_micros)
 
     async def close(self) -> None:
         await self.engine.close()

@@ -13,11 +13,11 @@ from typing import Any
 import orjson
 
 from datapricer import Rejected
-from datapricer.events import split
+from datapricer.events import is_market, split
 
 from ..logs.buyers import KnownBuyers
 from ..logs.cells import fold
-from ..logs.records import Chunk, is_market
+from ..logs.records import Chunk
 
 _log = logging.getLogger("datapricer")
 

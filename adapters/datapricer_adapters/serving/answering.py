@@ -10,11 +10,10 @@ from math import inf
 
 from datapricer import Engine, Rejection, StateError, read_answer
 from datapricer.engine import exchange
-from datapricer.events import Answers
+from datapricer.events import Answers, is_market
 
 from ..brokers.base import Delivery, Feed, Link, Lost, TooLarge, backoff_s
 from ..brokers.topics import ANSWER_TOPICS, Topics
-from ..logs.records import is_market
 from .monitor import Monitor
 
 _log = logging.getLogger("datapricer")

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from datapricer import Answer, Engine, Rejected, Rejection
-from datapricer.events import split
+from datapricer.events import is_market, split
 
 from ..brokers.topics import ANSWER_TOPICS
-from ..logs.records import is_market
 
 
 @dataclass(slots=True, eq=False)

@@ -11,7 +11,6 @@ from decimal import Decimal
 from datapricer import Applied, Decision
 from datapricer.events import PAYMENTS, amount_in, decode, from_decimal, to_decimal
 
-from ..replaying.summary import total
 from ..text import plural
 from .routing import Sending
 
@@ -71,4 +70,4 @@ class Till:
                 "the revenue leaves out %s whose amount is known only to the engine; `status` has it all",
                 plural(self._unknown, "payment"),
             )
-        return total([to_decimal(self._taken_micros), to_decimal(self._refunded_micros).copy_negate()])
+        return to_decimal(self._taken_micros - self._refunded_micros)

@@ -4,6 +4,7 @@ The names here are the seam for this distribution's own adapters. They are not p
 """
 
 from .answers import OUTCOMES, PAYMENTS, Answers
+from .limits import is_market
 from .messages import decode, split
 from .money import amount_in, from_decimal, to_decimal, to_micros
 from .registry import DEFAULT_POLICY, HISTORY_POLICY, LEARNING_POLICY, MAX_UNCERTAINTY, POLICY_NAMES
@@ -20,6 +21,7 @@ __all__ = [
     "amount_in",
     "decode",
     "from_decimal",
+    "is_market",
     "split",
     "to_decimal",
     "to_micros",

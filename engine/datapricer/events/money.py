@@ -88,7 +88,7 @@ def to_json_number(micros: int) -> int | float | orjson.Fragment:
 
 
 def to_decimal(micros: int) -> Decimal:
-    return Decimal(to_text(micros))
+    return Decimal(to_text(micros) if micros >= 0 else f"-{to_text(-micros)}")
 
 
 def from_decimal(amount: Decimal) -> int:

@@ -418,7 +418,7 @@ class Engine:
                 return recovery.explain(reader, market, str(id), payments, runners_up)
 
         # Calls made before this one are committed by then. In an outage it fails here, tying up no thread.
-        await self.decision(id, market=market)
+        await self._read(lambda ledger: ledger.journal.position())
         return await asyncio.to_thread(explain)
 
     def decisions(self, *, market: str | None = None, after: int | None = None) -> AsyncIterator[Decision]:

@@ -79,9 +79,9 @@ def rebuild(
     journal: Journal, name: str, seq: int, workspace: Workspace, held: Market | None = None
 ) -> Market:
     """The market just after its event `seq`. It is the `held` one, unless a snapshot is nearer."""
-    market = held if held and held.counters.seq <= seq else Market(name, workspace)
-    if saved := journal.snapshot(name, seq, market.counters.seq):
-        market = snapshot.load(name, saved.data, workspace)
+    held = held if held and held.counters.seq <= seq else None
+    saved = journal.snapshot(name, seq, held.counters.seq if held else 0)
+    market = snapshot.load(name, saved.data, workspace) if saved else held or Market(name, workspace)
     for run, stored, past in runs(journal, market, seq):
         if entry := _restore(market, run, stored, past):
             raise damaged(journal.name, f"event {entry.seq} of market {name!r} does not fit those before it")

@@ -11,7 +11,7 @@ from importlib.util import resolve_name
 import pytest
 
 import datapricer
-from datapricer import engine, events, journal, offline, trials
+from datapricer import browsing, engine, events, journal, offline, trials
 from support import LOGS, ROOT
 
 
@@ -44,13 +44,13 @@ def imports(folder):
 
 def test_adapters_use_the_engines_public_names_and_never_the_reverse():
     used = {name for name in imports("adapters") if name.startswith("datapricer.")}
-    modules = datapricer, offline, engine, events, journal, trials
+    modules = datapricer, offline, engine, events, journal, trials, browsing
     assert used <= {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
     assert not any(name.startswith("datapricer_adapters") for name in imports("engine"))
 
 
 STAGES = ["kernel", "events", "solvers", "policies", "market", "journal", "ledger"]
-FACES = ["offline", "reader", "engine", "trials"]
+FACES = ["offline", "reader", "engine", "trials", "browsing"]
 
 
 def modules_and_what_they_import():

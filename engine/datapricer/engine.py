@@ -56,6 +56,7 @@ class Engine:
     """
 
     _new_market: Any = None  # a trial has other markets
+    _writes = True  # or else it only follows a shared state
 
     def __init__(
         self,
@@ -108,7 +109,7 @@ class Engine:
         if isinstance(self._state, SharedJournal):
             return LeasedLedger(self._state, overrides)
         try:
-            journal = opened(self._state, write=True, shared=self._shared)
+            journal = opened(self._state, write=self._writes, shared=self._shared)
         except HeldHere:
             finish_abandoned()
             journal = opened(self._state, write=True, shared=self._shared)
@@ -135,8 +136,7 @@ class Engine:
             thread.shutdown(wait=False)
         self._journal: Journal = ledger.journal
         self._writer = Writer(ledger, self._max_pending)
-        among_many = isinstance(self._journal, LockingJournal)
-        self._watch = stream.Watch(self._journal, self._writer) if among_many else None
+        self._watch = stream.Watch(self._journal, self._writer)
         self._when_dropped = weakref.finalize(self, self._writer.abandon)
         self._when_dropped.atexit = False
 
@@ -384,7 +384,7 @@ class Engine:
 
     async def buyer_ids(self, *, market: str = DEFAULT_MARKET) -> list[str]:
         """In order of registration."""
-        return await self._read(lambda ledger: list(ledger.market(market).buyers.rows))
+        return await self._read(lambda ledger: ledger.market(market).buyers.ids.copy())
 
     async def top_buyers(self, count: int = 10, *, market: str = DEFAULT_MARKET) -> list[Buyer]:
         """Those who have spent most, from the top down."""
@@ -431,7 +431,7 @@ class Engine:
         writer = self._open_writer()
         if after is not None and (after < 0 or market is None):
             raise ValueError("after is a seq, so it needs a market and must not be negative")
-        if self._watch:
+        if isinstance(self._journal, LockingJournal):
             return self._watch.decisions(market, after)
         cursor = writer.position if after is None else after
         return stream.decisions(self._journal, writer, market, cursor, by_seq=after is not None)

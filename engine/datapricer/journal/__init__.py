@@ -38,6 +38,7 @@ FORMAT_VERSION = 3
 # A read returns one page: it stops at whichever of these comes first.
 PAGE_ENTRIES = 512
 PAGE_BYTES = 4 * 2**20
+LAST_SEQ = 2**62
 
 
 def refuse_newer(name: str, version: int) -> None:
@@ -187,6 +188,36 @@ class Journal(Protocol):
         """The same journal for another thread to read, also after this one is closed."""
 
     def close(self) -> None: ...
+
+
+class Listing(NamedTuple):
+    """A page of a market's entries of one type, past a seq or an id. Ids go in the order of their bytes."""
+
+    market: str
+    type: str
+    past: int | str  # an id is no bound if it is empty
+    most: int
+    prefix: str = ""  # of the ids
+    backwards: bool = False  # for seqs
+    last: int = LAST_SEQ  # for seqs that go forwards
+
+    def id_range(self) -> tuple[bytes, bytes]:
+        """From the first id that it may have, to one that is past them all."""
+        prefix = self.prefix.encode()
+        return max(prefix, f"{self.past}\0".encode() if self.past else b""), prefix + b"\xff"
+
+    def seq_range(self) -> tuple[int, int]:
+        """The first and the last that it may have."""
+        past = min(int(self.past), LAST_SEQ)
+        return (1, past - 1) if self.backwards else (past + 1, self.last)
+
+
+@runtime_checkable
+class Listable(Protocol):
+    """Every journal but a cluster's."""
+
+    def listed(self, listing: Listing) -> list[Entry]:
+        """As any page, it may be cut short at `PAGE_BYTES`."""
 
 
 class Store(Journal, Protocol):

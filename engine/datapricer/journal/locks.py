@@ -36,6 +36,10 @@ class HeldHere(StateError):
     """This very process is the file's writer."""
 
 
+class HeldAlone(StateError):
+    """Another process is the file's only writer."""
+
+
 @dataclass
 class _File:
     holds: set["Hold"] = field(default_factory=set)
@@ -147,7 +151,7 @@ class Hold:
                     "or `replay --shared`, can join them"
                 )
         who = ", perhaps the process that forked this one" if _identity(path) in _inherited else ""
-        raise StateError(
+        raise HeldAlone(
             f"{name}: is in use by another writer{who}; it has the file alone, "
             "and several can share one only if all open it with shared=True"
         )

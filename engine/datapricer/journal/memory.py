@@ -7,13 +7,14 @@ from array import array
 from collections import defaultdict
 from collections.abc import Collection
 from contextlib import suppress
+from heapq import nsmallest
 from itertools import accumulate, chain, islice
 from tempfile import TemporaryFile, gettempdir
 from typing import IO
 
 from ..events.errors import StateError
 from ..events.messages import decode
-from . import PAGE_ENTRIES, Commit, Entry, Keep, Names, Receipt, Snapshot, page_of, whole
+from . import PAGE_ENTRIES, Commit, Entry, Keep, Listing, Names, Receipt, Snapshot, page_of, whole
 
 _SPILL_BYTES = 2**20
 
@@ -77,6 +78,18 @@ class MemoryJournal:
 
     def after_seq(self, market: str, seq: int) -> list[Entry]:
         return page_of(map(self._read, self._by_seq.get(market, [])[seq : seq + PAGE_ENTRIES]))
+
+    def listed(self, listing: Listing) -> list[Entry]:
+        if isinstance(listing.past, str):
+            with self._lock:
+                known = self._by_name.get(listing[:2], {}).copy()
+            # Python orders text as UTF-8 orders its bytes.
+            ids = (id for id in known if id > listing.past and id.startswith(listing.prefix))
+            return page_of(self._read(known[id]) for id in nsmallest(listing.most, ids))
+        (first, last), positions = listing.seq_range(), self._by_seq.get(listing.market, array("q"))
+        seqs = range(first, min(last, len(positions)) + 1)[:: -1 if listing.backwards else 1]
+        entries = (self._read(positions[seq - 1]) for seq in seqs)
+        return page_of(islice((entry for entry in entries if entry.type == listing.type), listing.most))
 
     def snapshot_seqs(self, market: str) -> list[int]:
         return sorted(self._snapshots.get(market, ()))

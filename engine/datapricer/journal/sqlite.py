@@ -23,6 +23,7 @@ from . import (
     Entries,
     Entry,
     Keep,
+    Listing,
     Names,
     Receipt,
     Snapshot,
@@ -52,6 +53,8 @@ SELECT {_COLUMNS} FROM entries WHERE (market, seq) IN (
     ON (market, type, subject) = (column1, column2, column3)
 )
 """
+_BY_ID = "WHERE market = ? AND type = ? AND id >= CAST(? AS TEXT) AND id < CAST(? AS TEXT) ORDER BY id"
+_BY_SEQ = "INDEXED BY entries_by_seq WHERE market = ? AND type = ? AND seq BETWEEN ? AND ? ORDER BY seq"
 _MARKETS = """
 WITH RECURSIVE names (name) AS (
     SELECT min(market) FROM entries
@@ -200,8 +203,8 @@ class SqliteJournal:
         market, kind, id, seq, event, answer, checksum = row
         return checked_entry(self.name, Entry(market, kind, id, seq, event, answer), checksum)
 
-    def _page(self, query: str, parameters: Sequence[object]) -> list[Entry]:
-        query = f"SELECT {_COLUMNS} FROM entries {query} LIMIT {PAGE_ENTRIES}"
+    def _page(self, query: str, parameters: Sequence[object], most: int = PAGE_ENTRIES) -> list[Entry]:
+        query = f"SELECT {_COLUMNS} FROM entries {query} LIMIT {most:d}"
         return self._rows(query, parameters, lambda rows: page_of(map(self._entry, rows)))
 
     def check(self, *, whole: bool = False) -> None:
@@ -259,6 +262,12 @@ class SqliteJournal:
 
     def after_seq(self, market: str, seq: int) -> list[Entry]:
         return self._page("WHERE market = ? AND seq > ? ORDER BY seq", (market, seq))
+
+    def listed(self, listing: Listing) -> list[Entry]:
+        if isinstance(listing.past, str):
+            return self._page(_BY_ID, (listing.market, listing.type, *listing.id_range()), listing.most)
+        query = _BY_SEQ + " DESC" * listing.backwards
+        return self._page(query, (listing.market, listing.type, *listing.seq_range()), listing.most)
 
     def snapshot_seqs(self, market: str) -> list[int]:
         query = "SELECT DISTINCT seq FROM snapshots WHERE market = ? ORDER BY seq"

@@ -34,7 +34,7 @@ def opened(state: str | os.PathLike[str], *, write: bool, shared: bool = False) 
             raise StateError(f"{name}: needs datapricer's extra `postgres` ({error})") from None
         journal = PostgresJournal(Address(state), write=write)
     else:
-        journal = SharedFile(state) if shared else SqliteJournal(state, write=write)
+        journal = SharedFile(state, write=write) if shared else SqliteJournal(state, write=write)
     try:
         journal.check()
     except BaseException:

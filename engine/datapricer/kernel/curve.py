@@ -24,14 +24,16 @@ def payments_at(offers: Offers, price: int) -> Ints:
     return np.where(offers.values >= price, np.minimum(offers.residuals, price), 0)
 
 
-def all_gains(offers: Offers) -> tuple[Ints, Ints, Ints]:
-    """Every candidate price in rising order, its gain, and the number who would pay."""
+def all_gains(offers: Offers, prices: Ints | None = None) -> tuple[Ints, Ints, Ints]:
+    """These prices, or else every candidate in rising order; their gains; and the number who would pay."""
     paying = (offers.residuals > 0) & (offers.values > 0)
     order = offers.values[paying].argsort()
     values = offers.values[paying][order]
     stakes = np.minimum(values, offers.residuals[paying][order])
-    prices, below = np.unique(values, return_index=True)
-    lost = (stakes.cumsum() - stakes)[below]
+    prices, below = (
+        np.unique(values, return_index=True) if prices is None else (prices, values.searchsorted(prices))
+    )
+    lost = np.append(0, stakes.cumsum())[below]
     stakes.sort()
     short = stakes.searchsorted(prices)
     gains = np.append(0, stakes.cumsum())[short] + prices * (len(stakes) - short) - lost

@@ -26,7 +26,7 @@ def size_of(message: object) -> int:
 @dataclass(slots=True)
 class Write:
     """`Message`s by column, where an empty column stands for the default. The result is `Answers` if
-    it is `raw`, or else a list of answer objects for each message."""
+    it is `raw`, or else a list of answers for each message: objects, or `lines` of JSON."""
 
     data: Sequence[RawEvent] = ()
     markets: Sequence[str | None] = ()
@@ -36,6 +36,7 @@ class Write:
     strict: bool = False  # stop at the first rejection
     single: bool = False  # refuse a message that is not exactly one event
     raw: bool = False
+    lines: bool = False
     sizes: Sequence[int] = ()
     answers: Answers = field(default_factory=Answers)
 

@@ -9,15 +9,17 @@ is halved until the odd event stands alone, so an answer never depends on how ev
 
 import logging
 import math
+import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
 from types import GeneratorType
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from ..events import limits
 from ..events.answers import Decision, Rejection, read_decision
 from ..events.errors import Rejected, StateError, quoted
+from ..events.messages import RawEvent
 from ..events.parsing import lone, parse, parse_stored
 from ..events.registry import LEARNING_POLICY, SUBJECTS
 from ..events.runs import NO_TERMS, Datasets, Reports, Run
@@ -42,7 +44,7 @@ from .past import Past
 from .receipts import Receipts
 from .windows import WINDOW_BYTES, Window, tasks
 
-_MAX_WARNINGS = 1000
+_MAX_WARNINGS = _MAX_REFUSALS = 1000
 _FEW_BUYERS = 10_000
 _BYTES_A_US = 32  # that parsing gets through, at least
 
@@ -51,6 +53,16 @@ _log = logging.getLogger("datapricer")
 T = TypeVar("T")
 # Work that yields, before each step, the most microseconds that the step should take.
 Steps: TypeAlias = Generator[float, None, T]
+
+
+class Refusal(NamedTuple):
+    """A rejection, for people to look back on. It is in no journal."""
+
+    time_s: float
+    market: str
+    id: str | None
+    code: str
+    message: str
 
 
 class Ledger:
@@ -74,6 +86,7 @@ class Ledger:
         self._warned: set[str] = set()
         self._silent: set[str] = set()  # markets whose silence has been warned of
         self._source: str | None = None  # of the stored rejections
+        self.refusals: deque[Refusal] = deque(maxlen=_MAX_REFUSALS)
         self._recover()
         self._start_batch()
         policy = POLICIES[(overrides and overrides.terms.policy) or Counters().policy]
@@ -86,6 +99,7 @@ class Ledger:
         self._past.start_batch()
         self._receipts = Receipts(self.journal, self._changes, self._source)
         self._touched: dict[str, Market] = {}
+        self._refused: list[Refusal] = []
 
     def _recover(self) -> None:
         self._workspace, self._past = Workspace(), Past(self.journal)
@@ -149,6 +163,7 @@ class Ledger:
                     yield math.inf
                     self._checkpoints[name].add(self._changes)
             self._commit()
+            self.refusals += self._refused
             self._warn_of_silence()
         except Exception:
             for name in self._touched:
@@ -224,7 +239,7 @@ class Ledger:
         while waiting and not (write.strict and answers.outcomes[-1:] == ["rejected"]):
             run, place = waiting.pop(), len(answers.texts) - earlier
             if isinstance(run, Rejection):
-                answers.add(run.market, [run.to_json()], ["rejected"])
+                answers.add(run.market, *self._refuse(run))
                 continue
             if not self._slow:
                 yield from self._prepare(run)
@@ -235,11 +250,16 @@ class Ledger:
                 if len(run.ids) == 1:
                     refusal = Rejection(run.market, run.ids[0], error.code, error.message, run.metas[0])
                     self._receipts.keep(window, place, refusal, market_exists=run.market in self._markets)
-                    answered = [refusal.to_json()], ["rejected"]
+                    answered = self._refuse(refusal)
             if answered:
                 answers.add(run.market, *answered)
             else:
                 waiting += reversed(run.halves())
+
+    def _refuse(self, answer: Rejection) -> tuple[list[bytes], list[str]]:
+        if len(self._refused) < _MAX_REFUSALS:
+            self._refused.append(Refusal(time.time(), answer.market, answer.id, answer.code, answer.message))
+        return [answer.to_json()], ["rejected"]
 
     def _prepare(self, run: Run, *, quoting: bool = False) -> Steps[None]:
         imposed = self._overrides.terms.policy if self._overrides else None
@@ -295,14 +315,21 @@ class Ledger:
     def totals(self, market: str) -> Totals:
         return reads.totals(self.market(market))
 
-    def quote(self, fields: Mapping[str, object]) -> Steps[Quote]:
-        yield size_of(fields) / _BYTES_A_US
-        dataset = lone(parse(tabulate([fields], [None])[0]))
-        assert isinstance(dataset, Datasets)
+    def suppose(
+        self, event: RawEvent, read: Callable[[Market, Datasets], T], name: str | None = None
+    ) -> Steps[T]:
+        """Read a market with a dataset that is not to be stored."""
+        yield size_of(event) / _BYTES_A_US
+        dataset = lone(parse(tabulate([event], [name], single=True)[0]))
+        if not isinstance(dataset, Datasets):
+            raise Rejected("invalid", "type: only a dataset has a quote")
         yield from self._prepare(dataset, quoting=True)
         market = self.market(dataset.market)
         dataset = self._overrides.imposed(dataset, market) if self._overrides else dataset
-        return reads.quote(market, dataset)
+        return read(market, dataset)
+
+    def quote(self, event: RawEvent, market: str | None = None) -> Steps[Quote]:
+        return self.suppose(event, reads.quote, market)
 
     def decision(self, market: str, id: str) -> Decision | None:
         if fresh := self._past.known[market, "dataset"].get(id):  # it may be in this very batch

@@ -14,6 +14,7 @@ from ..journal import Entry, Journal, LockingJournal
 from ..kernel.offers import Workspace
 from ..market import reads, snapshot
 from ..market.market import Market
+from ..market.scenes import Sale, Scene
 from ..market.views import Explanation
 from .past import Past
 
@@ -75,6 +76,14 @@ def _restore(market: Market, run: Run | Rejection, stored: list[Entry], past: Pa
     return None if all(fits) else stored[fits.index(False)]
 
 
+def advance(journal: Journal, market: Market, seq: int) -> None:
+    """Take a market through its stored events up to `seq`."""
+    for run, stored, past in runs(journal, market, seq):
+        if entry := _restore(market, run, stored, past):
+            where = f"event {entry.seq} of market {market.name!r}"
+            raise damaged(journal.name, f"{where} does not fit those before it")
+
+
 def rebuild(
     journal: Journal, name: str, seq: int, workspace: Workspace, held: Market | None = None
 ) -> Market:
@@ -82,9 +91,7 @@ def rebuild(
     held = held if held and held.counters.seq <= seq else None
     saved = journal.snapshot(name, seq, held.counters.seq if held else 0)
     market = snapshot.load(name, saved.data, workspace) if saved else held or Market(name, workspace)
-    for run, stored, past in runs(journal, market, seq):
-        if entry := _restore(market, run, stored, past):
-            raise damaged(journal.name, f"event {entry.seq} of market {name!r} does not fit those before it")
+    advance(journal, market, seq)
     return market
 
 
@@ -99,17 +106,28 @@ def decision(journal: Journal, market: str, id: str) -> Decision | None:
     return read_decision(entry.answer) if entry else None
 
 
+def sale(
+    journal: Journal,
+    market: str,
+    id: str,
+    last: float = math.inf,
+    noted: Scene | None = None,
+) -> Sale | None:
+    """With the purchases and refunds up to the seq `last`. A `noted` scene spares it the rebuilding."""
+    if not (entry := _find_dataset(journal, market, id)):
+        return None
+    bought = Past(journal).bought(market, id, last)
+    if not (scene := noted) or None in map(scene.place_of, bought):
+        dataset = lone(parse_stored([entry.event], market))
+        assert isinstance(dataset, Datasets)
+        scene = reads.scene(rebuild(journal, market, entry.seq - 1, Workspace()), dataset, bought)
+    return Sale(read_decision(entry.answer), scene, bought)
+
+
 def explain(
     journal: Journal, market: str, id: str, payments: int | None, runners_up: int, last: float = math.inf
 ) -> Explanation | None:
-    """With the purchases and refunds up to the seq `last`."""
     if runners_up < 0 or (payments or 0) < 0:
         raise ValueError("payments and runners_up must not be negative")
-    entry = _find_dataset(journal, market, id)
-    if entry is None:
-        return None
-    dataset = lone(parse_stored([entry.event], market))
-    assert isinstance(dataset, Datasets)
-    before = rebuild(journal, market, entry.seq - 1, Workspace())
-    bought = Past(journal).bought(market, id, last) if before.reporting() else {}
-    return reads.explain(before, dataset, read_decision(entry.answer), bought, payments, runners_up)
+    found = sale(journal, market, id, last)
+    return found.explanation(payments, runners_up) if found else None

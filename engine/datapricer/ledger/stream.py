@@ -8,7 +8,7 @@ from contextlib import closing
 from functools import partial
 from operator import methodcaller
 from time import monotonic
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 from ..events.answers import Decision, read_decision
 from ..events.errors import StateError
@@ -20,10 +20,11 @@ _log = logging.getLogger("datapricer")
 
 _POLL_S = 0.05  # PostgreSQL's notifications would not pass a pooler, and would make all commits take turns
 
+T = TypeVar("T")
 Seqs: TypeAlias = dict[str, int]  # by market
 
 
-def _read(journal: Journal, read: Callable[[Journal], Any]) -> Any:
+def read_with(journal: Journal, read: Callable[[Journal], T]) -> T:
     # A handle for each page leaves nothing to clean up when a reader just walks away.
     with closing(journal.reader()) as reader:
         return read(reader)
@@ -42,7 +43,7 @@ async def decisions(
         page = []
         if by_seq or cursor < position:
             read = methodcaller("after_seq", market, cursor) if by_seq else methodcaller("after", cursor)
-            page = await asyncio.to_thread(_read, journal, read)
+            page = await asyncio.to_thread(read_with, journal, read)
         cursor += len(page)
         for decision in _decisions(page, market):
             yield decision
@@ -54,8 +55,9 @@ async def decisions(
 
 
 class Watch:
-    """The streams of one of many writers. Markets commit side by side, in no one order, so a stream has a
-    cursor in each. They share one look at where the markets end, and one thread, which may have to wait."""
+    """Streams that poll, as those of one of many writers must. Markets commit side by side, in no one
+    order, so a stream has a cursor in each. They share one look at where the markets end, and one thread,
+    which may have to wait."""
 
     def __init__(self, journal: Journal, writer: Writer) -> None:
         self._journal, self._writer = journal, writer
@@ -64,11 +66,11 @@ class Watch:
         self._ends: Seqs = {}
         self._pause_s = _POLL_S
 
-    async def _ask(self, read: Callable[[Journal], Any]) -> Any:
+    async def ask(self, read: Callable[[Journal], Any]) -> Any:
         warned = False
         while True:
             try:
-                return await asyncio.wrap_future(self._thread.submit(_read, self._journal, read))
+                return await asyncio.wrap_future(self._thread.submit(read_with, self._journal, read))
             except Unavailable as error:
                 if self._writer.closed:
                     raise
@@ -78,32 +80,35 @@ class Watch:
                 await asyncio.sleep(10 * _POLL_S)
 
     async def _look(self) -> tuple[Seqs, bool]:
-        """Where the markets end, and whether the engine had closed by then."""
         await asyncio.sleep(0 if self._writer.closed else self._pause_s)
         closed, start_s = self._writer.closed, monotonic()
-        if await self._ask(methodcaller("position")) != sum(self._ends.values()):
-            self._ends = await self._ask(methodcaller("markets"))
+        if await self.ask(methodcaller("position")) != sum(self._ends.values()):
+            self._ends = await self.ask(methodcaller("markets"))
         # With very many markets a look is dear, and so comes less often.
         self._pause_s = min(max(_POLL_S, 4 * (monotonic() - start_s)), 1)
         return self._ends, closed
+
+    async def look(self) -> tuple[Seqs, bool]:
+        """Where the markets end after a short pause, and whether the engine had closed by then."""
+        if not self._looking or self._looking.done():
+            self._looking = asyncio.create_task(self._look())
+            # All who wait for it may have left by the time that it fails.
+            self._looking.add_done_callback(lambda done: done.cancelled() or done.exception())
+        return await asyncio.shield(self._looking)
 
     def decisions(self, market: str | None, after: int | None) -> AsyncIterator[Decision]:
         if market is not None and after is not None:
             return self._follow(market, {market: after})
         # Only the journal knows where "now" is, and another process may commit as soon as this returns.
-        return self._follow(market, _read(self._journal, methodcaller("markets")))
+        return self._follow(market, read_with(self._journal, methodcaller("markets")))
 
     async def _follow(self, market: str | None, seqs: Seqs) -> AsyncIterator[Decision]:
         lasts, closed = dict[str, Entry](), False
         while not closed:
-            if not self._looking or self._looking.done():
-                self._looking = asyncio.create_task(self._look())
-                # All who wait for it may have left by the time that it fails.
-                self._looking.add_done_callback(lambda done: done.cancelled() or done.exception())
-            ends, closed = await asyncio.shield(self._looking)
+            ends, closed = await self.look()
             for name in list(ends | seqs) if market is None else [market]:
                 while (seq := seqs.get(name, 0)) != (end := ends.get(name, 0)):
-                    if not (page := await self._ask(partial(_next_page, name, seq, lasts.get(name)))):
+                    if not (page := await self.ask(partial(_next_page, name, seq, lasts.get(name)))):
                         break
                     seqs[name], lasts[name] = page[-1].seq, without_event(page[-1])
                     for decision in _decisions(page, market):

@@ -44,16 +44,16 @@ class Window:
             ends = [0, *accumulate(answers.counts)]
             last = bisect_left(ends, len(answers.texts)) - 1
             answers.counts[last:] = [len(answers.texts) - ends[last]]
-        if len(self._parts) == 1:
-            return [answers if write.raw else answers.groups()]
-        groups = iter(answers.groups())
+        if write.raw:
+            return [answers]
+        groups = iter(answers.by_message(answers.texts) if write.lines else answers.groups())
         return [list(islice(groups, len(part.data))) for part in self._parts]
 
 
 def _company(job: Job) -> object:
     """Equal for jobs that can be done as one."""
     if type(job) is Write and job.source is None and not (job.strict or job.raw):
-        return job.single
+        return job.single, job.lines
     return object()
 
 
@@ -67,7 +67,7 @@ def tasks(jobs: Sequence[Job]) -> Iterator[Window | Job]:
         if len(parts) > 1:
             columns = zip(*((part.data, part.markets, part.sizes) for part in parts), strict=True)
             data, markets, sizes = (list(chain.from_iterable(column)) for column in columns)
-            write = Write(data, markets, single=write.single, sizes=sizes)
+            write = Write(data, markets, single=write.single, lines=write.lines, sizes=sizes)
         ends, start = [0, *accumulate(write.sizes)], 0
         while ends[-1] - ends[start] > WINDOW_BYTES and start + 1 < len(write.data):
             stop = max(bisect_right(ends, ends[start] + WINDOW_BYTES) - 1, start + 1)

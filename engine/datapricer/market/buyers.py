@@ -29,6 +29,7 @@ _LOW_BITS = 30
 class Buyers:
     def __init__(self) -> None:
         self.rows: dict[str, int] = {}
+        self.ids: list[str] = []  # by row
         # The columns are longer than `rows`, to make room for more.
         self.budgets: Ints = np.zeros(0, np.int64)  # for the next period
         self.funds: Ints = np.zeros(0, np.int64)  # this period's budget and top-ups
@@ -54,6 +55,7 @@ class Buyers:
                 room = np.zeros(stop + start // 2 + 16 - len(column), column.dtype)
                 setattr(self, name, np.concatenate((column, room)))
         self.rows.update(zip(ids, range(start, stop), strict=True))
+        self.ids += ids
         new = slice(start, stop)
         self.budgets[new] = budgets_micros
         self.funds[new] = self.available[new] = self.budgets[new]
@@ -124,15 +126,14 @@ class Buyers:
         return earlier + int(self.funds[row]) - self.residual(row) + self.debts.get(row, 0)
 
     def all_held(self) -> int:
-        high, low = np.divmod(self.held, 2**_LOW_BITS)
+        high, low = self.held >> _LOW_BITS, self.held & (2**_LOW_BITS - 1)
         return (int(high.sum()) << _LOW_BITS) + int(low.sum())
 
     def top_spenders(self, count: int) -> list[str]:
         rough = self.spent_high * float(2**_LOW_BITS) + self.spent_low
         rough += self.funds - self.residuals(slice(None))
         rough[list(self.debts)] += list(map(float, self.debts.values()))
-        ids = list(self.rows)
-        return [ids[row] for row in np.argsort(-rough[: len(ids)], kind="stable")[:count].tolist()]
+        return [self.ids[row] for row in np.argsort(-rough[: len(self)], kind="stable")[:count].tolist()]
 
     def rows_of(self, listings: list[Fields], count: int) -> Ints:
         """Of all `count` buyers in the listings. Raises KeyError with the first who is not registered."""

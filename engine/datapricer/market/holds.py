@@ -174,6 +174,17 @@ class Holds:
             ended.append(amount)
         return ended
 
+    def of(self, row: int, most: int) -> list[tuple[str, int]]:
+        """A buyer's newest holds, each with its dataset."""
+        used = len(self.places)
+        starts, own = self._table[START, : used + 1], slice(self._starts[used])
+        found = np.flatnonzero(self._rows[own] == row)[::-1]
+        places = starts.searchsorted(found, "right") - 1
+        live = (self._table[LISTED, places] != CLOSED) & (self._amounts[found] > 0)
+        ids = list(self.places)
+        held = zip(places[live][:most].tolist(), self._amounts[found[live][:most]].tolist(), strict=True)
+        return [(ids[place], amount) for place, amount in held]
+
     def dump(self, head: dict[str, Any], arrays: Arrays) -> None:
         self._pack()
         head["open"], used = list(self.places), len(self.places)

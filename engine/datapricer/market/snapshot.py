@@ -30,7 +30,7 @@ def dump(market: Market) -> bytes:
     topics, arrays["interest_rows"], arrays["interests"] = buyers.interests.dump()
     head: dict[str, Any] = {
         "counters": _as_text(market.counters),
-        "buyers": list(buyers.rows),
+        "buyers": buyers.ids,
         "topics": topics,
     }
     if market.books:
@@ -57,7 +57,8 @@ def load(name: str, data: bytes, workspace: Workspace) -> Market:
     market = Market(name, workspace)
     _fill(market.counters, head["counters"])
     buyers = market.buyers
-    buyers.rows = {id: row for row, id in enumerate(head["buyers"])}
+    buyers.ids = head["buyers"]
+    buyers.rows = {id: row for row, id in enumerate(buyers.ids)}
     if "accounts" in head:
         books = market.open_books()
         _fill(books.accounts, head["accounts"])

@@ -61,6 +61,14 @@ class Policy:
         payments = payments_at(offers, price_micros)
         return (payments > 0).astype(float), payments
 
+    def excerpt(self, rows: Ints) -> bytes:
+        """All of its memory that `expect` reads for these buyers."""
+        return b""
+
+    def of_excerpt(self, excerpt: bytes) -> "Policy":
+        """One that expects as this did then, with those buyers in the rows from 0. It can do nothing else."""
+        return Policy()
+
     def observe(self, offers: Offers, arrival: Arrival) -> None:
         """A dataset has got its price under this policy, now or in the journal."""
 

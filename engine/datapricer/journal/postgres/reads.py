@@ -7,7 +7,7 @@ from typing import Any
 
 from ...events.errors import damaged
 from ...events.limits import is_market
-from .. import PAGE_BYTES, PAGE_ENTRIES, Entry, Keep, Names, Receipt, Snapshot, whole
+from .. import LAST_SEQ, PAGE_BYTES, PAGE_ENTRIES, Entry, Keep, Listing, Names, Receipt, Snapshot, whole
 from ..checksums import checked_entry, checked_snapshot
 from .address import Address
 from .binary import bigint, byteas, number
@@ -16,11 +16,12 @@ from .connection import Connection, Rows, Statement
 _NAMES_A_STATEMENT = 4096
 
 # Up to a page of bytes. Lengths are known without reading what lies beyond it.
-_PAGE = f"""
+_PAGE_BY = f"""
 SELECT position, subject, seq, name, event, answer, checksum FROM (
-    SELECT *, sum(length(event)) OVER (ORDER BY position) - length(event) AS earlier FROM (%s) AS chosen
-) AS summed WHERE earlier < {PAGE_BYTES} ORDER BY position
+    SELECT *, sum(length(event)) OVER (ORDER BY ?) - length(event) AS earlier FROM (%s) AS chosen
+) AS summed WHERE earlier < {PAGE_BYTES} ORDER BY ?
 """
+_PAGE = _PAGE_BY.replace("?", "position")
 _ALL = "SELECT * FROM {0}.entries WHERE"
 _AFTER = _PAGE % f"{_ALL} position > $1::bigint ORDER BY position LIMIT {PAGE_ENTRIES} OFFSET $2::bigint"
 _AFTER_SEQ = _PAGE % f"{_ALL} market = $1::text AND seq > $2::bigint AND seq <= $2 + {PAGE_ENTRIES} OFFSET 0"
@@ -28,6 +29,11 @@ _AFTER_SEQ = _PAGE % f"{_ALL} market = $1::text AND seq > $2::bigint AND seq <= 
 _SEARCH = (
     _PAGE % f"SELECT * FROM ({_ALL} %s = ANY($1::bytea[]) OFFSET 0) AS named WHERE position > $2::bigint"
 )
+_BY_NAME = f"{_ALL} name >= $1::bytea AND name < $2::bytea ORDER BY ? LIMIT $3::bigint"
+_BY_SEQ = f"""
+{_ALL} market = $1::text AND position($2::bytea IN name) = 1 AND seq BETWEEN $3::bigint AND $4::bigint
+ORDER BY ? LIMIT $5::bigint
+"""
 _SNAPSHOT = """
 SELECT seq, checksum, data FROM {0}.snapshots WHERE market = $1::text AND seq = (
     SELECT max(seq) FROM {0}.snapshots WHERE market = $1 AND seq <= $2::bigint AND seq > $3::bigint
@@ -127,7 +133,19 @@ class Reads:
         return list(map(self._entry, rows))
 
     def after_seq(self, market: str, seq: int) -> list[Entry]:
-        rows = self._rows(_AFTER_SEQ, market.encode(), bigint(min(seq, 2**62))) if is_market(market) else []
+        rows = (
+            self._rows(_AFTER_SEQ, market.encode(), bigint(min(seq, LAST_SEQ))) if is_market(market) else []
+        )
+        return list(map(self._entry, rows))
+
+    def listed(self, listing: Listing) -> list[Entry]:
+        [head] = names_of(listing.market, listing.type, [""])
+        if isinstance(listing.past, str):
+            query, order, given = _BY_NAME, "name", [head + id for id in listing.id_range()]
+        else:
+            query, order = _BY_SEQ, "seq DESC" if listing.backwards else "seq"
+            given = [listing.market.encode(), head, *map(bigint, listing.seq_range())]
+        rows = self._rows((_PAGE_BY % query).replace("?", order), *given, bigint(listing.most))
         return list(map(self._entry, rows))
 
     def snapshot_seqs(self, market: str) -> list[int]:

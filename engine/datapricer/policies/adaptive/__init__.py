@@ -50,6 +50,16 @@ class Adaptive(Policy):
             return super().expect(offers, 0)
         return expect(*offers, self._current(), self._evidence, price_micros)
 
+    def excerpt(self, rows: Ints) -> bytes:
+        evidence, known = np.zeros((len(rows), EVIDENCE)), rows < len(self._evidence)
+        evidence[known] = self._evidence[rows[known]]
+        return self._current().tobytes() + evidence.tobytes()
+
+    def of_excerpt(self, excerpt: bytes) -> Policy:
+        own, figures = Adaptive(), np.frombuffer(excerpt).copy()
+        own._state, own._evidence = figures[:STATE_SIZE], figures[STATE_SIZE:].reshape(-1, EVIDENCE)
+        return own
+
     def observe(self, offers: Offers, arrival: Arrival) -> None:
         self._state = self._current()
 

@@ -1,0 +1,173 @@
+"""An engine as a server needs it: lines of JSON, pages, and a market's past without a long wait.
+
+The names here are the seam for this distribution's own adapters. They are not public, and may change.
+"""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from decimal import Decimal
+from functools import partial
+from itertools import dropwhile, islice
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+from .engine import Engine
+from .events.errors import StateError
+from .events.money import from_decimal, to_decimal
+from .journal import LAST_SEQ, PAGE_BYTES, Entry, Journal, Listable, Listing, without_event
+from .journal.locks import HeldAlone
+from .ledger import recovery
+from .ledger.chronicle import Charge
+from .ledger.chronicler import Chronicler
+from .ledger.jobs import Write
+from .ledger.ledger import Ledger, Refusal
+from .ledger.stream import read_with
+from .market import reads
+from .market.views import Alternative, Buyer, Explanation, Payment, Quote, Totals
+
+if TYPE_CHECKING:
+    from .events.runs import Datasets
+    from .market.market import Market
+
+__all__ = ["LAST_SEQ", "Browser", "HeldAlone", "Listing", "follower"]
+
+T = TypeVar("T")
+
+
+def follower(state: str) -> Engine:
+    """An engine that only reads, and takes no lock that a writer could want."""
+    engine = Engine(state, shared=True)
+    engine._writes = False
+    return engine
+
+
+class Page(NamedTuple):
+    entries: list[Entry]  # without their events
+    more: bool
+
+
+def _page(listing: Listing, journal: Journal) -> Page:
+    assert isinstance(journal, Listable)
+    entries = journal.listed(listing._replace(most=listing.most + 1))
+    more = len(entries) > listing.most or sum(len(entry.event) for entry in entries) >= PAGE_BYTES
+    return Page(list(map(without_event, entries[: listing.most])), more)
+
+
+class Browser:
+    """What takes long is done beside the pricing, on a few threads of its own."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        self._threads = ThreadPoolExecutor(2, "datapricer-pages")
+        self._rebuilder = ThreadPoolExecutor(1, "datapricer-explain")  # each holds a whole market
+        self._chronicler = Chronicler(lambda: engine._journal, self.is_open)
+
+    def is_open(self) -> bool:
+        return self.engine._writer is not None
+
+    async def _beside(self, read: Callable[[Journal], T], threads: ThreadPoolExecutor | None = None) -> T:
+        self.engine._open_writer()
+        return await asyncio.wrap_future(
+            (threads or self._threads).submit(read_with, self.engine._journal, read)
+        )
+
+    async def _last_seq(self, market: str) -> int:
+        return await self.engine._read(lambda ledger: ledger.market(market).counters.seq)
+
+    async def answer(self, message: bytes, market: str) -> list[bytes]:
+        """`Engine.deliver` for one message, with no object for an answer."""
+        size = len(message)
+        write = Write((message,), (market,), lines=True, sizes=(size,))
+        [lines] = await self.engine._open_writer().call(write, size)
+        return lines  # type: ignore[no-any-return]
+
+    async def check(self) -> None:
+        """Raises `StateError` unless the state can be read."""
+        await self.engine._read(lambda ledger: ledger.journal.position())
+
+    async def page(self, listing: Listing) -> Page:
+        return await self._beside(partial(_page, listing))
+
+    async def ends(self) -> tuple[dict[str, int], bool]:
+        """Each market's last seq after a pause that all callers share, and whether the engine had closed."""
+        return await self.engine._watch.look()
+
+    async def end(self, market: str) -> int:
+        """The seq of a market's last price."""
+        listing = await self.page(Listing(market, "dataset", LAST_SEQ, 1, backwards=True))
+        return listing.entries[0].seq if listing.entries else 0
+
+    async def next_page(self, listing: Listing) -> Page:
+        """For streams, which share one thread, and wait out an outage."""
+        page: Page = await self.engine._watch.ask(partial(_page, listing))
+        return page
+
+    async def buyers(self, market: str, ids: list[str]) -> list[Buyer]:
+        return await self.engine._read(lambda ledger: [ledger.buyer(market, id) for id in ids])
+
+    async def holds(self, market: str, buyer: str, most: int) -> list[tuple[str, Decimal]]:
+        """Her newest, each with its dataset."""
+
+        def read(ledger: Ledger) -> list[tuple[str, int]]:
+            own = ledger.market(market)
+            return own.books.holds.of(own.row_of(buyer), most) if own.books else []
+
+        return [(id, to_decimal(amount)) for id, amount in await self.engine._read(read)]
+
+    async def refusals(self, market: str, most: int) -> list[Refusal]:
+        """The newest of those that this engine has given."""
+        return await self.engine._read(
+            lambda ledger: list(islice((r for r in reversed(ledger.refusals) if r.market == market), most))
+        )
+
+    async def quote(self, event: bytes, market: str) -> Quote:
+        quote: Quote = await self.engine._open_writer().call(
+            lambda ledger: ledger.quote(event, market), len(event)
+        )
+        return quote
+
+    async def preview(
+        self, event: bytes, market: str, payments: int
+    ) -> tuple[Quote, tuple[Payment, ...], tuple[Alternative, ...]]:
+        """A quote, with the largest payments and the curve."""
+
+        def read(own: "Market", dataset: "Datasets") -> Any:
+            return reads.quote(own, dataset), reads.scene(own, dataset)
+
+        call = self.engine._open_writer().call(lambda ledger: ledger.suppose(event, read, market), len(event))
+        quote, scene = await call
+        price = from_decimal(quote.price) if quote.price else 0
+        told = self._threads.submit(lambda: (quote, scene.payments(price, {}, payments), scene.curve(price)))
+        return await asyncio.wrap_future(told)
+
+    async def explain(
+        self, market: str, id: str, payments: int, runners_up: int, *, curve: bool = False
+    ) -> tuple[Explanation, tuple[Alternative, ...]] | None:
+        """As `Engine.explain`, and quick at any size once the market's chronicle has reached the dataset."""
+        if not (decision := await self.engine.decision(id, market=market)):
+            return None
+        last, scene = await self._last_seq(market), None
+        with suppress(StateError):  # such as a full disk, which the slow way does not mind
+            scene, _ = await self._chronicler.read(market, last, lambda own: own.scene(decision.seq))
+
+        def read(journal: Journal) -> tuple[Explanation, tuple[Alternative, ...]]:
+            sale = recovery.sale(journal, market, id, noted=scene)
+            assert sale
+            return sale.explanation(payments, runners_up), sale.scene.curve(
+                sale.price_micros
+            ) if curve else ()
+
+        return await self._beside(read, None if scene else self._rebuilder)
+
+    async def trend(self, market: str) -> tuple[list[Totals], float]:
+        """Its totals over time, and the share of its events that they cover so far."""
+        return await self._chronicler.read(market, await self._last_seq(market), lambda own: own.trend.copy())
+
+    async def charges(self, market: str, buyer: str, before: int, most: int) -> tuple[list[Charge], float]:
+        """Her payments from the newest, and the share of the market's events that they cover so far."""
+        return await self._chronicler.read(
+            market,
+            await self._last_seq(market),
+            lambda own: list(islice(dropwhile(lambda paid: paid.seq >= before, own.charges(buyer)), most)),
+        )

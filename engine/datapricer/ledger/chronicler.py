@@ -1,0 +1,79 @@
+"""Chronicles of the markets that were last asked about, each brought up to date when it is asked."""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from time import monotonic
+from typing import TypeVar
+
+from ..events.errors import StateError
+from ..journal import PAGE_ENTRIES, Journal
+from ..kernel.offers import Workspace
+from . import recovery
+from .chronicle import Chronicle
+from .stream import read_with
+from .tape import Tape
+
+T = TypeVar("T")
+
+_MAX_MARKETS = 8
+_WAIT_S = 0.5  # after that, a read gets what there is
+_STEP_S = 0.02  # between chances for a read
+
+
+class Chronicler:
+    """One thread does both the going on and the reads, so a chronicle needs no lock."""
+
+    def __init__(self, journal: Callable[[], Journal], is_open: Callable[[], bool]) -> None:
+        self._journal, self._is_open = journal, is_open
+        self._thread = ThreadPoolExecutor(1, "datapricer-chronicles")
+        self._tape, self._workspace = Tape(), Workspace()
+        self._chronicles: dict[str, Chronicle] = {}  # the one that was read last comes last
+        self._tasks: dict[str, asyncio.Task[None]] = {}
+
+    def _go_on(self, name: str, last: int, for_s: float) -> bool:
+        """Whether there is more to do."""
+        if not (chronicle := self._chronicles.get(name)):
+            return False
+        counters = chronicle.counters
+
+        def go_on(journal: Journal) -> None:
+            end_s = monotonic() + for_s
+            while counters.seq < last and monotonic() < end_s:
+                recovery.advance(journal, chronicle, min(counters.seq + PAGE_ENTRIES, last))
+
+        try:
+            if for_s and counters.seq < last:
+                read_with(self._journal(), go_on)
+        except BaseException:
+            del self._chronicles[name]  # it may have taken half a run
+            raise
+        return counters.seq < last
+
+    def _read(self, name: str, last: int, wait_s: float, read: Callable[[Chronicle], T]) -> tuple[T, int]:
+        chronicle = self._chronicles.pop(name, None)
+        if not chronicle or chronicle.counters.seq > last:  # a database may have been restored
+            chronicle = Chronicle(name, self._workspace, self._tape)
+        self._chronicles[name] = chronicle
+        if len(self._chronicles) > _MAX_MARKETS:
+            del self._chronicles[next(iter(self._chronicles))]
+        self._go_on(name, last, wait_s)
+        return read(chronicle), chronicle.counters.seq
+
+    async def _catch_up(self, name: str, last: int) -> None:
+        try:
+            with suppress(StateError):  # the next read meets it too, and has a caller to tell
+                while self._is_open():
+                    if not await asyncio.wrap_future(self._thread.submit(self._go_on, name, last, _STEP_S)):
+                        break
+        finally:
+            del self._tasks[name]
+
+    async def read(self, name: str, last: int, read: Callable[[Chronicle], T]) -> tuple[T, float]:
+        """With the share that the chronicle has of the events up to `last`. It then goes on unasked."""
+        wait_s = 0 if name in self._tasks else _WAIT_S
+        result, seq = await asyncio.wrap_future(self._thread.submit(self._read, name, last, wait_s, read))
+        if seq < last and name not in self._tasks:
+            self._tasks[name] = asyncio.create_task(self._catch_up(name, last))
+        return result, min(seq / last, 1) if last else 1

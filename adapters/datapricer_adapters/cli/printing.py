@@ -1,18 +1,16 @@
 """Text and JSON for the terminal. Users' text is never taken for markup or control codes."""
 
-import dataclasses
 import sys
 import textwrap
 from collections.abc import Sequence
-from decimal import Decimal
-from typing import Any, TextIO
+from typing import TextIO
 
 import click
-import orjson
 
 from datapricer import Totals
 from datapricer.events import LEARNING_POLICY
 
+from ..exact import exact_json
 from ..replaying.summary import total
 from ..text import money, plural, printable, share
 
@@ -31,21 +29,10 @@ def say(line: str) -> None:
     show(line, sys.stderr)
 
 
-def _jsonable(value: Any) -> Any:
-    if isinstance(value, Decimal):
-        return orjson.Fragment(f"{value:f}")
-    if hasattr(value, "to_json"):
-        return orjson.Fragment(value.to_json())
-    cells = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
-    return {field.name: cell for field, cell in cells if cell is not None or field.default is not None}
-
-
 def show_json(result: object, file: TextIO | None = None) -> None:
-    """Amounts are exact JSON numbers. An optional field is left out where it does not apply."""
-    data = orjson.dumps(result, _jsonable, orjson.OPT_PASSTHROUGH_DATACLASS | orjson.OPT_APPEND_NEWLINE)
     file = file or sys.stdout
     file.flush()
-    file.buffer.write(data)
+    file.buffer.write(exact_json(result) + b"\n")
     file.flush()
 
 

@@ -2,76 +2,40 @@
 
 import asyncio
 import dataclasses
-import gc
 import logging
 import os
 import shlex
-import signal
 import sys
 from collections.abc import AsyncIterator
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Any
 
 import click
 from click.core import ParameterSource
 
-from datapricer import Engine, StateError
+from datapricer import Engine
 from datapricer.engine import name_of
 
 from ..brokers.address import Broker
 from ..brokers.base import BrokerError
 from ..brokers.own import HOST, OwnBroker
 from ..brokers.topics import DEFAULT_PREFIX, Topics
-from ..logs.errors import LogError
 from ..loop import run
 from ..replaying.pricers import history_of
 from ..serving.service import Service
-from ..text import printable
 from .connecting import broker_options, cluster_topics, is_broker, pop_broker, setting
 from .printing import show
 from .reading import policy_options, pop_reader, table_options
+from .running import DEFAULT_STATE, host_and_port, log_level_option, logged, state_option, until_stopped
 
 _log = logging.getLogger("datapricer")
 
-_DEFAULT_STATE = "datapricer.db"
 _NOT_WITH_SHARED = {
     "state": "a worker's state is in the cluster; `datapricer copy FILE URL` puts a file's there",
     "topic": "workers share out events by the market in their topic",
     "client_id": "each worker names itself",
 }
 _PORT = click.IntRange(0, 65535)
-
-
-def _log_with_structlog(level: str) -> None:
-    import structlog
-
-    # Values are shown by repr, so that an id cannot send codes to the terminal.
-    console = structlog.dev.ConsoleRenderer(repr_native_str=True)
-    formatter = structlog.stdlib.ProcessorFormatter(
-        foreign_pre_chain=[
-            structlog.stdlib.add_log_level,
-            structlog.stdlib.ExtraAdder(),
-            structlog.processors.TimeStamper("iso"),
-            *([] if sys.stderr.isatty() else [structlog.processors.format_exc_info]),
-        ],
-        processor=console if sys.stderr.isatty() else structlog.processors.JSONRenderer(),
-    )
-    handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(formatter)
-    logging.root.handlers = [handler]
-    _log.handlers = []
-    _log.setLevel(level.upper())
-
-
-def _host_and_port(
-    context: click.Context, option: click.Parameter, text: str | None
-) -> tuple[str, int] | None:
-    if text is None:
-        return None
-    host, _, port = text.rpartition(":")
-    if not (port.isdecimal() and 0 < int(port) < 65536):
-        raise click.BadParameter("must be HOST:PORT, such as 127.0.0.1:9464")
-    return host.strip("[]") or HOST, int(port)
 
 
 def _show_how_to_send(own: OwnBroker, state: str, prefix: str, topic: str | None) -> None:
@@ -118,10 +82,8 @@ async def _among_workers(
     from ..cluster.journal import JetStreamJournal
     from ..cluster.worker import Worker
 
-    if os.path.exists(_DEFAULT_STATE):
-        _log.warning(
-            "a worker does not read the state file here; see `copy`", extra={"state": _DEFAULT_STATE}
-        )
+    if os.path.exists(DEFAULT_STATE):
+        _log.warning("a worker does not read the state file here; see `copy`", extra={"state": DEFAULT_STATE})
     prefix, http = options["prefix"], options["http"]
     journal = JetStreamJournal(broker, cluster_topics(broker, prefix), write=True)
     overrides = {
@@ -155,30 +117,9 @@ def _check_mode(url: str | None, state: str, shared: bool) -> None:
         )
 
 
-async def _serve(serving: AbstractAsyncContextManager[Service]) -> None:
-    task, loop = asyncio.current_task(), asyncio.get_running_loop()
-    assert task
-
-    def stop() -> None:
-        """The first signal drains; a second cuts the draining short."""
-        _log.info("stopping")
-        task.cancel()
-
-    for ending in signal.Signals:
-        under_nohup = ending.name == "SIGHUP" and signal.getsignal(ending) == signal.SIG_IGN
-        if ending.name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") and not under_nohup:
-            try:
-                loop.add_signal_handler(ending, stop)
-            except NotImplementedError:  # Windows
-                signal.signal(ending, lambda *_: loop.call_soon_threadsafe(stop))
-    async with serving as service:
-        gc.freeze()  # Numba's many objects would make each full collection a pause of 100 ms
-        await service.wait()
-
-
 @click.command(short_help="Price live from a broker.")
 @click.argument("url", required=False, envvar="DATAPRICER_URL")
-@setting("--state", metavar="FILE|URL", default=_DEFAULT_STATE, help="The state file, or a PostgreSQL URL.")
+@state_option
 @setting("--shared", is_flag=True, help="Be one of many workers, with the state in the NATS cluster.")
 @setting(
     "--lease",
@@ -188,14 +129,14 @@ async def _serve(serving: AbstractAsyncContextManager[Service]) -> None:
     help="How long a silent worker keeps its markets.",
 )
 @setting("--topic", metavar="T", help="Take events from this topic, not PREFIX/+/events.")
-@setting("--http", metavar="HOST:PORT", callback=_host_and_port, help="Serve /healthz, /readyz and /metrics.")
+@setting("--http", metavar="HOST:PORT", callback=host_and_port, help="Serve /healthz, /readyz and /metrics.")
 @policy_options(setting)
 @table_options(setting)
 @broker_options
 @setting("--client-id", metavar="ID", help="Names the session; by default after the topics.")
 @setting("--nats-port", type=_PORT, metavar="N", help="Of its own broker: 4222 if free; 0 for any.")
 @setting("--mqtt-port", type=_PORT, metavar="N", help="Of its own broker: 1883 if free; 0 for any.")
-@setting("--log-level", type=click.Choice(["info", "warning", "error"], case_sensitive=False), default="info")
+@log_level_option
 def serve(url: str | None, state: str, shared: bool, lease: int, log_level: str, **options: Any) -> None:
     """Price the events that arrive on the broker at URL, and publish the answers.
 
@@ -203,9 +144,8 @@ def serve(url: str | None, state: str, shared: bool, lease: int, log_level: str,
     starts a broker of its own on this machine. Every option is also an environment variable:
     DATAPRICER_URL, DATAPRICER_STATE, DATAPRICER_TLS_CA and so on.
     """
-    _log_with_structlog(log_level)
     ports = {kind: options.pop(f"{kind}_port") for kind in ("nats", "mqtt")}
-    try:
+    with logged(log_level):
         _check_mode(url, state, shared)
         settings = {name: options.pop(name) for name in ("policy", "tick", "seed")}
         settings["history"] = history_of(pop_reader(options), options.pop("history"))
@@ -217,9 +157,4 @@ def serve(url: str | None, state: str, shared: bool, lease: int, log_level: str,
             serving = _among_workers(broker, lease, settings, options)
         else:
             serving = _alone(broker, None if url else OwnBroker(state, ports), state, settings, options)
-        with suppress(asyncio.CancelledError):
-            run(_serve(serving))
-    except (BrokerError, LogError, StateError, ValueError, OSError) as error:
-        _log.error(printable(str(error)))
-        raise click.exceptions.Exit(2) from None
-    _log.info("stopped")
+        run(until_stopped(serving))

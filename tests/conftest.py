@@ -20,6 +20,7 @@ from datapricer_adapters import replay
 from datapricer_adapters.cli import main
 from postgres import Postgres
 from support import lacking, read_lines
+from web import Launched, hosted
 
 load_kernels()  # compiled here once, before the processes that run the tests start
 
@@ -190,3 +191,24 @@ def tenant(calm_cluster):
     made = Tenant(calm_cluster)
     yield made
     made.close()
+
+
+@pytest.fixture
+async def api(engine):
+    """An operator's client of a server on `engine`."""
+    async with hosted(engine) as client:
+        yield client
+
+
+@pytest.fixture
+def launch(tmp_path):
+    """Starts web servers, and ends those that are left."""
+    started = []
+
+    def start(*arguments, **options):
+        started.append(Launched(tmp_path, len(started), arguments, **options))
+        return started[-1]
+
+    yield start
+    for launched in started:
+        launched.end()

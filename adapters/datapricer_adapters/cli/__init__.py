@@ -21,6 +21,7 @@ from .samples import generate, schema
 from .serve import serve
 from .solve import solve
 from .state import copy, explain, export, status, verify
+from .web import demo, web
 
 _CANNOT_RUN = 2
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # as a shell reports SIGINT and SIGPIPE
@@ -81,8 +82,10 @@ def _drop_unwritten() -> None:
 @click.group(
     cls=_Commands,
     commands=[
+        demo,
         replay,
         serve,
+        web,
         publish,
         solve,
         compare,

@@ -1,0 +1,149 @@
+"""`datapricer web` and `datapricer demo`."""
+
+import asyncio
+import logging
+import secrets
+import socket
+import sys
+from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from functools import partial
+from typing import TYPE_CHECKING
+
+import click
+
+from datapricer import Engine
+from datapricer.engine import load_kernels, name_of
+
+from .connecting import is_broker, setting
+from .printing import show
+from .running import Running, host_and_port, log_level_option, logged, state_option, until_stopped
+
+if TYPE_CHECKING:
+    from ..web.tokens import Tokens
+
+_log = logging.getLogger("datapricer")
+
+_listen_option = setting(
+    "--listen",
+    metavar="HOST:PORT",
+    default="127.0.0.1:8750",
+    callback=partial(host_and_port, lowest=0),
+    help="Port 0 takes any that is free.",
+)
+
+
+def _own_token() -> tuple[str, "Tokens"]:
+    from ..web.tokens import Tokens
+
+    token = secrets.token_hex(20)
+    return token, Tokens.of({token: "operator"})
+
+
+def _announce(*lines: str) -> None:
+    for line in filter(None, lines):
+        show(line)
+    sys.stdout.flush()
+
+
+def _run(serving: AbstractAsyncContextManager[Running]) -> None:
+    from ..web.server import loop_factory
+
+    with asyncio.Runner(loop_factory=loop_factory()) as runner:
+        runner.run(until_stopped(serving))
+
+
+@asynccontextmanager
+async def _serving(
+    state: str, listener: socket.socket, tokens: "Tokens", token: str, *, read_only: bool
+) -> AsyncIterator[Running]:
+    from datapricer.browsing import HeldAlone, follower
+
+    from ..web.server import serving, url_of
+    from ..web.site import Site
+
+    async with AsyncExitStack() as stack:
+        why = "it was started with --read-only" if read_only else ""
+        _log.info("opening the state", extra={"state": name_of(state)})
+        try:
+            engine = await stack.enter_async_context(follower(state) if why else Engine(state, shared=True))
+        except HeldAlone:
+            why = "another process, such as `datapricer serve`, had the state file to itself when it started"
+            engine = await stack.enter_async_context(follower(state))
+        await asyncio.to_thread(load_kernels)
+        running = await stack.enter_async_context(serving(Site(engine, tokens, read_only=why), listener))
+        url = url_of(listener)
+        _announce(
+            f"Serving {name_of(state)} on {url}  Ctrl-C stops it.",
+            f"  Sign in to the console:  {url}#token={token}" * bool(token),
+            "  That token is an operator's, and lasts until this stops; --tokens gives lasting ones."
+            * bool(token),
+            f"  This server is read-only, because {why}."
+            if why
+            else "  Prices that are set over HTTP are not published to any broker.",
+        )
+        yield running
+
+
+@click.command(short_help="Serve the HTTP API and the console.")
+@state_option
+@_listen_option
+@setting("--tokens", metavar="FILE", help="A line for each token: TOKEN operator|reader [MARKET...]")
+@setting("--read-only", is_flag=True, help="Take no events, and leave the state file free for `serve`.")
+@log_level_option
+def web(state: str, listen: tuple[str, int], tokens: str | None, read_only: bool, log_level: str) -> None:
+    """Serve the HTTP API, described at /openapi.json, and the console at /.
+
+    Without --tokens it makes one token, and prints a link that signs in. Any number of these may share a
+    state. Beside a `serve` that holds the file, it is read-only. Prices that are set over HTTP are not
+    published to any broker. Every option is also an environment variable, such as DATAPRICER_TOKENS.
+    """
+    from ..web import server
+    from ..web.tokens import Tokens
+
+    with logged(log_level):
+        if is_broker(state):
+            raise ValueError(
+                "--state is a file or PostgreSQL; `datapricer copy` makes one of a cluster's state"
+            )
+        token, known = _own_token() if tokens is None else ("", Tokens.read(tokens))
+        with server.listen(*listen) as listener:
+            _run(_serving(state, listener, known, token, read_only=read_only))
+
+
+@asynccontextmanager
+async def _showing(listener: socket.socket, seed: int) -> AsyncIterator[Running]:
+    from ..web.demo import NOTICE, keep_going, marketplace
+    from ..web.server import serving, url_of
+    from ..web.site import Site
+
+    token, tokens = _own_token()
+    _announce(
+        "Starting a generated marketplace. The first start compiles the engine, which takes up to a minute."
+    )
+    async with Engine(spill=True) as engine:
+        await anext(steps := marketplace(engine, seed))
+        async with serving(Site(engine, tokens, notice=NOTICE), listener) as running:
+            running.tasks.append(shopping := asyncio.create_task(keep_going(steps)))
+            _announce(
+                f"  Watch it in the console:  {url_of(listener)}#token={token}",
+                "Ctrl-C stops it, and nothing is kept.",
+            )
+            try:
+                yield running
+            finally:
+                shopping.cancel()
+
+
+@click.command(short_help="Watch a generated marketplace in the console.")
+@_listen_option
+@click.option("--seed", type=int, metavar="N", default=0, help="Gives another marketplace.")
+def demo(listen: tuple[str, int], seed: int) -> None:
+    """Run a generated marketplace with simulated buyers, and serve its console.
+
+    Its values are estimates that run high, and the policy `adaptive` learns that from who buys.
+    """
+    from ..web import server
+
+    with logged("warning"), server.listen(*listen) as listener:
+        _run(_showing(listener, seed))

@@ -1,0 +1,172 @@
+"""The routes under /v1/markets."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import islice
+
+import orjson
+from starlette.responses import Response
+
+from datapricer import Rejected
+from datapricer.browsing import LAST_SEQ, Listing
+from datapricer.events import decode, split
+
+from ..exact import exact_json, fields_of
+from .replies import Refused, Reply, json_reply, missing
+from .site import Call, Operation
+
+STATUSES = {"malformed": 400, "conflict": 409, "too_large": 413}  # any other rejection is 422
+ORDERS = "oldest", "newest"
+MAX_RUNNERS_UP = 100
+
+_SEQS = range(LAST_SEQ + 1)
+
+
+def _page(name: str, items: Sequence[object], cursor: object) -> Reply:
+    return json_reply({name: items, "next": None if cursor is None else str(cursor)})
+
+
+def _by_id(call: Call, kind: str) -> Listing:
+    query = call.query_params
+    return Listing(call.market, kind, query.get("cursor", ""), call.limit, query.get("prefix", ""))
+
+
+async def list_markets(call: Call) -> Response:
+    """The names of the markets that this token may use."""
+    cursor, limit = call.query_params.get("cursor", ""), call.limit
+    names = [name for name in await call.site.engine.markets() if name > cursor and call.access.covers(name)]
+    return _page("markets", names[:limit], names[limit - 1] if len(names) > limit else None)
+
+
+async def get_totals(call: Call) -> Response:
+    """A market's totals."""
+    totals = await call.site.engine.totals(market=call.market)
+    if not totals.events:
+        raise Refused(404, "unknown_market", f"market {call.market!r} has accepted no event")
+    return json_reply(totals)
+
+
+def _is_array_of_one(message: bytes) -> bool:
+    """Of a message that got one answer, which may also be to the message as a whole."""
+    if message[:1] != b"{" or b"specversion" in message:
+        with suppress(Rejected):
+            value = decode(message)
+            events = value.get("data") if type(value) is dict and "specversion" in value else value
+            return type(events) is list and len(list(islice(split(message), 2))) == 1
+    return False
+
+
+async def post_events(call: Call) -> Response:
+    """Take an event, an array of events or a CloudEvent. Repeating it is safe.
+
+    One event gets its answer, and a status to match. An array gets 200 and an array of answers.
+    Prices that are set here are not published to any broker.
+    """
+    if call.site.read_only:
+        raise Refused(403, "read_only", f"this server is read-only, because {call.site.read_only}")
+    message = await call.message()
+    answers = await call.site.browser.answer(message, call.market)
+    if len(answers) != 1 or _is_array_of_one(message):
+        return Reply(b"[%s]" % b",".join(answers))
+    if answers[0].startswith(b'{"type":"rejected"'):
+        return Reply(answers[0], STATUSES.get(decode(answers[0])["code"], 422))
+    return Reply(answers[0])
+
+
+async def supposed(call: Call) -> bytes:
+    """The body, given an id if it has none."""
+    message = await call.message()
+    event = decode(message)
+    if type(event) is list:
+        raise Rejected("malformed", "a quote is for one dataset, not for an array")
+    if type(event) is dict and "id" not in event:
+        return message.replace(b"{", b'{"id":"quote"' + b"," * bool(event), 1)
+    return message
+
+
+async def post_quote(call: Call) -> Response:
+    """What a dataset would be priced at now. Nothing is charged or stored, and it needs no id."""
+    return json_reply(await call.site.browser.quote(await supposed(call), call.market))
+
+
+async def list_datasets(call: Call) -> Response:
+    """Price answers in the order of their pricing, or with a prefix in the order of their ids."""
+    if (order := call.query_params.get("order", ORDERS[0])) not in ORDERS:
+        raise Refused(422, "invalid", "order: must be oldest or newest")
+    if by_id := "prefix" in call.query_params:
+        listing = _by_id(call, "dataset")
+    else:
+        past = call.number("cursor", LAST_SEQ if order == "newest" else 0, _SEQS)
+        listing = Listing(call.market, "dataset", past, call.limit, backwards=order == "newest")
+    entries, more = await call.site.browser.page(listing)
+    cursor = (entries[-1].id if by_id else entries[-1].seq) if more else None
+    return _page("datasets", [orjson.Fragment(entry.answer) for entry in entries], cursor)
+
+
+async def get_dataset(call: Call) -> Response:
+    """A dataset's price answer."""
+    if not (decision := await call.site.engine.decision(call.id, market=call.market)):
+        raise missing("dataset", call.id, call.market)
+    return Reply(exact_json(decision))
+
+
+async def explained(call: Call, *, curve: bool) -> dict[str, object]:
+    start = call.number("cursor", 0, _SEQS)
+    stop, runners_up = start + call.limit, call.number("runners_up", 5, range(MAX_RUNNERS_UP + 1))
+    if not (
+        found := await call.site.browser.explain(call.market, call.id, stop + 1, runners_up, curve=curve)
+    ):
+        raise missing("dataset", call.id, call.market)
+    payments = found[0].payments
+    page = {"payments": payments[start:stop], "next": str(stop) if len(payments) > stop else None}
+    return fields_of(found[0]) | page | ({"curve": found[1]} if curve else {})
+
+
+async def get_explanation(call: Call) -> Response:
+    """Who paid what for a dataset, a page at a time, and what other prices would have earned."""
+    return json_reply(await explained(call, curve=False))
+
+
+async def stream_prices(call: Call) -> Response:
+    """Server-sent events: each price answer from now on, with its seq as the id."""
+    seq = call.number(
+        "Last-Event-ID", call.number("after", -1, _SEQS), _SEQS, call.headers.get("last-event-id", "")
+    )
+    seq = await call.site.browser.end(call.market) if seq < 0 else seq
+    return call.site.streams.reply(call.access, call.market, seq)
+
+
+async def list_buyers(call: Call) -> Response:
+    """Buyers in the order of their ids."""
+    entries, more = await call.site.browser.page(_by_id(call, "buyer"))
+    buyers = await call.site.browser.buyers(call.market, [entry.id for entry in entries])
+    return _page("buyers", buyers, entries[-1].id if more else None)
+
+
+async def get_buyer(call: Call) -> Response:
+    """A buyer's budget, and what she has spent and has left."""
+    try:
+        return json_reply(await call.site.engine.buyer(call.id, market=call.market))
+    except Rejected:
+        raise missing("buyer", call.id, call.market) from None
+
+
+_PAGED = "limit", "cursor"
+_DATASET = "/{market}/datasets/{id}"
+
+OPERATIONS = [
+    Operation("POST", "/{market}/events", post_events, result="answers", body="message"),
+    Operation("POST", "/{market}/quote", post_quote, result="Quote", body="supposed"),
+    Operation("GET", "", list_markets, "reader", "MarketPage", _PAGED),
+    Operation("GET", "/{market}", get_totals, result="Totals"),
+    Operation(
+        "GET", "/{market}/datasets", list_datasets, "reader", "DatasetPage", (*_PAGED, "prefix", "order")
+    ),
+    Operation(
+        "GET", f"{_DATASET}/explanation", get_explanation, "operator", "Explanation", (*_PAGED, "runners_up")
+    ),
+    Operation("GET", _DATASET, get_dataset, "reader", "price"),
+    Operation("GET", "/{market}/prices", stream_prices, "reader", "stream", ("after", "Last-Event-ID")),
+    Operation("GET", "/{market}/buyers", list_buyers, "operator", "BuyerPage", (*_PAGED, "prefix")),
+    Operation("GET", "/{market}/buyers/{id}", get_buyer, result="Buyer"),
+]

@@ -1,0 +1,173 @@
+"""The OpenAPI document: the routes, the schema of events and answers, and the engine's views."""
+
+import dataclasses
+import inspect
+from decimal import Decimal
+from importlib.metadata import version
+from types import NoneType
+from typing import Any, Literal, get_args, get_origin, get_type_hints
+
+import orjson
+
+from datapricer import Alternative, Beliefs, Buyer, Explanation, Payment, Quote, Totals, json_schema
+from datapricer.browsing import LAST_SEQ
+
+from .api import MAX_RUNNERS_UP, OPERATIONS, ORDERS
+from .site import DEFAULT_LIMIT, MAX_LIMIT, Operation
+
+Schema = dict[str, Any]
+
+PREFIX = "/v1/markets"
+
+_VIEWS = Alternative, Beliefs, Buyer, Explanation, Payment, Quote, Totals
+_PLAIN = {
+    str: "string",
+    int: "integer",
+    float: "number",
+    Decimal: "number",
+    bool: "boolean",
+    NoneType: "null",
+}
+_TEXT, _SEQ = {"type": "string"}, {"type": "integer", "minimum": 0, "maximum": LAST_SEQ}
+_NEXT = {"next": {"type": ["string", "null"], "description": "The next page's `cursor`, or null at the end."}}
+_PARAMETERS: dict[str, tuple[str, Schema]] = {
+    "limit": (
+        "The most in a page.",
+        {"type": "integer", "minimum": 1, "maximum": MAX_LIMIT, "default": DEFAULT_LIMIT},
+    ),
+    "cursor": ("The last page's `next`.", _TEXT),
+    "prefix": ("Only the ids that start with this, in the order of their UTF-8 bytes.", _TEXT),
+    "order": ("Which come first, where there is no prefix.", {"enum": ORDERS, "default": ORDERS[0]}),
+    "runners_up": (
+        "How many other prices.",
+        {"type": "integer", "minimum": 0, "maximum": MAX_RUNNERS_UP, "default": 5},
+    ),
+    "after": ("Begin past this seq. 0 gives every price.", _SEQ),
+    "Last-Event-ID": ("As `after`, which it overrides.", _SEQ),
+}
+_ERRORS = {
+    401: "The token is missing or unknown.",
+    403: "The token lacks the right, or the server is read-only.",
+    404: "There is no such market, dataset or buyer.",
+    422: "A parameter is invalid.",
+    503: "The state could not be read or written. It is safe to repeat the request.",
+}
+_REJECTIONS = {400: "`malformed`.", 409: "`conflict`.", 413: "`too_large`.", 422: "Any other rejection."}
+
+
+def _ref(name: str) -> Schema:
+    return {"$ref": f"#/components/schemas/{name}"}
+
+
+def _array(items: Schema) -> Schema:
+    return {"type": "array", "items": items}
+
+
+def _object(**properties: Schema) -> Schema:
+    return {"type": "object", "required": list(properties), "properties": properties}
+
+
+def _of_type(hint: Any) -> Schema:
+    if hint in _PLAIN:
+        return {"type": _PLAIN[hint]}
+    if dataclasses.is_dataclass(hint):
+        return _ref(hint.__name__ if hint in _VIEWS else "price")
+    if get_origin(hint) is Literal:
+        return {"enum": get_args(hint)}
+    if get_origin(hint) is tuple:
+        return _array(_of_type(get_args(hint)[0]))
+    return {"anyOf": list(map(_of_type, get_args(hint)))}
+
+
+def _of_view(view: Any) -> Schema:
+    schema = _object(**{name: _of_type(hint) for name, hint in get_type_hints(view).items()})
+    always = [field.name for field in dataclasses.fields(view) if field.default is not None]
+    return schema | {"description": inspect.getdoc(view), "required": always}
+
+
+def _schemas() -> Schema:
+    own: Schema = orjson.loads(
+        orjson.dumps(json_schema()["$defs"]).replace(b"#/$defs/", b"#/components/schemas/")
+    )
+    views = {view.__name__: _of_view(view) for view in _VIEWS}
+    views["Explanation"]["properties"] |= _NEXT
+    envelope = {"description": "A structured CloudEvent whose data is an event."} | _object(specversion=_TEXT)
+    one = {"anyOf": [_ref("event"), envelope]}
+    return (
+        own
+        | views
+        | {
+            "message": {"anyOf": [*one["anyOf"], _array(one)]},
+            "answers": {"anyOf": [_ref("price"), _ref("applied"), _array(_ref("answer"))]},
+            "supposed": own["dataset"]
+            | {"description": "A dataset, whose id may be left out.", "required": []},
+            "MarketPage": _object(markets=_array(_ref("market")), **_NEXT),
+            "DatasetPage": _object(datasets=_array(_ref("price")), **_NEXT),
+            "BuyerPage": _object(buyers=_array(_ref("Buyer")), **_NEXT),
+            "Error": _object(code=_TEXT, message=_TEXT),
+        }
+    )
+
+
+def _json(description: str, schema: Schema) -> Schema:
+    return {"description": description, "content": {"application/json": {"schema": schema}}}
+
+
+def _parameter(name: str, place: str, description: str, schema: Schema) -> Schema:
+    return {
+        "name": name,
+        "in": place,
+        "description": description,
+        "schema": schema,
+        "required": place == "path",
+    }
+
+
+def _operation(operation: Operation) -> Schema:
+    parameters = [
+        _parameter(name, "header" if name[0].isupper() else "query", *_PARAMETERS[name])
+        for name in operation.parameters
+    ]
+    if "{market}" in operation.path:
+        parameters.append(_parameter("market", "path", "The market's name.", _ref("market")))
+    if "{id}" in operation.path:
+        about = "Percent-encoded. If a client would rewrite it, as it does `..`, send `-` and add `?id=`."
+        parameters.append(_parameter("id", "path", about, _TEXT | {"minLength": 1}))
+    responses = {status: _json(meaning, _ref("Error")) for status, meaning in _ERRORS.items()}
+    responses[200] = _json("Done.", _ref(operation.result))
+    if operation.result == "stream":
+        content = {"text/event-stream": {"schema": _TEXT}}
+        responses[200] = {"description": "Each event's data is a price answer.", "content": content}
+    summary, _, details = (inspect.getdoc(operation.handler) or "").partition("\n\n")
+    who = "Any token for the market may use it." if operation.role == "reader" else "It needs an operator."
+    described: Schema = {
+        "summary": summary,
+        "description": f"{details} {who}".strip(),
+        "parameters": parameters,
+    }
+    if operation.body:
+        responses |= {status: _json(meaning, _ref("rejected")) for status, meaning in _REJECTIONS.items()}
+        responses[408] = _json("The body came too slowly.", _ref("Error"))
+        described["requestBody"] = _json("At most 32 MiB.", _ref(operation.body)) | {"required": True}
+    by_status = {str(status): responses[status] for status in sorted(responses)}
+    return {"operationId": operation.handler.__name__, **described, "responses": by_status}
+
+
+def document(root: str) -> Schema:
+    """For an app that is mounted at `root`."""
+    ready = _json("It can answer.", _object(ready={"const": True}, read_only={"type": "boolean"}))
+    readiness = {"200": ready, "503": _json("It is stopping, or cannot read its state.", _ref("Error"))}
+    probe = {"operationId": "ready", "summary": "Whether to send requests here.", "security": []}
+    about = "Amounts in answers are exact: read them as decimals. Send one of over 15 digits as a string."
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "datapricer", "version": version("datapricer"), "description": about},
+        "servers": [{"url": root or "/"}],
+        "security": [{"token": []}],
+        "paths": {PREFIX + each.path: {each.method.lower(): _operation(each)} for each in OPERATIONS}
+        | {"/readyz": {"get": probe | {"responses": readiness}}},
+        "components": {
+            "schemas": _schemas(),
+            "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
+        },
+    }

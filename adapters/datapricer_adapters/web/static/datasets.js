@@ -1,0 +1,72 @@
+// The list of datasets, and one dataset.
+
+import { Pager, about, card, count, fill, h, heading, id, money, note, plural, table, tile } from "./parts.js";
+import { Curve, isExpected, paymentTable, price, priceTable, why } from "./prices.js";
+import { search } from "./search.js";
+import { api, ask, own } from "./server.js";
+
+const ROWS = 15;
+
+export function datasets(place) {
+  if (place.id) return place.role === "operator" ? explained(place) : priced(place);
+  const rows = (answers) => priceTable(place.market, answers);
+  return search(place, { title: "Datasets", noun: "dataset", query: { order: "newest" }, rows });
+}
+
+const title = (place) => heading(h("small", {}, "Dataset"), id(place.id));
+
+function tiles(decision, sales = {}) {
+  const reported = sales.reported_revenue != null;
+  const expected = sales.expected_buyers != null && `from about ${plural(sales.expected_buyers, "buyer")}`;
+  return [
+    tile("Price", price(decision), `set by ${decision.policy}`),
+    reported && tile("Real revenue", money(sales.reported_revenue), `from ${plural(sales.reported_buyers, "buyer")}`),
+    (!isExpected(decision) || decision.sales === "assumed") &&
+      tile("Revenue", money(decision.revenue), `from ${plural(decision.buyers, "buyer")}`),
+    isExpected(decision) && tile("Expected revenue", about(decision.expected_revenue), expected),
+  ];
+}
+
+/** What a reader's token may see. */
+function priced(place) {
+  const [figures, words] = [h("dl", { class: "tiles" }), h("div")];
+  return {
+    title: place.id,
+    nodes: [title(place), figures, words],
+    load: () => ask(api(place.market, "datasets/-"), { id: place.id }),
+    show(decision) {
+      fill(figures, tiles(decision));
+      fill(words, h("p", {}, why(decision)), note("Who bought it is shown only with an operator's token."));
+    },
+  };
+}
+
+function explained(place) {
+  const [figures, payments, others] = [h("dl", { class: "tiles" }), h("div"), h("div")];
+  const [curve, pager] = [new Curve(), new Pager(place.reload)];
+  curve.node.append(others);
+  const cards = h("div", { class: "cards", hidden: true }, curve.node, card("Who bought", payments, pager.node));
+  const query = () => ({ id: place.id, limit: ROWS, cursor: pager.cursor, runners_up: 3 });
+  const view = {
+    title: place.id,
+    nodes: [title(place), figures, cards],
+    load: () => ask(own(place.market, "datasets/-"), query()),
+    show(found) {
+      cards.hidden = false;
+      view.settled = found.reported_revenue == null; // only reports can change it
+      fill(figures, tiles(found.decision, found));
+      curve.show(found.decision, found.curve);
+      const columns = [
+        ["Another price", (row) => money(row.price)],
+        ["Would earn", (row) => (isExpected(found.decision) ? about : money)(row.revenue), "number"],
+        ["Buyers", (row) => count(row.buyers), "number"],
+      ];
+      fill(others, found.runners_up.length > 0 && table(columns, found.runners_up));
+      const rows = found.payments.toSorted((one, other) => (other.paid > 0) - (one.paid > 0));
+      const also = rows.some((row) => row.paid <= 0) && note("Also listed are those who might have bought.");
+      fill(payments, also, paymentTable(place.market, rows, "Paid"));
+      pager.show(found.next);
+    },
+  };
+  return view;
+}

@@ -1,0 +1,74 @@
+// A price and its reasons, for a dataset that has one and for one that is tried.
+
+import { Chart, line, point } from "./charts.js";
+import { about, card, count, fill, h, link, money, note, percent, table } from "./parts.js";
+
+const REASONS = { budgets_exhausted: "budgets spent", no_demand: "no demand" };
+
+export const price = (answer) => (answer.price == null ? "none" : money(answer.price));
+export const isExpected = (answer) => answer.expected_revenue != null;
+
+export function priceTable(market, answers) {
+  const tag = (answer) => answer.reason in REASONS && h("span", { class: "tag" }, REASONS[answer.reason]);
+  const charged = (answer) => !isExpected(answer) || answer.sales === "assumed";
+  const some = answers.some(charged);
+  return table(
+    [
+      ["Dataset", (answer) => [link(market, "datasets", answer.id), tag(answer)]],
+      ["Price", price, "number"],
+      answers.some(isExpected) && ["Expected", (a) => isExpected(a) && about(a.expected_revenue), "number"],
+      some && ["Revenue", (answer) => charged(answer) && money(answer.revenue), "number"],
+      some && ["Buyers", (answer) => charged(answer) && count(answer.buyers), "number extra"],
+    ],
+    answers,
+  );
+}
+
+export function why({ reason, policy, price }) {
+  if (reason === "no_demand") {
+    const outcome = price == null ? "so it has no price" : "so it has its lowest allowed price";
+    return `No active buyer values this dataset at an allowed price, ${outcome}.`;
+  }
+  if (reason === "budgets_exhausted") {
+    return "Nobody who values this dataset has money to spend. The price keeps it from being free.";
+  }
+  if (policy === "greedy") return "No other allowed price earns more from what the buyers have left to spend.";
+  if (policy === "adaptive") {
+    return "The values are estimates. The policy adaptive set this price from what it had learned of their errors.";
+  }
+  return `The policy ${policy} set this price. It need not earn the most now, as budgets are also for later datasets.`;
+}
+
+/** `paid` heads the column of payments; without it there is none. */
+export function paymentTable(market, payments, paid) {
+  const estimated = payments.some((row) => row.chance != null);
+  const expected = paid ? "number extra" : "number";
+  return table(
+    [
+      ["Buyer", (row) => link(market, "buyers", row.buyer)],
+      paid && [paid, (row) => (row.paid > 0 ? money(row.paid) : note("nothing")), "number"],
+      payments.some((row) => row.expected != null) && ["Expected", (row) => about(row.expected), expected],
+      estimated && ["Chance", (row) => percent(row.chance), "number extra"],
+      [estimated ? "Estimated value" : "Value", (row) => money(row.value), "number"],
+      ["Could spend", (row) => (estimated ? about : money)(row.residual_before), "number extra"],
+    ],
+    payments,
+    "No buyer pays for it.",
+  );
+}
+
+export class Curve {
+  #chart = new Chart("What each price would earn, with this price marked");
+  #words = h("div");
+  node = card("What every other price would earn", this.#words, this.#chart.node);
+
+  show(answer, curve) {
+    fill(this.#words, h("p", {}, why(answer)));
+    this.#chart.node.hidden = !curve.length;
+    const [x, y] = [curve.map((each) => Number(each.price)), curve.map((each) => Number(each.revenue))];
+    const at = x.indexOf(Number(answer.price ?? NaN));
+    const traces = [line(isExpected(answer) ? "Expected revenue" : "Revenue", x, y, "first", { filled: true })];
+    if (at >= 0) traces.push(point(`This price, ${price(answer)}`, x[at], y[at]));
+    this.#chart.draw(traces, "Price");
+  }
+}

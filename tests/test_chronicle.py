@@ -1,0 +1,104 @@
+"""A chronicle tells what a rebuilt market would, and each buyer's payments."""
+
+import asyncio
+import random
+from collections import defaultdict
+
+import pytest
+
+from datapricer import Decision, Engine
+from datapricer.browsing import LAST_SEQ, Browser
+from datapricer.events import POLICY_NAMES
+from datapricer.ledger import chronicle, chronicler, recovery, tape
+from model import random_events
+from web import SHOP
+
+
+async def filled(engine, seed, count=400):
+    rng = random.Random(seed)
+    events = random_events(rng, count, markets=["default"], crowd=rng.choice([0, 40]))
+    for number in range(6):
+        settings = {"type": "settings", "id": f"p{number}", "policy": rng.choice([*POLICY_NAMES, "adaptive"])}
+        events.insert(number * count // 6, settings)
+    answers = await engine.submit_many(events)
+    return list({answer.id: answer for answer in answers if isinstance(answer, Decision)})
+
+
+async def caught_up(browser):
+    while (found := await browser.trend("default"))[1] < 1:
+        await asyncio.sleep(0.01)
+    return found[0]
+
+
+@pytest.mark.parametrize("seed", range(6))
+async def test_explanations_and_payments_are_those_of_the_library(engine, seed, monkeypatch):
+    monkeypatch.setattr(chronicle, "_UNLINKED", 100)
+    monkeypatch.setattr(tape, "_BUFFER_BYTES", 1000)
+    ids, browser, paid = await filled(engine, seed), Browser(engine), defaultdict(lambda: defaultdict(int))
+    await caught_up(browser)
+    for id in ids:
+        explanation, curve = await browser.explain("default", id, 100, 5, curve=True)
+        assert explanation == await engine.explain(id, payments=100)
+        points, decision = {point.price: point.revenue for point in curve}, explanation.decision
+        assert list(points) == sorted(points)
+        if decision.reason == "priced":
+            earned = decision.revenue if decision.expected_revenue is None else decision.expected_revenue
+            assert points[decision.price] == earned
+            assert decision.policy != "greedy" or max(points.values()) == earned
+        for payment in explanation.payments:
+            paid[payment.buyer][id] += payment.paid
+    for buyer in await engine.buyer_ids():
+        charges, _ = await browser.charges("default", buyer, LAST_SEQ, 1000)
+        assert [charge.seq for charge in charges] == sorted({charge.seq for charge in charges}, reverse=True)
+        assert sum(charge.amount for charge in charges) == (await engine.buyer(buyer)).spent
+        datasets = {charge.id: charge.subject for charge in charges if charge.type == "purchase"}
+        for _, kind, id, subject, amount in charges:
+            paid[buyer][{"dataset": id, "purchase": subject, "refund": datasets.get(subject)}[kind]] -= amount
+        assert not any(paid[buyer].values())
+        holds = await browser.holds("default", buyer, 1000)
+        assert sum(amount for _, amount in holds) == (await engine.buyer(buyer)).held
+
+
+async def test_a_noted_dataset_needs_no_rebuilding(engine, monkeypatch):
+    await engine.submit_many(SHOP)
+    monkeypatch.delattr(recovery, "rebuild")
+    explanation, _ = await Browser(engine).explain("default", "storm-tracks", 5, 5)
+    assert [payment.paid for payment in explanation.payments] == [480, 400]
+
+
+async def test_what_is_too_old_or_too_wide_is_still_explained(engine, monkeypatch):
+    monkeypatch.setattr(chronicle, "WIDEST", 10)
+    monkeypatch.setattr(tape, "MAX_BYTES", 4999)
+    monkeypatch.setattr(tape, "_BUFFER_BYTES", 500)
+    ids, browser = await filled(engine, 0), Browser(engine)
+    await caught_up(browser)
+    assert len(browser._chronicler._tape) > 2 * tape.MAX_BYTES
+    for id in ids:
+        assert (await browser.explain("default", id, 100, 5))[0] == await engine.explain(id, payments=100)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_tape_gives_back_its_last_bytes_and_nothing_else(seed, monkeypatch):
+    monkeypatch.setattr(tape, "MAX_BYTES", 101)
+    monkeypatch.setattr(tape, "_BUFFER_BYTES", 30)
+    rng, own, written = random.Random(seed), tape.Tape(), b""
+    for _ in range(300):
+        data = rng.randbytes(rng.choice([1, 7, 40, 250]))
+        assert own.append(data) == len(written)
+        written += data
+        start = rng.randrange(max(len(written) - 200, 0), len(written))
+        stop = rng.randint(start + 1, len(written))
+        found = own.read(start, stop - start)
+        assert found == written[start:stop] or (found is None and start < len(written) - 101)
+
+
+async def test_a_long_past_is_read_in_the_background_into_an_even_trend(state, monkeypatch):
+    monkeypatch.setattr(chronicler, "_WAIT_S", 0)
+    async with Engine(state) as engine:
+        await engine.submit_many([SHOP[0], *({"id": n, "values": {"larkfield": 1}} for n in range(1000))])
+        browser = Browser(engine)
+        assert await browser.trend("default") == ([], 0)
+        trend = await caught_up(browser)
+    assert [(each.datasets, each.revenue, each.residual) for each in trend] == [
+        (n, n, 1500 - n) for n in range(0, 1000, 8)
+    ]

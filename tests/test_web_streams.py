@@ -1,0 +1,87 @@
+"""Server-sent prices."""
+
+import asyncio
+from contextlib import AsyncExitStack
+
+from datapricer import Engine
+from datapricer_adapters.web import streams
+from web import OPERATOR, READER, SHOP, bearer, hosted, prices_of
+
+
+def datasets(numbers, **more):
+    return [{"id": number, "values": {"larkfield": 0.01}} | more for number in numbers]
+
+
+async def first(count, prices):
+    return [await anext(prices) for _ in range(count)]
+
+
+async def test_a_stream_begins_now_or_resumes_and_has_only_its_markets_prices(api, engine):
+    await engine.submit_many(SHOP)
+    async with api.stream("GET", "prices", headers=bearer(READER)) as live:
+        assert live.headers["content-type"] == "text/event-stream"
+        await engine.submit_many(SHOP, market="eu")
+        answers = (
+            await api.post("events", json=[*datasets([1]), {"type": "period", "id": 1}, *datasets([2])])
+        ).json()
+        seen = await first(2, prices_of(live))
+    assert [(seq, answer["id"]) for seq, answer in seen] == [(4, "1"), (6, "2")]
+    assert list(seen[0][1]) == list(answers[0])
+    for headers, seqs in (({}, [3, 4, 6]), ({"Last-Event-ID": "4"}, [6])):
+        async with api.stream("GET", "prices?after=0", headers=headers) as resumed:
+            assert [seq for seq, _ in await first(len(seqs), prices_of(resumed))] == seqs
+
+
+async def test_clients_get_every_price_of_another_writer_once_and_in_order(store):
+    async with AsyncExitStack() as stack:
+        own, other = [await stack.enter_async_context(Engine(store, shared=True)) for _ in range(2)]
+        api = await stack.enter_async_context(hosted(own))
+        await other.submit_many(SHOP[:1])
+        readers = []
+        for start in range(0, 1500, 300):
+            reply = await stack.enter_async_context(api.stream("GET", "prices?after=0"))
+            readers.append(asyncio.create_task(first(1500, prices_of(reply))))
+            await other.submit_many(datasets(range(start, start + 300)))
+        for seen in await asyncio.gather(*readers):
+            assert [seq for seq, _ in seen] == list(range(2, 1502))
+
+
+async def test_a_client_that_reads_nothing_holds_little_and_delays_nobody_nor_a_stop(engine, monkeypatch):
+    sizes, real = [], streams.Streams._read
+
+    async def read(*given):
+        sizes.append(len((page := await real(*given))[0]))
+        return page
+
+    monkeypatch.setattr(streams.Streams, "_read", read)
+    await engine.submit_many(SHOP[:1])
+    async with hosted(engine) as api:
+        request = (
+            f"GET /v1/markets/default/prices?after=0 HTTP/1.1\nHost: x\nAuthorization: Bearer {OPERATOR}\n\n"
+        )
+        reader, stuck = await api.raw(request)
+        await reader.readline()
+        for start in range(0, 400, 50):  # 40 MB
+            await engine.submit_many(datasets(range(start, start + 50), meta={"text": "x" * 100_000}))
+        async with api.stream("GET", "prices") as live:
+            await api.post("events", json=datasets(["last"]))
+            assert (await anext(prices_of(live)))[1]["id"] == "last"
+        while (before := len(sizes)) and not await asyncio.sleep(0.3) and len(sizes) > before:
+            pass
+        assert max(sizes) < 2**18
+        assert sum(sizes) < 20e6  # what the sockets' buffers take
+    stuck.transport.abort()
+
+
+async def test_one_token_cannot_take_all_the_streams(api, monkeypatch):
+    monkeypatch.setattr(streams, "MAX_FOR_A_TOKEN", 2)
+    monkeypatch.setattr(streams, "MAX_CLIENTS", 3)
+
+    async def statuses(*tokens):
+        async with AsyncExitStack() as stack:
+            opened = (api.stream("GET", "prices", headers=bearer(token)) for token in tokens)
+            return [(await stack.enter_async_context(each)).status_code for each in opened]
+
+    assert await statuses(READER, READER, READER, OPERATOR, OPERATOR) == [200, 200, 503, 200, 503]
+    while await statuses(READER, READER) != [200, 200]:  # the places of those who have left come free
+        await asyncio.sleep(0.02)

@@ -34,6 +34,10 @@ __all__ = ["LAST_SEQ", "Browser", "HeldAlone", "Listing", "follower"]
 
 T = TypeVar("T")
 
+# A client who was just answered needs a turn of the loop to be read again, and one to be routed. A batch that
+# left sooner would split the clients into two groups for good, and double the commits.
+_TURNS = 2
+
 
 def follower(state: str) -> Engine:
     """An engine that only reads, and takes no lock that a writer could want."""
@@ -79,7 +83,7 @@ class Browser:
         """`Engine.deliver` for one message, with no object for an answer."""
         size = len(message)
         write = Write((message,), (market,), lines=True, sizes=(size,))
-        [lines] = await self.engine._open_writer().call(write, size)
+        [lines] = await self.engine._open_writer().call(write, size, _TURNS)
         return lines  # type: ignore[no-any-return]
 
     async def check(self) -> None:

@@ -12,7 +12,7 @@ if _lacking := [name for name in ("starlette", "uvicorn", "plotly") if not impor
         "in a clone, pip install '.[web]'"
     )
 
-from starlette.applications import Starlette
+from starlette.types import ASGIApp
 
 from .app import assemble
 from .site import Site
@@ -21,7 +21,7 @@ from .tokens import Tokens
 __all__ = ["create_app"]
 
 
-def create_app(engine: Engine, tokens: str | os.PathLike[str] | Mapping[str, str]) -> Starlette:
+def create_app(engine: Engine, tokens: str | os.PathLike[str] | Mapping[str, str]) -> ASGIApp:
     """An app to serve, or to mount in another. The caller opens and closes the engine, on the app's loop.
 
     `tokens` is a file as for `datapricer web`, or gives each token the rest of its line: "reader eu us".

@@ -12,19 +12,17 @@ from time import monotonic
 from urllib.parse import quote, unquote
 
 import orjson
-from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
-from starlette.middleware import Middleware
 from starlette.requests import Request
 from starlette.responses import Response
-from starlette.routing import Route
+from starlette.routing import Route, Router
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from datapricer import Rejected, Rejection, StateError
 from datapricer.events import is_market
 
 from . import api, console, files, openapi
-from .replies import Refused, Reply, json_reply, unavailable
+from .replies import Refused, Reply, json_reply, no_route, unavailable
 from .site import Call, Operation, Site
 
 _log = logging.getLogger("datapricer")
@@ -33,18 +31,23 @@ _READY_WAIT_S = 2
 _NO_STATE = "the state could not be read or written, and the server's log says why; it is safe to repeat this"
 
 
-class _AsSent:
-    """Routes are matched before decoding, so that an id may hold a slash, a line break or "/explanation"."""
+class _App:
+    """Starlette's router without its middleware, which would cost a tenth of the rate of prices."""
 
-    def __init__(self, app: ASGIApp) -> None:
-        self._app = app
+    def __init__(self, routes: list[Route]) -> None:
+        self._router = Router(routes, redirect_slashes=False)  # a redirect would trust the Host header
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        scope = {**scope, "app": self}  # with an app, the router raises its refusals
+        # Routes are matched before decoding, so that an id may hold a slash, a line break or "/explanation".
         if b"%" in (raw := scope.get("raw_path") or b""):
             root = root if scope["path"].startswith(root := scope.get("root_path", "")) else ""
             own = raw.partition(b"?")[0].split(b"/")[root.count("/") + 1 :]
-            scope = {**scope, "path": "/".join([root, *(quote(part, "%") for part in own)])}
-        await self._app(scope, receive, send)
+            scope["path"] = "/".join([root, *(quote(part, "%") for part in own)])
+        try:
+            await self._router.app(scope, receive, send)
+        except HTTPException as error:
+            await no_route(error.status_code, error.headers or {})(scope, receive, send)
 
 
 class _Guarded:
@@ -123,13 +126,7 @@ async def _describe(request: Request) -> Response:
     return Reply(_document(request.scope.get("root_path", "")))
 
 
-async def _no_route(_: Request, error: Exception) -> Response:
-    assert isinstance(error, HTTPException)
-    code, message = error.detail.lower().replace(" ", "_"), "no such route; /openapi.json lists them"
-    return Refused(error.status_code, code, message, error.headers or {}).reply()
-
-
-def assemble(site: Site) -> Starlette:
+def assemble(site: Site) -> ASGIApp:
     routes = [
         Route(prefix + each.path.replace("{id}", "{id:path}"), _Guarded(site, each), methods=[each.method])
         for prefix, operations in ((openapi.PREFIX, api.OPERATIONS), ("/console", console.OPERATIONS))
@@ -141,8 +138,4 @@ def assemble(site: Site) -> Starlette:
         Route("/", files.serve),
         Route("/console/{name}", files.serve),
     ]
-    app = Starlette(
-        routes=routes, middleware=[Middleware(_AsSent)], exception_handlers={HTTPException: _no_route}
-    )
-    app.router.redirect_slashes = False  # a redirect would be built from the Host header
-    return app
+    return _App(routes)

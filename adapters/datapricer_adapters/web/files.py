@@ -8,11 +8,10 @@ import zlib
 from functools import cache
 from pathlib import Path
 
-from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
 
-from .replies import Reply
+from .replies import Reply, no_route
 
 _TYPES = {".html": b"text/html", ".css": b"text/css", ".js": b"text/javascript", ".svg": b"image/svg+xml"}
 # The hash is that of nothing: Plotly adds an empty style element, and fills it through the CSS object model.
@@ -50,7 +49,7 @@ def _content(name: str) -> tuple[bytes, bytes, bytes]:
 
 async def serve(request: Request) -> Response:
     if (name := request.path_params.get("name", "index.html")) not in _paths():
-        raise HTTPException(404)
+        return no_route(404, {})
     plain, gzipped, tag = await asyncio.to_thread(_content, name)
     headers = [*_HEADERS, (b"etag", tag), (b"content-type", _TYPES[Path(name).suffix] + b"; charset=utf-8")]
     if request.headers.get("if-none-match") == tag.decode():

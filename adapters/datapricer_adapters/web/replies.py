@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from http import HTTPStatus
 
 from starlette.responses import Response
 
@@ -37,6 +38,11 @@ class Refused(Exception):
         reply = json_reply({"code": self.code, "message": self.message}, self.status)
         reply.headers.update(self.headers)
         return reply
+
+
+def no_route(status: int, headers: Mapping[str, str]) -> Response:
+    code = HTTPStatus(status).name.lower()
+    return Refused(status, code, "no such route; /openapi.json lists them", headers).reply()
 
 
 def missing(kind: str, id: str, market: str) -> Refused:

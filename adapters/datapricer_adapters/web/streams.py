@@ -1,7 +1,7 @@
 """Prices as server-sent events.
 
-A client is a cursor into the journal, so one that is slow holds a page and no more. Those who are up to date
-have the same cursor, and share one read. Those who are behind take turns, and leave most of the time free.
+A client is a cursor into the journal, so one that is slow holds a page and no more. Those at the same place
+share one read. Sends take turns, as do the reads of those who are behind, so pricing keeps most of the time.
 """
 
 import asyncio
@@ -22,8 +22,9 @@ from .replies import GUARDS, UNCACHED, unavailable
 _log = logging.getLogger("datapricer")
 
 MAX_CLIENTS, MAX_FOR_A_TOKEN = 2048, 512
-_PAGE_PRICES, _PAGE_BYTES = 512, 2**17
-_PAUSE_S = 0.0005  # for each client, between pages: it bounds the share of time that goes to sending
+_PAGE_PRICES, _PAGE_BYTES, _PAGES_KEPT = 512, 2**17, 64
+_SENDS = 4  # in one turn of the event loop
+_PAUSE_S = 0.0005  # for each client, between looks: it bounds the share of time that goes to waking them
 _QUIET_S = 15  # a proxy may take a longer silence for a dead connection
 _HEADERS = (b"content-type", b"text/event-stream"), (b"x-accel-buffering", b"no"), UNCACHED, *GUARDS
 
@@ -33,8 +34,8 @@ class Streams:
         self.closing = asyncio.Event()
         self._browser = browser
         self._clients = Counter[Hashable]()
-        self._reads: dict[Listing, asyncio.Task[tuple[bytes, int]]] = {}
-        self._catching_up = asyncio.Lock()
+        self._reads: dict[object, asyncio.Task[tuple[bytes, int]]] = {}  # the latest, by market and seq
+        self._catching_up, self._sending = asyncio.Lock(), asyncio.Semaphore(_SENDS)
 
     async def _read(self, listing: Listing) -> tuple[bytes, int]:
         """The frames, and the seq that they reach."""
@@ -53,14 +54,20 @@ class Streams:
             return page
 
     async def _page(self, listing: Listing, *, behind: bool) -> tuple[bytes, int]:
-        if listing not in self._reads:
-            read = self._reads[listing] = asyncio.create_task(
-                (self._read_in_turn if behind else self._read)(listing)
-            )
-            read.add_done_callback(
-                lambda done: (self._reads.pop(listing), done.cancelled() or done.exception())
-            )
-        return await asyncio.shield(self._reads[listing])
+        def drop_if_useless(done: asyncio.Task[tuple[bytes, int]]) -> None:
+            if done.cancelled() or done.exception() or len(done.result()[0]) > 2 * _PAGE_BYTES:
+                self._reads.pop(place, None)
+
+        if not (read := self._reads.get(place := (listing.market, listing.past))):
+            read = asyncio.create_task((self._read_in_turn if behind else self._read)(listing))
+            read.add_done_callback(drop_if_useless)
+            self._reads[place] = read
+            if len(self._reads) > _PAGES_KEPT:
+                del self._reads[next(iter(self._reads))]
+        page = await asyncio.shield(read)
+        async with self._sending:
+            await asyncio.sleep(0)
+        return page
 
     async def _frames(self, market: str, seq: int) -> AsyncGenerator[bytes, None]:
         yield b": prices after seq %d\n\n" % seq

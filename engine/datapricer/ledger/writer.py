@@ -50,6 +50,7 @@ class Writer:
         self._queue: deque[tuple[Job, int, asyncio.Future[Any]]] = deque()
         self._calls = 0  # waiting for room, queued or being worked on
         self._busy = False
+        self._turns = 0  # as the last caller asked
         self._alone = False  # whether the loop's last turn brought just one call, and did it
         self._turn_due = 0.0  # when a caller who has not paused must leave the loop a turn
         self._progress: asyncio.Event | None = None
@@ -63,8 +64,11 @@ class Writer:
         """Whether this is a child's copy, which has no thread to do its work."""
         return os.getpid() != self._pid
 
-    async def call(self, job: Job, size_bytes: int) -> Any:
-        """If cancelled, the job is dropped while it waits, and done whole once it has begun."""
+    async def call(self, job: Job, size_bytes: int, turns: int = 0) -> Any:
+        """If cancelled, the job is dropped while it waits, and done whole once it has begun.
+
+        Its batch waits so many more `turns` of the loop for others to join it.
+        """
         if asyncio.get_running_loop() is not self._loop:
             raise RuntimeError("an Engine must be used on the event loop that opened it")
         self._calls += 1
@@ -76,6 +80,7 @@ class Writer:
             raise
         future = self._loop.create_future()
         self._queue.append((job, size_bytes, future))
+        self._turns = turns
         if not self._busy:
             self._busy = True
             if self._alone and self._had_turn_lately():
@@ -90,7 +95,10 @@ class Writer:
             self._loop.call_soon(setattr, self, "_turn_due", 0.0)
         return monotonic() < self._turn_due
 
-    def _take_turn(self) -> None:
+    def _take_turn(self, waited: int = 0) -> None:
+        if waited < self._turns:
+            self._loop.call_soon(self._take_turn, waited + 1)
+            return
         if self._queue:
             self._alone = len(self._queue) == 1
         self._dispatch()

@@ -29,6 +29,12 @@ def watch_prices(url: str) -> int:
     return publisher.returncode
 
 
+def command_path() -> str:
+    """As it can be typed here, where its environment may not be active."""
+    own = Path(sys.executable).with_name("datapricer")
+    return str(own.relative_to(Path.cwd())) if own.is_relative_to(Path.cwd()) else "datapricer"
+
+
 def main() -> int:
     with tempfile.TemporaryDirectory() as folder:
         options = ["--tick", "0.01", "--nats-port", "0", "--mqtt-port", "0", "--log-level", "warning"]
@@ -46,6 +52,7 @@ def main() -> int:
                 engine.terminate()
                 engine.wait()
         print(f"The engine drained and stopped its broker (exit status {engine.returncode}).")
+        print(f"\nTo watch a marketplace in your browser, run: {command_path()} demo")
         return status or engine.returncode
 
 

@@ -18,7 +18,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def environment():
-    return os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    return os.environ | {"PATH": path, "PRICING_TOKEN": "t" * 20, "no_proxy": "127.0.0.1"}
 
 
 @pytest.mark.parametrize(
@@ -40,11 +41,14 @@ def test_examples_run(page, tmp_path, server, monkeypatch, request):
             assert done.returncode == 0, done.stderr.decode()
 
 
-def test_the_cluster_starts_as_described(tmp_path):
+@pytest.mark.parametrize(
+    ("page", "sign", "times"), [("cluster.md", "^Datasets +1,000", 2), ("web.md", '"price":480,', 3)]
+)
+def test_servers_start_as_described(tmp_path, page, sign, times):
     shutil.copytree(LOGS, tmp_path / LOGS.name)
-    script = "".join(code for _, code in blocks(ROOT / "docs" / "cluster.md", "bash"))
-    ports = {port: str(free_port()) for port in set(re.findall(r"\b[46]22\d\b", script))}
-    command = ["bash", "-ec", re.sub(r"\b[46]22\d\b", lambda port: ports[port[0]], script)]
+    script = "".join(code for _, code in blocks(ROOT / "docs" / page, "bash"))
+    ports = {port: str(free_port()) for port in set(re.findall(fixed := r"\b(?:[46]22\d|8750)\b", script))}
+    command = ["bash", "-ec", re.sub(fixed, lambda port: ports[port[0]], script)]
     with (tmp_path / "shown").open("wb") as shown:
         shell = subprocess.Popen(
             command,
@@ -58,7 +62,7 @@ def test_the_cluster_starts_as_described(tmp_path):
     finally:
         with suppress(ProcessLookupError):
             os.killpg(shell.pid, signal.SIGKILL)
-    assert len(re.findall("^Datasets +1,000", (tmp_path / "shown").read_text(), re.MULTILINE)) == 2
+    assert len(re.findall(sign, (tmp_path / "shown").read_text(), re.MULTILINE)) == times
 
 
 def test_the_sample_events_get_the_sample_answers():

@@ -21,6 +21,11 @@ def test_the_wheel_runs_outside_the_checkout_with_nowhere_to_cache(tmp_path):
     site = tmp_path / "site"
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         assert {"datapricer/py.typed", "datapricer_adapters/py.typed"} <= set(wheel.namelist())
+        console = {
+            f"datapricer_adapters/web/static/{path.name}" for path in ROOT.glob("adapters/**/static/*")
+        }
+        assert "datapricer_adapters/web/static/index.html" in console
+        assert console <= set(wheel.namelist())
         wheel.extractall(site)
     # A file in each cache directory's place stops root too, which permissions would not.
     for package in site.rglob("__init__.py"):

@@ -286,3 +286,4 @@ def test_the_live_demo():
         [sys.executable, ROOT / "examples" / "live_demo.py"], text=True, timeout=120
     )
     assert f"{replay(LOGS / 'marketplace.jsonl', tick='0.01').revenue:,}" in shown
+    assert shown.endswith("datapricer demo\n")

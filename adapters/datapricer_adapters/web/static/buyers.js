@@ -1,6 +1,20 @@
 // The list of buyers, and one buyer.
 
-import { Pager, about, card, fill, h, heading, id, link, money, note, progress, table, tile } from "./parts.js";
+import {
+  Pager,
+  about,
+  card,
+  fill,
+  h,
+  heading,
+  id,
+  link,
+  money,
+  note,
+  progress,
+  table,
+  tile,
+} from "./parts.js";
 import { search } from "./search.js";
 import { ask, own } from "./server.js";
 
@@ -36,7 +50,11 @@ function chargeTable(market, { charges, covered }) {
     })[type]();
   const columns = [
     ["Dataset", what],
-    charges.some((row) => row.subject) && ["Report", (row) => (row.subject ? id(row.id) : "assumed"), "extra"],
+    charges.some((row) => row.subject) && [
+      "Report",
+      (row) => (row.subject ? id(row.id) : "assumed"),
+      "extra",
+    ],
     ["Paid", (row) => money(row.amount), "number"],
   ];
   return progress(covered) || table(columns, charges, "This buyer has bought nothing yet.");
@@ -47,7 +65,10 @@ function holdTable(market, { holds, more_holds }) {
     ["Dataset", (row) => link(market, "datasets", row.dataset)],
     ["Held", (row) => about(row.amount), "number"],
   ];
-  return [table(columns, holds, "Nothing is held."), more_holds && note(`These are the newest ${holds.length}.`)];
+  return [
+    table(columns, holds, "Nothing is held."),
+    more_holds && note(`These are the newest ${holds.length}.`),
+  ];
 }
 
 function buyer({ market, id: name, reload }) {

@@ -53,7 +53,13 @@ function layout(across, { shares, counted }) {
     legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", itemclick: false, itemdoubleclick: false },
     hovermode: "x unified",
     hoverlabel: { bgcolor: colour("card"), bordercolor: colour("rule"), font: { color: colour("ink") } },
-    xaxis: { ...axis, ...money, ...(counted && { hoverformat: ",d" }), showgrid: false, title: { text: across } },
+    xaxis: {
+      ...axis,
+      ...money,
+      ...(counted && { hoverformat: ",d" }),
+      showgrid: false,
+      title: { text: across },
+    },
     yaxis: { ...axis, ...(shares ? { tickformat: ".0%" } : money), rangemode: "tozero" },
   };
 }

@@ -1,6 +1,20 @@
 // The list of datasets, and one dataset.
 
-import { Pager, about, card, count, fill, h, heading, id, money, note, plural, table, tile } from "./parts.js";
+import {
+  Pager,
+  about,
+  card,
+  count,
+  fill,
+  h,
+  heading,
+  id,
+  money,
+  note,
+  plural,
+  table,
+  tile,
+} from "./parts.js";
 import { Curve, isExpected, paymentTable, price, priceTable, why } from "./prices.js";
 import { search } from "./search.js";
 import { api, ask, own } from "./server.js";
@@ -20,7 +34,8 @@ function tiles(decision, sales = {}) {
   const expected = sales.expected_buyers != null && `from about ${plural(sales.expected_buyers, "buyer")}`;
   return [
     tile("Price", price(decision), `set by ${decision.policy}`),
-    reported && tile("Real revenue", money(sales.reported_revenue), `from ${plural(sales.reported_buyers, "buyer")}`),
+    reported &&
+      tile("Real revenue", money(sales.reported_revenue), `from ${plural(sales.reported_buyers, "buyer")}`),
     (!isExpected(decision) || decision.sales === "assumed") &&
       tile("Revenue", money(decision.revenue), `from ${plural(decision.buyers, "buyer")}`),
     isExpected(decision) && tile("Expected revenue", about(decision.expected_revenue), expected),
@@ -45,7 +60,12 @@ function explained(place) {
   const [figures, payments, others] = [h("dl", { class: "tiles" }), h("div"), h("div")];
   const [curve, pager] = [new Curve(), new Pager(place.reload)];
   curve.node.append(others);
-  const cards = h("div", { class: "cards", hidden: true }, curve.node, card("Who bought", payments, pager.node));
+  const cards = h(
+    "div",
+    { class: "cards", hidden: true },
+    curve.node,
+    card("Who bought", payments, pager.node),
+  );
   const query = () => ({ id: place.id, limit: ROWS, cursor: pager.cursor, runners_up: 3 });
   const view = {
     title: place.id,

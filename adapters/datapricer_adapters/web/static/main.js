@@ -47,8 +47,16 @@ function signOut(reason) {
     setToken(box.value.trim().split("#token=").at(-1));
     reload();
   };
-  const help = note("Open the link that the server printed when it started, or enter a token that you were given.");
-  const form = h("form", { submit }, help, h("label", {}, "Token", box), h("button", { class: "primary" }, "Sign in"));
+  const help = note(
+    "Open the link that the server printed when it started, or enter a token that you were given.",
+  );
+  const form = h(
+    "form",
+    { submit },
+    help,
+    h("label", {}, "Token", box),
+    h("button", { class: "primary" }, "Sign in"),
+  );
   present({ title: "Sign in", nodes: [heading("Sign in"), h("div", { class: "narrow" }, card(null, form))] });
   fill(problem, reason && h("p", { class: "warning narrow" }, reason));
   box.focus();
@@ -71,10 +79,17 @@ function frame() {
   if (document.activeElement !== $("market")) $("market").value = market;
   [$("chooser").hidden, $("controls").hidden] = [!market, false];
   const tab = (each) =>
-    h("a", { href: address({ market, view: each }), "aria-current": each === name && "page" }, VIEWS[each][0]);
+    h(
+      "a",
+      { href: address({ market, view: each }), "aria-current": each === name && "page" },
+      VIEWS[each][0],
+    );
   fill($("views"), market && views.map(tab));
   const readOnly = session.read_only && `This server is read-only, because ${session.read_only}.`;
-  fill($("notices"), [session.notice, readOnly].filter(Boolean).map((text) => h("p", {}, text)));
+  fill(
+    $("notices"),
+    [session.notice, readOnly].filter(Boolean).map((text) => h("p", {}, text)),
+  );
   $("pause").textContent = paused ? "Resume updates" : "Pause updates";
 }
 
@@ -82,10 +97,15 @@ function route() {
   const here = place();
   frame();
   if (here.market) {
-    history.replaceState(null, "", address({ market: here.market, view: here.view, id: here.id, find: here.find }));
+    history.replaceState(
+      null,
+      "",
+      address({ market: here.market, view: here.view, id: here.id, find: here.find }),
+    );
     return present(VIEWS[here.view][1](here));
   }
-  const how = "A market appears here with its first event, whether that comes over HTTP, a broker or the library.";
+  const how =
+    "A market appears here with its first event, whether that comes over HTTP, a broker or the library.";
   const routes = h("a", { href: "openapi.json" }, "The API's description");
   const nodes = [heading("No markets yet"), card(null, empty(how, " ", routes, " says how to send one."))];
   present({ title: "No markets yet", nodes, waiting: true });
@@ -97,7 +117,10 @@ function report(error) {
   }
   if (error instanceof Outage) {
     const since = answered ? ` What you see is from ${answered.toLocaleTimeString()}.` : "";
-    return fill($("trouble"), h("p", {}, h("b", {}, "Connection lost. "), error.message, since, " Trying again…"));
+    return fill(
+      $("trouble"),
+      h("p", {}, h("b", {}, "Connection lost. "), error.message, since, " Trying again…"),
+    );
   }
   fill($("trouble"));
   fill(problem, h("p", { class: "warning" }, id(sentence(error.message))));

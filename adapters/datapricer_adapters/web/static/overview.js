@@ -10,7 +10,9 @@ const ACROSS = "Datasets priced";
 
 function tiles({ totals, expected }, reported) {
   const refunds = totals.refunds > 0 && `, less ${plural(totals.refunds, "refund")}`;
-  const source = reported ? [`from ${plural(totals.purchases, "purchase")}`, refunds] : "if all willing buyers buy";
+  const source = reported
+    ? [`from ${plural(totals.purchases, "purchase")}`, refunds]
+    : "if all willing buyers buy";
   const share = expected > 0 && `${percent(totals.revenue / expected)} has come in`;
   const awaited = totals.held > 0 && `, and ${percent(totals.held / expected)} is awaited`;
   const out = `${count(totals.buyers_out_of_budget)} of ${plural(totals.buyers, "buyer")} ran out`;
@@ -23,7 +25,12 @@ function tiles({ totals, expected }, reported) {
 }
 
 function ago(seconds) {
-  const [unit, size] = [["days", 86400], ["h", 3600], ["min", 60]].find(([, size]) => seconds >= 2 * size) ?? [];
+  const [unit, size] =
+    [
+      ["days", 86400],
+      ["h", 3600],
+      ["min", 60],
+    ].find(([, size]) => seconds >= 2 * size) ?? [];
   return unit ? `${Math.floor(seconds / size)} ${unit} ago` : "just now";
 }
 
@@ -57,10 +64,21 @@ export function overview({ market }) {
     const expected = reported ? [line("Expected", x, trend.expected, "second", { dashed: true })] : [];
     const held = reported ? [line("Held for sales", x, trend.held, "second", { dashed: true })] : [];
     const options = { counted: true };
-    revenue.draw([line(reported ? "Real" : "Revenue", x, trend.revenue, "first"), ...expected], ACROSS, options);
-    budgets.draw([line("All buyers", x, trend.residual, "first", { filled: true }), ...held], ACROSS, options);
+    revenue.draw(
+      [line(reported ? "Real" : "Revenue", x, trend.revenue, "first"), ...expected],
+      ACROSS,
+      options,
+    );
+    budgets.draw(
+      [line("All buyers", x, trend.residual, "first", { filled: true }), ...held],
+      ACROSS,
+      options,
+    );
     beliefs.node.hidden = !totals.beliefs?.datasets;
-    const lines = [line("Too high by", x, trend.bias, "first"), line("Buyers who look", x, trend.looking, "third")];
+    const lines = [
+      line("Too high by", x, trend.bias, "first"),
+      line("Buyers who look", x, trend.looking, "third"),
+    ];
     beliefs.draw(lines, ACROSS, { ...options, shares: true });
   }
 

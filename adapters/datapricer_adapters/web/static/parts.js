@@ -45,7 +45,8 @@ export const empty = (...text) => h("p", { class: "empty" }, ...text);
 export const heading = (...text) => h("h1", { tabindex: -1 }, ...text);
 export const card = (title, ...body) => h("section", { class: "card" }, title && h("h2", {}, title), ...body);
 
-export const address = (place) => `#${new URLSearchParams(Object.entries(place).filter(([, value]) => value))}`;
+export const address = (place) =>
+  `#${new URLSearchParams(Object.entries(place).filter(([, value]) => value))}`;
 export const link = (market, view, text) => h("a", { href: address({ market, view, id: text }) }, id(text));
 
 export const tile = (name, value, ...remark) =>
@@ -56,13 +57,19 @@ export function table(columns, rows, ifNone) {
   if (!rows.length) return empty(ifNone);
   columns = columns.filter(Boolean);
   const head = columns.map(([name, , kind]) => h("th", { scope: "col", class: kind }, name));
-  const line = (row) => h("tr", {}, columns.map(([, cell, kind]) => h("td", { class: kind }, cell(row))));
+  const line = (row) =>
+    h(
+      "tr",
+      {},
+      columns.map(([, cell, kind]) => h("td", { class: kind }, cell(row))),
+    );
   const body = h("table", {}, h("thead", {}, h("tr", {}, head)), h("tbody", {}, rows.map(line)));
   return h("div", { class: "scroll" }, body);
 }
 
 export const progress = (covered) =>
-  covered < 1 && note(`The server is still reading this market's past: ${Math.floor(100 * covered)}% so far.`);
+  covered < 1 &&
+  note(`The server is still reading this market's past: ${Math.floor(100 * covered)}% so far.`);
 
 /** Buttons that walk through pages, and the cursor of the one that is shown. */
 export class Pager {

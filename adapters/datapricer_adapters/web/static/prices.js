@@ -32,11 +32,12 @@ export function why({ reason, policy, price }) {
   if (reason === "budgets_exhausted") {
     return "Nobody who values this dataset has money to spend. The price keeps it from being free.";
   }
-  if (policy === "greedy") return "No other allowed price earns more from what the buyers have left to spend.";
+  if (policy === "greedy")
+    return "No other allowed price earns more from what the buyers have left to spend.";
   if (policy === "adaptive") {
-    return "The values are estimates. The policy adaptive set this price from what it had learned of their errors.";
+    return "The values are estimates. This price allows for what the engine had learned of their errors.";
   }
-  return `The policy ${policy} set this price. It need not earn the most now, as budgets are also for later datasets.`;
+  return `The policy ${policy} set this price. It does not always take the one that earns most now.`;
 }
 
 /** `paid` heads the column of payments; without it there is none. */
@@ -67,7 +68,9 @@ export class Curve {
     this.#chart.node.hidden = !curve.length;
     const [x, y] = [curve.map((each) => Number(each.price)), curve.map((each) => Number(each.revenue))];
     const at = x.indexOf(Number(answer.price ?? NaN));
-    const traces = [line(isExpected(answer) ? "Expected revenue" : "Revenue", x, y, "first", { filled: true })];
+    const traces = [
+      line(isExpected(answer) ? "Expected revenue" : "Revenue", x, y, "first", { filled: true }),
+    ];
     if (at >= 0) traces.push(point(`This price, ${price(answer)}`, x[at], y[at]));
     this.#chart.draw(traces, "Price");
   }

@@ -30,7 +30,10 @@ export function search({ market, view, find, reload }, { title, noun, query, row
   const label = h("label", {}, `Find a ${noun} by the start of its id`, box);
   return {
     title,
-    nodes: [heading(title), card(null, h("form", { role: "search", submit: openMatch }, label), results, pager.node)],
+    nodes: [
+      heading(title),
+      card(null, h("form", { role: "search", submit: openMatch }, label), results, pager.node),
+    ],
     load,
     show(page) {
       const none = box.value

@@ -15,7 +15,8 @@ class Mistake extends Error {
   }
 }
 
-const input = (more) => h("input", { autocomplete: "off", autocapitalize: "off", spellcheck: "false", ...more });
+const input = (more) =>
+  h("input", { autocomplete: "off", autocapitalize: "off", spellcheck: "false", ...more });
 const numberInput = (more) => input({ inputmode: "decimal", ...more });
 
 function number(box, name) {
@@ -33,7 +34,11 @@ class Pairs {
   constructor(noun, measure, suggestions) {
     Object.assign(this, { noun, measure, suggestions });
     this.grid = h("div", { class: "pairs" }, h("span", {}, noun), h("span", {}, measure));
-    const more = h("button", { type: "button", click: () => this.add().focus() }, `Add a ${noun.toLowerCase()}`);
+    const more = h(
+      "button",
+      { type: "button", click: () => this.add().focus() },
+      `Add a ${noun.toLowerCase()}`,
+    );
     this.node = h("div", {}, this.grid, more);
     while (this.rows.length < FIRST_ROWS) this.add();
   }
@@ -54,7 +59,8 @@ class Pairs {
       if (pairs.has(name.value)) throw new Mistake(name, `Row ${index + 1} repeats a ${noun}.`);
       pairs.set(name.value, number(amount, `${this.measure} ${index + 1}`));
     }
-    if (!pairs.size) throw new Mistake(this.rows[0][1], `Fill in at least one ${this.measure.toLowerCase()}.`);
+    if (!pairs.size)
+      throw new Mistake(this.rows[0][1], `Fill in at least one ${this.measure.toLowerCase()}.`);
     return Object.fromEntries(pairs);
   }
 }
@@ -76,7 +82,13 @@ class Form {
     this.topics = new Pairs("Topic", "Precision");
     [this.records, this.floor, this.cap] = [numberInput(), numberInput(), numberInput()];
     const meaning = note("Precision is what one record adds to a buyer's knowledge of the topic.");
-    this.byTopic = h("div", { hidden: true }, h("label", {}, "Records", this.records), meaning, this.topics.node);
+    this.byTopic = h(
+      "div",
+      { hidden: true },
+      h("label", {}, "Records", this.records),
+      meaning,
+      this.topics.node,
+    );
     const choice = (text, byTopic) => {
       const change = () => ([this.byTopic.hidden, this.values.node.hidden] = [!byTopic, byTopic]);
       return h("label", {}, h("input", { type: "radio", name: "kind", checked: !byTopic, change }), text);
@@ -139,7 +151,9 @@ export function trial({ market }) {
 
   quote.append(card(null, empty("Its price, and who would buy, will appear here.")));
   const form = h("form", { submit }, draft.nodes, problem, h("button", { class: "primary" }, "Get a quote"));
-  const promise = note("See what a dataset would be priced at now. Nothing is stored, and nobody is charged.");
+  const promise = note(
+    "See what a dataset would be priced at now. Nothing is stored, and nobody is charged.",
+  );
   return {
     title: "Try a dataset",
     nodes: [heading("Try a dataset"), promise, h("div", { class: "cards trial" }, card(null, form), quote)],

@@ -47,7 +47,8 @@ def test_examples_run(page, tmp_path, server, monkeypatch, request):
 def test_servers_start_as_described(tmp_path, page, sign, times):
     shutil.copytree(LOGS, tmp_path / LOGS.name)
     script = "".join(code for _, code in blocks(ROOT / "docs" / page, "bash"))
-    ports = {port: str(free_port()) for port in set(re.findall(fixed := r"\b(?:[46]22\d|8750)\b", script))}
+    fixed = r"\b(?:[46]22\d|8750)\b"
+    ports = {port: str(free_port()) for port in set(re.findall(fixed, script))}
     command = ["bash", "-ec", re.sub(fixed, lambda port: ports[port[0]], script)]
     with (tmp_path / "shown").open("wb") as shown:
         shell = subprocess.Popen(

@@ -198,7 +198,7 @@ async def fill(state: str, buyers: int, datasets: int) -> dict[str, list[str]]:
 
 
 def view_requests(ids: dict[str, list[str]], number: int) -> dict[str, tuple[str, object]]:
-    """What the console asks for, each time about other ids."""
+    """What the console and other clients ask for, each time about other ids."""
     buyer, dataset = ids["buyer"][number], ids["dataset"][number]
     values = {id: 100 + 7 * at for at, id in enumerate(Random(number).sample(ids["buyer"], 12))}
     return {
@@ -209,6 +209,8 @@ def view_requests(ids: dict[str, list[str]], number: int) -> dict[str, tuple[str
         "search for a buyer": (f"{MARKET}/buyers?limit=25&prefix={buyer[:3]}", None),
         "a buyer": (f"/console/default/buyers/-?id={buyer}", None),
         "try a dataset": ("/console/default/preview", {"values": values}),
+        "API: the first page of datasets": (f"{MARKET}/datasets", None),
+        "API: an explanation": (f"{MARKET}/datasets/{ids['dataset'][-number]}/explanation", None),
     }
 
 
@@ -219,9 +221,10 @@ def views(folder: Path) -> None:
             ids = asyncio.run(fill(state := str(folder / f"{name}.db"), buyers, datasets))
             server, start = stack.enter_context(running(folder, state)), time.perf_counter()
             first = server.ask("/console/default/glance")[1]
+            early = server.ask(*view_requests(ids, 0)["a dataset"])[1]
             while server.ask("/console/default/glance")[0]["covered"] < 1:
                 time.sleep(0.5)
-            figures = first, time.perf_counter() - start, *server.sizes_mib()
+            figures = first, early, time.perf_counter() - start, *server.sizes_mib()
             starts.append([name, *(f"{figure:,.1f}" for figure in figures)])
             markets.append((server, ids))
         times: dict[str, list[list[float]]] = {}
@@ -238,6 +241,7 @@ def views(folder: Path) -> None:
     header = [
         "market",
         "first overview (s)",
+        "first dataset (s)",
         "whole past read (s)",
         "peak memory (MiB)",
         "temporary file (MiB)",

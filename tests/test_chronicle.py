@@ -6,7 +6,7 @@ from collections import defaultdict
 
 import pytest
 
-from datapricer import Decision, Engine
+from datapricer import Decision, Engine, StateError
 from datapricer.browsing import LAST_SEQ, Browser
 from datapricer.events import POLICY_NAMES
 from datapricer.ledger import chronicle, chronicler, recovery, tape
@@ -57,6 +57,31 @@ async def test_explanations_and_payments_are_those_of_the_library(engine, seed, 
         assert not any(paid[buyer].values())
         holds = await browser.holds("default", buyer, 1000)
         assert sum(amount for _, amount in holds) == (await engine.buyer(buyer)).held
+
+
+async def test_a_chronicle_starts_again_on_a_restored_database(state, tmp_path):
+    async with Engine(state) as lost, Engine(tmp_path / "restored.db") as restored:
+        await lost.submit_many(SHOP)
+        await restored.submit_many([*SHOP[:2], {"id": "tolls", "values": {"heronbay": 7}}])
+        await caught_up(browser := Browser(lost))
+        lost._journal = restored._journal
+        charges, _ = await browser.charges("default", "heronbay", LAST_SEQ, 10)
+        assert [(charge.id, charge.amount) for charge in charges] == [("tolls", 7)]
+
+
+async def test_neither_a_full_disk_nor_unknown_markets_cost_a_chronicle_anything(engine, monkeypatch):
+    await engine.submit_many(SHOP)
+    await caught_up(browser := Browser(engine))
+    with monkeypatch.context() as patch:
+        patch.setattr(tape, "_BUFFER_BYTES", 1)
+        patch.setattr(tape, "TemporaryFile", lambda **_: open("/dev/full", "wb", buffering=0))  # noqa: SIM115
+        with pytest.raises(StateError, match="No space left"):
+            await browser.charges("default", "heronbay", LAST_SEQ, 10)
+    for number in range(20):
+        assert await browser.trend(f"none-{number}") == ([], 1)
+    monkeypatch.delattr(recovery, "advance")
+    charges, _ = await browser.charges("default", "heronbay", LAST_SEQ, 10)
+    assert [(charge.id, charge.amount) for charge in charges] == [("storm-tracks", 400)]
 
 
 async def test_a_noted_dataset_needs_no_rebuilding(engine, monkeypatch):

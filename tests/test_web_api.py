@@ -2,10 +2,13 @@
 
 import asyncio
 import json
+import os
 import random
 import re
+import shutil
 import subprocess
 import sys
+from contextlib import asynccontextmanager
 from decimal import Decimal
 from urllib.parse import quote
 
@@ -13,6 +16,7 @@ import pytest
 from fastapi import FastAPI
 
 from datapricer import MAX_EVENT_BYTES, Engine, json_schema
+from datapricer.browsing import follower
 from datapricer_adapters.web import create_app
 from datapricer_adapters.web.api import OPERATIONS
 from datapricer_adapters.web.console import OPERATIONS as CONSOLE_OPERATIONS
@@ -23,6 +27,14 @@ from support import exact
 from web import ODD_IDS, ONLY_EU, OPERATOR, READER, RIGHTS, SHOP, Client, bearer, hosted
 
 POST_HEAD = f"POST /v1/markets/default/events HTTP/1.1\nHost: x\nAuthorization: Bearer {OPERATOR}\n"
+
+
+@asynccontextmanager
+async def closed_after(engine):
+    try:
+        yield
+    finally:
+        await engine.close()
 
 
 @pytest.fixture(params=["memory", "file", "postgres"])
@@ -210,6 +222,48 @@ async def test_every_route_checks_the_token_its_role_and_its_market(api, engine)
     assert smuggled.status_code == 422
 
 
+async def test_a_client_that_offers_http_2_is_answered(api, caplog):
+    offer = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": "AAMAAABk"}
+    assert [(await api.post("events", json=event, headers=offer)).json()["seq"] for event in SHOP] == [
+        1,
+        2,
+        3,
+    ]
+    assert caplog.messages == []
+
+
+async def test_a_request_that_a_stop_gives_up_on_gets_503(engine, monkeypatch):
+    monkeypatch.setattr("datapricer_adapters.web.server._DRAIN_S", 0.1)
+    async with hosted(engine) as api:
+        reader, writer = await api.raw(f"{POST_HEAD}Expect: 100-continue\nContent-Length: 9\n\n")
+        await reader.readuntil(b"\r\n\r\n")
+    assert (await reader.readline()).startswith(b"HTTP/1.1 503")
+    writer.close()
+
+
+async def test_a_follower_leaves_the_file_whole_and_stops_answering_if_it_is_replaced(state, tmp_path):
+    async with Engine(state) as writer:
+        await writer.submit_many(SHOP)
+        await (following := follower(str(state))).open()
+    async with closed_after(following), hosted(following) as api:
+        async with Engine(shutil.copy(state, tmp_path / "copy.db")) as copy:
+            assert (await copy.totals()).revenue == (await api.read(""))["revenue"] == 880
+        os.replace(tmp_path / "copy.db", state)
+        for path in ("/readyz", "/v1/markets", "", "buyers", "datasets/storm-tracks/explanation"):
+            assert (await api.get(path)).status_code == 503
+
+
+async def test_a_follower_in_a_read_only_folder_sees_a_writer_that_comes_later(state, monkeypatch):
+    async with Engine(state) as writer:
+        await writer.submit_many(SHOP[:2])
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "access", lambda *_: False)  # permissions would not stop root
+        await (following := follower(str(state))).open()
+    async with closed_after(following), Engine(state) as writer:
+        await writer.submit(SHOP[2])
+        assert (await following.totals()).revenue == 880
+
+
 async def test_an_oversized_body_is_refused_before_it_is_sent(api):
     for more in ("", "Expect: 100-continue\n"):
         reader, writer = await api.raw(f"{POST_HEAD}{more}Content-Length: {MAX_EVENT_BYTES + 1}\n\n")
@@ -238,7 +292,7 @@ async def test_a_failed_commit_is_503_and_safe_to_repeat(store, commits, when):
 async def test_readiness_follows_the_engine(api, engine):
     assert await api.read("/readyz") == {"ready": True, "read_only": False}
     await engine.close()
-    for path in ("/readyz", "", "datasets", "prices", "/console/default/glance"):
+    for path in ("/readyz", "", "datasets", "prices?after=0", "/console/default/glance"):
         assert (await api.get(path)).status_code == 503
 
 

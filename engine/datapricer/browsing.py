@@ -37,6 +37,7 @@ T = TypeVar("T")
 # A client who was just answered needs a turn of the loop to be read again, and one to be routed. A batch that
 # left sooner would split the clients into two groups for good, and double the commits.
 _TURNS = 2
+_PATIENCE_S = 10  # in an outage each read is slow to fail, and they would queue without end
 
 
 def follower(state: str) -> Engine:
@@ -65,6 +66,7 @@ class Browser:
         self.engine = engine
         self._threads = ThreadPoolExecutor(2, "datapricer-pages")
         self._rebuilder = ThreadPoolExecutor(1, "datapricer-explain")  # each holds a whole market
+        self._starts: dict[tuple[str, str], int] = {}
         self._chronicler = Chronicler(lambda: engine._journal, self.is_open)
 
     def is_open(self) -> bool:
@@ -72,11 +74,14 @@ class Browser:
 
     async def _beside(self, read: Callable[[Journal], T], threads: ThreadPoolExecutor | None = None) -> T:
         self.engine._open_writer()
-        return await asyncio.wrap_future(
-            (threads or self._threads).submit(read_with, self.engine._journal, read)
-        )
+        try:
+            async with asyncio.timeout(None if threads else _PATIENCE_S):
+                reading = (threads or self._threads).submit(read_with, self.engine._journal, read)
+                return await asyncio.wrap_future(reading)
+        except TimeoutError:
+            raise StateError(f"a read of the state did not end within {_PATIENCE_S} s") from None
 
-    async def _last_seq(self, market: str) -> int:
+    async def last_seq(self, market: str) -> int:
         return await self.engine._read(lambda ledger: ledger.market(market).counters.seq)
 
     async def answer(self, message: bytes, market: str) -> list[bytes]:
@@ -91,16 +96,18 @@ class Browser:
         await self.engine._read(lambda ledger: ledger.journal.position())
 
     async def page(self, listing: Listing) -> Page:
-        return await self._beside(partial(_page, listing))
+        if listing.past != 0 or listing.backwards:
+            return await self._beside(partial(_page, listing))
+        # A market begins with its buyers, who may be many, so the way past them is remembered.
+        listing = listing._replace(past=self._starts.get(kind := listing[:2], 0))
+        page = await self._beside(partial(_page, listing))
+        if page.entries:
+            self._starts[kind] = page.entries[0].seq - 1
+        return page
 
     async def ends(self) -> tuple[dict[str, int], bool]:
         """Each market's last seq after a pause that all callers share, and whether the engine had closed."""
         return await self.engine._watch.look()
-
-    async def end(self, market: str) -> int:
-        """The seq of a market's last price."""
-        listing = await self.page(Listing(market, "dataset", LAST_SEQ, 1, backwards=True))
-        return listing.entries[0].seq if listing.entries else 0
 
     async def next_page(self, listing: Listing) -> Page:
         """For streams, which share one thread, and wait out an outage."""
@@ -151,27 +158,26 @@ class Browser:
         """As `Engine.explain`, and quick at any size once the market's chronicle has reached the dataset."""
         if not (decision := await self.engine.decision(id, market=market)):
             return None
-        last, scene = await self._last_seq(market), None
+        last, scene = await self.last_seq(market), None
         with suppress(StateError):  # such as a full disk, which the slow way does not mind
             scene, _ = await self._chronicler.read(market, last, lambda own: own.scene(decision.seq))
 
         def read(journal: Journal) -> tuple[Explanation, tuple[Alternative, ...]]:
-            sale = recovery.sale(journal, market, id, noted=scene)
-            assert sale
-            return sale.explanation(payments, runners_up), sale.scene.curve(
-                sale.price_micros
-            ) if curve else ()
+            if not (sale := recovery.sale(journal, market, id, noted=scene)):
+                raise StateError(f"market {market!r} has lost dataset {id!r}, which it had a moment ago")
+            points = sale.scene.curve(sale.price_micros) if curve else ()
+            return sale.explanation(payments, runners_up), points
 
         return await self._beside(read, None if scene else self._rebuilder)
 
     async def trend(self, market: str) -> tuple[list[Totals], float]:
         """Its totals over time, and the share of its events that they cover so far."""
-        return await self._chronicler.read(market, await self._last_seq(market), lambda own: own.trend.copy())
+        return await self._chronicler.read(market, await self.last_seq(market), lambda own: own.trend.copy())
 
     async def charges(self, market: str, buyer: str, before: int, most: int) -> tuple[list[Charge], float]:
         """Her payments from the newest, and the share of the market's events that they cover so far."""
         return await self._chronicler.read(
             market,
-            await self._last_seq(market),
+            await self.last_seq(market),
             lambda own: list(islice(dropwhile(lambda paid: paid.seq >= before, own.charges(buyer)), most)),
         )

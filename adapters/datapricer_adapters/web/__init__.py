@@ -1,12 +1,12 @@
 """The HTTP API and the console, as an ASGI app. Only the names in `__all__` are public."""
 
-import importlib.util
 import os
 from collections.abc import Mapping
+from importlib.util import find_spec
 
 from datapricer import Engine
 
-if _lacking := [name for name in ("starlette", "uvicorn", "plotly") if not importlib.util.find_spec(name)]:
+if _lacking := [name for name in ("httptools", "plotly", "starlette", "uvicorn") if not find_spec(name)]:
     raise ImportError(
         f"the API and the console need datapricer's extra `web` ({', '.join(_lacking)} not installed); "
         "in a clone, pip install '.[web]'"

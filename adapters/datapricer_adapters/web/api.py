@@ -132,8 +132,8 @@ async def stream_prices(call: Call) -> Response:
     seq = call.number(
         "Last-Event-ID", call.number("after", -1, _SEQS), _SEQS, call.headers.get("last-event-id", "")
     )
-    seq = await call.site.browser.end(call.market) if seq < 0 else seq
-    return call.site.streams.reply(call.access, call.market, seq)
+    end = await call.site.browser.last_seq(call.market)  # even if unused: a failure can still get its status
+    return call.site.streams.reply(call.access, call.market, end if seq < 0 else seq)
 
 
 async def list_buyers(call: Call) -> Response:

@@ -68,8 +68,8 @@ class _Guarded:
         call.site, call.access = self._site, access
         if access.role != "operator" and self._operation.role == "operator":
             raise Refused(403, "forbidden", "this needs an operator's token, and this one is a reader's")
-        if (market := call.scope["path_params"].get("market")) is not None:
-            call.market = market = unquote(market)
+        if "{market}" in self._operation.path:
+            call.market = market = unquote(call.scope["path_params"]["market"])
             if not access.covers(market):
                 raise Refused(403, "forbidden", f"this token is not for market {market[:80]!r}")
             if not is_market(market):
@@ -94,6 +94,10 @@ class _Guarded:
             if self._site.browser.is_open():
                 raise
             reply = unavailable("the engine is not open; it is safe to repeat this").reply()
+        except asyncio.CancelledError:
+            if not self._site.streams.closing.is_set():
+                raise
+            reply = unavailable("the server is stopping; it is safe to repeat this").reply()
         finally:
             if call.cleanup:
                 await call.cleanup.aclose()

@@ -62,7 +62,10 @@ async def glance(call: Call) -> Response:
             "trend": _lines([*trend, totals] if covered == 1 else trend),
             "covered": covered,
             "prices": [orjson.Fragment(entry.answer) for entry in latest.entries],
-            "rejections": [each._asdict() | {"age_s": time.time() - each.time_s} for each in refusals],
+            "rejections": [
+                {"id": each.id, "message": each.message, "age_s": time.time() - each.time_s}
+                for each in refusals
+            ],
         }
     )
 

@@ -13,6 +13,7 @@ from starlette.types import ASGIApp
 
 from .app import assemble
 from .site import Site
+from .upgrades import Http, is_worth_logging
 
 _log = logging.getLogger("datapricer")
 
@@ -63,6 +64,7 @@ class Server(uvicorn.Server):
     def __init__(self, app: ASGIApp) -> None:
         config = uvicorn.Config(
             app,
+            http=Http,
             lifespan="off",
             ws="none",
             log_config=None,
@@ -72,6 +74,7 @@ class Server(uvicorn.Server):
             timeout_graceful_shutdown=_DRAIN_S,
         )
         super().__init__(config)
+        logging.getLogger("uvicorn.error").addFilter(is_worth_logging)
 
     @contextmanager
     def capture_signals(self) -> Iterator[None]:

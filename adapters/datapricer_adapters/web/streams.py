@@ -22,7 +22,8 @@ from .replies import GUARDS, UNCACHED, unavailable
 _log = logging.getLogger("datapricer")
 
 MAX_CLIENTS, MAX_FOR_A_TOKEN = 2048, 512
-_PAGE_PRICES, _PAGE_BYTES, _PAGES_KEPT = 512, 2**17, 64
+_PAGE_PRICES, _PAGE_BYTES = 512, 2**17
+_PAGES_KEPT, _KEPT_S = 64, 3
 _SENDS = 4  # in one turn of the event loop
 _PAUSE_S = 0.0005  # for each client, between looks: it bounds the share of time that goes to waking them
 _QUIET_S = 15  # a proxy may take a longer silence for a dead connection
@@ -54,13 +55,13 @@ class Streams:
             return page
 
     async def _page(self, listing: Listing, *, behind: bool) -> tuple[bytes, int]:
-        def drop_if_useless(done: asyncio.Task[tuple[bytes, int]]) -> None:
-            if done.cancelled() or done.exception() or len(done.result()[0]) > 2 * _PAGE_BYTES:
-                self._reads.pop(place, None)
+        def expire(done: asyncio.Task[tuple[bytes, int]]) -> None:
+            unfit = done.cancelled() or done.exception() or len(done.result()[0]) > 2 * _PAGE_BYTES
+            done.get_loop().call_later(0 if unfit else _KEPT_S, self._reads.pop, place, None)
 
         if not (read := self._reads.get(place := (listing.market, listing.past))):
             read = asyncio.create_task((self._read_in_turn if behind else self._read)(listing))
-            read.add_done_callback(drop_if_useless)
+            read.add_done_callback(expire)
             self._reads[place] = read
             if len(self._reads) > _PAGES_KEPT:
                 del self._reads[next(iter(self._reads))]

@@ -9,7 +9,6 @@ from functools import partial
 from itertools import chain
 from typing import Any, TypeVar
 
-from ..events.errors import StateError
 from . import Commit, Locked, Names, refuse_newer, statefile
 from .locks import is_taken
 from .marks import Mark
@@ -27,8 +26,7 @@ class SharedFile(SqliteJournal):
     shared = True
 
     def __init__(self, path: str | os.PathLike[str], *, write: bool = True) -> None:
-        """Without `write` it takes no lock, so it can follow a writer that has the file alone."""
-        self._patience, self._may_write = Patience(), write
+        self._patience = Patience()
         super().__init__(path, write=write)
 
     def _patiently(self, attempt: Callable[[], T]) -> T:
@@ -76,8 +74,6 @@ class SharedFile(SqliteJournal):
         return Locked(self.take({market for market, _ in names}), self.rejection_source(), has_some=True)
 
     def _begin(self) -> None:
-        if not self._may_write:
-            raise StateError(f"{self.name}: is open only to read")
         try:
             self._patiently(self._get_ready)
             self._patiently(partial(self._database.execute, "BEGIN IMMEDIATE"))

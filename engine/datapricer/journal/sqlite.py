@@ -361,4 +361,8 @@ class SqliteJournal:
         return SqliteJournal(self._path, write=False, name=self.name)
 
     def close(self) -> None:
+        if self._writing and not self._lost:
+            # SQLite does this only if no reader is left, and the file alone would then lack the last commits.
+            with suppress(sqlite3.Error):
+                self._database.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
         self._hold.close()

@@ -5,6 +5,7 @@ import re
 
 from ..events.errors import StateError
 from . import Store
+from .followed_file import FollowedFile
 from .postgres.address import Address, is_postgres
 from .shared_file import SharedFile
 from .sqlite import SqliteJournal
@@ -33,8 +34,10 @@ def opened(state: str | os.PathLike[str], *, write: bool, shared: bool = False) 
         except ImportError as error:
             raise StateError(f"{name}: needs datapricer's extra `postgres` ({error})") from None
         journal = PostgresJournal(Address(state), write=write)
+    elif shared:
+        journal = SharedFile(state) if write else FollowedFile(state)
     else:
-        journal = SharedFile(state, write=write) if shared else SqliteJournal(state, write=write)
+        journal = SqliteJournal(state, write=write)
     try:
         journal.check()
     except BaseException:

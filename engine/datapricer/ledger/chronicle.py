@@ -17,6 +17,7 @@ import numpy as np
 from ..events.money import to_decimal
 from ..events.registry import LEARNING_POLICY
 from ..events.runs import Datasets, Reports, Run
+from ..journal import Entry
 from ..kernel.compiler import Ints
 from ..kernel.curve import payments_at
 from ..kernel.offers import Offers, Workspace
@@ -52,6 +53,7 @@ class Chronicle(Market):
     def __init__(self, name: str, workspace: Workspace, tape: Tape) -> None:
         super().__init__(name, workspace)
         self.trend: list[Totals] = []  # evenly spaced in datasets, from just before the first
+        self.last_entry: Entry | None = None
         self._gap = 1
         self._tape = tape
         self._scene_seqs, self._scene_positions = array("q"), array("q")
@@ -127,9 +129,9 @@ class Chronicle(Market):
         rows, positions = rows[order], len(self._tape) + _LINK.size * np.arange(len(rows))
         firsts, lasts = np.diff(rows, prepend=_NONE) > 0, np.diff(rows, append=len(self.buyers)) > 0
         earlier = np.where(firsts, self._newest[rows], positions - _LINK.size)
-        self._newest[rows[lasts]] = positions[lasts]
         own = np.repeat(labels, list(map(len, some_rows)))[order], np.concatenate(some_amounts)[order]
         self._tape.append(np.column_stack((*own, earlier)).tobytes())
+        self._newest[rows[lasts]] = positions[lasts]  # only now, as the disk may have been full
         self._unlinked, self._unlinked_count = [], 0
 
     def charges(self, buyer: str) -> Iterator[Charge]:

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
 from time import monotonic
 from typing import TypeVar
 
@@ -12,7 +12,6 @@ from ..journal import PAGE_ENTRIES, Journal
 from ..kernel.offers import Workspace
 from . import recovery
 from .chronicle import Chronicle
-from .stream import read_with
 from .tape import Tape
 
 T = TypeVar("T")
@@ -32,34 +31,34 @@ class Chronicler:
         self._chronicles: dict[str, Chronicle] = {}  # the one that was read last comes last
         self._tasks: dict[str, asyncio.Task[None]] = {}
 
+    def _blank(self, name: str) -> Chronicle:
+        return Chronicle(name, self._workspace, self._tape)
+
     def _go_on(self, name: str, last: int, for_s: float) -> bool:
         """Whether there is more to do."""
         if not (chronicle := self._chronicles.get(name)):
             return False
-        counters = chronicle.counters
-
-        def go_on(journal: Journal) -> None:
-            end_s = monotonic() + for_s
-            while counters.seq < last and monotonic() < end_s:
-                recovery.advance(journal, chronicle, min(counters.seq + PAGE_ENTRIES, last))
-
-        try:
-            if for_s and counters.seq < last:
-                read_with(self._journal(), go_on)
-        except BaseException:
-            del self._chronicles[name]  # it may have taken half a run
-            raise
+        with closing(self._journal().reader()) as journal:
+            if chronicle.last_entry and not recovery.still_has(journal, chronicle.last_entry):
+                chronicle = self._chronicles[name] = self._blank(name)
+            counters, end_s = chronicle.counters, monotonic() + for_s
+            try:
+                while counters.seq < last and monotonic() < end_s:
+                    stop = min(counters.seq + PAGE_ENTRIES, last)
+                    chronicle.last_entry = recovery.advance(journal, chronicle, stop)
+            except BaseException:
+                del self._chronicles[name]  # it may have taken half a run
+                raise
         return counters.seq < last
 
     def _read(self, name: str, last: int, wait_s: float, read: Callable[[Chronicle], T]) -> tuple[T, int]:
-        chronicle = self._chronicles.pop(name, None)
-        if not chronicle or chronicle.counters.seq > last:  # a database may have been restored
-            chronicle = Chronicle(name, self._workspace, self._tape)
-        self._chronicles[name] = chronicle
+        if not last:  # a market that does not exist must not take another's place
+            return read(self._blank(name)), 0
+        self._chronicles[name] = self._chronicles.pop(name, None) or self._blank(name)
         if len(self._chronicles) > _MAX_MARKETS:
             del self._chronicles[next(iter(self._chronicles))]
         self._go_on(name, last, wait_s)
-        return read(chronicle), chronicle.counters.seq
+        return read(self._chronicles[name]), self._chronicles[name].counters.seq
 
     async def _catch_up(self, name: str, last: int) -> None:
         try:

@@ -14,6 +14,7 @@ from ..events.answers import Decision, read_decision
 from ..events.errors import StateError
 from ..journal import Entry, Journal, without_event
 from ..journal.patience import Unavailable
+from .recovery import still_has
 from .writer import Writer
 
 _log = logging.getLogger("datapricer")
@@ -119,7 +120,7 @@ class Watch:
 
 def _next_page(market: str, seq: int, last: Entry | None, reader: Journal) -> list[Entry]:
     page = reader.after_seq(market, seq)
-    if last and reader.find({last[:2]: [last.id]}, without_event) != [last]:
+    if last and not still_has(reader, last):
         raise StateError(
             f"{reader.name}: market {market!r} has lost event {seq}, which this stream has passed"
         )

@@ -37,8 +37,11 @@ async def test_explanations_and_payments_are_those_of_the_library(engine, seed, 
     ids, browser, paid = await filled(engine, seed), Browser(engine), defaultdict(lambda: defaultdict(int))
     await caught_up(browser)
     for id in ids:
-        explanation, curve = await browser.explain("default", id, 100, 5, curve=True)
+        explanation, _ = await browser.explain("default", id, 100, 5)
         assert explanation == await engine.explain(id, payments=100)
+        shown, curve = await browser.explain("default", id, 100, 5, to_show=True)
+        assert set(shown.payments) == set(explanation.payments)
+        assert (await browser.explain("default", id, 2, 5, to_show=True))[0].payments == shown.payments[:2]
         points, decision = {point.price: point.revenue for point in curve}, explanation.decision
         assert list(points) == sorted(points)
         if decision.reason == "priced":
@@ -82,6 +85,15 @@ async def test_neither_a_full_disk_nor_unknown_markets_cost_a_chronicle_anything
     monkeypatch.delattr(recovery, "advance")
     charges, _ = await browser.charges("default", "heronbay", LAST_SEQ, 10)
     assert [(charge.id, charge.amount) for charge in charges] == [("storm-tracks", 400)]
+
+
+async def test_payers_are_shown_first_and_the_trend_has_a_periods_low_point(engine):
+    await engine.submit_many([{"type": "settings", "id": "s", "sales": "reported"}, *SHOP])
+    await engine.purchase("order", buyer="heronbay", dataset="storm-tracks", amount=1)
+    await engine.submit_many([{"type": "period", "id": 2}, {"id": "next", "values": {}}])
+    explanation, _ = await (browser := Browser(engine)).explain("default", "storm-tracks", 1, 0, to_show=True)
+    assert [payment.buyer for payment in explanation.payments] == ["heronbay"]
+    assert [each.residual for each in await caught_up(browser)] == [1900, 1899, 1900]
 
 
 async def test_a_noted_dataset_needs_no_rebuilding(engine, monkeypatch):

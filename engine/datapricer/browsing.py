@@ -126,6 +126,12 @@ class Browser:
 
         return [(id, to_decimal(amount)) for id, amount in await self.engine._read(read)]
 
+    async def topics(self, market: str, most: int) -> list[str]:
+        """The first that buyers took an interest in."""
+        return await self.engine._read(
+            lambda ledger: list(islice(ledger.market(market).buyers.interests, most))
+        )
+
     async def refusals(self, market: str, most: int) -> list[Refusal]:
         """The newest of those that this engine has given."""
         return await self.engine._read(
@@ -153,9 +159,12 @@ class Browser:
         return await asyncio.wrap_future(told)
 
     async def explain(
-        self, market: str, id: str, payments: int, runners_up: int, *, curve: bool = False
+        self, market: str, id: str, payments: int, runners_up: int, *, to_show: bool = False
     ) -> tuple[Explanation, tuple[Alternative, ...]] | None:
-        """As `Engine.explain`, and quick at any size once the market's chronicle has reached the dataset."""
+        """As `Engine.explain`, and quick at any size once the market's chronicle has reached the dataset.
+
+        One `to_show` has its curve, and lists those who have paid before those who were only expected to.
+        """
         if not (decision := await self.engine.decision(id, market=market)):
             return None
         last, scene = await self.last_seq(market), None
@@ -165,8 +174,8 @@ class Browser:
         def read(journal: Journal) -> tuple[Explanation, tuple[Alternative, ...]]:
             if not (sale := recovery.sale(journal, market, id, noted=scene)):
                 raise StateError(f"market {market!r} has lost dataset {id!r}, which it had a moment ago")
-            points = sale.scene.curve(sale.price_micros) if curve else ()
-            return sale.explanation(payments, runners_up), points
+            points = sale.scene.curve(sale.price_micros) if to_show else ()
+            return sale.explanation(payments, runners_up, payers_first=to_show), points
 
         return await self._beside(read, None if scene else self._rebuilder)
 

@@ -7,7 +7,7 @@ from itertools import islice
 import orjson
 from starlette.responses import Response
 
-from datapricer import Rejected
+from datapricer import Rejected, Totals
 from datapricer.browsing import LAST_SEQ, Listing
 from datapricer.events import decode, split
 
@@ -38,12 +38,16 @@ async def list_markets(call: Call) -> Response:
     return _page("markets", names[:limit], names[limit - 1] if len(names) > limit else None)
 
 
-async def get_totals(call: Call) -> Response:
-    """A market's totals."""
+async def totals_of(call: Call) -> Totals:
     totals = await call.site.engine.totals(market=call.market)
     if not totals.events:
         raise Refused(404, "unknown_market", f"market {call.market!r} has accepted no event")
-    return json_reply(totals)
+    return totals
+
+
+async def get_totals(call: Call) -> Response:
+    """A market's totals."""
+    return json_reply(await totals_of(call))
 
 
 def _is_array_of_one(message: bytes) -> bool:
@@ -110,21 +114,21 @@ async def get_dataset(call: Call) -> Response:
     return Reply(exact_json(decision))
 
 
-async def explained(call: Call, *, curve: bool) -> dict[str, object]:
+async def explained(call: Call, *, to_show: bool) -> dict[str, object]:
     start = call.number("cursor", 0, _SEQS)
     stop, runners_up = start + call.limit, call.number("runners_up", 5, range(MAX_RUNNERS_UP + 1))
     if not (
-        found := await call.site.browser.explain(call.market, call.id, stop + 1, runners_up, curve=curve)
+        found := await call.site.browser.explain(call.market, call.id, stop + 1, runners_up, to_show=to_show)
     ):
         raise missing("dataset", call.id, call.market)
     payments = found[0].payments
     page = {"payments": payments[start:stop], "next": str(stop) if len(payments) > stop else None}
-    return fields_of(found[0]) | page | ({"curve": found[1]} if curve else {})
+    return fields_of(found[0]) | page | ({"curve": found[1]} if to_show else {})
 
 
 async def get_explanation(call: Call) -> Response:
     """Who paid what for a dataset, a page at a time, and what other prices would have earned."""
-    return json_reply(await explained(call, curve=False))
+    return json_reply(await explained(call, to_show=False))
 
 
 async def stream_prices(call: Call) -> Response:

@@ -11,11 +11,11 @@ from datapricer import Rejected, Totals
 from datapricer.browsing import LAST_SEQ, Listing
 
 from ..replaying.summary import total
-from .api import explained, supposed
+from .api import explained, supposed, totals_of
 from .replies import json_reply, missing
 from .site import Call, Operation
 
-_PRICES, _REJECTIONS, _ROWS = 10, 6, 25
+_PRICES, _REJECTIONS, _ROWS, _TOPICS = 10, 6, 25, 1000
 
 
 async def session(call: Call) -> Response:
@@ -49,14 +49,12 @@ async def glance(call: Call) -> Response:
     browser, market = call.site.browser, call.market
     trend, covered = await browser.trend(market)
     latest = await browser.page(Listing(market, "dataset", LAST_SEQ, _PRICES, backwards=True))
-    totals, refusals = (
-        await call.site.engine.totals(market=market),
-        await browser.refusals(market, _REJECTIONS),
-    )
+    totals, refusals = await totals_of(call), await browser.refusals(market, _REJECTIONS)
     return json_reply(
         {
             "totals": totals,
             "expected": _expected(totals),
+            "assumed": total([_expected(totals), totals.expected_revenue.copy_negate()]),
             "learned": totals.beliefs and str(totals.beliefs),
             "warning": totals.beliefs and totals.beliefs.warning,
             "trend": _lines([*trend, totals] if covered == 1 else trend),
@@ -71,7 +69,7 @@ async def glance(call: Call) -> Response:
 
 
 async def dataset(call: Call) -> Response:
-    return json_reply(await explained(call, curve=True))
+    return json_reply(await explained(call, to_show=True))
 
 
 async def buyer(call: Call) -> Response:
@@ -95,6 +93,10 @@ async def buyer(call: Call) -> Response:
     )
 
 
+async def topics(call: Call) -> Response:
+    return json_reply({"topics": sorted(await call.site.browser.topics(call.market, _TOPICS))})
+
+
 async def preview(call: Call) -> Response:
     quote, payments, curve = await call.site.browser.preview(await supposed(call), call.market, _ROWS)
     return json_reply({"quote": quote, "payments": payments, "curve": curve})
@@ -105,5 +107,6 @@ OPERATIONS = [
     Operation("GET", "/{market}/glance", glance),
     Operation("GET", "/{market}/datasets/{id}", dataset),
     Operation("GET", "/{market}/buyers/{id}", buyer),
+    Operation("GET", "/{market}/topics", topics),
     Operation("POST", "/{market}/preview", preview),
 ]

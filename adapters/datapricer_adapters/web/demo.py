@@ -14,7 +14,8 @@ from ..logs.shopping import SETTINGS, Shoppers
 MARKET = "demo"
 NOTICE = (
     "This is a demo with generated data. The engine is told values that are 40% too high, "
-    "and 8 simulated buyers in 10 look at a dataset. It knows neither figure, and learns both from who buys."
+    "and 8 simulated buyers in 10 look at a dataset. It knows neither figure, and learns both from who buys. "
+    "A few events are mistyped on purpose, to show rejections."
 )
 
 _BIAS = 0.4

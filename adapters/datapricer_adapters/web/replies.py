@@ -41,8 +41,9 @@ class Refused(Exception):
 
 
 def no_route(status: int, headers: Mapping[str, str]) -> Response:
-    code = HTTPStatus(status).name.lower()
-    return Refused(status, code, "no such route; /openapi.json lists them", headers).reply()
+    allowed = headers.get("Allow")
+    cause = f"this route takes {allowed}" if allowed else "no such route; /openapi.json lists them"
+    return Refused(status, HTTPStatus(status).name.lower(), cause, headers).reply()
 
 
 def missing(kind: str, id: str, market: str) -> Refused:

@@ -104,16 +104,19 @@ class Streams:
 
         self._clients[client] += 1
         tasks: list[asyncio.Task[object]] = []
+        done: set[asyncio.Task[object]] = set()
         try:
             await send({"type": "http.response.start", "status": 200, "headers": list(_HEADERS)})
             tasks += map(asyncio.create_task, (speak(), listen(), self.closing.wait()))
-            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            with suppress(asyncio.CancelledError):  # how a host's server ends it, and then logs as a fault
+                done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         finally:
             self._clients[client] -= 1
             for task in tasks:
                 task.cancel()
         with suppress(OSError):  # how some servers tell of a client that has gone
-            done.pop().result()
+            for task in done:
+                task.result()
             await send({"type": "http.response.body"})
 
     def reply(self, client: Hashable, market: str, seq: int) -> Response:

@@ -126,7 +126,7 @@ def _check_run_together(data: bytes) -> None:
                 raise Rejected(
                     "malformed",
                     f"not JSON: two events ran together, and the second starts at byte {start + 1}; "
-                    "put it on a line of its own",
+                    "give each its own line in a log, or make an array of them",
                 )
 
 

@@ -148,7 +148,7 @@ class Hold:
                 _unlock(probe)
                 raise StateError(
                     f"{name}: is in use by shared writers; stop them first; only an Engine with shared=True, "
-                    "or `replay --shared`, can join them"
+                    "`replay --shared` or `web` can join them, and `web --read-only` is no writer"
                 )
         who = ", perhaps the process that forked this one" if _identity(path) in _inherited else ""
         raise HeldAlone(

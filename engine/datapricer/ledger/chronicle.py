@@ -63,6 +63,9 @@ class Chronicle(Market):
 
     def restore(self, run: Run, stored: list[bytes]) -> list[bool]:
         if not isinstance(run, Datasets):
+            sampled = self.trend[-1].datasets if self.trend else 0
+            if run.type == "period" and self._gap == 1 and sampled < self.counters.datasets:
+                self._sample()  # the budgets' low point
             return super().restore(run, stored)
         fits: list[bool] = []
         while (start := len(fits)) < len(stored):

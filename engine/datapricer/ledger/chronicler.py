@@ -54,7 +54,8 @@ class Chronicler:
     def _read(self, name: str, last: int, wait_s: float, read: Callable[[Chronicle], T]) -> tuple[T, int]:
         if not last:  # a market that does not exist must not take another's place
             return read(self._blank(name)), 0
-        self._chronicles[name] = self._chronicles.pop(name, None) or self._blank(name)
+        held = self._chronicles.pop(name, None)
+        self._chronicles[name] = held or self._blank(name)
         if len(self._chronicles) > _MAX_MARKETS:
             del self._chronicles[next(iter(self._chronicles))]
         self._go_on(name, last, wait_s)

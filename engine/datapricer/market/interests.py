@@ -3,6 +3,7 @@
 import sys
 from array import array
 from bisect import bisect_left
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
@@ -17,6 +18,9 @@ class Interests:
         self._topics: dict[str, tuple[array[int], array[float]]] = {}
         self._held: list[tuple[str, ...]] = []  # by row
         self.count = 0
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._topics)
 
     def _columns(self, topic: str) -> "tuple[array[int], array[float]]":
         if topic not in self._topics:

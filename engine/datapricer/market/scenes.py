@@ -92,11 +92,14 @@ class Scene(NamedTuple):
         allowed = self._allowed(prices)
         return _alternatives(self._outlooks(sorted({*allowed, price} - {0}) if allowed else []))
 
-    def payments(self, price: int, bought: Mapping[str, int], most: int | None) -> tuple[Payment, ...]:
-        """The largest. `bought` is what each buyer has reportedly paid."""
+    def payments(
+        self, price: int, bought: Mapping[str, int], most: int | None, *, payers_first: bool = False
+    ) -> tuple[Payment, ...]:
+        """The largest, whether made or expected. `bought` is what each buyer has reportedly paid."""
         (_, values, before), estimated = self.offers, self.policy.takes_estimates
         charged, (chances, due) = payments_at(self.offers, price), self.policy.expect(self.offers, price)
-        stakes = due if self.reported else np.maximum(due, charged)
+        lead = 2**62 * payers_first  # more than any amount
+        stakes = due if self.reported else np.maximum(due, charged) + lead * (charged > 0)
         listed = np.flatnonzero(values if estimated else due)
         largest = listed[np.argsort(-stakes[listed], kind="stable")[:most]]
         ids = map(self.buyers.ids.__getitem__, self.rows[largest].tolist())
@@ -114,7 +117,7 @@ class Scene(NamedTuple):
         def rank(id: str) -> tuple[int, int, str]:
             at = places[id]
             stake, place = (0, len(values)) if at is None else (stakes.item(at), at)
-            return -max(bought.get(id, 0), stake), place, id
+            return -max(bought.get(id, 0) + lead * (id in bought), stake), place, id
 
         return tuple(map(payment, sorted(places, key=rank)[:most]))
 
@@ -134,14 +137,16 @@ class Sale(NamedTuple):
     def price_micros(self) -> int:
         return from_decimal(self.decision.price) if self.decision.price else 0
 
-    def explanation(self, payments: int | None, runners_up: int) -> Explanation:
+    def explanation(
+        self, payments: int | None, runners_up: int, *, payers_first: bool = False
+    ) -> Explanation:
         scene, price, paid = self.scene, self.price_micros, self.bought.values()
         expected = round(scene.policy.expect(scene.offers, price)[0].sum())
         sales = expected, sum(map(bool, paid)), to_decimal(sum(paid))
         return Explanation(
             self.decision,
             to_decimal(scene.tick_micros),
-            scene.payments(price, self.bought, payments),
+            scene.payments(price, self.bought, payments, payers_first=payers_first),
             scene.runners_up(price, runners_up),
             *(sales if scene.reported else (None, None, None)),
         )

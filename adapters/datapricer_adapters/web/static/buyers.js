@@ -31,7 +31,7 @@ export function buyers(place) {
     table(
       [
         ["Buyer", (row) => [link(place.market, "buyers", row.id), inactive(row)]],
-        ["Budget", (row) => money(row.budget), "number"],
+        ["Budget for a period", (row) => money(row.budget), "number extra"],
         ["Left", (row) => [money(row.residual), gauge(row)], "number"],
         found.some((row) => row.held > 0) && ["Held", (row) => about(row.held), "number extra"],
         ["Spent in all periods", (row) => money(row.spent), "number extra"],
@@ -86,7 +86,7 @@ function buyer({ market, id: name, reload }) {
       cards.hidden = false;
       fill(
         figures,
-        tile("Budget", money(budget), "for each period", inactive(found.buyer)),
+        tile("Budget", money(budget), "at the start of the next period", inactive(found.buyer)),
         tile("Left", money(residual), "in this period", gauge(found.buyer)),
         tile("Held", about(held), "for expected purchases"),
         tile("Spent", money(spent), "in all periods, less refunds"),

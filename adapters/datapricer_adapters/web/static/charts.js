@@ -40,7 +40,7 @@ export const point = (name, x, y) => ({
   marker: { color: colour("second"), size: 12, line: { color: colour("card"), width: 2 } },
 });
 
-function layout(across, { shares, counted }) {
+function layout(traces, across, { shares, counted }) {
   const rules = { gridcolor: colour("rule"), zerolinecolor: colour("rule") };
   const axis = { ...rules, type: "linear", fixedrange: true, automargin: true, ticklabelstandoff: 5 };
   const money = { ...SIZES, hoverformat: ",.2f" };
@@ -56,7 +56,7 @@ function layout(across, { shares, counted }) {
     xaxis: {
       ...axis,
       ...money,
-      ...(counted && { hoverformat: ",d" }),
+      ...(counted && { hoverformat: ",d", dtick: traces[0].x.at(-1) < 6 ? 1 : undefined }),
       showgrid: false,
       title: { text: across },
     },
@@ -73,7 +73,7 @@ export class Chart {
   }
 
   async draw(traces, across, options = {}) {
-    const figure = [traces, layout(across, options)];
+    const figure = [traces, layout(traces, across, options)];
     const Plotly = await library().catch(() => null);
     if (!Plotly) return this.node.replaceChildren(empty("The chart could not be loaded."));
     const text = JSON.stringify(figure);

@@ -82,9 +82,9 @@ function explained(place) {
         ["Buyers", (row) => count(row.buyers), "number"],
       ];
       fill(others, found.runners_up.length > 0 && table(columns, found.runners_up));
-      const rows = found.payments.toSorted((one, other) => (other.paid > 0) - (one.paid > 0));
-      const also = rows.some((row) => row.paid <= 0) && note("Also listed are those who might have bought.");
-      fill(payments, also, paymentTable(place.market, rows, "Paid"));
+      const unpaid = found.payments.some((row) => row.paid <= 0);
+      const also = unpaid && note("Also listed are those who might have bought, or who had a full refund.");
+      fill(payments, also, paymentTable(place.market, found.payments, "Paid"));
       pager.show(found.next);
     },
   };

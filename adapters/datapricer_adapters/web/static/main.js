@@ -1,8 +1,8 @@
 // Signing in, the address bar, and keeping the view up to date.
 //
 // A view has a `title` and `nodes`. If it has data, it has `load` and `show` too, and is `settled` once that
-// can no longer change. Asking again each second costs the same however fast prices arrive, and is also how
-// a lost connection is found and recovered.
+// can no longer change. It is loaded again each second, as a `routine`. That costs the same however fast
+// prices arrive, and is also how a lost connection is found and recovered.
 
 import { buyers } from "./buyers.js";
 import { discard } from "./charts.js";
@@ -44,6 +44,7 @@ function signOut(reason) {
   const box = h("input", { type: "password", autocomplete: "current-password", required: true });
   const submit = (event) => {
     event.preventDefault();
+    navigated = true;
     setToken(box.value.trim().split("#token=").at(-1));
     reload();
   };
@@ -76,7 +77,7 @@ function frame() {
   if (markets.join() !== [...$("market").options].map((option) => option.value).join()) {
     $("market").replaceChildren(...markets.map((each) => h("option", { value: each }, each)));
   }
-  if (document.activeElement !== $("market")) $("market").value = market;
+  if ($("market").value !== market) $("market").value = market;
   [$("chooser").hidden, $("controls").hidden] = [!market, false];
   const tab = (each) =>
     h(
@@ -97,11 +98,8 @@ function route() {
   const here = place();
   frame();
   if (here.market) {
-    history.replaceState(
-      null,
-      "",
-      address({ market: here.market, view: here.view, id: here.id, find: here.find }),
-    );
+    const { market, view, id, find } = here;
+    history.replaceState(history.state, "", address({ market, view, id, find }));
     return present(VIEWS[here.view][1](here));
   }
   const how =
@@ -143,7 +141,7 @@ async function reload({ routine } = {}) {
     if (view.load && !(routine && view.settled)) {
       const data = await view.load();
       if (own !== turn) return;
-      view.show(data);
+      view.show(data, routine);
     }
     answered = new Date();
     fill(problem);
@@ -155,7 +153,8 @@ async function reload({ routine } = {}) {
 }
 
 function later(ms) {
-  const go = () => (paused || document.hidden ? later(EVERY_MS) : reload({ routine: true }));
+  const resting = () => document.hidden || (paused && !$("trouble").firstChild);
+  const go = () => (resting() ? later(EVERY_MS) : reload({ routine: true }));
   timer = setTimeout(go, Math.min(ms, 10 * EVERY_MS));
 }
 

@@ -1,26 +1,26 @@
 // A market at a glance.
 
 import { Chart, line } from "./charts.js";
-import { about, card, count, empty, fill, h, heading, id, money, note } from "./parts.js";
+import { about, card, count, empty, feed, fill, h, heading, id, isHeld, money, note } from "./parts.js";
 import { percent, plural, progress, sentence, table, tile } from "./parts.js";
 import { priceTable } from "./prices.js";
 import { ask, own } from "./server.js";
 
 const ACROSS = "Datasets priced";
 
-function tiles({ totals, expected }, reported) {
+function tiles({ totals, expected, assumed }, reported) {
   const refunds = totals.refunds > 0 && `, less ${plural(totals.refunds, "refund")}`;
-  const source = reported
-    ? [`from ${plural(totals.purchases, "purchase")}`, refunds]
-    : "if all willing buyers buy";
-  const share = expected > 0 && `${percent(totals.revenue / expected)} has come in`;
+  const mixed = assumed > 0 && `including ${money(assumed)} from assumed sales`;
+  const real = [`from ${plural(totals.purchases, "purchase")}`, refunds];
+  const source = reported ? mixed || real : "if all willing buyers buy";
   const awaited = totals.held > 0 && `, and ${percent(totals.held / expected)} is awaited`;
+  const share = expected > 0 && [`${percent(totals.revenue / expected)} has come in`, awaited];
   const out = `${count(totals.buyers_out_of_budget)} of ${plural(totals.buyers, "buyer")} ran out`;
   return [
     tile("Revenue", money(totals.revenue), source),
-    reported && tile("Expected revenue", about(expected), share, share && awaited),
+    reported && tile("Expected revenue", about(expected), mixed || share),
     tile("Budgets left", money(totals.residual), out),
-    tile("Datasets priced", count(totals.datasets), `by ${totals.policy}, in period ${totals.period}`),
+    tile("Datasets priced", count(totals.datasets), `now in period ${totals.period}, with ${totals.policy}`),
   ];
 }
 
@@ -45,7 +45,7 @@ const rejectionTable = (rejections) =>
   );
 
 export function overview({ market }) {
-  const [figures, status, prices, rejections] = [h("dl", { class: "tiles" }), h("div"), h("div"), h("div")];
+  const [figures, status, prices, rejections] = [h("dl", { class: "tiles" }), h("div"), feed(), h("div")];
   const revenue = new Chart("Revenue, as datasets were priced");
   const budgets = new Chart("The buyers' budgets, running down");
   const beliefs = new Chart("What the engine believed, as datasets were priced");
@@ -53,19 +53,17 @@ export function overview({ market }) {
   const learned = card("What the engine has learned", lesson, beliefs.node);
   const charts = h("div", { class: "cards", hidden: true });
   charts.append(card("Revenue", revenue.node), card("Budgets left", budgets.node), learned);
-  const feed = card(["Latest prices", h("small", {}, "paused while you point here")], prices);
-  feed.classList.add("feed");
   const scope = note("Only those of this server. Each other process knows its own.");
-  const lists = h("div", { class: "cards lists", hidden: true });
-  lists.append(feed, card("Recent rejections", rejections, scope));
+  const lists = h("div", { class: "cards", hidden: true });
+  lists.append(card("Latest prices", prices), card("Recent rejections", rejections, scope));
 
-  function draw({ trend, totals }, reported) {
+  function draw({ trend, totals, assumed }, reported) {
     const x = trend.datasets;
     const expected = reported ? [line("Expected", x, trend.expected, "second", { dashed: true })] : [];
     const held = reported ? [line("Held for sales", x, trend.held, "second", { dashed: true })] : [];
     const options = { counted: true };
     revenue.draw(
-      [line(reported ? "Real" : "Revenue", x, trend.revenue, "first"), ...expected],
+      [line(reported && !assumed ? "Real" : "Revenue", x, trend.revenue, "first"), ...expected],
       ACROSS,
       options,
     );
@@ -91,8 +89,10 @@ export function overview({ market }) {
       const reported = totals.sales === "reported" || totals.purchases > 0 || totals.expected_revenue > 0;
       fill(figures, tiles(glance, reported));
       fill(status, warning && h("p", { class: "warning" }, sentence(warning)), progress(glance.covered));
-      fill(lesson, h("p", {}, glance.learned));
-      if (!(prices.firstChild && matchMedia("(hover: hover)").matches && prices.matches(":hover"))) {
+      const blind =
+        totals.sales === "assumed" && "It learns only from reported sales, and here they are assumed.";
+      fill(lesson, h("p", {}, glance.learned), blind && h("p", {}, blind));
+      if (!isHeld(prices)) {
         const none = "No dataset has been priced yet. Prices appear here as they are set.";
         fill(prices, glance.prices.length ? priceTable(market, glance.prices) : empty(none));
       }

@@ -49,8 +49,15 @@ export const address = (place) =>
   `#${new URLSearchParams(Object.entries(place).filter(([, value]) => value))}`;
 export const link = (market, view, text) => h("a", { href: address({ market, view, id: text }) }, id(text));
 
-export const tile = (name, value, ...remark) =>
-  h("div", { class: "tile" }, h("dt", {}, name), h("dd", {}, h("b", {}, value), h("span", {}, ...remark)));
+export function tile(name, value, ...remark) {
+  const figure = h("b", {}, value);
+  const kind = figure.textContent.length > 11 ? "tile long" : "tile";
+  return h("div", { class: kind }, h("dt", {}, name), h("dd", {}, figure, h("span", {}, ...remark)));
+}
+
+/** Rows that move as prices arrive stand still under the mouse, so that one can be clicked. */
+export const feed = () => h("div", { class: "feed" });
+export const isHeld = (node) => matchMedia("(hover: hover)").matches && node.matches(".feed:has(a):hover");
 
 /** A column is its name, a function from a row to its cell, and its classes. */
 export function table(columns, rows, ifNone) {
@@ -73,11 +80,15 @@ export const progress = (covered) =>
 
 /** Buttons that walk through pages, and the cursor of the one that is shown. */
 export class Pager {
-  #cursors = [];
+  #cursors = history.state?.cursors ?? []; // so that Back returns to the same page
   #next = null;
 
   constructor(reload, back = "Previous", forward = "Next") {
-    const button = (text, move) => h("button", { type: "button", click: () => move() && reload() }, text);
+    const turn = (moved) => {
+      getSelection().empty(); // or it would keep the old rows in place
+      if (moved) reload();
+    };
+    const button = (text, move) => h("button", { type: "button", click: () => turn(move()) }, text);
     this.back = button(back, () => this.#cursors.pop());
     this.forward = button(forward, () => this.#next && this.#cursors.push(this.#take()));
     this.node = h("div", { class: "pager", hidden: true }, this.back, this.forward);
@@ -99,6 +110,8 @@ export class Pager {
 
   show(next) {
     this.#next = next;
+    const cursors = this.#cursors;
+    if (`${cursors}` !== `${history.state?.cursors ?? ""}`) history.replaceState({ cursors }, "");
     // A button that is really disabled would drop the keyboard's focus.
     this.back.ariaDisabled = !this.#cursors.length;
     this.forward.ariaDisabled = !next;

@@ -1,12 +1,12 @@
 // A list with a search by the start of an id, for datasets and for buyers.
 
-import { Pager, address, card, empty, fill, h, heading, id } from "./parts.js";
+import { Pager, address, card, empty, feed, fill, h, heading, id, isHeld } from "./parts.js";
 import { api, ask } from "./server.js";
 
 const ROWS = 25;
 
-export function search({ market, view, find, reload }, { title, noun, query, rows, turns = [] }) {
-  const [results, pager] = [h("div"), new Pager(reload, ...turns)];
+export function search({ market, view, find, reload }, { title, noun, query, rows }) {
+  const [results, pager] = [query?.order ? feed() : h("div"), new Pager(reload)];
   const box = h("input", { type: "search", value: find, autocomplete: "off", autocapitalize: "off" });
   const load = () => {
     const prefix = box.value.toWellFormed?.() ?? box.value;
@@ -35,7 +35,8 @@ export function search({ market, view, find, reload }, { title, noun, query, row
       card(null, h("form", { role: "search", submit: openMatch }, label), results, pager.node),
     ],
     load,
-    show(page) {
+    show(page, routine) {
+      if (routine && isHeld(results)) return;
       const none = box.value
         ? empty(`No ${noun}'s id starts with “`, id(box.value), "”. Capitals count.")
         : empty(`This market has no ${noun} yet.`);

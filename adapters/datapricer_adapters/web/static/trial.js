@@ -5,7 +5,7 @@ import { about, card, empty, fill, h, heading, id, money, note, plural, sentence
 import { Curve, isExpected, paymentTable, price } from "./prices.js";
 import { Outage, api, ask, own } from "./server.js";
 
-const FIRST_ROWS = 3;
+const [FIRST_ROWS, TOPICS_NAMED] = [3, 12];
 const drafts = new Map(); // by market, so that a look at a buyer does not clear the form
 
 class Mistake extends Error {
@@ -24,7 +24,9 @@ function number(box, name) {
   if (!/^(\d+\.?\d*|\.\d+|[1-9]\d{0,2}(,\d{3})+(\.\d+)?)$/.test(text)) {
     throw new Mistake(box, `${name} must be a number, such as 1250.50.`);
   }
-  return text.replaceAll(",", ""); // as text, which the engine reads exactly
+  const digits = text.replaceAll(",", "");
+  if (digits > 1e12) throw new Mistake(box, `${name} may be at most 1,000,000,000,000.`);
+  return digits; // as text, which the engine reads exactly
 }
 
 /** Rows of a name and a number. */
@@ -79,14 +81,26 @@ class Form {
       if (this.values.rows.flat().some((box) => box.value)) return;
       this.values.rows.forEach(([name], at) => (name.value = buyers[at]?.id ?? ""));
     });
-    this.topics = new Pairs("Topic", "Precision");
+    const [subjects, listed] = [h("datalist", { id: "known-topics" }), note()];
+    this.topics = new Pairs("Topic", "Precision", subjects.id);
+    const offer = ({ topics }) => {
+      subjects.append(...topics.map((value) => h("option", { value })));
+      const some = topics.slice(0, TOPICS_NAMED).flatMap((topic) => [", ", id(topic)]);
+      const rest = topics.length > TOPICS_NAMED ? " and more." : ".";
+      const none = "No buyer here has an interest in any topic.";
+      fill(listed, topics.length ? ["The buyers' topics are ", some.slice(1), rest] : none);
+    };
+    ask(own(market, "topics")).then(offer, () => {});
     [this.records, this.floor, this.cap] = [numberInput(), numberInput(), numberInput()];
-    const meaning = note("Precision is what one record adds to a buyer's knowledge of the topic.");
+    const meaning = note(
+      "Precision is how much one record tells about a topic, such as 0.5. A buyer's value is records ",
+      "times precision times her interest in the topic.",
+    );
     this.byTopic = h(
       "div",
       { hidden: true },
       h("label", {}, "Records", this.records),
-      meaning,
+      [meaning, listed, subjects],
       this.topics.node,
     );
     const choice = (text, byTopic) => {
@@ -108,6 +122,9 @@ class Form {
       : { records: number(this.records, "Records"), topics: this.topics.read() };
     if (this.floor.value.trim()) event.min_price = number(this.floor, "The lowest price");
     if (this.cap.value.trim()) event.max_price = number(this.cap, "The highest price");
+    if (Number(event.min_price) > Number(event.max_price)) {
+      throw new Mistake(this.floor, "The lowest price is above the highest.");
+    }
     return JSON.stringify(event);
   }
 }
@@ -145,12 +162,20 @@ export function trial({ market }) {
     if (turn !== asked) return;
     fill(problem, failure && h("p", { class: "warning" }, id(failure)));
     discard(quote);
+    quote.classList.remove("stale");
     quote.replaceChildren(...(found ? result(market, found) : []));
     if (found) quote.firstChild.scrollIntoView({ block: "nearest" });
   }
 
   quote.append(card(null, empty("Its price, and who would buy, will appear here.")));
-  const form = h("form", { submit }, draft.nodes, problem, h("button", { class: "primary" }, "Get a quote"));
+  const input = () => quote.classList.toggle("stale", quote.children.length > 1);
+  const form = h(
+    "form",
+    { submit, input },
+    draft.nodes,
+    problem,
+    h("button", { class: "primary" }, "Get a quote"),
+  );
   const promise = note(
     "See what a dataset would be priced at now. Nothing is stored, and nobody is charged.",
   );

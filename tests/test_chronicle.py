@@ -3,6 +3,7 @@
 import asyncio
 import random
 from collections import defaultdict
+from dataclasses import replace
 
 import pytest
 
@@ -24,6 +25,10 @@ async def filled(engine, seed, count=400):
     return list({answer.id: answer for answer in answers if isinstance(answer, Decision)})
 
 
+def as_shown(explanation):
+    return {each if each.value else replace(each, residual_before=0) for each in explanation.payments}
+
+
 async def caught_up(browser):
     while (found := await browser.trend("default"))[1] < 1:
         await asyncio.sleep(0.01)
@@ -40,7 +45,7 @@ async def test_explanations_and_payments_are_those_of_the_library(engine, seed, 
         explanation, _ = await browser.explain("default", id, 100, 5)
         assert explanation == await engine.explain(id, payments=100)
         shown, curve = await browser.explain("default", id, 100, 5, to_show=True)
-        assert set(shown.payments) == set(explanation.payments)
+        assert as_shown(shown) == as_shown(explanation)
         assert (await browser.explain("default", id, 2, 5, to_show=True))[0].payments == shown.payments[:2]
         points, decision = {point.price: point.revenue for point in curve}, explanation.decision
         assert list(points) == sorted(points)
@@ -101,6 +106,18 @@ async def test_a_noted_dataset_needs_no_rebuilding(engine, monkeypatch):
     monkeypatch.delattr(recovery, "rebuild")
     explanation, _ = await Browser(engine).explain("default", "storm-tracks", 5, 5)
     assert [payment.paid for payment in explanation.payments] == [480, 400]
+
+
+async def test_a_wide_dataset_is_rebuilt_once_and_an_unlisted_payer_needs_none_to_show(engine, monkeypatch):
+    monkeypatch.setattr(chronicle, "WIDEST", 1)
+    await engine.submit_many([{"type": "settings", "id": "s", "sales": "reported"}, *SHOP])
+    await engine.price("tolls", values={"larkfield": 5})
+    await (browser := Browser(engine)).explain("default", "storm-tracks", 1, 0)
+    monkeypatch.delattr(recovery, "rebuild")
+    for id in ("storm-tracks", "tolls"):
+        await engine.purchase(id, buyer="heronbay", dataset=id, amount=3)
+        explanation, _ = await browser.explain("default", id, 1, 0, to_show=True)
+        assert [(each.buyer, each.paid) for each in explanation.payments] == [("heronbay", 3)]
 
 
 async def test_what_is_too_old_or_too_wide_is_still_explained(engine, monkeypatch):

@@ -153,6 +153,18 @@ async def test_by_keyboard_from_a_search_to_the_curve_and_a_buyer(visit):
         await expect(page.get_by_role("searchbox")).to_have_value("st")
 
 
+async def test_a_price_is_shown_while_its_explanation_is_slow_to_come(visit):
+    async with visit(SHOP) as page:
+        held = []
+        await page.route("**/console/default/datasets/*", lambda route: held.append(route))
+        await go(page, view="datasets", id="storm-tracks")
+        await expect(page.get_by_text("Working out who bought it")).to_be_visible()
+        await expect(tile(page, "Price")).to_have_text("480.00")
+        await held[0].continue_()
+        await expect(cells(page, "Who bought").first).to_have_text("larkfield")
+        await expect(page.get_by_text("Working out who bought it")).to_be_hidden()
+
+
 async def test_a_buyers_budget_holds_and_purchases(visit):
     async with visit([*REPORTED, {"id": "tolls", "values": {"larkfield": 80}}]) as page:
         await go(page, view="buyers", id="larkfield")

@@ -13,6 +13,7 @@ from itertools import dropwhile, islice
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from .engine import Engine
+from .events.answers import Decision
 from .events.errors import StateError
 from .events.money import from_decimal, to_decimal
 from .journal import LAST_SEQ, PAGE_BYTES, Entry, Journal, Listable, Listing, without_event
@@ -24,6 +25,7 @@ from .ledger.jobs import Write
 from .ledger.ledger import Ledger, Refusal
 from .ledger.stream import read_with
 from .market import reads
+from .market.scenes import Sale, Scene
 from .market.views import Alternative, Buyer, Explanation, Payment, Quote, Totals
 
 if TYPE_CHECKING:
@@ -66,6 +68,7 @@ class Browser:
         self.engine = engine
         self._threads = ThreadPoolExecutor(2, "datapricer-pages")
         self._rebuilder = ThreadPoolExecutor(1, "datapricer-explain")  # each holds a whole market
+        self._rebuilt: tuple[Decision, Scene] | None = None
         self._starts: dict[tuple[str, str], int] = {}
         self._chronicler = Chronicler(lambda: engine._journal, self.is_open)
 
@@ -158,26 +161,46 @@ class Browser:
         told = self._threads.submit(lambda: (quote, scene.payments(price, {}, payments), scene.curve(price)))
         return await asyncio.wrap_future(told)
 
+    async def _sale(self, decision: Decision, *, whole: bool) -> Sale:
+        """Only a rebuilt market knows what an unlisted buyer had to spend, which a `whole` sale must."""
+        market, id = decision.market, decision.id
+        scene = self._rebuilt[1] if self._rebuilt and self._rebuilt[0] == decision else None
+        last = await self.last_seq(market)
+        if not scene:
+            with suppress(StateError):  # such as a full disk, which the slow way does not mind
+                scene, _ = await self._chronicler.read(market, last, lambda own: own.scene(decision.seq))
+
+        def read(noted: Scene | None, journal: Journal) -> Sale:
+            if not (sale := recovery.sale(journal, market, id, noted=noted)):
+                raise StateError(f"market {market!r} has lost dataset {id!r}, which it had a moment ago")
+            return sale
+
+        if scene:
+            sale = await self._beside(partial(read, scene))
+            if not whole or None not in map(scene.place_of, sale.bought):
+                return sale
+        async with self._chronicler.pause:
+            sale = await self._beside(partial(read, None), self._rebuilder)
+        self._rebuilt = decision, sale.scene  # for its next page
+        return sale
+
     async def explain(
         self, market: str, id: str, payments: int, runners_up: int, *, to_show: bool = False
     ) -> tuple[Explanation, tuple[Alternative, ...]] | None:
         """As `Engine.explain`, and quick at any size once the market's chronicle has reached the dataset.
 
         One `to_show` has its curve, and lists those who have paid before those who were only expected to.
+        It may have 0 as the residual of a buyer who had no value.
         """
         if not (decision := await self.engine.decision(id, market=market)):
             return None
-        last, scene = await self.last_seq(market), None
-        with suppress(StateError):  # such as a full disk, which the slow way does not mind
-            scene, _ = await self._chronicler.read(market, last, lambda own: own.scene(decision.seq))
+        sale = await self._sale(decision, whole=not to_show)
 
-        def read(journal: Journal) -> tuple[Explanation, tuple[Alternative, ...]]:
-            if not (sale := recovery.sale(journal, market, id, noted=scene)):
-                raise StateError(f"market {market!r} has lost dataset {id!r}, which it had a moment ago")
+        def tell() -> tuple[Explanation, tuple[Alternative, ...]]:
             points = sale.scene.curve(sale.price_micros) if to_show else ()
             return sale.explanation(payments, runners_up, payers_first=to_show), points
 
-        return await self._beside(read, None if scene else self._rebuilder)
+        return await asyncio.wrap_future(self._threads.submit(tell))
 
     async def trend(self, market: str) -> tuple[list[Totals], float]:
         """Its totals over time, and the share of its events that they cover so far."""

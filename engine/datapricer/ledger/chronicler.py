@@ -25,6 +25,7 @@ class Chronicler:
     """One thread does both the going on and the reads, so a chronicle needs no lock."""
 
     def __init__(self, journal: Callable[[], Journal], is_open: Callable[[], bool]) -> None:
+        self.pause = asyncio.Lock()  # for long work that someone waits for, which would share the GIL
         self._journal, self._is_open = journal, is_open
         self._thread = ThreadPoolExecutor(1, "datapricer-chronicles")
         self._tape, self._workspace = Tape(), Workspace()
@@ -64,9 +65,11 @@ class Chronicler:
     async def _catch_up(self, name: str, last: int) -> None:
         try:
             with suppress(StateError):  # the next read meets it too, and has a caller to tell
-                while self._is_open():
-                    if not await asyncio.wrap_future(self._thread.submit(self._go_on, name, last, _STEP_S)):
-                        break
+                more = True
+                while more and self._is_open():
+                    async with self.pause:
+                        step = self._thread.submit(self._go_on, name, last, _STEP_S)
+                        more = await asyncio.wrap_future(step)
         finally:
             del self._tasks[name]
 

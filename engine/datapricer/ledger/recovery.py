@@ -124,7 +124,7 @@ def sale(
     if not (entry := _find_dataset(journal, market, id)):
         return None
     bought = Past(journal).bought(market, id, last)
-    if not (scene := noted) or None in map(scene.place_of, bought):
+    if not (scene := noted):
         dataset = lone(parse_stored([entry.event], market))
         assert isinstance(dataset, Datasets)
         scene = reads.scene(rebuild(journal, market, entry.seq - 1, Workspace()), dataset, bought)

@@ -19,7 +19,7 @@ import { Curve, isExpected, paymentTable, price, priceTable, why } from "./price
 import { search } from "./search.js";
 import { api, ask, own } from "./server.js";
 
-const ROWS = 15;
+const [ROWS, SOON_MS, LONGEST_MS] = [15, 300, 300_000];
 
 export function datasets(place) {
   if (place.id) return place.role === "operator" ? explained(place) : priced(place);
@@ -67,11 +67,28 @@ function explained(place) {
     card("Who bought", payments, pager.node),
   );
   const query = () => ({ id: place.id, limit: ROWS, cursor: pager.cursor, runners_up: 3 });
+  const waiting = h("div");
+
+  async function showEarly() {
+    const decision = await ask(api(place.market, "datasets/-"), { id: place.id });
+    if (!cards.hidden) return;
+    fill(figures, tiles(decision));
+    fill(waiting, note("Working out who bought it. In a large market this can take some seconds."));
+  }
+
   const view = {
     title: place.id,
-    nodes: [title(place), figures, cards],
-    load: () => ask(own(place.market, "datasets/-"), query()),
+    nodes: [title(place), figures, waiting, cards],
+    async load() {
+      const late = cards.hidden && setTimeout(() => showEarly().catch(() => {}), SOON_MS);
+      try {
+        return await ask(own(place.market, "datasets/-"), query(), { timeoutMs: LONGEST_MS });
+      } finally {
+        clearTimeout(late);
+      }
+    },
     show(found) {
+      fill(waiting);
       cards.hidden = false;
       view.settled = found.reported_revenue == null; // only reports can change it
       fill(figures, tiles(found.decision, found));

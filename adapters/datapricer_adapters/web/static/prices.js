@@ -43,6 +43,7 @@ export function why({ reason, policy, price }) {
 /** `paid` heads the column of payments; without it there is none. */
 export function paymentTable(market, payments, paid) {
   const estimated = payments.some((row) => row.chance != null);
+  const had = estimated ? about : money;
   const expected = paid ? "number extra" : "number";
   return table(
     [
@@ -51,7 +52,7 @@ export function paymentTable(market, payments, paid) {
       payments.some((row) => row.expected != null) && ["Expected", (row) => about(row.expected), expected],
       estimated && ["Chance", (row) => percent(row.chance), "number extra"],
       [estimated ? "Estimated value" : "Value", (row) => money(row.value), "number"],
-      ["Could spend", (row) => (estimated ? about : money)(row.residual_before), "number extra"],
+      ["Could spend", (row) => row.value > 0 && had(row.residual_before), "number extra"],
     ],
     payments,
     "No buyer pays for it.",

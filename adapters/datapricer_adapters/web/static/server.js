@@ -1,6 +1,5 @@
 // Requests. Every URL is relative, as the app may be mounted under any path.
 
-const TIMEOUT_MS = 15_000;
 const KEY = `datapricer ${location.pathname}`;
 
 let token = "";
@@ -32,7 +31,7 @@ export class Outage extends Error {}
 const exact = (key, value, { source = "" } = {}) =>
   typeof value === "number" && source.length > 15 && String(value) !== source ? source : value;
 
-export async function ask(path, query = {}, body = undefined) {
+export async function ask(path, query = {}, { body, timeoutMs = 15_000 } = {}) {
   if (!/^[!-~]+$/.test(token)) throw new Refusal(401, "this token is not known");
   const given = Object.entries(query).filter(([, value]) => value != null);
   let response, result;
@@ -41,7 +40,7 @@ export async function ask(path, query = {}, body = undefined) {
       method: body ? "POST" : "GET",
       headers: { Authorization: `Bearer ${token}` },
       body,
-      signal: AbortSignal.timeout(TIMEOUT_MS),
+      signal: AbortSignal.timeout(timeoutMs),
     });
     result = JSON.parse(await response.text(), exact);
   } catch {

@@ -153,7 +153,7 @@ export function trial({ market }) {
     const turn = ++asked;
     let found, failure;
     try {
-      found = await ask(own(market, "preview"), {}, draft.json());
+      found = await ask(own(market, "preview"), {}, { body: draft.json() });
     } catch (error) {
       failure = error instanceof Outage ? `${error.message} Try again shortly.` : error.message;
       if (error.status) failure = sentence(failure);

@@ -190,6 +190,11 @@ class Journal(Protocol):
     def close(self) -> None: ...
 
 
+def still_has(journal: Journal, entry: Entry) -> bool:
+    """Of one without its event. A database that has been restored from a backup may not."""
+    return journal.find({entry[:2]: [entry.id]}, without_event) == [entry]
+
+
 class Listing(NamedTuple):
     """A page of a market's entries of one type, past a seq or an id. Ids go in the order of their bytes."""
 

@@ -8,7 +8,7 @@ from time import monotonic
 from typing import TypeVar
 
 from ..events.errors import StateError
-from ..journal import PAGE_ENTRIES, Journal
+from ..journal import PAGE_ENTRIES, Journal, still_has
 from ..kernel.offers import Workspace
 from . import recovery
 from .chronicle import Chronicle
@@ -40,7 +40,7 @@ class Chronicler:
         if not (chronicle := self._chronicles.get(name)):
             return False
         with closing(self._journal().reader()) as journal:
-            if chronicle.last_entry and not recovery.still_has(journal, chronicle.last_entry):
+            if chronicle.last_entry and not still_has(journal, chronicle.last_entry):
                 chronicle = self._chronicles[name] = self._blank(name)
             counters, end_s = chronicle.counters, monotonic() + for_s
             try:

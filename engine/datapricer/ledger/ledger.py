@@ -61,7 +61,6 @@ class Refusal(NamedTuple):
     time_s: float
     market: str
     id: str | None
-    code: str
     message: str
 
 
@@ -258,7 +257,7 @@ class Ledger:
 
     def _refuse(self, answer: Rejection) -> tuple[list[bytes], list[str]]:
         if len(self._refused) < _MAX_REFUSALS:
-            self._refused.append(Refusal(time.time(), answer.market, answer.id, answer.code, answer.message))
+            self._refused.append(Refusal(time.time(), answer.market, answer.id, answer.message))
         return [answer.to_json()], ["rejected"]
 
     def _prepare(self, run: Run, *, quoting: bool = False) -> Steps[None]:

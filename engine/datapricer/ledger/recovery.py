@@ -86,11 +86,6 @@ def advance(journal: Journal, market: Market, seq: int) -> Entry | None:
     return without_event(stored[-1]) if stored else None
 
 
-def still_has(journal: Journal, entry: Entry) -> bool:
-    """Of one without its event. A database that has been restored from a backup may not."""
-    return journal.find({entry[:2]: [entry.id]}, without_event) == [entry]
-
-
 def rebuild(
     journal: Journal, name: str, seq: int, workspace: Workspace, held: Market | None = None
 ) -> Market:

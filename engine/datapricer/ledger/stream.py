@@ -12,9 +12,8 @@ from typing import Any, TypeAlias, TypeVar
 
 from ..events.answers import Decision, read_decision
 from ..events.errors import StateError
-from ..journal import Entry, Journal, without_event
+from ..journal import Entry, Journal, still_has, without_event
 from ..journal.patience import Unavailable
-from .recovery import still_has
 from .writer import Writer
 
 _log = logging.getLogger("datapricer")

@@ -10,7 +10,7 @@ from contextlib import suppress
 from decimal import Decimal
 from functools import partial
 from itertools import dropwhile, islice
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from .engine import Engine
 from .events.answers import Decision
@@ -141,22 +141,23 @@ class Browser:
             lambda ledger: list(islice((r for r in reversed(ledger.refusals) if r.market == market), most))
         )
 
+    async def _suppose(self, event: bytes, market: str, read: Callable[["Market", "Datasets"], T]) -> T:
+        writer = self.engine._open_writer()
+        result: T = await writer.call(lambda ledger: ledger.suppose(event, read, market), len(event))
+        return result
+
     async def quote(self, event: bytes, market: str) -> Quote:
-        quote: Quote = await self.engine._open_writer().call(
-            lambda ledger: ledger.quote(event, market), len(event)
-        )
-        return quote
+        return await self._suppose(event, market, reads.quote)
 
     async def preview(
         self, event: bytes, market: str, payments: int
     ) -> tuple[Quote, tuple[Payment, ...], tuple[Alternative, ...]]:
         """A quote, with the largest payments and the curve."""
 
-        def read(own: "Market", dataset: "Datasets") -> Any:
+        def read(own: "Market", dataset: "Datasets") -> tuple[Quote, Scene]:
             return reads.quote(own, dataset), reads.scene(own, dataset)
 
-        call = self.engine._open_writer().call(lambda ledger: ledger.suppose(event, read, market), len(event))
-        quote, scene = await call
+        quote, scene = await self._suppose(event, market, read)
         price = from_decimal(quote.price) if quote.price else 0
         told = self._threads.submit(lambda: (quote, scene.payments(price, {}, payments), scene.curve(price)))
         return await asyncio.wrap_future(told)
@@ -165,8 +166,8 @@ class Browser:
         """Only a rebuilt market knows what an unlisted buyer had to spend, which a `whole` sale must."""
         market, id = decision.market, decision.id
         scene = self._rebuilt[1] if self._rebuilt and self._rebuilt[0] == decision else None
-        last = await self.last_seq(market)
         if not scene:
+            last = await self.last_seq(market)
             with suppress(StateError):  # such as a full disk, which the slow way does not mind
                 scene, _ = await self._chronicler.read(market, last, lambda own: own.scene(decision.seq))
 

@@ -7,11 +7,11 @@ from itertools import islice
 import orjson
 from starlette.responses import Response
 
-from datapricer import Rejected, Totals
+from datapricer import Buyer, Rejected, Totals
 from datapricer.browsing import LAST_SEQ, Listing
 from datapricer.events import decode, split
 
-from ..exact import exact_json, fields_of
+from ..exact import fields_of
 from .replies import Refused, Reply, json_reply, missing
 from .site import Call, Operation
 
@@ -111,7 +111,7 @@ async def get_dataset(call: Call) -> Response:
     """A dataset's price answer."""
     if not (decision := await call.site.engine.decision(call.id, market=call.market)):
         raise missing("dataset", call.id, call.market)
-    return Reply(exact_json(decision))
+    return json_reply(decision)
 
 
 async def explained(call: Call, *, to_show: bool) -> dict[str, object]:
@@ -147,12 +147,16 @@ async def list_buyers(call: Call) -> Response:
     return _page("buyers", buyers, entries[-1].id if more else None)
 
 
-async def get_buyer(call: Call) -> Response:
-    """A buyer's budget, and what she has spent and has left."""
+async def buyer_of(call: Call) -> Buyer:
     try:
-        return json_reply(await call.site.engine.buyer(call.id, market=call.market))
+        return await call.site.engine.buyer(call.id, market=call.market)
     except Rejected:
         raise missing("buyer", call.id, call.market) from None
+
+
+async def get_buyer(call: Call) -> Response:
+    """A buyer's budget, and what she has spent and has left."""
+    return json_reply(await buyer_of(call))
 
 
 _PAGED = "limit", "cursor"

@@ -32,7 +32,7 @@ _NO_STATE = "the state could not be read or written, and the server's log says w
 
 
 class _App:
-    """Starlette's router without its middleware, which would cost a tenth of the rate of prices."""
+    """Starlette's router without its middleware, which would slow every request and is not needed."""
 
     def __init__(self, routes: list[Route]) -> None:
         self._router = Router(routes, redirect_slashes=False)  # a redirect would trust the Host header

@@ -7,12 +7,12 @@ from decimal import Decimal
 import orjson
 from starlette.responses import Response
 
-from datapricer import Rejected, Totals
+from datapricer import Totals
 from datapricer.browsing import LAST_SEQ, Listing
 
 from ..replaying.summary import total
-from .api import explained, supposed, totals_of
-from .replies import json_reply, missing
+from .api import buyer_of, explained, supposed, totals_of
+from .replies import json_reply
 from .site import Call, Operation
 
 _PRICES, _REJECTIONS, _ROWS, _TOPICS = 10, 6, 25, 1000
@@ -74,10 +74,7 @@ async def dataset(call: Call) -> Response:
 
 async def buyer(call: Call) -> Response:
     browser, market, id = call.site.browser, call.market, call.id
-    try:
-        found = await call.site.engine.buyer(id, market=market)
-    except Rejected:
-        raise missing("buyer", id, market) from None
+    found = await buyer_of(call)
     holds = await browser.holds(market, id, _ROWS + 1)
     before = call.number("cursor", LAST_SEQ, range(LAST_SEQ))
     charges, covered = await browser.charges(market, id, before, _ROWS + 1)

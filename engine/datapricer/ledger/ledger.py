@@ -327,8 +327,8 @@ class Ledger:
         dataset = self._overrides.imposed(dataset, market) if self._overrides else dataset
         return read(market, dataset)
 
-    def quote(self, event: RawEvent, market: str | None = None) -> Steps[Quote]:
-        return self.suppose(event, reads.quote, market)
+    def quote(self, event: RawEvent) -> Steps[Quote]:
+        return self.suppose(event, reads.quote)
 
     def decision(self, market: str, id: str) -> Decision | None:
         if fresh := self._past.known[market, "dataset"].get(id):  # it may be in this very batch

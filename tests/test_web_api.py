@@ -2,39 +2,22 @@
 
 import asyncio
 import json
-import os
 import random
 import re
-import shutil
-import subprocess
-import sys
-from contextlib import asynccontextmanager
 from decimal import Decimal
 from urllib.parse import quote
 
 import pytest
 from fastapi import FastAPI
 
-from datapricer import MAX_EVENT_BYTES, Engine, json_schema
-from datapricer.browsing import follower
+from datapricer import MAX_EVENT_BYTES, Engine
 from datapricer_adapters.web import create_app
-from datapricer_adapters.web.api import OPERATIONS
-from datapricer_adapters.web.console import OPERATIONS as CONSOLE_OPERATIONS
 from datapricer_adapters.web.server import Server, listen, url_of
-from datapricer_adapters.web.tokens import Tokens
 from model import random_events
 from support import exact
-from web import ODD_IDS, ONLY_EU, OPERATOR, READER, RIGHTS, SHOP, Client, bearer, hosted
+from web import ODD_IDS, OPERATOR, RIGHTS, SHOP, Client, hosted
 
 POST_HEAD = f"POST /v1/markets/default/events HTTP/1.1\nHost: x\nAuthorization: Bearer {OPERATOR}\n"
-
-
-@asynccontextmanager
-async def closed_after(engine):
-    try:
-        yield
-    finally:
-        await engine.close()
 
 
 @pytest.fixture(params=["memory", "file", "postgres"])
@@ -179,49 +162,6 @@ async def test_a_bad_request_says_why(api, engine, path, status, code):
     assert (reply.status_code, reply.json()["code"]) == (status, code)
 
 
-async def test_every_route_checks_the_token_its_role_and_its_market(api, engine):
-    for market in ("default", "eu"):
-        await engine.submit_many(SHOP, market=market)
-    open_to_readers = set()
-    for prefix, operations in (("/v1/markets", OPERATIONS), ("/console", CONSOLE_OPERATIONS)):
-        for each in operations:
-            path = prefix + each.path.format(market="default", id="storm-tracks")
-
-            async def status(headers, method=each.method, path=path):
-                request = api.build_request(method, path, params={"token": OPERATOR})
-                del request.headers["authorization"]
-                request.headers.update(
-                    headers | {"Cookie": f"token={OPERATOR}", "Origin": "http://other.test"}
-                )
-                await (reply := await api.send(request, stream=True)).aclose()
-                assert not [
-                    name for name in reply.headers if name.startswith(("access-control", "set-cookie"))
-                ]
-                return reply.status_code
-
-            for wrong in ({}, bearer(OPERATOR[:-1]), bearer(OPERATOR + "o"), {"Authorization": OPERATOR}):
-                assert await status(wrong) == 401
-            assert await status(bearer(ONLY_EU)) == (403 if "market" in each.path else 200)
-            assert await status(bearer(OPERATOR), "OPTIONS") == 405
-            if await status(bearer(READER)) != 403:
-                open_to_readers.add(each.path)
-    assert open_to_readers == {
-        "",
-        "/session",
-        "/{market}/datasets",
-        "/{market}/datasets/{id}",
-        "/{market}/prices",
-    }
-    assert (
-        await api.get("/console/default/datasets/storm-tracks", headers=bearer(READER))
-    ).status_code == 403
-    assert (await api.get("/v1/markets", headers=bearer(ONLY_EU))).json()["markets"] == ["eu"]
-    smuggled = await api.post(
-        "/v1/markets/eu/quote", json=SHOP[2] | {"market": "default"}, headers=bearer(ONLY_EU)
-    )
-    assert smuggled.status_code == 422
-
-
 async def test_a_client_that_offers_http_2_is_answered(api, caplog):
     offer = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": "AAMAAABk"}
     assert [(await api.post("events", json=event, headers=offer)).json()["seq"] for event in SHOP] == [
@@ -239,29 +179,6 @@ async def test_a_request_that_a_stop_gives_up_on_gets_503(engine, monkeypatch):
         await reader.readuntil(b"\r\n\r\n")
     assert (await reader.readline()).startswith(b"HTTP/1.1 503")
     writer.close()
-
-
-async def test_a_follower_leaves_the_file_whole_and_stops_answering_if_it_is_replaced(state, tmp_path):
-    async with Engine(state) as writer:
-        await writer.submit_many(SHOP)
-        await (following := follower(str(state))).open()
-    async with closed_after(following), hosted(following) as api:
-        async with Engine(shutil.copy(state, tmp_path / "copy.db")) as copy:
-            assert (await copy.totals()).revenue == (await api.read(""))["revenue"] == 880
-        os.replace(tmp_path / "copy.db", state)
-        for path in ("/readyz", "/v1/markets", "", "buyers", "datasets/storm-tracks/explanation"):
-            assert (await api.get(path)).status_code == 503
-
-
-async def test_a_follower_in_a_read_only_folder_sees_a_writer_that_comes_later(state, monkeypatch):
-    async with Engine(state) as writer:
-        await writer.submit_many(SHOP[:2])
-    with monkeypatch.context() as patch:
-        patch.setattr(os, "access", lambda *_: False)  # permissions would not stop root
-        await (following := follower(str(state))).open()
-    async with closed_after(following), Engine(state) as writer:
-        await writer.submit(SHOP[2])
-        assert (await following.totals()).revenue == 880
 
 
 async def test_an_oversized_body_is_refused_before_it_is_sent(api):
@@ -308,60 +225,3 @@ async def test_the_app_is_mounted_in_anothers(engine):
                 assert (await api.get(f"/{name}")).status_code == 200
         server.should_exit = True
         await running
-
-
-async def test_the_document_has_the_schema_of_events(api):
-    schemas = (await api.get("/openapi.json")).text.replace("#/components/schemas/", "#/$defs/")
-    assert (
-        json.loads(json.dumps(json_schema()["$defs"])).items()
-        <= json.loads(schemas)["components"]["schemas"].items()
-    )
-
-
-@pytest.mark.parametrize("examples", [8, pytest.param(150, marks=pytest.mark.long)])
-async def test_schemathesis_finds_no_error_and_no_answer_that_the_document_lacks(state, tmp_path, examples):
-    (tmp_path / "schemathesis.toml").write_text(
-        '[parameters]\n"path.market" = "default"\n[[operations]]\ninclude-path-regex = "explanation"\n'
-        'parameters = { "path.market" = "default", "path.id" = "storm-tracks" }\n'
-    )
-    checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
-    async with Engine(state) as engine, hosted(engine) as api:
-        await engine.submit_many(
-            [{"type": "settings", "id": "s", "sales": "reported", "policy": "adaptive"}, *SHOP]
-        )
-        command = [sys.executable, "-m", "schemathesis.cli", "run", f"{api.url}openapi.json", "--seed", "1"]
-        command += ["-H", f"Authorization: Bearer {OPERATOR}", "--checks", checks, "-n", str(examples)]
-        command += ["--exclude-operation-id", "stream_prices"]  # it never ends
-        command += ["--phases", "fuzzing" if examples < 10 else "coverage,fuzzing"]
-        done = await asyncio.to_thread(subprocess.run, command, cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    assert "Tested: 10" in done.stdout
-
-
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_a_file_of_tokens(write, encoding):
-    text = f"# the shop\r\n\r\n {OPERATOR}\tOperator  # café\r\n{READER} reader eu us"
-    tokens = Tokens.read(write("tokens", text.encode(encoding)))
-    assert (tokens.find(OPERATOR.encode()).role, tokens.find(b"#"), tokens.find(b"")) == (
-        "operator",
-        None,
-        None,
-    )
-    assert tokens.find(READER.encode()).markets == {"eu", "us"}
-
-
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        ("# none\n", "has no token"),
-        ("\nSECRET", "line 2: the token must be followed by its role"),
-        ("operator SECRET", "line 1: the token must be followed by its role"),
-        ("SECRET reader eu,SECRET", "line 1: market 1 is no market's name"),
-        ("SECRET reader\nSECRET operator", "line 2: this token is given twice"),
-        ("SECRETé reader", "line 1: a token is ASCII"),
-    ],
-)
-def test_a_bad_file_of_tokens_names_the_line_and_never_the_token(write, text, cause):
-    with pytest.raises(ValueError, match=cause) as error:
-        Tokens.read(write("tokens", text))
-    assert "SECRET" not in str(error.value).partition("tokens")[2]

@@ -3,6 +3,7 @@ import os
 import pty
 import random
 import signal
+import socket
 import subprocess
 import sys
 from contextlib import suppress
@@ -10,6 +11,7 @@ from decimal import Decimal
 
 import pytest
 
+from brokers import PATIENCE_S
 from datapricer import Engine, StateReader
 from datapricer_adapters import replay
 from model import random_events
@@ -225,6 +227,24 @@ def test_a_pipe_is_answered_line_by_line_until_interrupted():
             assert exact(process.stdout.readline())["seq"] == seq
         process.send_signal(signal.SIGINT)
         assert (process.stderr.read(), process.wait()) == (b"interrupted\n", 130)
+
+
+@pytest.mark.parametrize(
+    ("command", "last"),
+    [("serve --nats-port 0 --mqtt-port 0", b"/prices'\n"), ("web --listen 127.0.0.1:0", b"any broker.\n")],
+    ids=["serve", "web"],
+)
+def test_a_server_says_how_to_reach_it_in_one_write(command, last, tmp_path):
+    ours, theirs = socket.socketpair(type=socket.SOCK_DGRAM)  # which keeps each write apart
+    ours.settimeout(PATIENCE_S)
+    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONUNBUFFERED": "1"}}
+    with ours, theirs, subprocess.Popen([*COMMAND, *command.split()], stdout=theirs, **options) as process:
+        try:
+            shown = ours.recv(2**16)
+        finally:
+            process.terminate()
+    assert shown.startswith(b"Serving datapricer.db on ")
+    assert shown.endswith(last)
 
 
 def test_a_terminal_shows_progress():

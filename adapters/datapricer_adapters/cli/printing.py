@@ -2,7 +2,7 @@
 
 import sys
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TextIO
 
 import click
@@ -19,10 +19,19 @@ _BELIEFS_SHOWN, _WIDTH = 10, 96
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
 
 
+def _write(lines: Iterable[str], file: TextIO) -> None:
+    text, encoding = "".join(f"{printable(line)}\n" for line in lines), file.encoding or "utf-8"
+    file.write(text.encode(encoding, "backslashreplace").decode(encoding))
+
+
 def show(line: str = "", file: TextIO | None = None) -> None:
-    file = file or sys.stdout
-    encoding = file.encoding or "utf-8"
-    print(printable(line).encode(encoding, "backslashreplace").decode(encoding), file=file)
+    _write([line], file or sys.stdout)
+
+
+def announce(*lines: str) -> None:
+    """The lines that are not empty, in one write: a script that waits for the first then has them all."""
+    _write(filter(None, lines), sys.stdout)
+    sys.stdout.flush()
 
 
 def say(line: str) -> None:

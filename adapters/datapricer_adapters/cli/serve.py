@@ -5,7 +5,6 @@ import dataclasses
 import logging
 import os
 import shlex
-import sys
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Any
@@ -24,7 +23,7 @@ from ..loop import run
 from ..replaying.pricers import history_of
 from ..serving.service import Service
 from .connecting import broker_options, cluster_topics, is_broker, pop_broker, setting
-from .printing import show
+from .printing import announce
 from .reading import policy_options, pop_reader, table_options
 from .running import DEFAULT_STATE, host_and_port, log_level_option, logged, state_option, until_stopped
 
@@ -45,16 +44,13 @@ def _show_how_to_send(own: OwnBroker, state: str, prefix: str, topic: str | None
         f"-h {HOST} -p {own.ports['mqtt']}",
         "" if prefix == DEFAULT_PREFIX else f" --prefix {prefix}",
     )
-    lines = [
+    announce(
         f"Serving {state} on {own.broker} and mqtt://{HOST}:{own.ports['mqtt']}. Ctrl-C stops it.",
-        *([] if topic else [f"  Send a log:     datapricer publish LOG --to {own.broker}{flag}"]),
+        "" if topic else f"  Send a log:     datapricer publish LOG --to {own.broker}{flag}",
         f"  Send an event:  mosquitto_pub {mqtt} -q 1 -t {shlex.quote(events)} "
         """-m '{"id": "hello", "values": {}, "min_price": 5}'""",
         f"  Watch prices:   mosquitto_sub {mqtt} -t '{prices}'",
-    ]
-    for line in lines:
-        show(line)
-    sys.stdout.flush()
+    )
 
 
 @asynccontextmanager

@@ -4,7 +4,6 @@ import asyncio
 import logging
 import secrets
 import socket
-import sys
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from functools import partial
@@ -16,7 +15,7 @@ from datapricer import Engine
 from datapricer.engine import load_kernels, name_of
 
 from .connecting import is_broker, setting
-from .printing import show
+from .printing import announce
 from .running import Running, host_and_port, log_level_option, logged, state_option, until_stopped
 
 if TYPE_CHECKING:
@@ -38,12 +37,6 @@ def _own_token() -> tuple[str, "Tokens"]:
 
     token = secrets.token_hex(20)
     return token, Tokens.of({token: "operator"})
-
-
-def _announce(*lines: str) -> None:
-    for line in filter(None, lines):
-        show(line)
-    sys.stdout.flush()
 
 
 def _run(serving: AbstractAsyncContextManager[Running]) -> None:
@@ -73,7 +66,7 @@ async def _serving(
         await asyncio.to_thread(load_kernels)
         running = await stack.enter_async_context(serving(Site(engine, tokens, read_only=why), listener))
         url = url_of(listener)
-        _announce(
+        announce(
             f"Serving {name_of(state)} on {url}  Ctrl-C stops it.",
             f"  Sign in to the console:  {url}#token={token}" * bool(token),
             "  That token is an operator's, and lasts until this stops; --tokens gives lasting ones."
@@ -118,14 +111,14 @@ async def _showing(listener: socket.socket, seed: int) -> AsyncIterator[Running]
     from ..web.site import Site
 
     token, tokens = _own_token()
-    _announce(
+    announce(
         "Starting a generated marketplace. The first start compiles the engine, which takes up to a minute."
     )
     async with Engine(spill=True) as engine:
         await anext(steps := marketplace(engine, seed))
         async with serving(Site(engine, tokens, notice=NOTICE), listener) as running:
             running.tasks.append(shopping := asyncio.create_task(keep_going(steps)))
-            _announce(
+            announce(
                 f"  Watch it in the console:  {url_of(listener)}#token={token}",
                 "Ctrl-C stops it, and nothing is kept.",
             )

@@ -5,8 +5,8 @@ import os
 import weakref
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing
 from decimal import Decimal
+from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, TypeVar
 
@@ -108,11 +108,12 @@ class Engine:
             return Ledger(MemoryJournal(spill=self._spill), overrides, self._new_market or Market)
         if isinstance(self._state, SharedJournal):
             return LeasedLedger(self._state, overrides)
+        open_journal = partial(opened, self._state, write=self._writes, shared=self._shared)
         try:
-            journal = opened(self._state, write=self._writes, shared=self._shared)
+            journal = open_journal()
         except HeldHere:
             finish_abandoned()
-            journal = opened(self._state, write=True, shared=self._shared)
+            journal = open_journal()
         try:
             return (LockingLedger if isinstance(journal, LockingJournal) else Ledger)(journal, overrides)
         except BaseException:
@@ -411,15 +412,14 @@ class Engine:
         None if the dataset has not been priced. It is worked out from the journal, beside the pricing.
         """
 
-        def explain() -> Explanation | None:
+        def explain(reader: Journal) -> Explanation | None:
             from .ledger import recovery
 
-            with closing(self._journal.reader()) as reader:
-                return recovery.explain(reader, market, str(id), payments, runners_up)
+            return recovery.explain(reader, market, str(id), payments, runners_up)
 
         # Calls made before this one are committed by then. In an outage it fails here, tying up no thread.
         await self._read(lambda ledger: ledger.journal.position())
-        return await asyncio.to_thread(explain)
+        return await asyncio.to_thread(stream.read_with, self._journal, explain)
 
     def decisions(self, *, market: str | None = None, after: int | None = None) -> AsyncIterator[Decision]:
         """Every decision from now until the engine closes, in order, however slowly they are read.

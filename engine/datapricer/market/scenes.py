@@ -1,6 +1,7 @@
 """A dataset and its buyers as they were when it arrived, apart from the market, and what that explains."""
 
 from collections.abc import Iterable, Mapping
+from decimal import Decimal
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -141,12 +142,14 @@ class Sale(NamedTuple):
         self, payments: int | None, runners_up: int, *, payers_first: bool = False
     ) -> Explanation:
         scene, price, paid = self.scene, self.price_micros, self.bought.values()
-        expected = round(scene.policy.expect(scene.offers, price)[0].sum())
-        sales = expected, sum(map(bool, paid)), to_decimal(sum(paid))
+        sales: tuple[int | None, int | None, Decimal | None] = None, None, None
+        if scene.reported:
+            expected = round(scene.policy.expect(scene.offers, price)[0].sum())
+            sales = expected, sum(map(bool, paid)), to_decimal(sum(paid))
         return Explanation(
             self.decision,
             to_decimal(scene.tick_micros),
             scene.payments(price, self.bought, payments, payers_first=payers_first),
             scene.runners_up(price, runners_up),
-            *(sales if scene.reported else (None, None, None)),
+            *sales,
         )

@@ -17,7 +17,7 @@ from .site import Call, Operation
 
 STATUSES = {"malformed": 400, "conflict": 409, "too_large": 413}  # any other rejection is 422
 ORDERS = "oldest", "newest"
-MAX_RUNNERS_UP = 100
+DEFAULT_RUNNERS_UP, MAX_RUNNERS_UP = 5, 100
 
 _SEQS = range(LAST_SEQ + 1)
 
@@ -116,7 +116,8 @@ async def get_dataset(call: Call) -> Response:
 
 async def explained(call: Call, *, to_show: bool) -> dict[str, object]:
     start = call.number("cursor", 0, _SEQS)
-    stop, runners_up = start + call.limit, call.number("runners_up", 5, range(MAX_RUNNERS_UP + 1))
+    stop = start + call.limit
+    runners_up = call.number("runners_up", DEFAULT_RUNNERS_UP, range(MAX_RUNNERS_UP + 1))
     if not (
         found := await call.site.browser.explain(call.market, call.id, stop + 1, runners_up, to_show=to_show)
     ):

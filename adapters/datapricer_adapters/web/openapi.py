@@ -12,7 +12,7 @@ import orjson
 from datapricer import Alternative, Beliefs, Buyer, Explanation, Payment, Quote, Totals, json_schema
 from datapricer.browsing import LAST_SEQ
 
-from .api import MAX_RUNNERS_UP, OPERATIONS, ORDERS
+from .api import DEFAULT_RUNNERS_UP, MAX_RUNNERS_UP, OPERATIONS, ORDERS
 from .site import DEFAULT_LIMIT, MAX_LIMIT, Operation
 
 Schema = dict[str, Any]
@@ -40,7 +40,7 @@ _PARAMETERS: dict[str, tuple[str, Schema]] = {
     "order": ("Which come first, where there is no prefix.", {"enum": ORDERS, "default": ORDERS[0]}),
     "runners_up": (
         "How many other prices.",
-        {"type": "integer", "minimum": 0, "maximum": MAX_RUNNERS_UP, "default": 5},
+        {"type": "integer", "minimum": 0, "maximum": MAX_RUNNERS_UP, "default": DEFAULT_RUNNERS_UP},
     ),
     "after": ("Begin past this seq. 0 gives every price.", _SEQ),
     "Last-Event-ID": ("As `after`, which it overrides.", _SEQ),

@@ -15,7 +15,7 @@ import {
   table,
   tile,
 } from "./parts.js";
-import { Curve, isExpected, paymentTable, price, priceTable, why } from "./prices.js";
+import { Curve, isCharged, isExpected, paymentTable, price, priceTable, why } from "./prices.js";
 import { search } from "./search.js";
 import { api, ask, own } from "./server.js";
 
@@ -36,7 +36,7 @@ function tiles(decision, sales = {}) {
     tile("Price", price(decision), `set by ${decision.policy}`),
     reported &&
       tile("Real revenue", money(sales.reported_revenue), `from ${plural(sales.reported_buyers, "buyer")}`),
-    (!isExpected(decision) || decision.sales === "assumed") &&
+    isCharged(decision) &&
       tile("Revenue", money(decision.revenue), `from ${plural(decision.buyers, "buyer")}`),
     isExpected(decision) && tile("Expected revenue", about(decision.expected_revenue), expected),
   ];

@@ -7,18 +7,18 @@ const REASONS = { budgets_exhausted: "budgets spent", no_demand: "no demand" };
 
 export const price = (answer) => (answer.price == null ? "none" : money(answer.price));
 export const isExpected = (answer) => answer.expected_revenue != null;
+export const isCharged = (answer) => !isExpected(answer) || answer.sales === "assumed";
 
 export function priceTable(market, answers) {
   const tag = (answer) => answer.reason in REASONS && h("span", { class: "tag" }, REASONS[answer.reason]);
-  const charged = (answer) => !isExpected(answer) || answer.sales === "assumed";
-  const some = answers.some(charged);
+  const some = answers.some(isCharged);
   return table(
     [
       ["Dataset", (answer) => [link(market, "datasets", answer.id), tag(answer)]],
       ["Price", price, "number"],
       answers.some(isExpected) && ["Expected", (a) => isExpected(a) && about(a.expected_revenue), "number"],
-      some && ["Revenue", (answer) => charged(answer) && money(answer.revenue), "number"],
-      some && ["Buyers", (answer) => charged(answer) && count(answer.buyers), "number extra"],
+      some && ["Revenue", (answer) => isCharged(answer) && money(answer.revenue), "number"],
+      some && ["Buyers", (answer) => isCharged(answer) && count(answer.buyers), "number extra"],
     ],
     answers,
   );

@@ -29,8 +29,8 @@ def show(line: str = "", file: TextIO | None = None) -> None:
 
 
 def announce(*lines: str) -> None:
-    """The lines that are not empty, in one write: a script that waits for the first then has them all."""
-    _write(filter(None, lines), sys.stdout)
+    """In one write: a script that waits for the first then has them all."""
+    _write(lines, sys.stdout)
     sys.stdout.flush()
 
 

@@ -46,7 +46,7 @@ def _show_how_to_send(own: OwnBroker, state: str, prefix: str, topic: str | None
     )
     announce(
         f"Serving {state} on {own.broker} and mqtt://{HOST}:{own.ports['mqtt']}. Ctrl-C stops it.",
-        "" if topic else f"  Send a log:     datapricer publish LOG --to {own.broker}{flag}",
+        *([] if topic else [f"  Send a log:     datapricer publish LOG --to {own.broker}{flag}"]),
         f"  Send an event:  mosquitto_pub {mqtt} -q 1 -t {shlex.quote(events)} "
         """-m '{"id": "hello", "values": {}, "min_price": 5}'""",
         f"  Watch prices:   mosquitto_sub {mqtt} -t '{prices}'",

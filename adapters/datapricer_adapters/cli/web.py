@@ -66,11 +66,13 @@ async def _serving(
         await asyncio.to_thread(load_kernels)
         running = await stack.enter_async_context(serving(Site(engine, tokens, read_only=why), listener))
         url = url_of(listener)
+        sign_in = [
+            f"  Sign in to the console:  {url}#token={token}",
+            "  That token is an operator's, and lasts until this stops; --tokens gives lasting ones.",
+        ]
         announce(
             f"Serving {name_of(state)} on {url}  Ctrl-C stops it.",
-            f"  Sign in to the console:  {url}#token={token}" * bool(token),
-            "  That token is an operator's, and lasts until this stops; --tokens gives lasting ones."
-            * bool(token),
+            *(sign_in if token else []),
             f"  This server is read-only, because {why}."
             if why
             else "  Prices that are set over HTTP are not published to any broker.",

@@ -247,7 +247,8 @@ async def test_nobody_waits_for_an_engine_that_first_reads_a_market(store, monke
 
         monkeypatch.setattr(recovery, "rebuild", rebuild)
         decision, totals = await asyncio.gather(reading.price("d", values={}), reading.totals(market="cold"))
-    assert (decision.seq, totals.buyers) == (3, 1)
+        assert (await other.totals()).period == 2
+    assert (decision.id, totals.buyers) == ("d", 1)
 
 
 async def test_a_later_releases_format_stops_the_engines_that_are_open(store, request):

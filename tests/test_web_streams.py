@@ -5,7 +5,7 @@ from contextlib import AsyncExitStack
 
 from datapricer import Engine
 from datapricer_adapters.web import streams
-from web import OPERATOR, READER, SHOP, bearer, hosted, prices_of
+from web import ONLY_EU, OPERATOR, READER, SHOP, bearer, hosted, prices_of
 
 
 def datasets(numbers, **more):
@@ -76,12 +76,14 @@ async def test_a_client_that_reads_nothing_holds_little_and_delays_nobody_nor_a_
 async def test_one_token_cannot_take_all_the_streams(api, monkeypatch):
     monkeypatch.setattr(streams, "MAX_FOR_A_TOKEN", 2)
     monkeypatch.setattr(streams, "MAX_CLIENTS", 3)
+    monkeypatch.setattr(streams, "SURE_FOR_A_TOKEN", 1)
 
     async def statuses(*tokens):
         async with AsyncExitStack() as stack:
-            opened = (api.stream("GET", "prices", headers=bearer(token)) for token in tokens)
+            opened = (api.stream("GET", "/v1/markets/eu/prices", headers=bearer(token)) for token in tokens)
             return [(await stack.enter_async_context(each)).status_code for each in opened]
 
-    assert await statuses(READER, READER, READER, OPERATOR, OPERATOR) == [200, 200, 503, 200, 503]
+    tokens = READER, READER, READER, OPERATOR, OPERATOR, ONLY_EU
+    assert await statuses(*tokens) == [200, 200, 503, 200, 503, 200]
     while await statuses(READER, READER) != [200, 200]:  # the places of those who have left come free
         await asyncio.sleep(0.02)

@@ -3,27 +3,41 @@
 The names here are the seam for this distribution's own adapters. They are not public, and may change.
 """
 
-import asyncio
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from functools import partial
 from itertools import dropwhile, islice
+from time import monotonic
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from .engine import Engine
 from .events.answers import Decision
 from .events.errors import StateError
 from .events.money import from_decimal, to_decimal
-from .journal import LAST_SEQ, PAGE_BYTES, Entry, Journal, Listable, Listing, without_event
+from .journal import (
+    LAST_SEQ,
+    PAGE_BYTES,
+    Entry,
+    Journal,
+    Listable,
+    Listing,
+    bookmark,
+    still_has,
+    without_event,
+)
 from .journal.locks import HeldAlone
-from .ledger import recovery
+from .journal.patience import Unavailable
+from .journal.sqlite import SqliteJournal
+from .ledger import recovery, slicing
 from .ledger.chronicle import Charge
 from .ledger.chronicler import Chronicler
-from .ledger.jobs import Write
+from .ledger.jobs import Lines
+from .ledger.lanes import NO_MARKET
 from .ledger.ledger import Ledger, Refusal
-from .ledger.stream import read_with
+from .ledger.slots import Slots, Threads
+from .ledger.stream import LostEvent, next_page, read_with
+from .ledger.turns import working_for
 from .market import reads
 from .market.scenes import Sale, Scene
 from .market.views import Alternative, Buyer, Explanation, Payment, Quote, Totals
@@ -32,14 +46,23 @@ if TYPE_CHECKING:
     from .events.runs import Datasets
     from .market.market import Market
 
-__all__ = ["LAST_SEQ", "Browser", "HeldAlone", "Listing", "follower"]
+__all__ = [
+    "LAST_SEQ",
+    "Browser",
+    "HeldAlone",
+    "Listing",
+    "LostEvent",
+    "Slots",
+    "Unavailable",
+    "bookmark",
+    "follower",
+    "working_for",
+]
 
 T = TypeVar("T")
 
-# A client who was just answered needs a turn of the loop to be read again, and one to be routed. A batch that
-# left sooner would split the clients into two groups for good, and double the commits.
-_TURNS = 2
-_PATIENCE_S = 10  # in an outage each read is slow to fail, and they would queue without end
+_PATIENCE_S = 10  # in an outage each read is slow to fail
+_FAILURE_S = 5  # that a failed commit counts; for longer, and no write might come to prove it over
 
 
 def follower(state: str) -> Engine:
@@ -62,12 +85,15 @@ def _page(listing: Listing, journal: Journal) -> Page:
 
 
 class Browser:
-    """What takes long is done beside the pricing, on a few threads of its own."""
+    """What takes long is done beside the pricing, on a few threads of its own.
+
+    Each queue behind it has a deadline, and is shared fairly among those whom callers are `working_for`.
+    """
 
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
-        self._threads = ThreadPoolExecutor(2, "datapricer-pages")
-        self._rebuilder = ThreadPoolExecutor(1, "datapricer-explain")  # each holds a whole market
+        self._threads = Threads("to read the state", 8, each=2)
+        self._rebuilders = Threads("to rebuild a market", 2, each=1)  # each holds a whole market
         self._rebuilt: tuple[Decision, Scene] | None = None
         self._starts: dict[tuple[str, str], int] = {}
         self._chronicler = Chronicler(lambda: engine._journal, self.is_open)
@@ -75,28 +101,32 @@ class Browser:
     def is_open(self) -> bool:
         return self.engine._writer is not None
 
-    async def _beside(self, read: Callable[[Journal], T], threads: ThreadPoolExecutor | None = None) -> T:
+    def _reading(self, read: Callable[[Journal], T]) -> Callable[[], T]:
         self.engine._open_writer()
-        try:
-            async with asyncio.timeout(None if threads else _PATIENCE_S):
-                reading = (threads or self._threads).submit(read_with, self.engine._journal, read)
-                return await asyncio.wrap_future(reading)
-        except TimeoutError:
-            raise StateError(f"a read of the state did not end within {_PATIENCE_S} s") from None
+        return partial(read_with, self.engine._journal, read)
+
+    async def _beside(self, read: Callable[[Journal], T]) -> T:
+        return await self._threads.run(self._reading(read), _PATIENCE_S)
 
     async def last_seq(self, market: str) -> int:
-        return await self.engine._read(lambda ledger: ledger.market(market).counters.seq)
+        return await self.engine._read(market, lambda ledger: ledger.market(market).counters.seq)
 
-    async def answer(self, message: bytes, market: str) -> list[bytes]:
-        """`Engine.deliver` for one message, with no object for an answer."""
-        size = len(message)
-        write = Write((message,), (market,), lines=True, sizes=(size,))
-        [lines] = await self.engine._open_writer().call(write, size, _TURNS)
-        return lines  # type: ignore[no-any-return]
+    def answer(self, message: bytes, market: str) -> AsyncIterator[Lines]:
+        """`Engine.deliver` for one message, a slice at a time, with no object for an answer."""
+        return slicing.answers(self.engine._open_writer, message, market)
 
-    async def check(self) -> None:
-        """Raises `StateError` unless the state can be read."""
-        await self.engine._read(lambda ledger: ledger.journal.position())
+    async def check(self, *, writing: bool) -> None:
+        """Raises `StateError` unless the state can be read, and as far as is known, written."""
+
+        def check(ledger: Ledger) -> None:
+            journal = ledger.journal
+            journal.position()
+            if writing and isinstance(journal, SqliteJournal):
+                journal.check_room()
+            if monotonic() < ledger.failed_s + _FAILURE_S:
+                raise StateError(f"{journal.name}: the last commit failed")
+
+        await self.engine._read(NO_MARKET, check)
 
     async def page(self, listing: Listing) -> Page:
         if listing.past != 0 or listing.backwards:
@@ -112,13 +142,22 @@ class Browser:
         """Each market's last seq after a pause that all callers share, and whether the engine had closed."""
         return await self.engine._watch.look()
 
-    async def next_page(self, listing: Listing) -> Page:
-        """For streams, which share one thread, and wait out an outage."""
-        page: Page = await self.engine._watch.ask(partial(_page, listing))
-        return page
+    async def next_page(self, market: str, seq: int, last: Entry | None) -> list[Entry]:
+        """The entries after `seq`. Raises `LostEvent` if the state no longer has the bookmark `last`."""
+        read = partial(next_page, market, seq, last)
+        # Also once the engine has closed, as a stream ends only after the last price.
+        return await self._threads.run(partial(read_with, self.engine._journal, read), _PATIENCE_S)
+
+    async def last_kept(self, bookmarks: Sequence[Entry]) -> int:
+        """The seq of the latest that the state still has, or 0."""
+
+        def read(journal: Journal) -> int:
+            return max((each.seq for each in bookmarks if still_has(journal, each)), default=0)
+
+        return await self._beside(read)
 
     async def buyers(self, market: str, ids: list[str]) -> list[Buyer]:
-        return await self.engine._read(lambda ledger: [ledger.buyer(market, id) for id in ids])
+        return await self.engine._read(market, lambda ledger: [ledger.buyer(market, id) for id in ids])
 
     async def holds(self, market: str, buyer: str, most: int) -> list[tuple[str, Decimal]]:
         """Her newest, each with its dataset."""
@@ -127,23 +166,24 @@ class Browser:
             own = ledger.market(market)
             return own.books.holds.of(own.row_of(buyer), most) if own.books else []
 
-        return [(id, to_decimal(amount)) for id, amount in await self.engine._read(read)]
+        return [(id, to_decimal(amount)) for id, amount in await self.engine._read(market, read)]
 
     async def topics(self, market: str, most: int) -> list[str]:
         """The first that buyers took an interest in."""
         return await self.engine._read(
-            lambda ledger: list(islice(ledger.market(market).buyers.interests, most))
+            market, lambda ledger: list(islice(ledger.market(market).buyers.interests, most))
         )
 
     async def refusals(self, market: str, most: int) -> list[Refusal]:
         """The newest of those that this engine has given."""
         return await self.engine._read(
-            lambda ledger: list(islice((r for r in reversed(ledger.refusals) if r.market == market), most))
+            market,
+            lambda ledger: list(islice((r for r in reversed(ledger.refusals) if r.market == market), most)),
         )
 
     async def _suppose(self, event: bytes, market: str, read: Callable[["Market", "Datasets"], T]) -> T:
         writer = self.engine._open_writer()
-        result: T = await writer.call(lambda ledger: ledger.suppose(event, read, market), len(event))
+        result: T = await writer.call(lambda ledger: ledger.suppose(event, read, market), len(event), market)
         return result
 
     async def quote(self, event: bytes, market: str) -> Quote:
@@ -159,8 +199,9 @@ class Browser:
 
         quote, scene = await self._suppose(event, market, read)
         price = from_decimal(quote.price) if quote.price else 0
-        told = self._threads.submit(lambda: (quote, scene.payments(price, {}, payments), scene.curve(price)))
-        return await asyncio.wrap_future(told)
+        return await self._threads.run(
+            lambda: (quote, scene.payments(price, {}, payments), scene.curve(price))
+        )
 
     async def _sale(self, decision: Decision, *, whole: bool) -> Sale:
         """Only a rebuilt market knows what an unlisted buyer had to spend, which a `whole` sale must."""
@@ -180,8 +221,8 @@ class Browser:
             sale = await self._beside(partial(read, scene))
             if not whole or None not in map(scene.place_of, sale.bought):
                 return sale
-        async with self._chronicler.pause:
-            sale = await self._beside(partial(read, None), self._rebuilder)
+        async with self._chronicler.pause.taken():
+            sale = await self._rebuilders.run(self._reading(partial(read, None)))
         self._rebuilt = decision, sale.scene  # for its next page
         return sale
 
@@ -201,7 +242,7 @@ class Browser:
             points = sale.scene.curve(sale.price_micros) if to_show else ()
             return sale.explanation(payments, runners_up, payers_first=to_show), points
 
-        return await asyncio.wrap_future(self._threads.submit(tell))
+        return await self._threads.run(tell)
 
     async def trend(self, market: str) -> tuple[list[Totals], float]:
         """Its totals over time, and the share of its events that they cover so far."""

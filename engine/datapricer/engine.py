@@ -22,6 +22,7 @@ from .journal.postgres.address import is_postgres
 from .journal.stores import name_of, opened
 from .ledger import stream
 from .ledger.jobs import Write, copied, size_of
+from .ledger.lanes import NO_MARKET
 from .ledger.writer import Writer, finish_abandoned
 from .market.views import Buyer, Explanation, Quote, Totals
 
@@ -115,7 +116,9 @@ class Engine:
             finish_abandoned()
             journal = open_journal()
         try:
-            return (LockingLedger if isinstance(journal, LockingJournal) else Ledger)(journal, overrides)
+            if isinstance(journal, LockingJournal):
+                return LockingLedger(journal, overrides)
+            return Ledger(journal, overrides)
         except BaseException:
             journal.close()
             raise
@@ -169,21 +172,22 @@ class Engine:
             )
         return self._writer
 
-    def _write(self, write: Write) -> Coroutine[Any, Any, Any]:
-        return self._open_writer().call(write, sum(write.sizes))
+    def _write(self, write: Write, market: str | None = None) -> Coroutine[Any, Any, Any]:
+        return self._open_writer().call(write, sum(write.sizes), market)
 
-    async def _one(self, event: RawEvent, market: str | None = None) -> Any:
-        [[answer]] = await self._write(Write((event,), (market,), single=True, sizes=[size_of(event)]))
+    async def _one(self, event: RawEvent, market: str | None) -> Any:
+        write = Write((event,), (market,), single=True, sizes=[size_of(event)])
+        [[answer]] = await self._write(write, market)
         if type(answer) is Rejection:
             raise Rejected(answer.code, answer.message)
         return answer
 
-    async def _read(self, read: Callable[["Ledger"], T]) -> T:
-        result: T = await self._open_writer().call(read, size_of({}))
+    async def _read(self, market: str, read: Callable[["Ledger"], T]) -> T:
+        result: T = await self._open_writer().call(read, size_of({}), market)
         return result
 
-    async def _apply(self, **fields: object) -> Applied:
-        answer: Applied = await self._one(_given(**fields))
+    async def _apply(self, *, market: str, **fields: object) -> Applied:
+        answer: Applied = await self._one(_given(**fields, market=market), market)
         return answer
 
     async def submit(self, event: RawEvent, *, market: str | None = None) -> Decision | Applied:
@@ -198,7 +202,8 @@ class Engine:
         elif not isinstance(events, Sequence):
             events = map(copied, events)
         listed = list(events)
-        return list(chain.from_iterable(await self._write(Write(listed, [market] * len(listed)))))
+        groups = await self._write(Write(listed, [market] * len(listed)), market)
+        return list(chain.from_iterable(groups))
 
     async def deliver(
         self, messages: Iterable[Message], *, source: str | None = None, strict: bool = False
@@ -372,20 +377,21 @@ class Engine:
         """What `price` would decide now. Nothing is charged or stored. Only `randomized` heeds the id."""
         limits = {"min_price": min_price, "max_price": max_price}
         event = _given(id=id, values=values, records=records, topics=topics, **limits, market=market)
-        quote: Quote = await self._open_writer().call(lambda ledger: ledger.quote(event), size_of(event))
+        writer = self._open_writer()
+        quote: Quote = await writer.call(lambda ledger: ledger.quote(event), size_of(event), market)
         return quote
 
     async def decision(self, id: Id, *, market: str = DEFAULT_MARKET) -> Decision | None:
         """The decision on a dataset, or None if it has not been priced."""
-        return await self._read(lambda ledger: ledger.decision(market, str(id)))
+        return await self._read(market, lambda ledger: ledger.decision(market, str(id)))
 
     async def buyer(self, id: Id, *, market: str = DEFAULT_MARKET) -> Buyer:
         """Raises `Rejected` (`unknown_buyer`) if she was never registered."""
-        return await self._read(lambda ledger: ledger.buyer(market, str(id)))
+        return await self._read(market, lambda ledger: ledger.buyer(market, str(id)))
 
     async def buyer_ids(self, *, market: str = DEFAULT_MARKET) -> list[str]:
         """In order of registration."""
-        return await self._read(lambda ledger: ledger.market(market).buyers.ids.copy())
+        return await self._read(market, lambda ledger: ledger.market(market).buyers.ids.copy())
 
     async def top_buyers(self, count: int = 10, *, market: str = DEFAULT_MARKET) -> list[Buyer]:
         """Those who have spent most, from the top down."""
@@ -395,14 +401,14 @@ class Engine:
                 ledger.buyer(market, id) for id in ledger.market(market).buyers.top_spenders(max(count, 0))
             ]
 
-        return await self._read(read)
+        return await self._read(market, read)
 
     async def totals(self, *, market: str = DEFAULT_MARKET) -> Totals:
-        return await self._read(lambda ledger: ledger.totals(market))
+        return await self._read(market, lambda ledger: ledger.totals(market))
 
     async def markets(self) -> list[str]:
         """The markets that have accepted an event, in name order."""
-        return await self._read(lambda ledger: ledger.market_names())
+        return await self._read(NO_MARKET, lambda ledger: ledger.market_names())
 
     async def explain(
         self, id: Id, *, market: str = DEFAULT_MARKET, payments: int | None = None, runners_up: int = 5
@@ -418,7 +424,7 @@ class Engine:
             return recovery.explain(reader, market, str(id), payments, runners_up)
 
         # Calls made before this one are committed by then. In an outage it fails here, tying up no thread.
-        await self._read(lambda ledger: ledger.journal.position())
+        await self._read(market, lambda ledger: ledger.journal.position())
         return await asyncio.to_thread(stream.read_with, self._journal, explain)
 
     def decisions(self, *, market: str | None = None, after: int | None = None) -> AsyncIterator[Decision]:

@@ -1,5 +1,6 @@
 """The routes under /v1/markets."""
 
+import logging
 from collections.abc import Sequence
 from contextlib import suppress
 from itertools import islice
@@ -14,6 +15,8 @@ from datapricer.events import decode, split
 from ..exact import fields_of
 from .replies import Refused, Reply, json_reply, missing
 from .site import Call, Operation
+
+_log = logging.getLogger("datapricer")
 
 STATUSES = {"malformed": 400, "conflict": 409, "too_large": 413}  # any other rejection is 422
 ORDERS = "oldest", "newest"
@@ -63,34 +66,43 @@ def _is_array_of_one(message: bytes) -> bool:
 async def post_events(call: Call) -> Response:
     """Take an event, an array of events or a CloudEvent. Repeating it is safe.
 
-    One event gets its answer, and a status to match. An array gets 200 and an array of answers.
+    One event gets its answer, and a status to match. An array gets 200 and an array of answers. Its events
+    take effect in order, but other requests may come between them, and after a 503 some may be stored.
     Prices that are set here are not published to any broker.
     """
     if call.site.read_only:
         raise Refused(403, "read_only", f"this server is read-only, because {call.site.read_only}")
-    message = await call.message()
-    answers = await call.site.browser.answer(message, call.market)
-    if len(answers) != 1 or _is_array_of_one(message):
-        return Reply(b"[%s]" % b",".join(answers))
-    if answers[0].startswith(b'{"type":"rejected"'):
-        return Reply(answers[0], STATUSES.get(decode(answers[0])["code"], 422))
-    return Reply(answers[0])
+    figures = call.site.figures.of(call.market)
+    parts, count = [], 0
+    async for lines in call.site.browser.answer(call.message, call.market):
+        parts.append(b",".join(lines.texts))
+        count += len(lines.texts)
+        for outcome in lines.outcomes:
+            figures.outcomes[outcome] += 1
+        figures.takings = lines.takings.get(call.market, figures.takings)
+    answers = b",".join(parts)
+    if count != 1 or _is_array_of_one(call.message):
+        return Reply(b"[%s]" % answers)
+    if answers.startswith(b'{"type":"rejected"'):
+        return Reply(answers, STATUSES.get(decode(answers)["code"], 422))
+    return Reply(answers)
 
 
-async def supposed(call: Call) -> bytes:
+def supposed(call: Call) -> bytes:
     """The body, given an id if it has none."""
-    message = await call.message()
+    message = call.message
     event = decode(message)
     if type(event) is list:
         raise Rejected("malformed", "a quote is for one dataset, not for an array")
-    if type(event) is dict and "id" not in event:
-        return message.replace(b"{", b'{"id":"quote"' + b"," * bool(event), 1)
+    if type(event) is dict and event.get("id") is None:
+        unclosed = message.rstrip()[:-1] + (b"," if event else b"")
+        return unclosed + b'"id":"quote"}'  # of two equal keys, the later counts
     return message
 
 
 async def post_quote(call: Call) -> Response:
     """What a dataset would be priced at now. Nothing is charged or stored, and it needs no id."""
-    return json_reply(await call.site.browser.quote(await supposed(call), call.market))
+    return json_reply(await call.site.browser.quote(supposed(call), call.market))
 
 
 async def list_datasets(call: Call) -> Response:
@@ -133,12 +145,22 @@ async def get_explanation(call: Call) -> Response:
 
 
 async def stream_prices(call: Call) -> Response:
-    """Server-sent events: each price answer from now on, with its seq as the id."""
-    seq = call.number(
-        "Last-Event-ID", call.number("after", -1, _SEQS), _SEQS, call.headers.get("last-event-id", "")
-    )
-    end = await call.site.browser.last_seq(call.market)  # even if unused: a failure can still get its status
-    return call.site.streams.reply(call.access, call.market, end if seq < 0 else seq)
+    """Server-sent events: each price answer from now on, with its seq as the id.
+
+    The first frame has only an id, which is where to resume until a price has come.
+    """
+    after = call.number("after", -1, _SEQS)
+    seq = call.number("Last-Event-ID", after, _SEQS, call.headers.get("last-event-id", ""))
+    end = await call.site.browser.last_seq(call.market)
+    if seq > end:
+        _log.warning(
+            "a stream of prices resumes after seq %d, but market %r ends at %d; has the state lost events?",
+            seq,
+            call.market,
+            end,
+        )
+        seq = min(seq, max(end, after))  # an id of ours was reached once; `after` may be meant as it is
+    return await call.site.streams.reply(call.access, call.market, end if seq < 0 else seq)
 
 
 async def list_buyers(call: Call) -> Response:

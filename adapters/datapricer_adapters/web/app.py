@@ -7,7 +7,7 @@ never adds a token to another site's request, and never lets that site read an a
 import asyncio
 import logging
 import math
-from functools import lru_cache, partial
+from functools import lru_cache
 from time import monotonic
 from urllib.parse import quote, unquote
 
@@ -19,15 +19,16 @@ from starlette.routing import Route, Router
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from datapricer import Rejected, Rejection, StateError
+from datapricer.browsing import working_for
 from datapricer.events import is_market
 
-from . import api, console, files, openapi
-from .replies import Refused, Reply, json_reply, no_route, unavailable
+from . import api, console, files, monitoring, openapi
+from .replies import SMALL_BYTES, Refused, Reply, no_route, unavailable
 from .site import Call, Operation, Site
 
 _log = logging.getLogger("datapricer")
 
-_READY_WAIT_S = 2
+_UNSENT_BYTES = 64 * 2**20  # for a token
 _NO_STATE = "the state could not be read or written, and the server's log says why; it is safe to repeat this"
 
 
@@ -69,56 +70,64 @@ class _Guarded:
         if access.role != "operator" and self._operation.role == "operator":
             raise Refused(403, "forbidden", "this needs an operator's token, and this one is a reader's")
         if "{market}" in self._operation.path:
-            call.market = market = unquote(call.scope["path_params"]["market"])
+            market = unquote(call.scope["path_params"]["market"])
             if not access.covers(market):
                 raise Refused(403, "forbidden", f"this token is not for market {market[:80]!r}")
             if not is_market(market):
                 raise Refused(404, "unknown_market", "a market's name is up to 64 letters, digits, _ and -")
+            call.market = market
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        call = Call(scope, receive)
+    def _count_unsent(self, call: Call, reply: Response) -> None:
+        """It bounds the memory of answers that nobody reads. A large body's slot does so for its answer."""
+        if call.release_slot or not isinstance(reply, Reply) or len(reply.body) <= SMALL_BYTES:
+            return
+        if self._site.unsent_bytes[call.access] > _UNSENT_BYTES:
+            raise unavailable("this token's clients have too many answers still to read; repeat this later")
+        call.unsent_bytes = len(reply.body)
+        self._site.unsent_bytes[call.access] += call.unsent_bytes
+
+    async def _reply_to(self, call: Call) -> Response:
         try:
             self._admit(call)
-            reply = await self._operation.handler(call)
+            # First, as asyncio may pass a reader's context on to the connection's later requests.
+            if self._operation.method == "POST":
+                await call.read_message()
+            with working_for(call.access):
+                reply = await self._operation.handler(call)
+            self._count_unsent(call, reply)
+            return reply
         except Refused as refusal:
-            reply = refusal.reply()
+            return refusal.reply()
         except Rejected as error:
             answer = Rejection(call.market, None, error.code, error.message)
-            reply = Reply(answer.to_json(), api.STATUSES.get(error.code, 422))
+            return Reply(answer.to_json(), api.STATUSES.get(error.code, 422))
         except StateError as error:
             if monotonic() > self._logged_s + 1:  # an outage fails every request alike
                 self._logged_s = monotonic()
                 _log.error("%s", error)
-            reply = unavailable(_NO_STATE).reply()
+            return unavailable(_NO_STATE).reply()
         except RuntimeError:
             if self._site.browser.is_open():
                 raise
-            reply = unavailable("the engine is not open; it is safe to repeat this").reply()
+            return unavailable("the engine is not open; it is safe to repeat this").reply()
         except asyncio.CancelledError:
             if not self._site.streams.closing.is_set():
                 raise
-            reply = unavailable("the server is stopping; it is safe to repeat this").reply()
-        finally:
-            if call.cleanup:
-                await call.cleanup.aclose()
-        await reply(scope, receive, send)
+            return unavailable("the server is stopping; it is safe to repeat this").reply()
 
-
-async def _ready(site: Site, _: Request) -> Response:
-    async def check() -> bool:
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        call, start_s = Call(scope, receive), monotonic()
         try:
-            await site.browser.check()
-        except (StateError, RuntimeError):
-            return False
-        return True
-
-    # Anyone may ask, so all who do share one check.
-    if not site.checking or site.checking.done():
-        site.checking = asyncio.create_task(check())
-    done, _pending = await asyncio.wait([site.checking], timeout=_READY_WAIT_S)
-    if site.streams.closing.is_set() or not (done and done.pop().result()):
-        return unavailable("the server is stopping, or cannot read its state").reply()
-    return json_reply({"ready": True, "read_only": bool(site.read_only)})
+            reply = await self._reply_to(call)
+            figures = self._site.figures.of(call.market)
+            figures.statuses[reply.status_code] += 1
+            figures.latencies.add(monotonic() - start_s)
+            await reply(scope, receive, send)
+        finally:
+            if call.release_slot:
+                call.release_slot()
+            if call.unsent_bytes:
+                self._site.unsent_bytes[call.access] -= call.unsent_bytes
 
 
 @lru_cache(8)
@@ -131,13 +140,15 @@ async def _describe(request: Request) -> Response:
 
 
 def assemble(site: Site) -> ASGIApp:
+    guarded = {openapi.PREFIX: api.OPERATIONS, "/console": console.OPERATIONS, "": monitoring.OPERATIONS}
     routes = [
         Route(prefix + each.path.replace("{id}", "{id:path}"), _Guarded(site, each), methods=[each.method])
-        for prefix, operations in ((openapi.PREFIX, api.OPERATIONS), ("/console", console.OPERATIONS))
+        for prefix, operations in guarded.items()
         for each in operations
     ]
     routes += [
-        Route("/readyz", partial(_ready, site)),
+        Route("/healthz", monitoring.alive),
+        Route("/readyz", monitoring.Readiness(site).answer),
         Route("/openapi.json", _describe),
         Route("/", files.serve),
         Route("/console/{name}", files.serve),

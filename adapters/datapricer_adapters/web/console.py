@@ -95,7 +95,7 @@ async def topics(call: Call) -> Response:
 
 
 async def preview(call: Call) -> Response:
-    quote, payments, curve = await call.site.browser.preview(await supposed(call), call.market, _ROWS)
+    quote, payments, curve = await call.site.browser.preview(supposed(call), call.market, _ROWS)
     return json_reply({"quote": quote, "payments": payments, "curve": curve})
 
 

@@ -12,12 +12,14 @@ import uvicorn
 from starlette.types import ASGIApp
 
 from .app import assemble
+from .connections import IDLE_S, Connection
 from .site import Site
-from .upgrades import Http, is_worth_logging
+from .upgrades import is_worth_logging
 
 _log = logging.getLogger("datapricer")
 
 _DRAIN_S = 30
+_TICKS_A_SECOND = 10  # of uvicorn's
 _UNREAD_S = 2  # that a client who reads nothing may hold up a stop
 
 
@@ -64,13 +66,14 @@ class Server(uvicorn.Server):
     def __init__(self, app: ASGIApp) -> None:
         config = uvicorn.Config(
             app,
-            http=Http,
+            http=Connection,
             lifespan="off",
             ws="none",
             log_config=None,
             access_log=False,
             proxy_headers=False,
             server_header=False,
+            timeout_keep_alive=IDLE_S,
             timeout_graceful_shutdown=_DRAIN_S,
         )
         super().__init__(config)
@@ -80,6 +83,13 @@ class Server(uvicorn.Server):
     def capture_signals(self) -> Iterator[None]:
         """Signals are the command's, which has an engine to close afterwards."""
         yield
+
+    async def on_tick(self, counter: int) -> bool:
+        if counter % _TICKS_A_SECOND == 0:
+            for connection in list(self.server_state.connections):
+                if isinstance(connection, Connection) and connection.is_overdue():
+                    connection.transport.abort()
+        return await super().on_tick(counter)
 
     def drop_unread(self) -> None:
         for connection in list(self.server_state.connections):

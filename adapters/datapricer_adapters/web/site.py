@@ -2,25 +2,25 @@
 
 import asyncio
 import re
+from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable
-from contextlib import AsyncExitStack
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 from urllib.parse import unquote
 
 from starlette.requests import Request
 from starlette.responses import Response
 
 from datapricer import MAX_EVENT_BYTES, Engine, Rejected
-from datapricer.browsing import Browser
+from datapricer.browsing import Browser, Slots, working_for
 
-from .replies import Refused
+from .figures import NO_MARKET, Figures
+from .replies import SMALL_BYTES, Refused
 from .streams import Streams
 from .tokens import Access, Tokens
 
 DEFAULT_LIMIT, MAX_LIMIT = 100, 1000
 
-_SMALL_BYTES = 2**16
-_LARGE_BODIES = 8  # in memory at once
+_LARGE_BODIES, _LARGE_BODIES_FOR_A_TOKEN = 8, 4  # in memory at once, and then their answers
 _BODY_S = 60
 
 
@@ -29,9 +29,12 @@ class Site:
         """`read_only` says why it is. The console shows the `notice`."""
         self.engine, self.tokens, self.read_only, self.notice = engine, tokens, read_only, notice
         self.browser = Browser(engine)
-        self.streams = Streams(self.browser)
-        self.large_bodies = asyncio.Semaphore(_LARGE_BODIES)
-        self.checking: asyncio.Task[bool] | None = None
+        self.figures = Figures()
+        self.streams = Streams(self.browser, self.figures)
+        self.large_bodies = Slots(
+            "to read a large body", _LARGE_BODIES, each=_LARGE_BODIES_FOR_A_TOKEN, one_for_all=True
+        )
+        self.unsent_bytes = Counter[Access]()  # of large answers
 
 
 def _too_large() -> Rejected:
@@ -43,9 +46,12 @@ class Call(Request):
 
     site: Site
     access: Access
-    market: str
+    market = NO_MARKET  # until it has been let in to one
+    message: bytes  # the body of a POST
     length: int | None = None  # as declared
-    cleanup: AsyncExitStack | None = None
+    release_slot: Callable[[], None] | None = None  # if its body is large
+    unsent_bytes = 0  # its part of its token's
+    _has_more = True  # of its body
 
     @property
     def id(self) -> str:
@@ -64,32 +70,34 @@ class Call(Request):
     def limit(self) -> int:
         return self.number("limit", DEFAULT_LIMIT, range(1, MAX_LIMIT + 1))
 
-    async def message(self) -> bytes:
-        """The body. One that is too long is refused as soon as that is known."""
+    async def read_message(self) -> None:
+        """A body that is too long is refused as soon as that is known."""
         if (self.length or 0) > MAX_EVENT_BYTES:
             raise _too_large()
-        parts, size, more = [], 0, True
-        while more:
-            if size > _SMALL_BYTES and not self.cleanup:
-                self.cleanup = AsyncExitStack()
-                await self.cleanup.enter_async_context(self.site.large_bodies)
-                deadline = asyncio.get_running_loop().time() + _BODY_S
-            try:
-                part = await (_by(deadline, self.receive()) if self.cleanup else self.receive())
-            except TimeoutError:
-                raise Refused(408, "timeout", f"the body did not arrive within {_BODY_S} s") from None
-            if part["type"] != "http.request":
-                raise Rejected("malformed", "the connection closed before the body had come")
-            parts.append(part.get("body", b""))
-            size, more = size + len(parts[-1]), part.get("more_body", False)
-            if size > MAX_EVENT_BYTES:
+        parts: list[bytes] = []
+        if await self._read_into(parts, SMALL_BYTES):
+            with working_for(self.access):
+                self.release_slot = await self.site.large_bodies.take()
+            if await self._read_into(parts, MAX_EVENT_BYTES):
                 raise _too_large()
-        return b"".join(parts)
+        self.message = b"".join(parts)
 
-
-async def _by(deadline: float, awaited: Awaitable[Any]) -> Any:
-    async with asyncio.timeout_at(deadline):
-        return await awaited
+    async def _read_into(self, parts: list[bytes], most_bytes: int) -> bool:
+        """Whether the body is longer."""
+        size_bytes = sum(map(len, parts))
+        try:
+            async with asyncio.timeout(_BODY_S):
+                while self._has_more and size_bytes <= most_bytes:
+                    part = await self.receive()
+                    if part["type"] != "http.request":
+                        raise Rejected("malformed", "the connection closed before the body had come")
+                    parts.append(part.get("body", b""))
+                    size_bytes += len(parts[-1])
+                    self._has_more = part.get("more_body", False)
+        except TimeoutError:
+            cause = f"the body did not arrive within {_BODY_S} s"
+            raise Refused(408, "timeout", cause, {"Connection": "close"}) from None
+        return size_bytes > most_bytes
 
 
 class Operation(NamedTuple):

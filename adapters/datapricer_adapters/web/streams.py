@@ -1,139 +1,224 @@
 """Prices as server-sent events.
 
-A client is a cursor into the journal, so one that is slow holds a page and no more. Those at the same place
-share one read. Sends take turns, as do the reads of those who are behind, so pricing keeps most of the time.
+A client is a cursor into the journal, so one that is slow holds a page and no more. A token's clients at the
+same place share one read. Tokens take turns at catching up, so pricing keeps most of the time.
 """
 
 import asyncio
 import logging
-from collections import Counter
-from collections.abc import AsyncGenerator, Hashable
+from collections.abc import AsyncGenerator
 from contextlib import aclosing, suppress
+from dataclasses import dataclass, field
 from time import monotonic
+from typing import NamedTuple
 
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from datapricer import StateError
-from datapricer.browsing import Browser, Listing
+from datapricer.browsing import Browser, LostEvent, Slots, Unavailable, bookmark, working_for
+from datapricer.journal import PAGE_ENTRIES, Entry
 
-from .replies import GUARDS, UNCACHED, unavailable
+from .figures import Figures
+from .replies import GUARDS, UNCACHED, send_body, unavailable
+from .tokens import Access
 
 _log = logging.getLogger("datapricer")
 
 MAX_CLIENTS, MAX_FOR_A_TOKEN = 2048, 512
-_PAGE_PRICES, _PAGE_BYTES = 512, 2**17
+SURE_FOR_A_TOKEN = 16  # whatever the other tokens have open
+_PAGE_BYTES = 2**17
 _PAGES_KEPT, _KEPT_S = 64, 3
-_SENDS = 4  # in one turn of the event loop
+_SENDS = 4  # for a token, in one pass of the event loop
 _PAUSE_S = 0.0005  # for each client, between looks: it bounds the share of time that goes to waking them
 _QUIET_S = 15  # a proxy may take a longer silence for a dead connection
+_BOOKMARKS = 32
 _HEADERS = (b"content-type", b"text/event-stream"), (b"x-accel-buffering", b"no"), UNCACHED, *GUARDS
 
 
+class Place(NamedTuple):
+    market: str
+    seq: int
+    last: Entry | None  # a bookmark of the event with that seq, if there is one
+
+
+class Page(NamedTuple):
+    frames: bytes
+    end: Place
+
+
+@dataclass
+class _Share:
+    """What one token's clients have in common."""
+
+    clients: int = 0
+    reads: dict[Place, asyncio.Task[Page]] = field(default_factory=dict)  # the latest
+    sending: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(_SENDS))
+
+
+class _Cursor:
+    """A client's place, and some earlier ones to go back to if the state loses events."""
+
+    def __init__(self, start: Place) -> None:
+        self.bookmarks: list[Entry] = []
+        self.move(start)
+
+    def move(self, place: Place) -> None:
+        self.place = place
+        if place.last:
+            self.bookmarks.append(place.last)
+        if len(self.bookmarks) > _BOOKMARKS:
+            del self.bookmarks[1 : _BOOKMARKS // 2 : 2]  # the older they are, the further apart
+
+
+def _id_frame(seq: int) -> bytes:
+    """It tells a client where to resume. With no data, it is no event."""
+    return b": prices after seq %d\nid: %d\n\n" % (seq, seq)
+
+
 class Streams:
-    def __init__(self, browser: Browser) -> None:
+    def __init__(self, browser: Browser, figures: Figures) -> None:
         self.closing = asyncio.Event()
-        self._browser = browser
-        self._clients = Counter[Hashable]()
-        self._reads: dict[object, asyncio.Task[tuple[bytes, int]]] = {}  # the latest, by market and seq
-        self._catching_up, self._sending = asyncio.Lock(), asyncio.Semaphore(_SENDS)
+        self._browser, self._figures = browser, figures
+        self._shares: dict[Access, _Share] = {}  # of the tokens that have a stream open
+        self._catching_up = Slots("for a stream to catch up", 1, each=1)
 
-    async def _read(self, listing: Listing) -> tuple[bytes, int]:
-        """The frames, and the seq that they reach."""
-        (entries, more), frames = await self._browser.next_page(listing), bytearray()
-        for entry in entries:
-            frames += b"id: %d\ndata: %s\n\n" % (entry.seq, entry.answer)
+    async def _read(self, start: Place) -> Page:
+        frames, last = bytearray(), None
+        for last in await self._browser.next_page(*start):
+            if last.type == "dataset":
+                frames += b"id: %d\ndata: %s\n\n" % (last.seq, last.answer)
             if len(frames) >= _PAGE_BYTES:
-                return bytes(frames), entry.seq
-        return bytes(frames), entries[-1].seq if more else listing.last
+                break
+        end = Place(start.market, last.seq, bookmark(last)) if last else start
+        return Page(bytes(frames), end)
 
-    async def _read_in_turn(self, listing: Listing) -> tuple[bytes, int]:
-        async with self._catching_up:
-            start_s = monotonic()
-            page = await self._read(listing)
-            await asyncio.sleep(min(3 * (monotonic() - start_s), 0.1))
-            return page
+    async def _read_in_turn(self, start: Place) -> Page:
+        release = await self._catching_up.take()
+        start_s = monotonic()
+        try:
+            return await self._read(start)
+        finally:
+            rest_s = min(3 * (monotonic() - start_s), 0.1)
+            asyncio.get_running_loop().call_later(rest_s, release)
 
-    async def _page(self, listing: Listing, *, behind: bool) -> tuple[bytes, int]:
-        def expire(done: asyncio.Task[tuple[bytes, int]]) -> None:
-            unfit = done.cancelled() or done.exception() or len(done.result()[0]) > 2 * _PAGE_BYTES
-            done.get_loop().call_later(0 if unfit else _KEPT_S, self._reads.pop, place, None)
+    async def _page(self, share: _Share, start: Place, *, behind: bool) -> Page:
+        def expire(done: asyncio.Task[Page]) -> None:
+            page = None if done.cancelled() or done.exception() else done.result()
+            if page and page.end != start and len(page.frames) <= 2 * _PAGE_BYTES:
+                done.get_loop().call_later(_KEPT_S, share.reads.pop, start, None)
+            else:
+                share.reads.pop(start, None)
 
-        if not (read := self._reads.get(place := (listing.market, listing.past))):
-            read = asyncio.create_task((self._read_in_turn if behind else self._read)(listing))
+        if not (read := share.reads.get(start)):
+            read = asyncio.create_task(self._read_in_turn(start) if behind else self._read(start))
             read.add_done_callback(expire)
-            self._reads[place] = read
-            if len(self._reads) > _PAGES_KEPT:
-                del self._reads[next(iter(self._reads))]
+            share.reads[start] = read
+            if len(share.reads) > _PAGES_KEPT:
+                del share.reads[next(iter(share.reads))]
         page = await asyncio.shield(read)
-        async with self._sending:
+        async with share.sending:
             await asyncio.sleep(0)
         return page
 
-    async def _frames(self, market: str, seq: int) -> AsyncGenerator[bytes, None]:
-        yield b": prices after seq %d\n\n" % seq
-        sent_s, closed, behind = monotonic(), False, True
+    async def _frames_until(self, end: int, share: _Share, cursor: _Cursor) -> AsyncGenerator[bytes, None]:
+        """It reads at least once, which shows whether the state still has the cursor's event."""
+        behind = end - cursor.place.seq > PAGE_ENTRIES
+        with suppress(Unavailable):  # an outage or a long queue, which the next look may find over
+            while True:
+                page = await self._page(share, cursor.place, behind=behind)
+                if page.end == cursor.place:
+                    return
+                cursor.move(page.end)
+                if page.frames:
+                    yield page.frames
+                if page.end.seq >= end:
+                    return
+                behind = True
+
+    async def _frames(self, share: _Share, cursor: _Cursor) -> AsyncGenerator[bytes, None]:
+        yield _id_frame(cursor.place.seq)
+        sent_s, closed = monotonic(), False
         while not closed:
             ends, closed = await self._browser.ends()
-            end = ends.get(market, 0)
-            while seq < end:
-                frames, seq = await self._page(
-                    Listing(market, "dataset", seq, _PAGE_PRICES, last=end), behind=behind
-                )
-                if frames:
-                    yield frames
-                    sent_s, behind = monotonic(), True
-            if monotonic() > sent_s + _QUIET_S:
+            end = ends.get(cursor.place.market, 0)
+            quiet = monotonic() > sent_s + _QUIET_S
+            if quiet:
                 yield b":\n\n"
                 sent_s = monotonic()
-            behind = False
-            await asyncio.sleep(_PAUSE_S * self._clients.total())
+            may_be_lost = cursor.place.last and (end < cursor.place.seq or quiet)
+            if end > cursor.place.seq or may_be_lost:
+                async for frames in self._frames_until(end, share, cursor):
+                    yield frames
+                    sent_s = monotonic()
+            await asyncio.sleep(_PAUSE_S * share.clients * len(self._shares))
 
-    async def serve(self, client: Hashable, market: str, seq: int, receive: Receive, send: Send) -> None:
-        async def speak() -> None:
-            try:
-                async with aclosing(self._frames(market, seq)) as pages:
-                    async for frames in pages:
-                        await send({"type": "http.response.body", "body": frames, "more_body": True})
-            except StateError as error:
-                _log.error("a stream of prices ends: %s", error)
+    async def _speak(self, share: _Share, cursor: _Cursor, send: Send) -> None:
+        try:
+            async with aclosing(self._frames(share, cursor)) as pages:
+                async for frames in pages:
+                    await send_body(send, frames, more=True)
+        except StateError as error:
+            _log.error("a stream of prices ends: %s", error)
+            if isinstance(error, LostEvent):
+                # With the id that it has, the client would come back and skip those prices after all.
+                with suppress(StateError):
+                    kept = await self._browser.last_kept(cursor.bookmarks)
+                    await send_body(send, _id_frame(kept), more=True)
 
+    async def serve(self, access: Access, start: Place, receive: Receive, send: Send) -> None:
         async def listen() -> None:
             while (await receive())["type"] != "http.disconnect":
                 pass
 
-        self._clients[client] += 1
+        share, figures = self._shares.setdefault(access, _Share()), self._figures.of(start.market)
+        share.clients += 1
+        figures.streams += 1
         tasks: list[asyncio.Task[object]] = []
         done: set[asyncio.Task[object]] = set()
         try:
             await send({"type": "http.response.start", "status": 200, "headers": list(_HEADERS)})
-            tasks += map(asyncio.create_task, (speak(), listen(), self.closing.wait()))
+            with working_for(access):
+                tasks.append(asyncio.create_task(self._speak(share, _Cursor(start), send)))
+            tasks += map(asyncio.create_task, (listen(), self.closing.wait()))
             with suppress(asyncio.CancelledError):  # how a host's server ends it, and then logs as a fault
                 done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         finally:
-            self._clients[client] -= 1
+            figures.streams -= 1
+            share.clients -= 1
+            if not share.clients:
+                del self._shares[access]
             for task in tasks:
                 task.cancel()
-        with suppress(OSError):  # how some servers tell of a client that has gone
+        with suppress(OSError):  # a client that reads nothing, or how some servers tell of one that has gone
             for task in done:
                 task.result()
-            await send({"type": "http.response.body"})
+            await send_body(send, b"", more=False)
 
-    def reply(self, client: Hashable, market: str, seq: int) -> Response:
-        if self._clients[client] >= MAX_FOR_A_TOKEN or self._clients.total() >= MAX_CLIENTS:
+    def _has_room_for(self, access: Access) -> bool:
+        own = self._shares[access].clients if access in self._shares else 0
+        total = sum(share.clients for share in self._shares.values())
+        return own < MAX_FOR_A_TOKEN and (total < MAX_CLIENTS or own < SURE_FOR_A_TOKEN)
+
+    async def reply(self, access: Access, market: str, seq: int) -> Response:
+        from_last = await self._browser.next_page(market, seq - 1, None) if seq else []
+        last = bookmark(from_last[0]) if from_last else None
+        if not self._has_room_for(access):
             raise unavailable(
                 f"too many streams: at most {MAX_FOR_A_TOKEN} for a token, and {MAX_CLIENTS} in all"
             )
-        return _Stream(self, client, market, seq)
+        return _Stream(self, access, Place(market, seq, last))
 
 
 class _Stream(Response):
-    def __init__(self, streams: Streams, client: Hashable, market: str, seq: int) -> None:
-        self._streams, self._asked = streams, (client, market, seq)
+    status_code = 200
+
+    def __init__(self, streams: Streams, access: Access, start: Place) -> None:
+        self._streams, self._access, self._start = streams, access, start
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["method"] == "HEAD":
             await send({"type": "http.response.start", "status": 200, "headers": list(_HEADERS)})
             await send({"type": "http.response.body"})
         else:
-            await self._streams.serve(*self._asked, receive, send)
+            await self._streams.serve(self._access, self._start, receive, send)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from decimal import Decimal
 from itertools import accumulate, pairwise
-from typing import Any, Literal, Self, TypeAlias, TypeVar, get_args
+from typing import Any, Literal, Self, TypeAlias, get_args
 
 import orjson
 
@@ -13,7 +13,6 @@ from .errors import Code
 from .messages import encode
 from .registry import SalesMode
 
-T = TypeVar("T")
 Reason: TypeAlias = Literal["priced", "budgets_exhausted", "no_demand"]
 REASONS: tuple[Reason, ...] = get_args(Reason)
 OUTCOMES = (*REASONS, "applied", "duplicate", "rejected")
@@ -190,10 +189,9 @@ class Answers:
         """Where each message's answers begin and end."""
         return pairwise(accumulate(self.counts, initial=0))
 
-    def by_message(self, column: list[T]) -> list[list[T]]:
-        if self.counts.count(1) == len(self.counts):
-            return list(map(list, zip(column)))
-        return [column[start:stop] for start, stop in self.spans()]
-
     def groups(self) -> list[list[Answer]]:
-        return self.by_message(list(map(read_answer, self.texts)))
+        """By message."""
+        answers = list(map(read_answer, self.texts))
+        if self.counts.count(1) == len(self.counts):
+            return list(map(list, zip(answers)))
+        return [answers[start:stop] for start, stop in self.spans()]

@@ -41,6 +41,10 @@ class Message(NamedTuple):
     """False if the transport knows that this is the first time."""
 
 
+class Unpacked(list[Any]):
+    """Events as `unpack` gave them, to be sent as a message of their own."""
+
+
 def _listed(array: Any) -> Any:
     """A float32 is taken as it prints: widened, 1234.56 would be 1234.560059."""
     dtype: Any = getattr(array, "dtype", None)
@@ -219,6 +223,8 @@ def unpack(message: object) -> tuple[list[Any], bytes]:
     A `Rejected` stands in the place of a CloudEvent that holds none.
     """
     if type(message) is not bytes:
+        if type(message) is Unpacked:
+            return message, b""
         if isinstance(message, (dict, Mapping)):  # dict first, as it is far quicker to test
             for name in _BY_NAME:
                 if (given := message.get(name)) is not None and type(given) is not dict and is_series(given):

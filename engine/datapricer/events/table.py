@@ -8,7 +8,7 @@ import orjson
 
 from .errors import Rejected
 from .limits import MAX_EVENT_BYTES
-from .messages import KEPT, TOO_DEEP, RawEvent, has_long_integer, unpack
+from .messages import KEPT, TOO_DEEP, RawEvent, Unpacked, has_long_integer, unpack
 
 T = TypeVar("T")
 
@@ -89,7 +89,7 @@ def _plain_table(texts: list[Any], markets: Sequence[str | None]) -> Table | Non
 
 
 def tabulate(
-    messages: Sequence[RawEvent], markets: Sequence[str | None], *, single: bool = False
+    messages: Sequence[RawEvent | Unpacked], markets: Sequence[str | None], *, single: bool = False
 ) -> tuple[Table, list[int]]:
     """The events, and how many each message holds. With `single`, any number but one is refused."""
     if messages and type(messages[0]) is bytes and (table := _plain_table(list(messages), markets)):

@@ -3,6 +3,7 @@
 The names here are the seam for this distribution's own adapters. They are not public, and may change.
 """
 
+import zlib
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import count, repeat
@@ -78,6 +79,11 @@ def whole(entry: Entry) -> Entry:
 
 def without_event(entry: Entry) -> Entry:
     return Entry(*entry[:4], b"", entry.answer)
+
+
+def bookmark(entry: Entry) -> Entry:
+    """Just enough of it to know it again."""
+    return Entry(*entry[:4], b"", zlib.crc32(entry.answer).to_bytes(4))
 
 
 class Entries(NamedTuple):
@@ -190,9 +196,9 @@ class Journal(Protocol):
     def close(self) -> None: ...
 
 
-def still_has(journal: Journal, entry: Entry) -> bool:
-    """Of one without its event. A database that has been restored from a backup may not."""
-    return journal.find({entry[:2]: [entry.id]}, without_event) == [entry]
+def still_has(journal: Journal, marked: Entry) -> bool:
+    """Of a `bookmark`. A database that has failed over, or been restored from a backup, may not."""
+    return journal.find({marked[:2]: [marked.id]}, bookmark) == [marked]
 
 
 class Listing(NamedTuple):
@@ -204,7 +210,6 @@ class Listing(NamedTuple):
     most: int
     prefix: str = ""  # of the ids
     backwards: bool = False  # for seqs
-    last: int = LAST_SEQ  # for seqs that go forwards
 
     def id_range(self) -> tuple[bytes, bytes]:
         """From the first id that it may have, to one that is past them all."""
@@ -214,7 +219,7 @@ class Listing(NamedTuple):
     def seq_range(self) -> tuple[int, int]:
         """The first and the last that it may have."""
         past = min(int(self.past), LAST_SEQ)
-        return (1, past - 1) if self.backwards else (past + 1, self.last)
+        return (1, past - 1) if self.backwards else (past + 1, LAST_SEQ)
 
 
 @runtime_checkable

@@ -1,4 +1,4 @@
-"""How long a process waits for a lock that another holds, or for a server that is away."""
+"""How long a process waits for a lock that another holds, for a server that is away, or in a queue."""
 
 import math
 from time import monotonic
@@ -6,6 +6,7 @@ from time import monotonic
 from ..events.errors import StateError
 
 WAIT_S = 10.0
+TENANT_WAIT_S = 30.0  # in any one queue
 _SHORT_S, _SHORT_FOR_S = 1.0, 30.0
 
 

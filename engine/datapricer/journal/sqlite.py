@@ -223,6 +223,12 @@ class SqliteJournal:
             if self._has_format(2):
                 self._rows(_SUBJECTS, (), self._check_subjects)
 
+    def check_room(self) -> None:
+        try:
+            statefile.check_room(self._path)
+        except OSError as error:
+            raise self._failure("write", error) from error
+
     def _check_subjects(self, rows: Iterable[Any]) -> list[Any]:
         for subject, *row in rows:
             if row[0] is None or self._entry(row).subject() != subject:

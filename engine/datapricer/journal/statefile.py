@@ -2,7 +2,9 @@
 
 import os
 import sqlite3
+import sys
 from pathlib import Path
+from tempfile import TemporaryFile
 
 from ..events.errors import StateError
 from . import refuse_newer
@@ -41,6 +43,7 @@ _SUBJECTS = (
 
 _SMALLEST_DATABASE_BYTES = 512
 _BUSY_TIMEOUT_S = 30
+_ROOM_BYTES = 2**19  # about what a large commit needs
 
 
 def upgrade(old: int, new: int) -> list[str]:
@@ -50,6 +53,14 @@ def upgrade(old: int, new: int) -> list[str]:
 
 def size_bytes(path: Path, suffix: str = "") -> int:
     return found.size_bytes if (found := mark(path, suffix)) else 0
+
+
+def check_room(path: Path) -> None:
+    """Raises `OSError` unless the file could grow. Only a write meets quotas and limits on a file's size."""
+    with TemporaryFile(dir=path.parent) as trial:
+        if sys.platform != "win32":  # which would fill the gap
+            trial.seek(max(size_bytes(path), size_bytes(path, "-wal")))
+        trial.write(bytes(_ROOM_BYTES))
 
 
 def connect(path: Path, options: str, timeout_s: float = _BUSY_TIMEOUT_S) -> sqlite3.Connection:

@@ -2,8 +2,8 @@
 
 import asyncio
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
+from functools import partial
 from time import monotonic
 from typing import TypeVar
 
@@ -12,6 +12,7 @@ from ..journal import PAGE_ENTRIES, Journal, still_has
 from ..kernel.offers import Workspace
 from . import recovery
 from .chronicle import Chronicle
+from .slots import Slots, Threads
 from .tape import Tape
 
 T = TypeVar("T")
@@ -25,9 +26,10 @@ class Chronicler:
     """One thread does both the going on and the reads, so a chronicle needs no lock."""
 
     def __init__(self, journal: Callable[[], Journal], is_open: Callable[[], bool]) -> None:
-        self.pause = asyncio.Lock()  # for long work that someone waits for, which would share the GIL
+        # A tenant's chronicles rest during its other long work, which would share the GIL with them.
+        self.pause = Slots("for its tenant's other long reads", 0, each=1, one_for_all=True)
         self._journal, self._is_open = journal, is_open
-        self._thread = ThreadPoolExecutor(1, "datapricer-chronicles")
+        self._thread = Threads("to read a market's past", 1, each=1)
         self._tape, self._workspace = Tape(), Workspace()
         self._chronicles: dict[str, Chronicle] = {}  # the one that was read last comes last
         self._tasks: dict[str, asyncio.Task[None]] = {}
@@ -67,16 +69,15 @@ class Chronicler:
             with suppress(StateError):  # the next read meets it too, and has a caller to tell
                 more = True
                 while more and self._is_open():
-                    async with self.pause:
-                        step = self._thread.submit(self._go_on, name, last, _STEP_S)
-                        more = await asyncio.wrap_future(step)
+                    async with self.pause.taken():
+                        more = await self._thread.run(partial(self._go_on, name, last, _STEP_S))
         finally:
             del self._tasks[name]
 
     async def read(self, name: str, last: int, read: Callable[[Chronicle], T]) -> tuple[T, float]:
         """With the share that the chronicle has of the events up to `last`. It then goes on unasked."""
         wait_s = 0 if name in self._tasks else _WAIT_S
-        result, seq = await asyncio.wrap_future(self._thread.submit(self._read, name, last, wait_s, read))
+        result, seq = await self._thread.run(partial(self._read, name, last, wait_s, read))
         if seq < last and name not in self._tasks:
             self._tasks[name] = asyncio.create_task(self._catch_up(name, last))
         return result, min(seq / last, 1) if last else 1

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from ..events.answers import Answers
-from ..events.messages import RawEvent, is_series
+from ..events.messages import RawEvent, Unpacked, is_series
+from .turns import Turn
 
 _NESTED = frozenset({"history", "priced_with", "specversion"})
 _MAPPINGS = "values", "topics", "interests", "meta"
@@ -23,12 +24,23 @@ def size_of(message: object) -> int:
     return size_bytes
 
 
+class Lines(NamedTuple):
+    """One message's part of `Answers`."""
+
+    texts: list[bytes]
+    outcomes: list[str]
+    takings: dict[str, tuple[int, int]]
+
+
 @dataclass(slots=True)
 class Write:
-    """`Message`s by column, where an empty column stands for the default. The result is `Answers` if
-    it is `raw`, or else a list of answers for each message: objects, or `lines` of JSON."""
+    """`Message`s by column, where an empty column stands for the default.
 
-    data: Sequence[RawEvent] = ()
+    The result is a list of answers for each message, or `Answers` if it is `raw`. With `lines` it has one
+    message, and the result is `Lines`: for only its first events, if its `turn` ends among them.
+    """
+
+    data: Sequence[RawEvent | Unpacked] = ()
     markets: Sequence[str | None] = ()
     receipts: Sequence[str | None] = ()
     redelivered: Sequence[bool] = ()
@@ -38,7 +50,8 @@ class Write:
     raw: bool = False
     lines: bool = False
     sizes: Sequence[int] = ()
-    answers: Answers = field(default_factory=Answers)
+    turn: Turn | None = None
+    answers: Answers = field(init=False)  # made anew for each attempt
 
     def __post_init__(self) -> None:
         if not self.sizes:

@@ -42,6 +42,7 @@ from .jobs import Job, Write, size_of
 from .overrides import Overrides
 from .past import Past
 from .receipts import Receipts
+from .turns import TURN_US, Later
 from .windows import WINDOW_BYTES, Window, tasks
 
 _MAX_WARNINGS = _MAX_REFUSALS = 1000
@@ -79,16 +80,18 @@ class Ledger:
         self.position = 0  # entries committed
         self._slow = journal.durable or bool(overrides and overrides.histories)  # even over a small job
         self._overrides = overrides if overrides and overrides.terms != NO_TERMS else None
+        self._imposed_policy = overrides.terms.policy if overrides else None
         self._new_market = new_market
         self._markets: dict[str, Market] = {}
         self._checkpoints: dict[str, Checkpoints] = {}
         self._warned: set[str] = set()
         self._silent: set[str] = set()  # markets whose silence has been warned of
         self._source: str | None = None  # of the stored rejections
+        self.failed_s = -math.inf  # when the last commit failed, if it did
         self.refusals: deque[Refusal] = deque(maxlen=_MAX_REFUSALS)
         self._recover()
         self._start_batch()
-        policy = POLICIES[(overrides and overrides.terms.policy) or Counters().policy]
+        policy = POLICIES[self._imposed_policy or Counters().policy]
         usual: Kernels = round_into, sell_few, fill
         for kernel in usual + policy.kernels:
             kernel.load()
@@ -132,6 +135,9 @@ class Ledger:
         """Do the jobs in order under one commit, and give each its result or its exception in `results`."""
         try:
             return (yield from self._attempt(jobs, results))
+        except Later as later:
+            results[:] = [later] * len(jobs)
+            return
         except Exception as error:
             failure = error
         yield math.inf
@@ -164,6 +170,8 @@ class Ledger:
             self._commit()
             self.refusals += self._refused
             self._warn_of_silence()
+        except Later:  # it comes before any change
+            raise
         except Exception:
             for name in self._touched:
                 self._markets.pop(name, None)
@@ -204,7 +212,12 @@ class Ledger:
     def _commit(self) -> None:
         changes = self._changes
         if changes.runs or changes.rejections:
-            self.journal.commit(changes)
+            try:
+                self.journal.commit(changes)
+            except StateError:
+                self.failed_s = time.monotonic()
+                raise
+            self.failed_s = -math.inf
             self.position += sum([len(run.ids) for run in changes.runs])
             self._source = changes.source
 
@@ -237,6 +250,11 @@ class Ledger:
         answers, earlier = write.answers, len(write.answers.texts)
         while waiting and not (write.strict and answers.outcomes[-1:] == ["rejected"]):
             run, place = waiting.pop(), len(answers.texts) - earlier
+            if write.turn and isinstance(run, Run) and self._outlasts_a_turn(run):
+                waiting += reversed(run.halves())
+                continue
+            if write.turn and write.turn.is_over():
+                return
             if isinstance(run, Rejection):
                 answers.add(run.market, *self._refuse(run))
                 continue
@@ -260,9 +278,14 @@ class Ledger:
             self._refused.append(Refusal(time.time(), answer.market, answer.id, answer.message))
         return [answer.to_json()], ["rejected"]
 
+    def _outlasts_a_turn(self, run: Run) -> bool:
+        if len(run.ids) == 1:
+            return False
+        cost_us, _ = needs(self.market(run.market), run, self._imposed_policy, quoting=False)
+        return cost_us > TURN_US
+
     def _prepare(self, run: Run, *, quoting: bool = False) -> Steps[None]:
-        imposed = self._overrides.terms.policy if self._overrides else None
-        cost_us, kernels = needs(self.market(run.market), run, imposed, quoting=quoting)
+        cost_us, kernels = needs(self.market(run.market), run, self._imposed_policy, quoting=quoting)
         for kernel in kernels:
             if not kernel.loaded:
                 yield math.inf

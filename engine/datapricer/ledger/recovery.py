@@ -10,7 +10,7 @@ from ..events.answers import Decision, Rejection, read_decision
 from ..events.errors import Rejected, damaged
 from ..events.parsing import lone, parse_stored
 from ..events.runs import Datasets, Reports, Run
-from ..journal import Entry, Journal, LockingJournal, without_event
+from ..journal import Entry, Journal, LockingJournal, bookmark
 from ..kernel.offers import Workspace
 from ..market import reads, snapshot
 from ..market.market import Market
@@ -77,13 +77,13 @@ def _restore(market: Market, run: Run | Rejection, stored: list[Entry], past: Pa
 
 
 def advance(journal: Journal, market: Market, seq: int) -> Entry | None:
-    """Take a market through its stored events up to `seq`. Returns the last, without its event."""
+    """Take a market through its stored events up to `seq`. Returns a bookmark of the last."""
     stored: list[Entry] = []
     for run, stored, past in runs(journal, market, seq):
         if entry := _restore(market, run, stored, past):
             where = f"event {entry.seq} of market {market.name!r}"
             raise damaged(journal.name, f"{where} does not fit those before it")
-    return without_event(stored[-1]) if stored else None
+    return bookmark(stored[-1]) if stored else None
 
 
 def rebuild(

@@ -55,9 +55,12 @@ class SharedLedger(Ledger, ABC):
 
     def _begin(self) -> None:
         for name in self.journal.surrendered():
-            self._markets.pop(name, None)
-            self._checkpoints.pop(name, None)
+            self._forget(name)
         super()._begin()
+
+    def _forget(self, name: str) -> None:
+        self._markets.pop(name, None)
+        self._checkpoints.pop(name, None)
 
     def _found(self, market: Market) -> None:
         super()._found(market)
@@ -71,10 +74,6 @@ class SharedLedger(Ledger, ABC):
     def market(self, name: str) -> Market:
         self._take([name])
         return super().market(name)
-
-    def close(self) -> None:
-        """With no last snapshots: the markets may have new writers by now."""
-        self.journal.close()
 
 
 class LeasedLedger(SharedLedger):
@@ -99,3 +98,7 @@ class LeasedLedger(SharedLedger):
         for market in {run.market for run in self._changes.runs}:
             self._markets[market].work_us += _FETCH_US
         super()._commit()
+
+    def close(self) -> None:
+        """With no last snapshots: the markets may have new writers by now."""
+        self.journal.close()

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias, TypeVar
 
 from ..events.answers import Decision, read_decision
 from ..events.errors import StateError
-from ..journal import Entry, Journal, still_has, without_event
+from ..journal import Entry, Journal, bookmark, still_has
 from ..journal.patience import Unavailable
 from .writer import Writer
 
@@ -22,6 +22,10 @@ _POLL_S = 0.05  # PostgreSQL's notifications would not pass a pooler, and would 
 
 T = TypeVar("T")
 Seqs: TypeAlias = dict[str, int]  # by market
+
+
+class LostEvent(StateError):
+    """The state no longer has an event that a stream has passed, so later events reuse its seq."""
 
 
 def read_with(journal: Journal, read: Callable[[Journal], T]) -> T:
@@ -66,7 +70,7 @@ class Watch:
         self._ends: Seqs = {}
         self._pause_s = _POLL_S
 
-    async def ask(self, read: Callable[[Journal], Any]) -> Any:
+    async def _ask(self, read: Callable[[Journal], Any]) -> Any:
         warned = False
         while True:
             try:
@@ -82,8 +86,8 @@ class Watch:
     async def _look(self) -> tuple[Seqs, bool]:
         await asyncio.sleep(0 if self._writer.closed else self._pause_s)
         closed, start_s = self._writer.closed, monotonic()
-        if await self.ask(methodcaller("position")) != sum(self._ends.values()):
-            self._ends = await self.ask(methodcaller("markets"))
+        if await self._ask(methodcaller("position")) != sum(self._ends.values()):
+            self._ends = await self._ask(methodcaller("markets"))
         # With very many markets a look is dear, and so comes less often.
         self._pause_s = min(max(_POLL_S, 4 * (monotonic() - start_s)), 1)
         return self._ends, closed
@@ -108,19 +112,20 @@ class Watch:
             ends, closed = await self.look()
             for name in list(ends | seqs) if market is None else [market]:
                 while (seq := seqs.get(name, 0)) != (end := ends.get(name, 0)):
-                    if not (page := await self.ask(partial(_next_page, name, seq, lasts.get(name)))):
+                    if not (page := await self._ask(partial(next_page, name, seq, lasts.get(name)))):
                         break
-                    seqs[name], lasts[name] = page[-1].seq, without_event(page[-1])
+                    seqs[name], lasts[name] = page[-1].seq, bookmark(page[-1])
                     for decision in _decisions(page, market):
                         yield decision
                     if seqs[name] > end:
                         break
 
 
-def _next_page(market: str, seq: int, last: Entry | None, reader: Journal) -> list[Entry]:
+def next_page(market: str, seq: int, last: Entry | None, reader: Journal) -> list[Entry]:
+    """`last` is a bookmark of the entry at `seq`."""
     page = reader.after_seq(market, seq)
     if last and not still_has(reader, last):
-        raise StateError(
+        raise LostEvent(
             f"{reader.name}: market {market!r} has lost event {seq}, which this stream has passed"
         )
     return page

@@ -5,9 +5,11 @@ from collections.abc import Iterator, Sequence
 from itertools import accumulate, chain, groupby, islice, repeat
 from typing import Any
 
+from ..events.answers import Answers
 from ..events.parsing import Ignore, parse
 from ..events.table import tabulate
-from .jobs import Job, Write
+from .jobs import Job, Lines, Write
+from .turns import Later
 
 WINDOW_BYTES = 2**17
 
@@ -46,14 +48,22 @@ class Window:
             answers.counts[last:] = [len(answers.texts) - ends[last]]
         if write.raw:
             return [answers]
-        groups = iter(answers.by_message(answers.texts) if write.lines else answers.groups())
+        if write.lines:
+            return [_lines(answers, start, stop) for start, stop in answers.spans()]
+        groups = iter(answers.groups())
         return [list(islice(groups, len(part.data))) for part in self._parts]
+
+
+def _lines(answers: Answers, start: int, stop: int) -> Lines | Later:
+    if len(answers.texts) <= start < stop:
+        return Later()
+    return Lines(answers.texts[start:stop], answers.outcomes[start:stop], answers.takings)
 
 
 def _company(job: Job) -> object:
     """Equal for jobs that can be done as one."""
     if type(job) is Write and job.source is None and not (job.strict or job.raw):
-        return job.single, job.lines
+        return job.single, job.lines, job.turn
     return object()
 
 
@@ -67,7 +77,8 @@ def tasks(jobs: Sequence[Job]) -> Iterator[Window | Job]:
         if len(parts) > 1:
             columns = zip(*((part.data, part.markets, part.sizes) for part in parts), strict=True)
             data, markets, sizes = (list(chain.from_iterable(column)) for column in columns)
-            write = Write(data, markets, single=write.single, lines=write.lines, sizes=sizes)
+            write = Write(data, markets, single=write.single, lines=write.lines, sizes=sizes, turn=write.turn)
+        write.answers = Answers()
         ends, start = [0, *accumulate(write.sizes)], 0
         while ends[-1] - ends[start] > WINDOW_BYTES and start + 1 < len(write.data):
             stop = max(bisect_right(ends, ends[start] + WINDOW_BYTES) - 1, start + 1)

@@ -1,7 +1,7 @@
 """The single writer: a bounded queue on the event loop, and one thread that works it off.
 
 Whatever is waiting when the thread comes free is the next batch, so a lone caller waits for
-nobody and many callers share one commit.
+nobody and many callers share one commit. A spin is one pass of the event loop over its ready tasks.
 """
 
 import asyncio
@@ -9,25 +9,27 @@ import gc
 import os
 import threading
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import suppress
 from itertools import accumulate
 from queue import SimpleQueue
 from time import monotonic
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
 
+from ..journal import patience
+from ..journal.patience import Unavailable
 from .jobs import Job
+from .lanes import Call, Lanes, jobs_of
+from .turns import Later, current_tenant
 
 if TYPE_CHECKING:
+    from ..market.market import Market
     from .ledger import Ledger
 
-_BATCH_BYTES = 2**19  # it bounds memory and latency
 # The event loop does so much of a batch itself, as most take less than handing them to the thread.
 _INLINE_US = 1000
-
-Futures: TypeAlias = list[asyncio.Future[Any]]
-
 
 _abandoned: WeakSet[threading.Thread] = WeakSet()
 
@@ -46,15 +48,17 @@ class Writer:
         self._ledger = ledger
         self._pid = os.getpid()
         self._loop = asyncio.get_running_loop()
-        self._room = asyncio.Semaphore(max_pending)
-        self._queue: deque[tuple[Job, int, asyncio.Future[Any]]] = deque()
+        self._room = asyncio.Semaphore(max_pending)  # a tenant's calls have a deadline instead
+        self._expiring: asyncio.TimerHandle | None = None
+        self._lanes = Lanes()
+        self._loading: set[str] = set()  # markets
         self._calls = 0  # waiting for room, queued or being worked on
         self._busy = False
-        self._turns = 0  # as the last caller asked
-        self._alone = False  # whether the loop's last turn brought just one call, and did it
-        self._turn_due = 0.0  # when a caller who has not paused must leave the loop a turn
+        self._spins = 0  # as the last caller asked
+        self._alone = False  # whether the loop's last spin brought just one call, and did it
+        self._spin_due_s = 0.0  # when a caller who has not paused must leave the loop a spin
         self._progress: asyncio.Event | None = None
-        self._batches: SimpleQueue[tuple[Iterator[float], Futures, list[Any]] | None] = SimpleQueue()
+        self._batches: SimpleQueue[tuple[Iterator[float], list[Call], list[Any]] | None] = SimpleQueue()
         # A daemon, so that an engine left open cannot hang the exit. To the journal that is a crash.
         self._thread = threading.Thread(target=self._work, name="datapricer", daemon=True)
         self._thread.start()
@@ -64,63 +68,82 @@ class Writer:
         """Whether this is a child's copy, which has no thread to do its work."""
         return os.getpid() != self._pid
 
-    async def call(self, job: Job, size_bytes: int, turns: int = 0) -> Any:
+    async def call(self, job: Job, size_bytes: int, market: str | None, spins: int = 0) -> Any:
         """If cancelled, the job is dropped while it waits, and done whole once it has begun.
 
-        Its batch waits so many more `turns` of the loop for others to join it.
+        `market` is the only one that it needs, if that is known. Its batch waits so many more `spins` of
+        the loop for others to join it.
         """
         if asyncio.get_running_loop() is not self._loop:
             raise RuntimeError("an Engine must be used on the event loop that opened it")
+        tenant = current_tenant.get()
         self._calls += 1
-        try:
-            await self._room.acquire()
-        except BaseException:
-            self._calls -= 1
-            self._wake()
-            raise
+        if tenant is None:
+            try:
+                await self._room.acquire()
+            except BaseException:
+                self._calls -= 1
+                self._wake()
+                raise
+        elif not self._expiring:
+            self._expiring = self._loop.call_later(patience.TENANT_WAIT_S, self._expire)
+        if not isinstance(market, str):  # a caller's mistake is for the ledger to name
+            market = None
         future = self._loop.create_future()
-        self._queue.append((job, size_bytes, future))
-        self._turns = turns
+        self._lanes.add(Call(job, size_bytes, market, tenant, future, monotonic()))
+        self._spins = spins
         if not self._busy:
             self._busy = True
-            if self._alone and self._had_turn_lately():
-                self._dispatch()  # two turns of the loop would take as long as the job
+            if self._alone and self._has_spun_lately():
+                self._dispatch(self._lanes.next_batch(self._loading))  # two spins would take as long
             else:
-                self._loop.call_soon(self._take_turn)
+                self._loop.call_soon(self._gather)
         return await future
 
-    def _had_turn_lately(self) -> bool:
-        if not self._turn_due:
-            self._turn_due = monotonic() + _INLINE_US / 2e6
-            self._loop.call_soon(setattr, self, "_turn_due", 0.0)
-        return monotonic() < self._turn_due
+    def _expire(self) -> None:
+        """One timer for all tenants' calls, as one for each would slow them."""
+        self._expiring = None
+        for call in self._lanes.tenants_calls():
+            if monotonic() > call.made_s + patience.TENANT_WAIT_S and not call.future.done():
+                call.future.set_exception(
+                    Unavailable(f"a call waited {patience.TENANT_WAIT_S:g} s for the engine")
+                )
+        if self._calls:
+            self._expiring = self._loop.call_later(patience.TENANT_WAIT_S / 30, self._expire)
 
-    def _take_turn(self, waited: int = 0) -> None:
-        if waited < self._turns:
-            self._loop.call_soon(self._take_turn, waited + 1)
+    def _has_spun_lately(self) -> bool:
+        if not self._spin_due_s:
+            self._spin_due_s = monotonic() + _INLINE_US / 2e6
+            self._loop.call_soon(setattr, self, "_spin_due_s", 0.0)
+        return monotonic() < self._spin_due_s
+
+    def _gather(self, waited: int = 0) -> None:
+        if waited < self._spins:
+            self._loop.call_soon(self._gather, waited + 1)
             return
-        if self._queue:
-            self._alone = len(self._queue) == 1
-        self._dispatch()
+        batch = self._lanes.next_batch(self._loading)
+        if not batch:
+            self._busy = False
+            return
+        self._alone = len(batch) == 1 and not self._lanes
+        self._dispatch(batch)
 
-    def _dispatch(self) -> None:
-        jobs, futures, batch_bytes = [], [], 0
-        while self._queue and batch_bytes < _BATCH_BYTES:
-            job, size_bytes, future = self._queue.popleft()
-            if future.cancelled():
-                self._calls -= 1
-                self._room.release()
+    def _dispatch(self, batch: list[Call]) -> None:
+        wanted = []
+        for call in batch:
+            if call.future.done():  # cancelled or expired
+                self._release(call)
             else:
-                jobs.append(job)
-                futures.append(future)
-                batch_bytes += size_bytes
+                wanted.append(call)
         results: list[Any] = []
-        for spent_us in accumulate(steps := self._ledger.work(jobs, results)) if jobs else ():
-            if spent_us > _INLINE_US:
-                self._alone = False  # for the thread, company is worth a turn's wait
-                self._batches.put((steps, futures, results))
-                return
-        self._finish(futures, results, self._ledger.position)
+        if wanted:
+            steps = self._ledger.work(jobs_of(wanted), results)
+            for spent_us in accumulate(steps):
+                if spent_us > _INLINE_US:
+                    self._alone = False  # for the thread, company is worth a spin's wait
+                    self._batches.put((steps, wanted, results))
+                    return
+        self._finish(wanted, results, self._ledger.position)
 
     def _work(self) -> None:
         with suppress(RuntimeError):  # the loop is gone, and with it everyone who waited
@@ -130,25 +153,50 @@ class Writer:
                 del batch  # it may be large, and the next may be long in coming
         if self._thread in _abandoned:
             self._ledger.close()
-            with suppress(RuntimeError):
-                self._loop.call_soon_threadsafe(self._end)
+            self._call_on_loop(self._end)
 
-    def _finish(self, futures: Futures, results: list[Any], position: int) -> None:
+    def _call_on_loop(self, callback: Callable[[], None]) -> None:
+        with suppress(RuntimeError):  # the loop is gone
+            self._loop.call_soon_threadsafe(callback)
+
+    def _finish(self, batch: list[Call], results: list[Any], position: int) -> None:
         self.position = position
-        self._calls -= len(futures)
-        for future, result in zip(futures, results, strict=True):
-            self._room.release()
-            if future.cancelled():
+        put_off = []
+        for call, result in zip(batch, results, strict=True):
+            if type(result) is Later:
+                put_off.append(call)
+                for market, load in result.loads.items():
+                    self._wait_for(market, load)
+                continue
+            self._release(call)
+            if call.future.done():
                 continue
             if isinstance(result, Exception):
-                future.set_exception(result)
+                call.future.set_exception(result)
             else:
-                future.set_result(result)
+                call.future.set_result(result)
+        self._lanes.put_back(put_off)
         # After the callers just answered have run, so that their next calls join the batch at once.
-        self._busy = bool(self._queue) or len(futures) > 1
+        self._busy = bool(self._lanes) or len(batch) > 1
         if self._busy:
-            self._loop.call_soon(self._take_turn)
+            self._loop.call_soon(self._gather)
         self._wake()
+
+    def _release(self, call: Call) -> None:
+        self._calls -= 1
+        if call.tenant is None:
+            self._room.release()
+
+    def _wait_for(self, market: str, load: "Future[Market]") -> None:
+        def go_on() -> None:
+            self._loading.discard(market)
+            if not self._busy:
+                self._busy = True
+                self._gather()
+
+        if market not in self._loading:
+            self._loading.add(market)
+            load.add_done_callback(lambda _: self._call_on_loop(go_on))
 
     def _wake(self) -> None:
         if self._progress:
@@ -177,4 +225,6 @@ class Writer:
 
     def _end(self) -> None:
         self.closed = True
+        if self._expiring:
+            self._expiring.cancel()
         self._wake()

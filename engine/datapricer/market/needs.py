@@ -42,7 +42,8 @@ def needs(market: Market, run: Run, imposed_policy: str | None, *, quoting: bool
         kernels += best_price, *OFFER_KERNELS, *(TOPIC_KERNELS if widest == selling.BY_TOPIC else ())
     if run.priced_with.history:
         return math.inf, kernels
-    return len(run.ids) * policy.cost_us(len(market.buyers)) + closing_us, kernels
+    most_offers = min(widest, len(market.buyers))
+    return len(run.ids) * policy.cost_us(most_offers) + closing_us, kernels
 
 
 def _has_huge_value(run: Datasets) -> bool:

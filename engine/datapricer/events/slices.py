@@ -1,0 +1,66 @@
+"""Cutting a long JSON array into short ones, since parsing it whole would keep every other thread waiting."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from .errors import Rejected
+from .messages import unpack
+
+_OPENING = re.compile(rb"[ \t\r\n]*\[")
+_ENVELOPE = re.compile(rb"specversion|\\u00[67]")  # a CloudEvent's key, or a letter that is escaped
+
+_DEPTH_CHANGES = np.zeros(256, np.int8)  # by byte
+_DEPTH_CHANGES[list(b"[{")] = 1
+_DEPTH_CHANGES[list(b"]}")] = -1
+
+
+class Slice(NamedTuple):
+    array: bytes
+    events: int  # 0 if it is no valid JSON
+    next_start: int | None
+
+
+def is_bare(message: bytes) -> bool:
+    """Whether it is sure to get just one answer."""
+    return message.startswith(b"{") and not _ENVELOPE.search(message)
+
+
+def first_start(message: bytes) -> int | None:
+    """Where the items of an array begin, or None if it is no array."""
+    opening = _OPENING.match(message)
+    return opening.end() if opening else None
+
+
+def _last_comma(items: bytes) -> int | None:
+    """Of those between the items, and so outside every string, object and inner array."""
+    unescaped = items.replace(b"\\\\", b"__").replace(b'\\"', b"__")
+    codes = np.frombuffer(unescaped, np.uint8)
+    outside_strings = ~np.logical_xor.accumulate(codes == ord('"'))
+    depths = np.cumsum(_DEPTH_CHANGES[codes] * outside_strings, dtype=np.int32)
+    commas = np.flatnonzero((codes == ord(",")) & outside_strings & (depths == 0))
+    return int(commas[-1]) if len(commas) else None
+
+
+def _count_events(array: bytes) -> int:
+    try:
+        events, _ = unpack(array)
+    except Rejected:
+        return 0
+    return len(events)
+
+
+def slice_at(message: bytes, start: int, size_bytes: int) -> Slice:
+    """The items from `start` that fit the size, which doubles until the first does.
+
+    If every slice of a message has events, the message is valid JSON and has just those.
+    """
+    while start + size_bytes < len(message):
+        comma = _last_comma(message[start : start + size_bytes])
+        if comma is not None:
+            array = b"[" + message[start : start + comma] + b"]"
+            return Slice(array, _count_events(array), start + comma + 1)
+        size_bytes *= 2
+    array = b"[" + message[start:]
+    return Slice(array, _count_events(array), None)

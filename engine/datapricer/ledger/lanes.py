@@ -1,0 +1,105 @@
+"""The calls that wait for the writer: a lane for each tenant, and one for the library's own callers.
+
+A batch takes some from each lane, so a long lane holds up only itself. Within a lane calls keep their
+order, except that those for a market which is being loaded let the others pass.
+"""
+
+import asyncio
+from collections import deque
+from collections.abc import Collection, Hashable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from .jobs import Job, Write
+from .turns import Turn
+from .windows import WINDOW_BYTES
+
+_BATCH_BYTES = 2**19  # it bounds memory and latency
+_TENANT_CALLS = 128  # in one batch; the event loop must answer them all before it hears anyone else
+
+NO_MARKET = ""
+
+
+@dataclass(slots=True)
+class Call:
+    job: Job
+    size_bytes: int
+    market: str | None  # None if its events may name any
+    tenant: Hashable | None
+    future: asyncio.Future[Any]
+    made_s: float
+
+
+def _take(lane: deque[Call], most_bytes: int, most_calls: int, loading: Collection[str]) -> list[Call]:
+    taken: list[Call] = []
+    passed: list[Call] = []
+    size_bytes = 0
+    while lane and size_bytes < most_bytes and len(taken) < most_calls:
+        if loading and lane[0].market is None:
+            break  # it may need that market, and later calls may need its effects
+        call = lane.popleft()
+        if call.market in loading:
+            passed.append(call)
+        else:
+            taken.append(call)
+            size_bytes += call.size_bytes
+    lane.extendleft(reversed(passed))
+    return taken
+
+
+class Lanes:
+    def __init__(self) -> None:
+        self._lanes: dict[Hashable | None, deque[Call]] = {}  # none is empty; the next to be served is first
+
+    def __bool__(self) -> bool:
+        return bool(self._lanes)
+
+    def add(self, call: Call) -> None:
+        if call.tenant not in self._lanes:
+            self._lanes[call.tenant] = deque()
+        self._lanes[call.tenant].append(call)
+
+    def put_back(self, calls: list[Call]) -> None:
+        for call in reversed(calls):
+            self._lanes.setdefault(call.tenant, deque()).appendleft(call)
+
+    def next_batch(self, loading: Collection[str]) -> list[Call]:
+        batch: list[Call] = []
+        room_bytes = _BATCH_BYTES
+        for tenant in list(self._lanes):
+            lane = self._lanes.pop(tenant)
+            if tenant is None:
+                taken = _take(lane, room_bytes, len(lane), loading)
+            else:
+                taken = _take(lane, WINDOW_BYTES, _TENANT_CALLS, loading)
+            batch += taken
+            if lane:
+                self._lanes[tenant] = lane
+            for call in taken:
+                room_bytes -= call.size_bytes
+            if room_bytes <= 0:
+                break
+        return batch
+
+    def tenants_calls(self) -> Iterator[Call]:
+        for tenant, lane in self._lanes.items():
+            if tenant is not None:
+                yield from lane
+
+
+def jobs_of(batch: list[Call]) -> list[Job]:
+    """Each tenant's jobs share a turn."""
+    jobs: list[Job] = []
+    turns: dict[Hashable, Turn] = {}
+    for call in batch:
+        job = call.job
+        if call.tenant is not None:
+            if call.tenant not in turns:
+                turns[call.tenant] = Turn()
+            if not isinstance(job, Write):
+                job = partial(turns[call.tenant].read, job)
+            elif job.lines:  # any other write is done whole
+                job.turn = turns[call.tenant]
+        jobs.append(job)
+    return jobs

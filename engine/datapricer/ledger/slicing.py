@@ -1,0 +1,68 @@
+"""A tenant's message through the writer, a slice of its events at a time, with others' calls in between.
+
+Each slice has its own commit. The events keep their order, and get the answers that they would get together
+if nothing else were sent to their market meanwhile.
+"""
+
+from collections.abc import AsyncIterator, Callable
+from functools import partial
+from typing import TypeAlias
+
+from ..events import limits
+from ..events.errors import Rejected
+from ..events.messages import Unpacked, unpack
+from ..events.slices import Slice, first_start, is_bare, slice_at
+from .jobs import Lines, Write
+from .lanes import NO_MARKET
+from .writer import Writer
+
+_SLICE_BYTES, _SLICE_EVENTS = 2**17, 512
+# A client who was just answered needs a spin of the loop to be read again, and one to be routed. A batch that
+# left sooner would split the clients into two groups for good, and double the commits.
+_SPINS = 2
+
+OpenWriter: TypeAlias = Callable[[], Writer]  # asked for each slice, as the engine may close between two
+
+
+async def _write(writer: OpenWriter, message: bytes | Unpacked, size_bytes: int, market: str) -> Lines:
+    write = Write((message,), (market,), lines=True, sizes=(size_bytes,))
+    lines: Lines = await writer().call(write, size_bytes, market, _SPINS)
+    return lines
+
+
+def _cut(message: bytes, start: int, _ledger: object) -> Slice:
+    return slice_at(message, start, _SLICE_BYTES)
+
+
+async def _arrays(writer: OpenWriter, message: bytes) -> list[bytes]:
+    """The message in parts. All are checked first, as one that is malformed must change nothing."""
+    if len(message) <= _SLICE_BYTES or (start := first_start(message)) is None:
+        return [message]
+    arrays, events = [], 0
+    while start is not None:
+        part: Slice = await writer().call(partial(_cut, message, start), _SLICE_BYTES, NO_MARKET)
+        arrays.append(part.array)
+        events += part.events
+        if not part.events or events > limits.MAX_MESSAGE_EVENTS:
+            return [message]  # only the whole can name the fault and its place
+        start = part.next_start
+    return arrays
+
+
+async def answers(writer: OpenWriter, message: bytes, market: str) -> AsyncIterator[Lines]:
+    """Those of each slice, once it is committed."""
+    if is_bare(message):
+        yield await _write(writer, message, len(message), market)
+        return
+    for array in await _arrays(writer, message):
+        try:
+            events, bare = unpack(array)
+        except Rejected as error:
+            events, bare = [error], b""
+        answered = 0
+        while answered < len(events):
+            some = Unpacked(events[answered : answered + _SLICE_EVENTS])
+            size_bytes = len(array) * len(some) // len(events)
+            lines = await _write(writer, bare or some, size_bytes, market)
+            answered += len(lines.texts)
+            yield lines

@@ -1,0 +1,57 @@
+"""A tenant's share of a batch. The library's own callers are no tenant, and nothing cuts them short."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from concurrent.futures import Future
+from contextlib import contextmanager
+from contextvars import ContextVar
+from time import monotonic
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from ..market.market import Market
+    from .ledger import Ledger
+
+T = TypeVar("T")
+
+TURN_US = 5000
+
+current_tenant: ContextVar[Hashable | None] = ContextVar("current_tenant", default=None)
+
+
+@contextmanager
+def working_for(tenant: Hashable) -> Iterator[None]:
+    """Calls in this block, and in the tasks that it starts, are that tenant's."""
+    earlier = current_tenant.set(tenant)
+    try:
+        yield
+    finally:
+        current_tenant.reset(earlier)
+
+
+class Later(Exception):
+    """The result of a job that was not begun. It goes back to its place in the queue.
+
+    Either its tenant's turn was over, or it needs one of the markets in `loads`.
+    """
+
+    def __init__(self, loads: Mapping[str, "Future[Market]"] | None = None) -> None:
+        self.loads = loads or {}
+
+
+class Turn:
+    """One tenant's time in one batch. The first step is always taken, however long it is."""
+
+    def __init__(self) -> None:
+        self._end_s: float | None = None
+
+    def is_over(self) -> bool:
+        """Ask before each step. The first asking starts the clock."""
+        if self._end_s is None:
+            self._end_s = monotonic() + TURN_US / 1e6
+            return False
+        return monotonic() > self._end_s
+
+    def read(self, read: Callable[["Ledger"], T], ledger: "Ledger") -> T:
+        if self.is_over():
+            raise Later
+        return read(ledger)

@@ -5,8 +5,6 @@ It needs the load generator wrk. `api.py prices` or `api.py views` runs one half
 
 import asyncio
 import gc
-import http.client
-import os
 import re
 import shutil
 import socket
@@ -15,12 +13,11 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from itertools import islice
 from pathlib import Path
 from random import Random
 from statistics import median
-from typing import Any
 
 import orjson
 from starlette.applications import Starlette
@@ -32,12 +29,11 @@ from datapricer import Engine
 from datapricer_adapters.logs.generate import generate
 from datapricer_adapters.web.server import Server, listen, loop_factory
 from harness import print_machine, print_table
+from servers import TOKEN, Running, running
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
-from brokers import free_port, wait_for
 from postgres import Postgres
 
-TOKEN = "b" * 20
 MARKET = "/v1/markets/default"
 CONNECTIONS, ROUNDS, ROUND_S = 64, 15, 2
 
@@ -67,58 +63,6 @@ def serve_echo(port: int) -> None:
     gc.set_threshold(20_000)
     with asyncio.Runner(loop_factory=loop_factory()) as runner:
         runner.run(Server(app).serve([listen("127.0.0.1", port)]))
-
-
-class Running:
-    def __init__(self, process: subprocess.Popen[bytes], port: int) -> None:
-        self.process, self.port = process, port
-
-    def ask(self, path: str, body: object = None) -> tuple[Any, float]:
-        """The result, and its seconds."""
-        connection = http.client.HTTPConnection("127.0.0.1", self.port)
-        connection.connect()
-        start, data = time.perf_counter(), body and orjson.dumps(body)
-        connection.request("POST" if body else "GET", path, data, {"Authorization": f"Bearer {TOKEN}"})
-        text = (reply := connection.getresponse()).read()
-        seconds = time.perf_counter() - start
-        connection.close()
-        assert reply.status == 200, text
-        return orjson.loads(text), seconds
-
-    def sizes_mib(self) -> tuple[float, float]:
-        """Its peak memory, and its temporary files."""
-        own = Path(f"/proc/{self.process.pid}")
-        peak = re.search(r"VmHWM:\s*(\d+)", (own / "status").read_text())
-        assert peak
-        files = 0
-        for file in (own / "fd").iterdir():
-            with suppress(FileNotFoundError):
-                files += file.stat().st_size * os.readlink(file).endswith("(deleted)")
-        return int(peak[1]) / 2**10, files / 2**20
-
-
-@contextmanager
-def running(folder: Path, state: str | None) -> Iterator[Running]:
-    """With no state, the echo."""
-    port, tokens = free_port(), folder / "tokens"
-    tokens.write_text(f"{TOKEN} operator\n")
-    command = [__file__, "echo", str(port)]
-    if state:
-        command = ["-m", "datapricer_adapters", "web", "--state", state, "--tokens", str(tokens)]
-        command += ["--listen", f"127.0.0.1:{port}", "--log-level", "warning"]
-    with subprocess.Popen([sys.executable, *command], stdout=subprocess.DEVNULL) as process:
-
-        def answers() -> bool:
-            with suppress(OSError), socket.create_connection(("127.0.0.1", port)) as probe:
-                probe.sendall(b"GET /readyz HTTP/1.1\r\nHost: x\r\n\r\n")
-                return bool(probe.recv(1))
-            return False
-
-        try:
-            wait_for(answers)
-            yield Running(process, port)
-        finally:
-            process.terminate()
 
 
 def load(server: Running, folder: Path, name: str) -> tuple[int, float, str]:

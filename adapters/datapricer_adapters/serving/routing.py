@@ -23,7 +23,8 @@ class Sending:
 def _plain(event: Any, data: bytes) -> Sending | None:
     if type(event) is not dict or event.get("type") in tuple(ANSWER_TOPICS):  # an engine answers no answer
         return None
-    id, market = event.get("id"), event.get("market", "default")
+    id = event.get("id")
+    market = "default" if event.get("market") is None else event["market"]
     id = str(id) if type(id) is int else id
     if type(id) is str and 0 < len(id) <= 256 and type(market) is str and is_market(market):
         return Sending(market, event.get("type") or "dataset", id, data)

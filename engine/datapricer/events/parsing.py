@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..kernel.selling import BY_TOPIC, CAP, FLOOR, SIZE
-from . import fields
+from . import fields, misnamed
 from .answers import Rejection
 from .errors import Rejected, quoted
 from .limits import DEFAULT_MARKET, MAX_AMOUNT_MICROS, MAX_ID_CHARS
@@ -126,7 +126,7 @@ def _terms(cell: Any, where: str) -> Terms:
     return fields.terms(fields.an_object(cell, where))
 
 
-def _stored(kind: str, ignore: Ignore | None, row: Fields, id: str, text: bytes) -> bytes:
+def _stored(kind: str, row: Fields, id: str, text: bytes, ignore: Ignore | None) -> bytes:
     """Unknown fields are not stored, or a later release that knows the name would read more into it."""
     known = _TYPES[kind][1]
     if known.issuperset(row) and "priced_with" not in row:
@@ -168,16 +168,22 @@ def _runs(
     homes = _alike(table, fields.market, table.column("market"), table.markets)
     ids = _names(table, "id")
     metas: Any = table.each(fields.meta, table.column("meta")) if "meta" in names else [None] * count
-    whole = build((kind, homes[0], ids, metas, table.texts), table)
+    whole = build((kind, homes[0], ids, metas, table.texts, None), table)
     terms = table.optional("priced_with", _terms, NO_TERMS) if "priced_with" in names & known else None
-    if terms or not known.issuperset(names) or not all(table.texts):
-        whole.texts = table.each(partial(_stored, kind, ignore), table.rows, ids, table.texts)
+    has_unknown = not known.issuperset(names)
+    refusals = misnamed.refusals(kind, table.rows, names - known) if has_unknown else {}
+    if terms or has_unknown or not all(table.texts):
+        hearers = [ignore] * count
+        for row in refusals:
+            hearers[row] = None  # its field is not ignored
+        whole.texts = table.each(partial(_stored, kind), table.rows, ids, table.texts, hearers)
     apart, unbroken = type(whole) is Changes, homes.count(homes[0]) == count == places[-1] - places[0] + 1
-    if unbroken and not (table.errors or terms or (apart and count > 1)):
+    if unbroken and not (table.errors or refusals or terms or (apart and count > 1)):
         yield places[0], whole
         return
+    alone = table.errors.keys() | refusals.keys()
     keys = [
-        row if apart or row in table.errors else (homes[row], place - row, terms and terms[row])
+        row if apart or row in alone else (homes[row], place - row, terms and terms[row])
         for row, place in enumerate(places)
     ]
     stop = 0
@@ -188,6 +194,7 @@ def _runs(
             continue
         run = whole.part(start, stop)
         run.market = homes[start]
+        run.refusal = refusals.get(start)
         if terms and isinstance(run, Datasets):
             run.priced_with = terms[start]
         yield places[start], run

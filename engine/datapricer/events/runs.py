@@ -6,12 +6,13 @@ from typing import Any, NamedTuple, TypeAlias
 
 from ..kernel.compiler import Ints
 from ..kernel.selling import CAP, FLOOR
+from .errors import Rejected
 from .history import History
 from .registry import SalesMode
 
 Fields: TypeAlias = dict[str, Any]
 Factors: TypeAlias = dict[str, float]
-Head: TypeAlias = tuple[str, str, list[str], list[Fields | None], list[bytes]]
+Head: TypeAlias = tuple[str, str, list[str], list[Fields | None], list[bytes], str | None]
 
 
 class Terms(NamedTuple):
@@ -55,9 +56,16 @@ class Run:
     ids: list[str]
     metas: list[Fields | None]
     texts: list[bytes]  # the JSON that the journal keeps
+    refusal: str | None  # why a run of one is invalid, unless it is a retry
 
     def _head(self, start: int, stop: int) -> Head:
-        return self.type, self.market, self.ids[start:stop], self.metas[start:stop], self.texts[start:stop]
+        own = slice(start, stop)
+        return self.type, self.market, self.ids[own], self.metas[own], self.texts[own], self.refusal
+
+    def check_as_new(self) -> None:
+        """Parsing cannot reject what an earlier release accepted, as a retry must get its first answer."""
+        if self.refusal:
+            raise Rejected("invalid", self.refusal)
 
     def part(self, start: int, stop: int) -> "Run":
         raise NotImplementedError

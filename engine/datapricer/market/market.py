@@ -60,6 +60,7 @@ class Market:
 
     def apply(self, run: Run) -> tuple[list[bytes], list[Any]]:
         """The answers, and their outcomes."""
+        run.check_as_new()
         seq, total = self.counters.seq, self.counters.revenue_micros
         if isinstance(run, Datasets):
             self._sell(run, priced=False)

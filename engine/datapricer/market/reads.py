@@ -22,6 +22,7 @@ from .views import Beliefs, Buyer, Quote, Totals
 @contextmanager
 def _offers(market: Market, dataset: Datasets) -> Iterator[tuple[Policy, Offers, Arrival]]:
     """As the dataset would find them, once the oldest had closed and taught a copy of the policy."""
+    dataset.check_as_new()
     books, rows, policy = (
         market.reporting(),
         market.rows_of(dataset),

@@ -4,6 +4,8 @@ import json
 from collections import defaultdict
 from decimal import Decimal
 
+BETWEEN_TICKS = {"min_price": 0.292, "max_price": 0.299}  # for all but the finest of the random ticks
+
 
 def micros(amount):
     return round(Decimal(str(amount)) * 10**6)
@@ -55,14 +57,19 @@ class ModelMarket:
             values[buyer] = round(event["records"] * worth * 1e6)
         return values
 
+    def tick_for(self, event):
+        floor, cap = micros(event.get("min_price", 0)), micros(event.get("max_price", 10**12))
+        return self.tick if cap - cap % self.tick >= floor else 1
+
     def price(self, event):
         reported = self.sales == "reported"
         while reported and len(self.open) >= self.window:
             del self.open[next(iter(self.open))]
         available = {buyer: max(self.balances[buyer] - held, 0) for buyer, held in self.held.items()}
         floor, cap = micros(event.get("min_price", 0)), micros(event.get("max_price", 10**12))
+        tick = self.tick_for(event)
         values = {buyer: min(value, cap) for buyer, value in self.values(event).items() if self.active[buyer]}
-        values = {buyer: value - value % self.tick for buyer, value in values.items()}
+        values = {buyer: value - value % tick for buyer, value in values.items()}
         values = {buyer: value for buyer, value in values.items() if value and value >= floor}
         candidates = sorted({value for buyer, value in values.items() if available[buyer]})
         if candidates:
@@ -73,7 +80,7 @@ class ModelMarket:
                 "budgets_exhausted",
             )
         else:
-            price, reason = floor + -floor % self.tick, "no_demand"
+            price, reason = floor + -floor % tick, "no_demand"
         paid = {buyer: min(available[buyer], price) for buyer, value in values.items() if value >= price}
         self.prices[event["id"]], expected = price if reported else None, {}
         if reported:
@@ -257,8 +264,7 @@ def random_events(rng, count, *, markets=("default", "eu"), crowd=0, sales=True)
             event["amount"] = amount()
         if kind in ("values", "topics") and "type" not in event:
             datasets[market].append(event["id"])
-            event |= rng.choice(
-                [{}, {}, {"min_price": 0.55}, {"max_price": 0.9}, {"min_price": 0.2, "max_price": 2}]
-            )
+            both = {"min_price": 0.2, "max_price": 2} if number % 3 else BETWEEN_TICKS
+            event |= rng.choice([{}, {}, {"min_price": 0.55}, {"max_price": 0.9}, both])
         events.append(event)
     return events

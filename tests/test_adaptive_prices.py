@@ -61,7 +61,7 @@ def test_no_allowed_price_is_expected_to_earn_noticeably_more(seed):
         ({"tick": 7}, {"min_price": 120}, "126", "priced"),  # the estimate may be too low
         ({}, {"min_price": 10**12}, "1000000000000", "priced"),
         ({"tick": 7}, {"min_price": 19.99, "max_price": 19.99}, "19.99", "priced"),
-        ({"tick": 7}, {"min_price": 15, "max_price": 20}, "21", "no_demand"),
+        ({"tick": 7}, {"min_price": 15, "max_price": 20}, "20", "priced"),
         ({"tick": 7}, {"max_price": 6}, None, "no_demand"),
         ({}, {"min_price": 0, "max_price": 0}, None, "no_demand"),
     ],

@@ -292,7 +292,6 @@ def test_an_empty_market_gives_an_empty_result(method, shape):
         ([[1]] * 10, [1e12] * 10, {}, "budgets add up"),
         ([[1]], [1], {"tick": 0}, "tick"),
         ([[1]], [1], {"min_price": 2, "max_price": 1}, "above max_price"),
-        ([[3]], [5], {"tick": 1, "min_price": 1.2, "max_price": 1.4}, "no tick"),
         ([[1]], [1], {"seed": None}, "seed"),
         ([[1]], [1], {"method": "best"}, "not one of auto"),
         ([[1]], [1], {"time_limit": math.nan}, "time limit"),

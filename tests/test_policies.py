@@ -53,11 +53,8 @@ async def test_a_price_is_a_candidate_and_is_paid_exactly(policy):
         greedy = market.price(event)
         market.balances, price = residuals, micros(answer.price or 0)
         cap, floor = micros(event.get("max_price", 10**12)), max(micros(event.get("min_price", 0)), 1)
-        values = {
-            b: min(v, cap) // market.tick * market.tick
-            for b, v in market.values(event).items()
-            if market.active[b]
-        }
+        tick = market.tick_for(event)
+        values = {b: min(v, cap) // tick * tick for b, v in market.values(event).items() if market.active[b]}
         paid = {
             buyer: min(residuals[buyer], price)
             for buyer, value in values.items()

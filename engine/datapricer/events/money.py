@@ -7,13 +7,16 @@ import math
 import re
 from collections.abc import Mapping
 from decimal import ROUND_HALF_EVEN, Context, Decimal, InvalidOperation
+from typing import TypeVar
 
 import orjson
 
+from ..kernel.compiler import Ints
 from .errors import Rejected
 from .limits import MAX_AMOUNT, MAX_AMOUNT_MICROS
 
 MICROS = 10**6
+FINEST_TICK_MICROS = 1  # as good as none
 DECIMAL_PATTERN = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 
 # Twice the most by which float(x) * 1e6 can differ from the decimal x * 10**6, relatively.
@@ -22,6 +25,8 @@ FLOAT_ERROR = 2.0**-51
 _DECIMAL = re.compile(DECIMAL_PATTERN)
 _MILLIONTH = Decimal("0.000001")
 _CONTEXT = Context(prec=60, rounding=ROUND_HALF_EVEN, traps=[InvalidOperation])  # never the host's own
+
+_Micros = TypeVar("_Micros", int, Ints)
 
 
 def _number(raw: object, where: str) -> Decimal:
@@ -72,6 +77,11 @@ def to_float(raw: object, where: str) -> float:
     if number == math.inf:
         raise Rejected("too_large", f"{where}: does not fit a 64-bit float")
     return number
+
+
+def round_up(micros: _Micros, tick_micros: int | _Micros) -> _Micros:
+    """To a multiple of the tick."""
+    return micros + -micros % tick_micros
 
 
 def to_text(micros: int) -> str:

@@ -227,7 +227,11 @@ def parse_stored(texts: list[bytes], market: str) -> list[Run | Rejection]:
             items.append(decode(text))
         except Rejected as error:
             items.append(error)
-    return parse(Table(items, texts, [market] * len(texts)))
+    runs = parse(Table(items, texts, [market] * len(texts)))
+    for run in runs:
+        if isinstance(run, Datasets):
+            run.stored = True
+    return runs
 
 
 def lone(runs: list[Run | Rejection]) -> Run:

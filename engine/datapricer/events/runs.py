@@ -4,10 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
+import orjson
+
 from ..kernel.compiler import Ints
 from ..kernel.selling import CAP, FLOOR
 from .errors import Rejected
 from .history import History
+from .money import to_text
 from .registry import SalesMode
 
 Fields: TypeAlias = dict[str, Any]
@@ -25,6 +28,16 @@ class Terms(NamedTuple):
 
     def over(self, other: "Terms") -> "Terms":
         return Terms._make(theirs if own is None else own for own, theirs in zip(self, other, strict=True))
+
+    def to_json(self) -> bytes:
+        """As a dataset's `priced_with`."""
+        fields = {
+            "policy": self.policy,
+            "tick": to_text(self.tick_micros) if self.tick_micros else None,
+            "seed": self.seed,
+            "history": orjson.Fragment(self.history.json) if self.history else None,
+        }
+        return orjson.dumps({name: value for name, value in fields.items() if value is not None})
 
 
 class Settings(NamedTuple):
@@ -88,12 +101,21 @@ class Datasets(Run):
     sales: Ints  # as in `kernel.selling`; a market fills in the rest
     widest: int  # no size in `sales` is larger
     priced_with: Terms = NO_TERMS
+    stored: bool = False  # read from the journal, so its terms are settled
 
     def part(self, start: int, stop: int) -> "Datasets":
         own = slice(start, stop)
         listed = *self._head(start, stop), self.listings[own], self.starts[start : stop + 1], self.micros
         records, topics, sales = self.records[own], self.topics[own], self.sales[own]
-        return Datasets(*listed, records, topics, sales, self.widest, self.priced_with)
+        return Datasets(*listed, records, topics, sales, self.widest, self.priced_with, self.stored)
+
+    def with_terms(self, terms: Terms) -> "Datasets":
+        """A copy that has them in its stored form too, so that the journal explains its prices."""
+        run = self.part(0, len(self.ids))
+        run.priced_with = terms
+        ending = b',"priced_with":%s}' % terms.to_json()  # of two equal keys, the later counts
+        run.texts = [text.rstrip()[:-1] + ending for text in self.texts]
+        return run
 
     def limits(self, index: int) -> tuple[int, int]:
         """The floor and the cap."""

@@ -15,18 +15,19 @@ from typing import Any
 from ..events import limits
 from ..events.answers import PAYMENTS, REASONS, Answer, Decision, read_answer
 from ..events.errors import Rejected, unknown
-from ..events.money import from_decimal
+from ..events.money import FINEST_TICK_MICROS, from_decimal, round_up
 from ..events.registry import DEFAULT_POLICY, LEARNING_POLICY, needs_books
 from ..events.runs import BuyerUpdate, Changes, Datasets, NewBuyers, Reports, Run, Settings, TopUp
 from ..events.writing import write_applied, write_decisions
 from ..kernel import selling
 from ..kernel.compiler import Ints
 from ..kernel.offers import Offers, Workspace, settle_on_two_cores
-from ..kernel.selling import EXPECTED, PAYERS, PRICE, REVENUE, sell_few
+from ..kernel.selling import EXPECTED, PAYERS, PRICE, REASON, REVENUE, sell_few
 from ..policies import POLICIES
 from ..policies.base import Arrival, Lesson, Policy
 from .books import Books
 from .buyers import Buyers
+from .ticks import fit_ticks
 
 RUN_US, EVENT_US, _LESSON_US = 14, 6, 50
 
@@ -59,15 +60,11 @@ class Market:
         self._workspace = workspace
 
     def apply(self, run: Run) -> tuple[list[bytes], list[Any]]:
-        """The answers, and their outcomes."""
+        """The answers, and their outcomes. The run is left with the texts that must be stored."""
         run.check_as_new()
-        seq, total = self.counters.seq, self.counters.revenue_micros
         if isinstance(run, Datasets):
-            self._sell(run, priced=False)
-            revenues, reasons = run.sales.T[REVENUE::2].tolist()
-            self._count(run, sum(revenues))
-            texts = write_decisions(run, self.policy_of(run), seq, total, bool(self.reporting()))
-            return texts, [REASONS[n] for n in reasons]
+            return self._price(run)
+        seq = self.counters.seq
         if isinstance(run, NewBuyers):
             self._register(run)
         elif isinstance(run, Reports):
@@ -91,6 +88,20 @@ class Market:
         expects = self.reporting() or self.policies[self.policy_of(run)].takes_estimates
         reached = zip(count(seq + 1), payers, totals, expected if expects else repeat(None))
         return list(map(eq, reached, claims))
+
+    def _price(self, run: Datasets) -> tuple[list[bytes], list[Any]]:
+        parts = fit_ticks(run, self.tick_of(run))
+        if len(parts) > 1:
+            self.rows_of(run)  # an unknown buyer in a later part must not find the first ones sold
+        answers, texts = [], []
+        for part in parts:
+            seq, total = self.counters.seq, self.counters.revenue_micros
+            self._sell(part, priced=False)
+            self._count(part, sum(part.sales[:, REVENUE].tolist()))
+            answers += write_decisions(part, self.policy_of(part), seq, total, bool(self.reporting()))
+            texts += part.texts
+        run.texts = texts
+        return answers, [REASONS[reason] for reason in run.sales[:, REASON].tolist()]
 
     def _count(self, run: Run, revenue_micros: int = 0) -> None:
         counters, events = self.counters, len(run.ids)
@@ -277,8 +288,9 @@ class Market:
         counters, buyers, (_, _, seed, history) = self.counters, self.buyers, run.priced_with
         (floor, cap), tick = run.limits(index), self.tick_of(run)
         if policy.takes_estimates and floor == cap:
-            tick = 1  # a past sale had the price that it had
-        prices = lowest, highest, _ = -(-(floor or 1) // tick) * tick, cap // tick * tick, tick
+            tick = FINEST_TICK_MICROS  # earlier releases priced a past sale so, and did not store that
+        lowest, highest = round_up(floor or 1, tick), cap // tick * tick
+        prices = lowest, highest, tick
         if policy.takes_estimates and lowest <= highest:
             offers = self.offers(run, index, rows)
         else:

@@ -16,13 +16,20 @@ from ..policies.base import Arrival, Policy
 from .books import Accounts
 from .market import Market, choose
 from .scenes import Scene
+from .ticks import fit_ticks
 from .views import Beliefs, Buyer, Quote, Totals
+
+
+def _admitted(market: Market, dataset: Datasets) -> Datasets:
+    """As `Market.apply` would take it."""
+    dataset.check_as_new()
+    [fitted] = fit_ticks(dataset, market.tick_of(dataset))
+    return fitted
 
 
 @contextmanager
 def _offers(market: Market, dataset: Datasets) -> Iterator[tuple[Policy, Offers, Arrival]]:
     """As the dataset would find them, once the oldest had closed and taught a copy of the policy."""
-    dataset.check_as_new()
     books, rows, policy = (
         market.reporting(),
         market.rows_of(dataset),
@@ -37,6 +44,7 @@ def _offers(market: Market, dataset: Datasets) -> Iterator[tuple[Policy, Offers,
 
 
 def quote(market: Market, dataset: Datasets) -> Quote:
+    dataset = _admitted(market, dataset)
     with _offers(market, dataset) as (policy, offers, arrival):
         price, reason = choose(policy, offers, arrival)
         paid, expected = payments_at(offers, price), to_decimal(int(policy.expect(offers, price)[1].sum()))
@@ -52,6 +60,7 @@ def quote(market: Market, dataset: Datasets) -> Quote:
 
 def scene(market: Market, dataset: Datasets, also: Iterable[str] = ()) -> Scene:
     """Of a dataset that would come next."""
+    dataset = _admitted(market, dataset)
     with _offers(market, dataset) as (policy, offers, arrival):
         terms = arrival.prices, market.tick_of(dataset), bool(market.reporting())
         return Scene.of(policy, offers, offers.rows, market.buyers, *terms, also)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..events.errors import Rejected
 from ..events.limits import MAX_AMOUNT_MICROS
-from ..events.money import to_decimal, to_micros
+from ..events.money import FINEST_TICK_MICROS, round_up, to_decimal, to_micros
 from ..events.values import round_floats
 from ..kernel.compiler import Ints
 from ..solvers.bound import Bound
@@ -114,10 +114,9 @@ def _catalogue(
     )
     if not ticks.all():
         raise ValueError("tick: must be at least 0.000001")
-    if (impossible := floors > caps // ticks * ticks).any():
-        raise ValueError(
-            f"min_price[{impossible.argmax()}]: is above max_price, or no tick lies between the two"
-        )
+    if (impossible := floors > caps).any():
+        raise ValueError(f"min_price[{impossible.argmax()}]: is above max_price")
+    ticks = np.where(round_up(floors, ticks) > caps, FINEST_TICK_MICROS, ticks)
     return build(starts, buyers, micros, funds, floors, caps, ticks).checked()
 
 

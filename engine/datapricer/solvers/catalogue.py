@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..events.limits import MAX_BUDGETS_MICROS
+from ..events.money import round_up
 from ..kernel.compiler import Ints, Rows, compiled, helper
 from ..kernel.intrinsics import without_gil
 
@@ -99,7 +100,7 @@ def build(
 ) -> Catalogue:
     """Takes over the arrays, whose slots may be in any order within a dataset."""
     values = np.empty_like(true_values)
-    floors = -(-floors // ticks) * ticks
+    floors = round_up(floors, ticks)
     kept = _arrange(starts, buyers, true_values, values, floors, caps, ticks)
     buyers, true_values, values = buyers[:kept], true_values[:kept], values[:kept]
     if np.array_equal(values, true_values):

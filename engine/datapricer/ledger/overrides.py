@@ -2,13 +2,10 @@
 
 from collections.abc import Mapping
 
-import orjson
-
 from ..events import fields
 from ..events.errors import Rejected
 from ..events.history import History
 from ..events.messages import decode, encode
-from ..events.money import to_text
 from ..events.registry import HISTORY_POLICY
 from ..events.runs import Datasets, Terms
 from ..market.market import Market
@@ -46,13 +43,4 @@ class Overrides:
         return self.terms
 
     def imposed(self, run: Datasets, market: Market) -> Datasets:
-        """The run with these terms, in its stored form too, so that the journal explains its prices."""
-        run = run.part(0, len(run.ids))
-        run.priced_with = self._terms_for(market).over(run.priced_with)
-        policy, tick, seed, history = run.priced_with
-        given = {"policy": policy, "tick": tick and to_text(tick), "seed": seed}
-        stored: dict[str, object] = {name: value for name, value in given.items() if value is not None}
-        stored |= {"history": orjson.Fragment(history.json)} if history else {}
-        ending = b',"priced_with":%s}' % orjson.dumps(stored)  # of two equal keys, the later counts
-        run.texts = [text.rstrip()[:-1] + ending for text in run.texts]
-        return run
+        return run.with_terms(self._terms_for(market).over(run.priced_with))

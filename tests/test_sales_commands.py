@@ -93,11 +93,26 @@ def test_the_summary_status_and_explain_tell_predicted_from_real(cli, logs, stat
     lines = [" ".join(line.split()) for line in cli("explain", "<b>d1", "--state", state).stdout.splitlines()]
     assert lines[2:4] == ["Expected 1,180.50 from 2 buyers", "Revenue 2,120.50 from 2 buyers"]
     assert lines[6:10] == [
-        "buyer expected paid bought value available before",
-        "Café Nord 1,120.50 1,120.50 100.0% 1,120.50 5,000.00",
-        "gamma 0.00 1,000.00 89.2% 0.00 900.00",
-        "beta 60.00 0.00 0.0% 2,000.00 60.00",
+        "buyer expected paid value available before",
+        "Café Nord 1,120.50 1,120.50 1,120.50 5,000.00",
+        "gamma 0.00 1,000.00 0.00 900.00",
+        "beta 60.00 0.00 2,000.00 60.00",
     ]
+
+
+def test_explain_gives_a_share_of_the_records_only_where_sales_are_assumed(cli, write, state):
+    events = [
+        {"type": "buyer", "id": "ann", "budget": 80},
+        {"id": "assumed", "values": {"ann": 100}},
+        {"type": "period", "id": "next"},
+        {"type": "settings", "id": "live", "sales": "reported"},
+        {"id": "reported", "values": {"ann": 100}},
+        {"type": "purchase", "id": "p", "buyer": "ann", "dataset": "reported", "amount": 80},
+    ]
+    cli("replay", write("log", events), "--state", state)
+    assumed, reported = (cli("explain", id, "--state", state).stdout for id in ("assumed", "reported"))
+    assert ("bought" in assumed, "80.0%" in assumed) == (True, True)
+    assert ("bought" in reported, "%" in reported) == (False, False)
 
 
 def test_the_report_shows_what_was_paid_beside_what_was_expected(cli, logs, tmp_path):

@@ -35,9 +35,10 @@ def _show_payments(explanation: Explanation) -> None:
         columns["chance"] = [f"{p.chance:.0%}" for p in payments]
     if estimated or reported:
         columns["expected"] = [rough(p.expected or Decimal(0)) for p in payments]
+    columns["paid"] = [money(p.paid) for p in payments]
+    if not reported:  # a reported payment may be a discount, and says nothing of the records
+        columns["bought"] = [share(p.paid, decision.price or Decimal(0)) for p in payments]
     columns |= {
-        "paid": [money(p.paid) for p in payments],
-        "bought": [share(p.paid, decision.price or Decimal(0)) for p in payments],
         "estimate" if estimated else "value": [money(p.value) for p in payments],
         "available before" if reported else "residual before": [rough(p.residual_before) for p in payments],
     }

@@ -116,7 +116,7 @@ class Totals:
 
 @dataclass(frozen=True, slots=True)
 class Payment:
-    """`value` is after the cap and the tick. She bought the fraction `paid / price`.
+    """`value` is after the cap and the tick. Where sales are assumed, she bought the fraction `paid / price`.
 
     Where sales are reported, `paid` is her purchases less their refunds, `expected` was her hold, and
     `residual_before` is less her holds on other datasets. Under `adaptive`, `value` is the estimate as it

@@ -149,6 +149,8 @@ class Holds:
         tally, oldest = self._tally.copy(), self.oldest(window)
         first, place = oldest.start, oldest.stop
         rows, columns = self._rows[self._starts[first] : self._starts[place]], self._book()[4:]
+        if len(rows) > len(self._buyers):  # many datasets close, and list the same buyers again and again
+            rows = np.arange(len(self._buyers), dtype=np.int32)
         marks, figures = self._table[LISTED, first:place].copy(), [column[rows] for column in columns]
         try:
             self.close_oldest(window)

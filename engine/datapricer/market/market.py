@@ -27,6 +27,7 @@ from ..policies import POLICIES
 from ..policies.base import Arrival, Lesson, Policy
 from .books import Books
 from .buyers import Buyers
+from .rehearsal import Rehearsal
 from .ticks import fit_ticks
 
 RUN_US, EVENT_US, _LESSON_US = 14, 6, 50
@@ -56,6 +57,7 @@ class Market:
         self.counters = Counters()
         self.books: Books | None = None  # from the first setting that needs them
         self.policies = {name: policy() for name, policy in POLICIES.items()}
+        self.rehearsal = Rehearsal()
         self.work_us = 0  # roughly what redoing the events since the last snapshot would take
         self._workspace = workspace
 
@@ -162,6 +164,7 @@ class Market:
     def _teach(self, lessons: Iterator[Lesson]) -> None:
         for lesson in lessons:
             self.policies[LEARNING_POLICY].learn(lesson)
+            self.rehearsal.clear()
             self.work_us += _LESSON_US + len(lesson.rows) // 40
 
     def _report(self, run: Reports) -> None:
@@ -216,6 +219,7 @@ class Market:
                 policy.give(terms.history)
         if uncertainty is not None:
             self.policies[LEARNING_POLICY].doubt(uncertainty)
+            self.rehearsal.clear()
         if self.books or needs_books(sales, window):
             accounts = self.open_books().accounts
             accounts.sales, accounts.window = sales or accounts.sales, window or accounts.window

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
-from copy import deepcopy
 
 import numpy as np
 
@@ -30,15 +29,11 @@ def _admitted(market: Market, dataset: Datasets) -> Datasets:
 @contextmanager
 def _offers(market: Market, dataset: Datasets) -> Iterator[tuple[Policy, Offers, Arrival]]:
     """As the dataset would find them, once the oldest had closed and taught a copy of the policy."""
-    books, rows, policy = (
-        market.reporting(),
-        market.rows_of(dataset),
-        market.policies[market.policy_of(dataset)],
-    )
+    books, rows = market.reporting(), market.rows_of(dataset)
+    policy = market.policies[market.policy_of(dataset)]
     if books and policy.takes_estimates:
-        for number, lesson in enumerate(books.holds.lessons(books.holds.oldest(books.accounts.window))):
-            policy = policy if number else deepcopy(policy)
-            policy.learn(lesson)
+        due = books.holds.lessons(books.holds.oldest(books.accounts.window))
+        policy = market.rehearsal.taught(policy, due, market.counters.seq)
     with books.holds.as_if_oldest_closed(books.accounts.window) if books else nullcontext():
         yield policy, *market.present(dataset, 0, rows, policy)
 

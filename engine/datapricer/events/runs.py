@@ -171,7 +171,7 @@ class Reports(Run):
     buyers: list[str]  # of purchases
     amounts: list[int | None]
     prices: Mapping[str, int | None] = field(default_factory=dict)  # by dataset; None if sales were assumed
-    orders: Mapping[str, Order] = field(default_factory=dict)  # by purchase
+    orders: dict[str, Order] = field(default_factory=dict)  # by purchase; the market keeps them current
 
     def part(self, start: int, stop: int) -> "Reports":
         own = slice(start, stop)

@@ -110,8 +110,6 @@ class Chronicle(Market):
             one.prices, one.orders = run.prices, run.orders
             super()._report(one)
             amount, order = self.counters.revenue_micros - earlier, run.orders.get(subject)
-            if order:
-                run.orders = {**run.orders, subject: order._replace(left_micros=order.left_micros + amount)}
             row = self.row_of(order.buyer if order else run.buyers[index])
             self._note(run, index, subject, np.array([row]), np.array([amount]))
 

@@ -22,19 +22,13 @@ from ..market.market import Market
 Key: TypeAlias = tuple[str, str]  # a market and an id
 
 _KEPT_PRICES = 2**16  # over all markets; they spare most late purchases a read
+_MANY_REFUNDS = 8  # from then on a purchase's market keeps its order, and they are not read again
 
 
 class _Purchase(NamedTuple):
     buyer: str
     seq: int
     amount_micros: int
-    refunds: list[tuple[int, int | None]]  # each one's seq and amount
-
-    def order(self, last: float) -> Order:
-        """As it stood after the seq `last`."""
-        amounts = [amount for seq, amount in self.refunds if seq <= last]
-        left = 0 if None in amounts else self.amount_micros - sum(filter(None, amounts))
-        return Order(self.buyer, self.seq, left)
 
 
 def _names(kind: str, keys: Iterable[Key]) -> Names:
@@ -53,10 +47,12 @@ class Past:
         self._prices: defaultdict[str, dict[str, int | None]] = defaultdict(dict)  # by market and dataset
         self._prices_kept = 0
         self._purchases: dict[Key, _Purchase] = {}
+        # By purchase, each one's seq and amount: this batch's, and all those of `_purchases`.
+        self._refunds: defaultdict[Key, list[tuple[int, int | None]]] = defaultdict(list)
 
     def start_batch(self) -> None:
         """Only prices stay, as they never change."""
-        self.known, self._purchases = defaultdict(dict), {}
+        self.known, self._purchases, self._refunds = defaultdict(dict), {}, defaultdict(list)
         if self._prices_kept > _KEPT_PRICES:
             self._prices, self._prices_kept = defaultdict(dict), 0
 
@@ -73,9 +69,9 @@ class Past:
         if isinstance(run, Datasets) and market.reporting():
             self._prices[run.market].update(zip(run.ids, run.sales[:, PRICE].tolist(), strict=True))
             self._prices_kept += len(run.ids)
-        elif isinstance(run, Reports) and run.orders:
+        elif isinstance(run, Reports) and run.type == "refund":
             for purchase, refund in zip(subjects, zip(count(first_seq), run.amounts), strict=True):
-                self._purchases[run.market, purchase].refunds.append(refund)
+                self._refunds[run.market, purchase].append(refund)
         return entries
 
     def foresee(self, runs: Iterable[tuple[Reports, Market]], coming: Names) -> None:
@@ -95,13 +91,30 @@ class Past:
             return
         keys = self._lacking(run, market)
         if run.type == "refund":
-            self._read_purchases(keys)
-            known, seq = self._purchases, market.counters.seq
-            run.orders = {key[1]: known[key].order(seq) for key in keys if key in known}
+            self._give_orders(run, market, keys)
             return
         if keys:
             self._read_prices(keys)
         run.prices = self._prices.get(run.market, {})
+
+    def _give_orders(self, run: Reports, market: Market, lacking: set[Key]) -> None:
+        books = market.books
+        if not books:  # then it has had no purchase
+            return
+        run.orders = {id: books.orders[id] for id in run.subjects if id in books.orders}
+        self._read_purchases(lacking)
+        for key in filter(self._purchases.__contains__, lacking):
+            _, id = key
+            run.orders[id] = self._order(key, market.counters.seq)
+            if len(self._refunds[key]) >= _MANY_REFUNDS:
+                books.keep_order(id, run.orders[id])
+
+    def _order(self, key: Key, last: float) -> Order:
+        """A purchase as it stood after the seq `last`."""
+        purchase = self._purchases[key]
+        amounts = [amount for seq, amount in self._refunds[key] if seq <= last]
+        left = 0 if None in amounts else purchase.amount_micros - sum(filter(None, amounts))
+        return Order(purchase.buyer, purchase.seq, left)
 
     def _lacking(self, run: Reports, market: Market) -> set[Key]:
         if not (ids := market.forgotten(run)):
@@ -114,8 +127,8 @@ class Past:
         entries = [e for e in self._journal.about({(market, "purchase"): [dataset]}) if e.seq <= last]
         self._keep_purchases(entries)
         paid = Counter[str]()
-        for purchase in self._purchases.values():
-            paid[purchase.buyer] += purchase.order(last).left_micros
+        for key, purchase in self._purchases.items():
+            paid[purchase.buyer] += self._order(key, last).left_micros
         return paid
 
     def _entries(self, kind: str, keys: Iterable[Key]) -> Iterator[Entry]:
@@ -147,8 +160,8 @@ class Past:
         for entry, buyer, dataset, amount in sales:
             if (paid := self._prices[entry.market].get(dataset) if amount is None else amount) is None:
                 raise damaged(self._journal.name, f"market {entry.market!r} lacks dataset {quoted(dataset)}")
-            found[entry.market, entry.id] = _Purchase(buyer, entry.seq, paid, [])
+            found[entry.market, entry.id] = _Purchase(buyer, entry.seq, paid)
         for refund in self._journal.about(_names("refund", found)):
             event = decode(refund.event)
-            found[refund.market, str(event["purchase"])].refunds.append((refund.seq, amount_in(event)))
+            self._refunds[refund.market, str(event["purchase"])].append((refund.seq, amount_in(event)))
         self._purchases |= found

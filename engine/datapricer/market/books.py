@@ -1,7 +1,7 @@
 """The books of a market whose sales are reported: purchases, refunds and closings.
 
-They keep nothing of a closed dataset or of a purchase, so they do not grow with history. What an event
-needs to know of those comes with its run.
+Their state has nothing of a closed dataset or of a purchase, so it does not grow with history. What an event
+needs to know of those comes with its run. Only a few purchases that are slow to look up are kept at hand.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,10 +10,12 @@ from dataclasses import dataclass
 from ..events import limits
 from ..events.errors import Rejected, quoted, unknown
 from ..events.registry import DEFAULT_WINDOW, SalesMode
-from ..events.runs import Reports
+from ..events.runs import Order, Reports
 from ..policies.base import Lesson
 from .buyers import Buyers
 from .holds import Holds
+
+_KEPT_ORDERS = 4096
 
 
 @dataclass(slots=True)
@@ -37,7 +39,15 @@ class Books:
     def __init__(self, buyers: Buyers) -> None:
         self.accounts = Accounts()
         self.holds = Holds(buyers)
+        # In no snapshot. Every refund passes through here, whoever took it, so they cannot go stale.
+        self.orders: dict[str, Order] = {}  # by purchase, the one that was used last at the end
         self._buyers = buyers
+
+    def keep_order(self, purchase: str, order: Order) -> None:
+        self.orders.pop(purchase, None)
+        self.orders[purchase] = order
+        if len(self.orders) > _KEPT_ORDERS:
+            del self.orders[next(iter(self.orders))]
 
     def start_period(self, seq: int) -> None:
         self.accounts.period_seq, self.holds = seq, Holds(self._buyers)
@@ -78,9 +88,17 @@ class Books:
             raise Rejected("too_large", f"amount: {limits.BUDGETS_RULE}")
         for row, amount in late:  # singly, or a snapshot's bytes would depend on the runs
             buyers.add_spent(row, -amount)
+        for purchase, amount in taken.items():
+            self._reduce_order(run, purchase, amount)
         accounts.refunds += len(run.ids)
         accounts.refunded_micros += (refunded := sum(taken.values()))
         return -refunded, buyers.pay(list(recent), [-amount for amount in recent.values()], [0] * len(recent))
+
+    def _reduce_order(self, run: Reports, purchase: str, refunded_micros: int) -> None:
+        order = run.orders[purchase]
+        run.orders[purchase] = Order(order.buyer, order.seq, order.left_micros - refunded_micros)
+        if purchase in self.orders:
+            self.keep_order(purchase, run.orders[purchase])
 
     def close(self, run: Reports, teach: Callable[[Iterator[Lesson]], None]) -> tuple[int, int]:
         for dataset in run.subjects:

@@ -261,7 +261,9 @@ class Market:
 
     def forgotten(self, run: Reports) -> list[str]:
         """Those of the run's subjects that it must be told of."""
-        known = self.books.holds.places if self.books and run.type != "refund" else ()
+        if not self.books:
+            return run.subjects
+        known = self.books.orders if run.type == "refund" else self.books.holds.places
         return [subject for subject in run.subjects if subject not in known]
 
     def takings(self) -> tuple[int, int]:

@@ -14,7 +14,6 @@ from starlette.types import ASGIApp
 from .app import assemble
 from .connections import IDLE_S, Connection
 from .site import Site
-from .upgrades import is_worth_logging
 
 _log = logging.getLogger("datapricer")
 
@@ -77,7 +76,6 @@ class Server(uvicorn.Server):
             timeout_graceful_shutdown=_DRAIN_S,
         )
         super().__init__(config)
-        logging.getLogger("uvicorn.error").addFilter(is_worth_logging)
 
     @contextmanager
     def capture_signals(self) -> Iterator[None]:

@@ -285,6 +285,38 @@ async def test_a_reader_sees_prices_and_no_buyer(visit):
         assert not re.search("larkfield|heronbay", await page.content())
 
 
+async def test_plotly_may_add_styles_and_try_an_image_as_its_versions_do(visit):
+    more = """
+        document.head.appendChild(document.createElement("style")).textContent = `body { order: 7 }`;
+        window.tried = new Image();
+        tried.src = "data:image/svg+xml,<svg xmlns='http://www.w3.org/2000/svg' width='3' height='3'/>";
+    """
+    async with visit(SHOP) as page:
+
+        async def add_more(route):
+            library = await (await route.fetch()).text()
+            await route.fulfill(body=f"{library};\n{more}", content_type="text/javascript; charset=utf-8")
+
+        await drawn(page, "Revenue")
+        await page.route("**/plotly.min.js", add_more)
+        await page.reload()
+        await drawn(page, "Revenue")
+        assert await page.evaluate("getComputedStyle(document.body).order") == "7"
+        assert await page.evaluate("tried.decode().then(() => tried.width)") == 3
+
+
+async def test_the_page_runs_no_inline_script_and_takes_no_style_attribute(chromium):
+    intrude = """() => {
+        document.head.appendChild(document.createElement("script")).textContent = "window.ran = true";
+        document.body.setAttribute("style", "order: 7");
+        return [window.ran ?? false, getComputedStyle(document.body).order];
+    }"""
+    async with Engine() as engine, hosted(engine) as api, await chromium.new_context() as context:
+        page = await context.new_page()
+        await page.goto(api.url)
+        assert await page.evaluate(intrude) == [False, "0"]
+
+
 async def test_a_page_on_another_site_can_do_nothing(visit):
     async with visit(SHOP) as page, Engine() as unrelated, hosted(unrelated) as other:
         await expect(tile(page, "Revenue")).to_have_text("880.00")

@@ -3,7 +3,6 @@
 import asyncio
 import gzip
 import importlib.util
-import re
 import zlib
 from functools import cache
 from pathlib import Path
@@ -14,14 +13,13 @@ from starlette.responses import Response
 from .replies import Reply, no_route
 
 _TYPES = {".html": b"text/html", ".css": b"text/css", ".js": b"text/javascript", ".svg": b"image/svg+xml"}
-# The hash is that of nothing: Plotly adds an empty style element, and fills it through the CSS object model.
+# Plotly adds style elements, whose content changes with its version, and before 7 it tries a `data:` image.
+# Neither can run a script, or fetch anything from elsewhere.
 _POLICY = (
-    b"default-src 'none'; script-src 'self'; connect-src 'self'; img-src 'self'; "
-    b"style-src 'self' 'sha256-47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU='; "
+    b"default-src 'none'; script-src 'self'; connect-src 'self'; img-src 'self' data:; "
+    b"style-src 'self' 'unsafe-inline'; style-src-attr 'none'; "
     b"base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
 )
-# It would fill another with the styles of its maps, which the policy blocks with an error. None is drawn.
-_MAP_STYLES = re.compile(rb"(?<=textContent=')\.maplibregl.*?(?<!\\)(?=')")
 _HEADERS = (
     (b"content-security-policy", _POLICY),
     (b"cross-origin-opener-policy", b"same-origin"),
@@ -43,7 +41,7 @@ def _paths() -> dict[str, Path]:
 @cache
 def _content(name: str) -> tuple[bytes, bytes, bytes]:
     """Plain, gzipped, and its tag."""
-    data = _MAP_STYLES.sub(b"", _paths()[name].read_bytes())
+    data = _paths()[name].read_bytes()
     return data, gzip.compress(data, 4), b'W/"%x-%x"' % (len(data), zlib.crc32(data))
 
 

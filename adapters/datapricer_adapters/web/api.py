@@ -199,5 +199,5 @@ OPERATIONS = [
     Operation("GET", _DATASET, get_dataset, "reader", "price"),
     Operation("GET", "/{market}/prices", stream_prices, "reader", "stream", ("after", "Last-Event-ID")),
     Operation("GET", "/{market}/buyers", list_buyers, "operator", "BuyerPage", (*_PAGED, "prefix")),
-    Operation("GET", "/{market}/buyers/{id}", get_buyer, result="Buyer"),
+    Operation("GET", "/{market}/buyers/{id}", get_buyer, result="BuyerAccount"),
 ]

@@ -2,12 +2,14 @@
 
 import asyncio
 import json
+import re
 import subprocess
 import sys
 
 import pytest
+from jsonschema import Draft202012Validator
 
-from datapricer import Engine, json_schema
+from datapricer import Decision, Engine, json_schema
 from web import OPERATOR, SHOP, hosted
 
 
@@ -17,6 +19,54 @@ async def test_the_document_has_the_schema_of_events(api):
         json.loads(json.dumps(json_schema()["$defs"])).items()
         <= json.loads(schemas)["components"]["schemas"].items()
     )
+
+
+def parts_of(value):
+    """Every object in a JSON value."""
+    if isinstance(value, dict):
+        yield value
+        value = list(value.values())
+    if isinstance(value, list):
+        for item in value:
+            yield from parts_of(item)
+
+
+async def test_no_two_names_of_schemas_differ_only_in_case_or_punctuation(api):
+    schemas = (await api.read("/openapi.json"))["components"]["schemas"]
+    plain = {re.sub("[^a-z0-9]", "", name.lower()) for name in schemas}
+    assert len(plain) == len(schemas)
+
+
+async def test_every_object_says_which_keys_it_takes(api):
+    """openapi-typescript gives any other object no key at all."""
+    document = await api.read("/openapi.json")
+    objects = [part for part in parts_of(document) if part.get("type") == "object"]
+    assert objects
+    assert [
+        part for part in objects if not (part.get("properties") or part.get("additionalProperties"))
+    ] == []
+
+
+async def test_no_schema_has_both_fields_and_branches(api):
+    """openapi-python-client makes types of the branches, and drops the fields."""
+    document = await api.read("/openapi.json")
+    unions = [part for part in parts_of(document) if "oneOf" in part or "anyOf" in part]
+    assert unions
+    assert [part for part in unions if "properties" in part] == []
+
+
+def test_the_schema_keeps_its_released_names():
+    events = "event dataset buyer top_up buyer_update period settings purchase refund close"
+    others = "answer price applied rejected id market amount factor"
+    assert {*events.split(), *others.split()} <= set(json_schema()["$defs"])
+
+
+@pytest.mark.parametrize("values", [{}, {"values": None}, {"values": {}}])
+@pytest.mark.parametrize("topics", [{}, {"topics": None}, {"topics": {}}, {"topics": {}, "records": 1}])
+async def test_the_schema_and_the_engine_agree_on_how_a_dataset_is_valued(engine, values, topics):
+    dataset = {"id": "d"} | values | topics
+    [answer] = await engine.submit_many([dataset])
+    assert Draft202012Validator(json_schema()).is_valid(dataset) == isinstance(answer, Decision)
 
 
 @pytest.mark.parametrize("examples", [8, pytest.param(150, marks=pytest.mark.long)])

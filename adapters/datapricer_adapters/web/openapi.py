@@ -6,6 +6,7 @@ from decimal import Decimal
 from importlib.metadata import version
 from types import NoneType
 from typing import Any, Literal, get_args, get_origin, get_type_hints
+from urllib.parse import quote
 
 import orjson
 
@@ -19,7 +20,16 @@ Schema = dict[str, Any]
 
 PREFIX = "/v1/markets"
 
-_VIEWS = Alternative, Beliefs, Buyer, Explanation, Payment, Quote, Totals
+# Generators of clients ignore case and punctuation in a name, and `buyer` is an event's.
+_VIEWS: dict[type, str] = {
+    Alternative: "Alternative",
+    Beliefs: "Beliefs",
+    Buyer: "BuyerAccount",
+    Explanation: "Explanation",
+    Payment: "Payment",
+    Quote: "Quote",
+    Totals: "Totals",
+}
 _PLAIN = {
     str: "string",
     int: "integer",
@@ -70,8 +80,10 @@ def _object(**properties: Schema) -> Schema:
 def _of_type(hint: Any) -> Schema:
     if hint in _PLAIN:
         return {"type": _PLAIN[hint]}
+    if hint in _VIEWS:
+        return _ref(_VIEWS[hint])
     if dataclasses.is_dataclass(hint):
-        return _ref(hint.__name__ if hint in _VIEWS else "price")
+        return _ref("price")
     if get_origin(hint) is Literal:
         return {"enum": get_args(hint)}
     if get_origin(hint) is tuple:
@@ -85,25 +97,47 @@ def _of_view(view: Any) -> Schema:
     return schema | {"description": inspect.getdoc(view), "required": always}
 
 
+def _cloud_event() -> Schema:
+    attributes = "specversion", "id", "source", "type", "subject", "time", "datacontenttype", "dataschema"
+    content = {
+        "data": {"anyOf": [_ref("event"), _array(_ref("event")), _TEXT]},
+        "data_base64": _TEXT,
+    }
+    return {
+        "description": "A structured CloudEvent whose data is an event, or an array of them.",
+        "type": "object",
+        "required": ["specversion"],
+        "properties": dict.fromkeys(attributes, _TEXT) | content,
+    }
+
+
+def _supposed(dataset: Schema) -> Schema:
+    any_id = {"anyOf": [_ref("id"), {"type": "null"}]}
+    return dataset | {
+        "description": "A dataset, whose id may be left out.",
+        "required": [],
+        "properties": dataset["properties"] | {"id": any_id},
+    }
+
+
 def _schemas() -> Schema:
     own: Schema = orjson.loads(
         orjson.dumps(json_schema()["$defs"]).replace(b"#/$defs/", b"#/components/schemas/")
     )
-    views = {view.__name__: _of_view(view) for view in _VIEWS}
+    views = {name: _of_view(view) for view, name in _VIEWS.items()}
     views["Explanation"]["properties"] |= _NEXT
-    envelope = {"description": "A structured CloudEvent whose data is an event."} | _object(specversion=_TEXT)
-    one = {"anyOf": [_ref("event"), envelope]}
+    one = {"anyOf": [_ref("event"), _ref("CloudEvent")]}
     return (
         own
         | views
         | {
             "message": {"anyOf": [*one["anyOf"], _array(one)]},
             "answers": {"anyOf": [_ref("price"), _ref("applied"), _array(_ref("answer"))]},
-            "supposed": own["dataset"]
-            | {"description": "A dataset, whose id may be left out.", "required": []},
+            "supposed": _supposed(own["dataset"]),
+            "CloudEvent": _cloud_event(),
             "MarketPage": _object(markets=_array(_ref("market")), **_NEXT),
             "DatasetPage": _object(datasets=_array(_ref("price")), **_NEXT),
-            "BuyerPage": _object(buyers=_array(_ref("Buyer")), **_NEXT),
+            "BuyerPage": _object(buyers=_array(_ref("BuyerAccount")), **_NEXT),
             "Error": _object(code=_TEXT, message=_TEXT),
         }
     )
@@ -153,6 +187,11 @@ def _operation(operation: Operation) -> Schema:
     return {"operationId": operation.handler.__name__, **described, "responses": by_status}
 
 
+def _address(root: str) -> str:
+    """Without a root, it is relative to the document: a proxy may have taken off a prefix unannounced."""
+    return quote(root.rstrip("/")) or "."
+
+
 def document(root: str) -> Schema:
     """For an app that is mounted at `root`."""
     ready = _json("It can answer.", _object(ready={"const": True}, read_only={"type": "boolean"}))
@@ -162,7 +201,7 @@ def document(root: str) -> Schema:
     return {
         "openapi": "3.1.0",
         "info": {"title": "datapricer", "version": version("datapricer"), "description": about},
-        "servers": [{"url": root or "/"}],
+        "servers": [{"url": _address(root)}],
         "security": [{"token": []}],
         "paths": {PREFIX + each.path: {each.method.lower(): _operation(each)} for each in OPERATIONS}
         | {"/readyz": {"get": probe | {"responses": readiness}}},

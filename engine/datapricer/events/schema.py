@@ -19,13 +19,18 @@ def _map_of(name: str) -> Schema:
     return {"type": "object", "additionalProperties": _ref(name)}
 
 
+def _any_object() -> Schema:
+    """JSON Schema allows other keys by default, but generators of TypeScript do not."""
+    return {"type": "object", "additionalProperties": True}
+
+
 def _has(*names: str) -> Schema:
     return {"required": list(names), "properties": {name: {"not": {"type": "null"}} for name in names}}
 
 
 def _event(kind: str, description: str, required: Schema, optional: Schema) -> Schema:
     implied = kind == "dataset"
-    optional = {"market": _ref("market"), "meta": {"type": "object"}} | optional
+    optional = {"market": _ref("market"), "meta": _any_object()} | optional
     return {
         "description": description,
         "type": "object",
@@ -42,7 +47,7 @@ def _event(kind: str, description: str, required: Schema, optional: Schema) -> S
 
 def _answer(kind: str, description: str, fields: Schema, **optional: Schema) -> Schema:
     required = {"type": {"const": kind}, "market": _ref("market"), "id": {"type": "string"}} | fields
-    optional |= {"meta": {"type": "object"}, "duplicate": {"type": "boolean"}}
+    optional |= {"meta": _any_object(), "duplicate": {"type": "boolean"}}
     return {
         "description": description,
         "type": "object",
@@ -71,7 +76,8 @@ def json_schema() -> dict[str, Any]:
         "max_price": amount,
         "priced_with": {"type": "object", "properties": terms},
     }
-    valued = {"oneOf": [_has("values"), _has("topics")], "if": _has("topics"), "then": _has("records")}
+    # Given a `oneOf`, generators of clients make a type of each branch, without the dataset's other fields.
+    valued = {"if": _has("values"), "then": {"not": _has("topics")}, "else": _has("topics", "records")}
     update = {"budget": amount, "active": {"type": "boolean"}} | interests
     mode = {"enum": list(get_args(SalesMode))}
     sales = {"sales": mode, "window": {"type": "integer", "minimum": 1}}

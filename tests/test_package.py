@@ -1,14 +1,21 @@
-"""The built wheel, and the rules of the layout."""
+"""The built wheel, and the ranges of its dependencies, and the rules of the layout."""
 
 import ast
+import importlib
+import inspect
 import os
+import re
 import subprocess
 import sys
+import tomllib
 import zipfile
 from graphlib import TopologicalSorter
+from importlib.metadata import packages_distributions, version
 from importlib.util import resolve_name
 
 import pytest
+from packaging.requirements import Requirement
+from packaging.version import Version
 
 import datapricer
 from datapricer import browsing, engine, events, journal, offline, trials
@@ -52,6 +59,58 @@ def test_adapters_use_the_engines_public_names_and_never_the_reverse():
     modules = datapricer, offline, engine, events, journal, trials, browsing
     assert used <= {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
     assert not any(name.startswith("datapricer_adapters") for name in imports("engine"))
+
+
+def allowed_versions(name):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    lines = list(project["dependencies"])
+    for extra in project["optional-dependencies"].values():
+        lines += extra
+    [requirement] = [each for each in map(Requirement, lines) if each.name == name]
+    return requirement.specifier
+
+
+# A part of an import's path that marks it as internal. Numba does not use underscores for that.
+INTERNAL = re.compile(r"\._[a-z]|_impl\.|^numba\.(core|cpython)\.", re.IGNORECASE)
+
+
+def packages_whose_internals_are_imported():
+    for name in (*imports("engine"), *imports("adapters")):
+        if INTERNAL.search(name):
+            yield name.partition(".")[0]
+
+
+def packages_whose_private_methods_are_overridden():
+    root = ROOT / "adapters"
+    for path in root.rglob("*.py"):
+        if path.stem == "__main__":
+            continue
+        name = ".".join(path.relative_to(root).with_suffix("").parts)
+        module = importlib.import_module(name.removesuffix(".__init__"))
+        for own in vars(module).values():
+            if isinstance(own, type) and own.__module__ == module.__name__:
+                methods = [key for key, value in vars(own).items() if inspect.isfunction(value)]
+                private = {key for key in methods if re.match("_[a-z]", key)}
+                bases = [base for base in own.__mro__ if private & vars(base).keys()]
+                yield from (base.__module__.partition(".")[0] for base in bases)
+
+
+def test_a_dependency_whose_private_parts_are_used_is_bounded_by_a_minor_version():
+    packages = {*packages_whose_internals_are_imported(), *packages_whose_private_methods_are_overridden()}
+    packages -= {*sys.stdlib_module_names, "datapricer", "datapricer_adapters"}
+    distributions = packages_distributions()
+    names = {distributions[package][0] for package in packages}
+    assert names >= {"aiomqtt", "nats-py", "numba", "uvicorn"}
+    names.add("paho-mqtt")  # reached through aiomqtt's client
+    for name in names:
+        installed = Version(version(name))
+        assert installed in allowed_versions(name)
+        assert f"{installed.major}.999" not in allowed_versions(name), name
+
+
+@pytest.mark.parametrize("release", ["5.4.0", "6.0.0", "7.0.0"])
+def test_a_host_may_keep_its_plotly(release):
+    assert release in allowed_versions("plotly")
 
 
 STAGES = ["kernel", "events", "solvers", "policies", "market", "journal", "ledger"]

@@ -151,6 +151,8 @@ async def test_it_reads_every_route(call, models, engine, document):
     second = await call("list_buyers", "default", cursor=first.next_)
     assert [buyer.id for buyer in first.buyers + second.buyers] == ["heronbay", "larkfield"]
     assert (await call("ready")).ready is True
+    assert (await call("alive")).alive is True
+    assert "datapricer_" in await call("get_metrics")
     operations = [operation for path in document["paths"].values() for operation in path.values()]
     assert call.used == {operation["operationId"] for operation in operations}
 

@@ -60,8 +60,8 @@ _ERRORS = {
     403: "The token lacks the right, or the server is read-only.",
     404: "There is no such market, dataset or buyer.",
     422: "A parameter is invalid.",
-    503: "The state could not be read or written. It is safe to repeat the request.",
 }
+_BUSY = "A queue is full, or the state could not be read or written. It is safe to repeat the request."
 _REJECTIONS = {400: "`malformed`.", 409: "`conflict`.", 413: "`too_large`.", 422: "Any other rejection."}
 
 
@@ -147,6 +147,11 @@ def _json(description: str, schema: Schema) -> Schema:
     return {"description": description, "content": {"application/json": {"schema": schema}}}
 
 
+def _unavailable(description: str) -> Schema:
+    wait = {"description": "The seconds to wait before another try.", "schema": {"type": "integer"}}
+    return _json(description, _ref("Error")) | {"headers": {"Retry-After": wait}}
+
+
 def _parameter(name: str, place: str, description: str, schema: Schema) -> Schema:
     return {
         "name": name,
@@ -168,6 +173,7 @@ def _operation(operation: Operation) -> Schema:
         about = "Percent-encoded. If a client would rewrite it, as it does `..`, send `-` and add `?id=`."
         parameters.append(_parameter("id", "path", about, _TEXT | {"minLength": 1}))
     responses = {status: _json(meaning, _ref("Error")) for status, meaning in _ERRORS.items()}
+    responses[503] = _unavailable(_BUSY)
     responses[200] = _json("Done.", _ref(operation.result))
     if operation.result == "stream":
         content = {"text/event-stream": {"schema": _TEXT}}
@@ -181,10 +187,44 @@ def _operation(operation: Operation) -> Schema:
     }
     if operation.body:
         responses |= {status: _json(meaning, _ref("rejected")) for status, meaning in _REJECTIONS.items()}
-        responses[408] = _json("The body came too slowly.", _ref("Error"))
+        responses[408] = _json("The body came too slowly. It is safe to repeat the request.", _ref("Error"))
         described["requestBody"] = _json("At most 32 MiB.", _ref(operation.body)) | {"required": True}
     by_status = {str(status): responses[status] for status in sorted(responses)}
     return {"operationId": operation.handler.__name__, **described, "responses": by_status}
+
+
+def _monitoring() -> dict[str, Schema]:
+    """The operations for probes and for Prometheus, by path."""
+    alive = {
+        "operationId": "alive",
+        "summary": "Whether the process is running.",
+        "security": [],
+        "responses": {"200": _json("It is.", _object(alive={"const": True}))},
+    }
+    ready = {
+        "operationId": "ready",
+        "summary": "Whether to send requests here.",
+        "security": [],
+        "responses": {
+            "200": _json("It can answer.", _object(ready={"const": True}, read_only={"type": "boolean"})),
+            "503": _unavailable("It is stopping, or cannot read or write its state."),
+        },
+    }
+    metrics = {
+        "operationId": "get_metrics",
+        "summary": "Figures for Prometheus, of this token's markets only.",
+        "description": "It needs an operator.",
+        "responses": {
+            "200": {
+                "description": "In Prometheus's text format.",
+                "content": {"text/plain": {"schema": _TEXT}},
+            },
+            "401": _json(_ERRORS[401], _ref("Error")),
+            "403": _json("The token is a reader's.", _ref("Error")),
+            "503": _unavailable(_BUSY),
+        },
+    }
+    return {"/healthz": alive, "/readyz": ready, "/metrics": metrics}
 
 
 def _address(root: str) -> str:
@@ -194,17 +234,15 @@ def _address(root: str) -> str:
 
 def document(root: str) -> Schema:
     """For an app that is mounted at `root`."""
-    ready = _json("It can answer.", _object(ready={"const": True}, read_only={"type": "boolean"}))
-    readiness = {"200": ready, "503": _json("It is stopping, or cannot read its state.", _ref("Error"))}
-    probe = {"operationId": "ready", "summary": "Whether to send requests here.", "security": []}
+    paths = {PREFIX + each.path: {each.method.lower(): _operation(each)} for each in OPERATIONS}
+    paths |= {path: {"get": operation} for path, operation in _monitoring().items()}
     about = "Amounts in answers are exact: read them as decimals. Send one of over 15 digits as a string."
     return {
         "openapi": "3.1.0",
         "info": {"title": "datapricer", "version": version("datapricer"), "description": about},
         "servers": [{"url": _address(root)}],
         "security": [{"token": []}],
-        "paths": {PREFIX + each.path: {each.method.lower(): _operation(each)} for each in OPERATIONS}
-        | {"/readyz": {"get": probe | {"responses": readiness}}},
+        "paths": paths,
         "components": {
             "schemas": _schemas(),
             "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},

@@ -1,4 +1,4 @@
-"""The built wheel, and the ranges of its dependencies, and the rules of the layout."""
+"""The built wheel, the ranges of its dependencies, and the rules of the layout."""
 
 import ast
 import importlib

@@ -92,12 +92,14 @@ async def test_an_offer_may_wait_to_be_asked_for_its_body(connection):
 
 async def test_a_body_that_looks_like_a_request_is_not_taken_for_one(connection):
     reader, writer = connection
-    inner = post(SHOP[0])
+    writer.write(post(SHOP[0]))
+    assert await next_seq(reader) == 1
+    inner = post({"type": "period", "id": "hidden"})
     writer.write(head(f"{OFFER}Content-Length: {len(inner)}\r\n").encode() + inner)
     writer.write(post(SHOP[1], LAST_OFFER))
     replies = await reader.read()
     assert re.findall(rb"HTTP/1.1 (\d+)", replies) == [b"400", b"200"]
-    assert b'"id":"heronbay","seq":1' in replies
+    assert b'"id":"heronbay","seq":2' in replies
 
 
 @pytest.mark.parametrize(

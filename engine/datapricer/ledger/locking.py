@@ -37,7 +37,7 @@ _LOADS_IN_A_ROW = 3
 def _load(journal: Journal, name: str, seq: int, held: Market | None) -> Market:
     workspace = Workspace()  # the ledger's own is in use on its thread
     if held:
-        held._workspace = workspace
+        held.workspace = workspace
     with closing(journal.reader()) as reader:
         return recovery.rebuild(reader, name, seq, workspace, held)
 
@@ -109,7 +109,7 @@ class LockingLedger(SharedLedger):
     def _collect_load(self, name: str) -> None:
         if name in self._loads and self._loads[name].done():
             market = self._loads.pop(name).result()
-            market._workspace = self._workspace
+            market.workspace = self._workspace
             self._adopt(market, self.journal.snapshot_seqs(name))
 
     def _cost_to_reach_us(self, name: str, seq: int) -> float:

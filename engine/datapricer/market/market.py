@@ -59,7 +59,7 @@ class Market:
         self.policies = {name: policy() for name, policy in POLICIES.items()}
         self.rehearsal = Rehearsal()
         self.work_us = 0  # roughly what redoing the events since the last snapshot would take
-        self._workspace = workspace
+        self.workspace = workspace  # that of the thread which is using it
 
     def apply(self, run: Run) -> tuple[list[bytes], list[Any]]:
         """The answers, and their outcomes. The run is left with the texts that must be stored."""
@@ -120,7 +120,7 @@ class Market:
         buyers, policy, tick = self.buyers, self.policies[self.policy_of(run)], self.tick_of(run)
         rows, sales, starts, index = self.rows_of(run), run.sales, run.starts, 0
         rule = policy.rule.address() if policy.rule and not priced else 0
-        market = tick, buyers.available, buyers.funds, buyers.active, self._workspace.few
+        market = tick, buyers.available, buyers.funds, buyers.active, self.workspace.few
         window = books.accounts.window if (books := self.reporting()) else 0
         while index < len(run.ids):
             if policy.rule and self.takes_runs(policy):
@@ -319,9 +319,9 @@ class Market:
         terms = buyers.available, buyers.active, floor or 1, cap, tick
         if topics is not None:
             matching = buyers.interests.matching(topics)
-            return self._workspace.valued(run.records[index] or 0.0, matching, len(buyers), *terms)
+            return self.workspace.valued(run.records[index] or 0.0, matching, len(buyers), *terms)
         own = rows[starts[index] - starts[0] : starts[index + 1] - starts[0]]
-        return self._workspace.listed(own, run.values(index), *terms)
+        return self.workspace.listed(own, run.values(index), *terms)
 
 
 def choose(policy: Policy, offers: Offers, arrival: Arrival) -> tuple[int, int]:

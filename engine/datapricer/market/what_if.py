@@ -54,7 +54,7 @@ class AssumingMarket(Market):
             return super().offers(run, index, rows, floor, cap, tick)
         terms = self.buyers.available, self.buyers.active, floor or 1, cap, tick
         rows, values = self._revalued(self._told, run, index, rows)
-        return self._workspace.listed(rows, values, *terms)
+        return self.workspace.listed(rows, values, *terms)
 
 
 class TrialMarket(AssumingMarket):

@@ -74,6 +74,13 @@ async def test_a_rejection_has_its_status_and_stores_nothing(api, engine, body, 
     assert (await engine.markets(), (await engine.totals()).events) == (["default"], 3)
 
 
+@pytest.mark.parametrize(
+    "body", ['{"id": null, "values": {}}', '{"values": {}, "id": null}\n', '{"values": {}}']
+)
+async def test_a_quote_needs_no_id(api, body):
+    assert (await api.post("quote", content=body)).json()["reason"] == "no_demand"
+
+
 async def test_an_array_gets_an_array_whatever_it_holds(api):
     envelope = {"specversion": "1.0", "type": "x", "id": "1"}
     for message, types in [

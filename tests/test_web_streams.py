@@ -3,6 +3,8 @@
 import asyncio
 from contextlib import AsyncExitStack
 
+import pytest
+
 from datapricer import Engine
 from datapricer_adapters.web import streams
 from web import ONLY_EU, OPERATOR, READER, SHOP, bearer, hosted, prices_of
@@ -87,3 +89,49 @@ async def test_one_token_cannot_take_all_the_streams(api, monkeypatch):
     assert await statuses(*tokens) == [200, 200, 503, 200, 503, 200]
     while await statuses(READER, READER) != [200, 200]:  # the places of those who have left come free
         await asyncio.sleep(0.02)
+
+
+async def test_a_client_that_is_dropped_before_its_first_price_knows_where_to_resume(api, engine):
+    await engine.submit_many(SHOP)
+    async with api.stream("GET", "prices") as dropped:
+        assert await anext(dropped.aiter_bytes()) == b": prices after seq 3\nid: 3\n\n"
+    await engine.submit_many(datasets(["meanwhile"]))
+    async with api.stream("GET", "prices", headers={"Last-Event-ID": "3"}) as resumed:
+        assert (await anext(prices_of(resumed)))[1]["id"] == "meanwhile"
+
+
+def lose_after(seq, server, url):
+    """As a failover to a replica that was behind does."""
+    server.sql(
+        f"DELETE FROM entries WHERE seq > {seq}; DELETE FROM snapshots; UPDATE markets SET seq = {seq}", url
+    )
+
+
+@pytest.mark.parametrize(("passed", "kept", "resume"), [(2, 4, 4), (0, 2, 0)], ids=["heard", "only began at"])
+@pytest.mark.parametrize("reused", [0, 5])
+async def test_a_stream_ends_when_the_state_loses_what_it_passed(
+    calm_postgres, caplog, passed, kept, resume, reused
+):
+    url = calm_postgres.url()
+    async with Engine(url) as engine, hosted(engine) as api:
+        await engine.submit_many(SHOP)
+        async with api.stream("GET", "prices") as live:
+            lines = live.aiter_lines()
+            for number in range(passed):
+                await engine.submit_many(datasets([number]))
+                while not (await anext(lines)).startswith("data:"):
+                    pass
+            lose_after(kept, calm_postgres, url)
+            await engine.submit_many(datasets(range(100, 100 + reused)))
+            rest = [line async for line in lines if line]
+        assert rest[-1] == f"id: {resume}"
+        assert not [line for line in rest if line.startswith("data:")]
+    assert f"market 'default' has lost event {3 + passed}" in caplog.text
+
+
+async def test_a_client_that_resumes_past_the_end_gets_the_prices_that_reuse_its_seqs(api, engine, caplog):
+    await engine.submit_many(SHOP)
+    async with api.stream("GET", "prices", headers={"Last-Event-ID": "9"}) as resumed:
+        await engine.submit_many(datasets(range(7)))
+        assert (await anext(prices_of(resumed)))[0] == 4
+    assert "resumes after seq 9, but market 'default' ends at 3" in caplog.text

@@ -54,6 +54,7 @@ _log = logging.getLogger("datapricer")
 T = TypeVar("T")
 # Work that yields, before each step, the most microseconds that the step should take.
 Steps: TypeAlias = Generator[float, None, T]
+Answered: TypeAlias = tuple[list[bytes], list[str]]  # answers, and their outcomes
 
 
 class Refusal(NamedTuple):
@@ -247,33 +248,37 @@ class Ledger:
 
     def _decide(self, window: Window) -> Steps[None]:
         write, waiting = window.write, window.runs[::-1]
-        answers, earlier = write.answers, len(write.answers.texts)
+        answers, earlier, turn = write.answers, len(write.answers.texts), write.turn
         while waiting and not (write.strict and answers.outcomes[-1:] == ["rejected"]):
-            run, place = waiting.pop(), len(answers.texts) - earlier
-            if write.turn and isinstance(run, Run) and self._outlasts_a_turn(run):
-                waiting += reversed(run.halves())
-                continue
-            if write.turn and write.turn.is_over():
+            if turn and turn.is_over():
                 return
+            run, place = waiting.pop(), len(answers.texts) - earlier
+            answered: Answered | None
             if isinstance(run, Rejection):
-                answers.add(run.market, *self._refuse(run))
-                continue
-            if not self._slow:
-                yield from self._prepare(run)
-            try:
-                answered = self._answer(run, window, place)
-            except Rejected as error:
-                answered = None
-                if len(run.ids) == 1:
-                    refusal = Rejection(run.market, run.ids[0], error.code, error.message, run.metas[0])
-                    self._receipts.keep(window, place, refusal, market_exists=run.market in self._markets)
-                    answered = self._refuse(refusal)
-            if answered:
-                answers.add(run.market, *answered)
+                answered = self._refuse(run)
             else:
-                waiting += reversed(run.halves())
+                if not self._slow:
+                    yield from self._prepare(run)
+                too_long = turn and self._outlasts_a_turn(run)
+                answered = None if too_long else self._answer_or_refuse(run, window, place)
+                if not answered:
+                    waiting += reversed(run.halves())
+                    continue
+            answers.add(run.market, *answered)
+            if turn:
+                turn.has_done_some = True
 
-    def _refuse(self, answer: Rejection) -> tuple[list[bytes], list[str]]:
+    def _answer_or_refuse(self, run: Run, window: Window, place: int) -> Answered | None:
+        try:
+            return self._answer(run, window, place)
+        except Rejected as error:
+            if len(run.ids) > 1:
+                return None
+            refusal = Rejection(run.market, run.ids[0], error.code, error.message, run.metas[0])
+        self._receipts.keep(window, place, refusal, market_exists=run.market in self._markets)
+        return self._refuse(refusal)
+
+    def _refuse(self, answer: Rejection) -> Answered:
         if len(self._refused) < _MAX_REFUSALS:
             self._refused.append(Refusal(time.time(), answer.market, answer.id, answer.message))
         return [answer.to_json()], ["rejected"]
@@ -292,8 +297,8 @@ class Ledger:
                 kernel.load()
         yield cost_us
 
-    def _answer(self, run: Run, window: Window, place: int) -> tuple[list[bytes], list[str]] | None:
-        """The answers and their outcomes, or None if the run cannot be taken whole."""
+    def _answer(self, run: Run, window: Window, place: int) -> Answered | None:
+        """None if the run cannot be taken whole."""
         ids, known = run.ids, self._past.known[run.market, run.type]
         several = len(ids) > 1
         if stored := self._receipts.first_answer(window, run.market, place, len(ids)):

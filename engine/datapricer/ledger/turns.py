@@ -39,19 +39,20 @@ class Later(Exception):
 
 
 class Turn:
-    """One tenant's time in one batch. The first step is always taken, however long it is."""
+    """One tenant's time in one batch. It lasts at least until something is done, however long that takes."""
 
     def __init__(self) -> None:
+        self.has_done_some = False
         self._end_s: float | None = None
 
     def is_over(self) -> bool:
         """Ask before each step. The first asking starts the clock."""
         if self._end_s is None:
             self._end_s = monotonic() + TURN_US / 1e6
-            return False
-        return monotonic() > self._end_s
+        return self.has_done_some and monotonic() > self._end_s
 
     def read(self, read: Callable[["Ledger"], T], ledger: "Ledger") -> T:
         if self.is_over():
             raise Later
+        self.has_done_some = True
         return read(ledger)

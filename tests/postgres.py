@@ -10,7 +10,7 @@ import subprocess
 import tempfile
 import threading
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from glob import glob
 from pathlib import Path
 
@@ -31,7 +31,7 @@ def _program(name, package):
 class Postgres:
     """Unless it is `durable`, it survives its own crash but not the machine's."""
 
-    def __init__(self, *, durable=False):
+    def __init__(self, *, durable=False, standby_of=None):
         self._programs = Path(_program("initdb", "postgresql")).resolve().parent
         # Neither program runs as root, and another user cannot enter pytest's directories.
         nobody = pwd.getpwnam("nobody")
@@ -40,23 +40,30 @@ class Postgres:
         (self.folder / "password").write_text(PASSWORD)
         if self._user:
             os.chown(self.folder, *self._user.values())
-        self.port, self.process, self._bouncer, self._durable = free_port(), None, None, durable
-        options = ["-U", "shop", "-A", "scram-sha-256", "--pwfile", "password", "-E", "UTF8", "--no-locale"]
-        assert self._spawn(self._programs / "initdb", "-D", "data", "--no-sync", *options).wait() == 0
+        self.host, self.port = "127.0.0.1", free_port()
+        self.process, self._bouncer, self._durable = None, None, durable
+        if standby_of:
+            program = "pg_basebackup"
+            options = ["-d", standby_of.database_url(), "--write-recovery-conf", "--checkpoint=fast"]
+        else:
+            program = "initdb"
+            options = ["-U", "shop", "-A", "scram-sha-256", "--pwfile=password", "-E", "UTF8", "--no-locale"]
+        assert self._spawn(self._programs / program, "-D", "data", "--no-sync", *options).wait() == 0
 
     def _spawn(self, *command):
         with (self.folder / "log").open("ab") as log:
             return subprocess.Popen(command, cwd=self.folder, stdout=log, stderr=log, **self._user)
 
-    def _url(self, port):
-        return f"postgresql://shop:{PASSWORD}@127.0.0.1:{port}/postgres"
+    def database_url(self, port=None):
+        return f"postgresql://shop:{PASSWORD}@{self.host}:{port or self.port}/postgres"
 
     def url(self, port=None):
         """Of a state of its own."""
-        return f"{self._url(port or self.port)}?schema=test_{next(_schemas)}"
+        return f"{self.database_url(port)}?schema=test_{next(_schemas)}"
 
-    def start(self):
-        settings = ["listen_addresses=127.0.0.1", "unix_socket_directories=", f"fsync={self._durable}"]
+    def start(self, *more_settings):
+        settings = [f"listen_addresses={self.host}", "unix_socket_directories=", f"fsync={self._durable}"]
+        settings += more_settings
         options = [part for setting in settings for part in ("-c", setting)]
         self.process = self._spawn(self._programs / "postgres", "-D", "data", "-p", str(self.port), *options)
 
@@ -71,7 +78,7 @@ class Postgres:
     def connect(self, url=""):
         """With the schema of that URL first in its path."""
         options = f"-c search_path={url.partition('?schema=')[2] or 'public'}"
-        return psycopg.connect(self._url(self.port), autocommit=True, options=options)
+        return psycopg.connect(self.database_url(), autocommit=True, options=options)
 
     def sql(self, script, url=""):
         with self.connect(url) as connection:
@@ -79,7 +86,7 @@ class Postgres:
             return cursor.fetchall() if cursor.description else None
 
     def tool(self, name, *arguments, **options):
-        command = [self._programs / name, "-d", self._url(self.port), *arguments]
+        command = [self._programs / name, "-d", self.database_url(), *arguments]
         return subprocess.run(command, check=True, capture_output=True, **options).stdout
 
     def pooled_url(self):
@@ -111,6 +118,15 @@ class Postgres:
         if self.process:
             self.crash()
         shutil.rmtree(self.folder)
+
+
+@contextmanager
+def running(*settings, standby_of=None):
+    server = Postgres(standby_of=standby_of)
+    try:
+        yield server.start(*settings)
+    finally:
+        server.remove()
 
 
 class Proxy:

@@ -6,7 +6,6 @@ Nothing outlasts a transaction (no prepared statement, setting or lock), so a po
 
 import math
 import os
-import re
 import selectors
 import threading
 import time
@@ -16,14 +15,14 @@ from itertools import chain
 from typing import Any, Self, TypeAlias
 
 import psycopg
-from psycopg.conninfo import conninfo_to_dict
 from psycopg.pq import DiagnosticField, ExecStatus
 from psycopg.pq.abc import PGconn, PGresult
 
 from ...events.errors import StateError, damaged
 from .. import Undone
 from ..patience import Patience
-from .address import Address, malformed
+from . import hosts
+from .address import Address
 
 Statement: TypeAlias = tuple[str, Sequence[bytes | None]]  # parameters and rows are in binary form
 Rows: TypeAlias = list[tuple[Any, ...]]
@@ -71,19 +70,7 @@ class Connection:
         return self
 
     def _connect(self) -> tuple[psycopg.Connection[Any], selectors.BaseSelector]:
-        try:
-            given: dict[str, Any] = conninfo_to_dict(self._address.for_libpq)
-        except (psycopg.Error, UnicodeError) as error:
-            unknown = re.match(r'invalid URI query parameter: (".*")', str(error))
-            if unknown and "password=" not in self._address.for_libpq:  # or it may be part of that
-                raise StateError(f"{self._name}: libpq has no parameter {unknown[1]}") from None
-            raise malformed() from None
-        given.setdefault("connect_timeout", math.ceil(self._for_server.wait_s / 2))
-        given.setdefault("fallback_application_name", "datapricer")
-        given["client_encoding"] = "UTF8"
-        if "," in given.get("host", ""):
-            given.setdefault("target_session_attrs", "read-write")
-        connection = psycopg.connect(**given)
+        connection = hosts.connect(self._address, timeout_s=math.ceil(self._for_server.wait_s / 2))
         connection.pgconn.enter_pipeline_mode()
         selector = selectors.DefaultSelector()
         selector.register(connection.fileno(), selectors.EVENT_READ)

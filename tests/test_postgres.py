@@ -128,6 +128,28 @@ async def test_a_slow_commit_is_not_taken_for_a_wait_on_a_lock(calm_postgres, ur
         assert (await engine.submit(BUYER)).seq == 1
 
 
+@pytest.mark.parametrize("limit", ["statement", "lock"])
+async def test_a_time_limit_of_the_users_own_is_named(calm_postgres, url, limit):
+    async with Engine(url) as engine:
+        await engine.submit(BUYER)
+    with calm_postgres.connect(url) as holder, holder.transaction():
+        holder.execute("LOCK markets")
+        with pytest.raises(StateError, match=f"canceling statement due to {limit} timeout"):
+            StateReader(f"{url}&options=-c{limit}_timeout%3D5")
+
+
+async def test_a_wait_for_a_lock_that_someone_cancels_is_not_said_to_have_run_out(calm_postgres, url):
+    cancel = "SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event_type = 'Lock'"
+    async with Engine(url) as engine:
+        await engine.submit(BUYER)
+        with calm_postgres.connect(url) as holder, holder.transaction():
+            holder.execute("SELECT FROM markets FOR UPDATE")
+            call = asyncio.create_task(engine.price("d", values={}))
+            await eventually(lambda: calm_postgres.sql(cancel))
+            with pytest.raises(StateError, match="canceling statement due to user request"):
+                await call
+
+
 def test_a_reader_that_is_forked_gets_a_connection_of_its_own(url):
     script = """
 import asyncio, os, sys

@@ -9,8 +9,8 @@ import os
 import selectors
 import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from itertools import chain
 from typing import Any, Self, TypeAlias
 
@@ -20,7 +20,7 @@ from psycopg.pq.abc import PGconn, PGresult
 
 from ...events.errors import StateError, damaged
 from .. import Undone
-from ..patience import Patience
+from ..patience import Patience, Unavailable
 from . import hosts
 from .address import Address
 
@@ -34,15 +34,25 @@ _SILENCE_S = 5.0  # on top of the wait for a lock, before the server counts as g
 _PAUSE_S = 0.1
 _LARGE_BYTES = 2**16
 
+# At this level each statement sees all that was committed before it, and so before its lock.
+_BEGIN = "BEGIN ISOLATION LEVEL READ COMMITTED"
+_SETTINGS = """
+SELECT set_config('statement_timeout', $1::text, true), set_config('lock_timeout', $1::text, true)
+"""
+
 # SQLSTATEs, or their classes. The last of the first is a primary that has become a standby.
 _LOST = "08", "57P", "25P03", "53300", "25006"
-_WAITED = "57014", "55P03"
+_CANCELLED = "57014", "55P03"
 _MISSING = "42P01", "42703", "42883", "3F000", "P000"
 _DONE, _FAILED = int(ExecStatus.PIPELINE_SYNC), int(ExecStatus.FATAL_ERROR)
 
 
 class Lost(Undone):
     """The connection has gone, and any open transaction with it."""
+
+
+class Cancelled(Unavailable):
+    """The server stopped a statement, at a time limit or because someone asked it to."""
 
 
 def _rows(result: PGresult) -> Rows:
@@ -95,8 +105,8 @@ class Connection:
         # Only the first line: the details may show an event.
         text = result.error_field(DiagnosticField.MESSAGE_PRIMARY) or result.error_message
         cause = " ".join(text.decode(errors="replace").split())
-        if code.startswith(_WAITED):
-            return self._for_lock.give_up_on_lock(self._name)
+        if code.startswith(_CANCELLED):
+            return Cancelled(f"{self._name}: the server says: {cause}; the call is safe to repeat")
         if code.startswith(_MISSING):
             return damaged(self._name, cause)
         return (Lost if code.startswith(_LOST) else StateError)(f"{self._name}: {cause}")
@@ -136,13 +146,25 @@ class Connection:
         # Raised out here, where no traceback leads to the frames that hold the password.
         raise Lost(f"{self._name}: {cause}")
 
+    @contextmanager
+    def _waiting_for_locks(self) -> Iterator[None]:
+        """Tells the end of a transaction's own time limit from any other cancellation, which has its code."""
+        deadline_s = time.monotonic() + self._for_lock.wait_s
+        try:
+            yield
+        except Cancelled:
+            if time.monotonic() < deadline_s:
+                raise
+            raise self._for_lock.give_up_on_lock(self._name) from None
+
     def run(self, statements: Iterable[Statement]) -> list[Rows]:
         """Each statement's rows. Outside a transaction they must be safe to send again."""
         if self._pid != (pid := os.getpid()):  # in a forked child, which must leave the session to its parent
             self._pid, self._held, self._mutex = pid, None, threading.RLock()
         with self._mutex:
             if self.in_transaction:
-                return self._try(statements)
+                with self._waiting_for_locks():
+                    return self._try(statements)
             statements, deadline = list(statements), time.monotonic() + self._for_server.wait_s
             while True:
                 try:
@@ -152,13 +174,14 @@ class Connection:
                         raise self._for_server.give_up(str(error)) from None
                 time.sleep(_PAUSE_S)
 
+    def _opening(self) -> tuple[Statement, Statement]:
+        limit_ms = b"%d" % math.ceil(self._for_lock.wait_s * 1000)
+        return (_BEGIN, ()), (_SETTINGS, [limit_ms])
+
     def begin(self, statements: Iterable[Statement]) -> list[Rows]:
         """Open a transaction with these. It is open, or else lost, until `commit` or `roll_back`."""
-        # At this level each statement sees all that was committed before it, and so before its lock.
-        opening = "BEGIN ISOLATION LEVEL READ COMMITTED", ()
-        limit = f"SET LOCAL statement_timeout = {self._for_lock.wait_s * 1000:.0f}", ()
-        with self._mutex:
-            results = self.run([opening, limit, *statements])
+        with self._mutex, self._waiting_for_locks():
+            results = self.run([*self._opening(), *statements])
             self.in_transaction = True
         if not self._beating:
             self._beating = threading.Event()
@@ -169,7 +192,7 @@ class Connection:
 
     def commit(self, statements: Iterable[Statement]) -> None:
         """After `Lost`, it may or may not have been done."""
-        with self._mutex:
+        with self._mutex, self._waiting_for_locks():
             try:
                 self._try(chain(statements, [("COMMIT", ())]))
             finally:

@@ -136,7 +136,7 @@ class Proxy:
         self.cut = None  # once: "before" the server gets the COMMIT, "after", or before it gets it "late"
         self.flowing = threading.Event()
         self.flowing.set()
-        self._listener, self._target, self._sockets = socket.create_server(("127.0.0.1", 0)), port, []
+        self._listener, self.target, self._sockets = socket.create_server(("127.0.0.1", 0)), port, []
         self.port = self._listener.getsockname()[1]
         threading.Thread(target=self._accept, daemon=True).start()
 
@@ -144,7 +144,7 @@ class Proxy:
         with suppress(OSError):
             while True:
                 self._sockets.append(client := self._listener.accept()[0])
-                self._sockets.append(server := socket.create_connection(("127.0.0.1", self._target)))
+                self._sockets.append(server := socket.create_connection(("127.0.0.1", self.target)))
                 muted = threading.Event()
                 for ends in ((client, server, muted, True), (server, client, muted, False)):
                     ends[0].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -51,5 +51,9 @@ class Address:
         shown += [] if self.schema == DEFAULT_SCHEMA else [f"schema={self.schema}"]
         self._name += f"?{'&'.join(shown)}" if shown else ""
 
+    def sql(self, template: str) -> str:
+        """With the schema's name for each `{0}`."""
+        return template.format(f'"{self.schema}"')
+
     def __repr__(self) -> str:
         return self._name

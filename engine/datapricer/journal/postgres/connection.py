@@ -51,6 +51,12 @@ class Lost(Undone):
     """The connection has gone, and any open transaction with it."""
 
 
+class Refused(StateError):
+    """Any other error of the server's."""
+
+    sqlstate = ""
+
+
 class Cancelled(Unavailable):
     """The server stopped a statement, at a time limit or because someone asked it to."""
 
@@ -109,7 +115,11 @@ class Connection:
             return Cancelled(f"{self._name}: the server says: {cause}; the call is safe to repeat")
         if code.startswith(_MISSING):
             return damaged(self._name, cause)
-        return (Lost if code.startswith(_LOST) else StateError)(f"{self._name}: {cause}")
+        if code.startswith(_LOST):
+            return Lost(f"{self._name}: {cause}")
+        refusal = Refused(f"{self._name}: {cause}")
+        refusal.sqlstate = code
+        return refusal
 
     def _exchange(self, statements: Iterable[Statement]) -> list[Rows]:
         if not self._held and self.in_transaction:
@@ -177,6 +187,10 @@ class Connection:
     def _opening(self) -> tuple[Statement, Statement]:
         limit_ms = b"%d" % math.ceil(self._for_lock.wait_s * 1000)
         return (_BEGIN, ()), (_SETTINGS, [limit_ms])
+
+    def transact(self, statements: Iterable[Statement]) -> list[Rows]:
+        """A whole transaction in one round trip. It must be safe to do again."""
+        return self.run([*self._opening(), *statements, ("COMMIT", ())])[2:-1]
 
     def begin(self, statements: Iterable[Statement]) -> list[Rows]:
         """Open a transaction with these. It is open, or else lost, until `commit` or `roll_back`."""

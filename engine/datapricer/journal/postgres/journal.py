@@ -14,13 +14,14 @@ from typing import Any
 from ...events.errors import StateError
 from .. import Commit, Entries, Locked, Names, Snapshot, Undone, overtaken, refuse_newer
 from ..checksums import of_entries, snapshot_parts
-from . import schema
+from . import logical, schema
 from .address import Address
 from .binary import bigint, bigints, byteas, number, read_bigints, texts
-from .connection import IDLE_S, Connection, Lost, Statement
+from .connection import IDLE_S, Connection, Lost, Refused, Statement
 from .reads import Reads, all_names, key_of, names_of, source_of
 
 _STATEMENT_BYTES = 2**20
+_NO_IDENTITY, _NOT_UNIQUE = "55000", "23505"  # SQLSTATEs
 
 # The last two tell a server that was restarted, replaced or restored, and so may have lost commits.
 _STATE = "SELECT format, pg_postmaster_start_time(), tableoid FROM {0}.datapricer_state"
@@ -73,6 +74,7 @@ class PostgresJournal(Reads):
         self._open = True
         self._format = 1
         self._server: list[bytes] = []
+        self._positions_checked = False  # on that server
         self._taken: set[str] = set()
         self._surrendered: set[str] = set()
         self._locked: dict[str, int] = {}  # with their last seqs
@@ -89,6 +91,7 @@ class PostgresJournal(Reads):
         earlier, self._server = self._server, server
         if earlier and earlier != server:
             self._surrendered, self._taken = self._surrendered | self._taken, set()
+            self._positions_checked = False
             raise Undone(f"{self.name}: the server has been restarted")
         self._taken.update(filter(seqs.get, seqs))
         return seqs
@@ -162,14 +165,30 @@ class PostgresJournal(Reads):
                 if run.first_seq != added.get(run.market, self._locked[run.market]) + 1:
                     raise overtaken(self.name)
                 added[run.market] = run.first_seq + len(run.ids) - 1
+            if added and not self._positions_checked:
+                logical.advance_positions(self._connection, self._address)
+                self._positions_checked = True
             try:
                 self._connection.commit(self._writes(changes, added, batch))
             except Lost:
                 if not (changes.runs and self._has_stored(changes.runs[0], batch)):
                     raise
+            except Refused as refusal:
+                raise self._mended(refusal) from None
             self._taken.update(added)
         finally:
             self.unlock()
+
+    def _mended(self, refusal: Refused) -> StateError:
+        """The error to raise for a commit: `Undone` if another attempt should fare better."""
+        if refusal.sqlstate == _NOT_UNIQUE:  # rows may have been replicated here since the last check
+            self._positions_checked = False
+            return Undone(str(refusal))
+        if refusal.sqlstate != _NO_IDENTITY or "datapricer_state" not in str(refusal):
+            return refusal
+        if logical.add_identity(self._connection, self._address):
+            return Undone(str(refusal))
+        return StateError(f"{refusal}; have the table's owner run: {self._address.sql(logical.IDENTIFY)}")
 
     def _has_stored(self, run: Entries, batch: bytes) -> bool:
         """Its lock comes free only when the transaction that was cut off has ended, one way or the other."""

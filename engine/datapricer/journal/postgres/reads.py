@@ -74,7 +74,7 @@ class Reads:
         self._scanned = 0, 0  # entries that `after` has passed, and the stored position of the last
 
     def _statement(self, template: str, *parameters: bytes | None) -> Statement:
-        return template.format(f'"{self._address.schema}"'), parameters
+        return self._address.sql(template), parameters
 
     def _rows(self, template: str, *parameters: bytes) -> Rows:
         [rows] = self._connection.run([self._statement(template, *parameters)])

@@ -2,6 +2,7 @@
 
 from ...events.errors import StateError, damaged
 from .. import refuse_newer
+from . import logical
 from .address import Address
 from .binary import bigint, number
 from .connection import Connection, Statement
@@ -95,23 +96,25 @@ _MAKING = int.from_bytes(b"DPRC")  # an advisory lock
 
 def prepare(connection: Connection, address: Address, *, write: bool) -> None:
     """Raises unless the schema holds a state that this release reads. A writer makes a missing one."""
-    schema, made = f'"{address.schema}"', [(b"\1",)]
+    made = [(b"\1",)]
     look: Statement = _LOOK, [address.schema.encode()]
     if connection.run([look]) != [made]:
         if not write:
             raise StateError(f"{address}: holds no state in the schema {address.schema!r}")
         _, found = connection.begin([("SELECT pg_advisory_xact_lock($1::bigint)", [bigint(_MAKING)]), look])
         # Even IF NOT EXISTS would need the right to make schemas, which the owner of one may lack.
-        script = [] if found else [f"CREATE SCHEMA {schema}"]
-        script += [] if found == made else [*_TABLES.split(";"), _LOCK, _ADD]
+        script = [] if found else ["CREATE SCHEMA {0}"]
+        script += [] if found == made else [*_TABLES.split(";"), logical.IDENTIFY, _LOCK, _ADD]
         try:
-            connection.commit((statement.format(schema), ()) for statement in script)
+            connection.commit((address.sql(statement), ()) for statement in script)
         except StateError as error:
             raise StateError(
                 f"{error}, so its tables were not made; they need a schema of their own that this user may "
                 f"create or owns, and ?schema=NAME chooses another than {address.schema!r}"
             ) from None
-    [rows] = connection.run([(f"SELECT format FROM {schema}.datapricer_state", ())])
+    [rows] = connection.run([(address.sql("SELECT format FROM {0}.datapricer_state"), ())])
     if len(rows) != 1:
         raise damaged(str(address), "the table datapricer_state must have one row")
     refuse_newer(str(address), number(rows[0][0]))
+    if write:
+        logical.add_identity(connection, address)

@@ -63,7 +63,7 @@ class Postgres:
 
     def start(self, *more_settings):
         settings = [f"listen_addresses={self.host}", "unix_socket_directories=", f"fsync={self._durable}"]
-        settings += more_settings
+        settings += ["wal_retrieve_retry_interval=50", *more_settings]
         options = [part for setting in settings for part in ("-c", setting)]
         self.process = self._spawn(self._programs / "postgres", "-D", "data", "-p", str(self.port), *options)
 

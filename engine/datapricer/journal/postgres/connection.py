@@ -15,6 +15,7 @@ from itertools import chain
 from typing import Any, Self, TypeAlias
 
 import psycopg
+from psycopg.errors import Diagnostic
 from psycopg.pq import DiagnosticField, ExecStatus
 from psycopg.pq.abc import PGconn, PGresult
 
@@ -36,8 +37,12 @@ _LARGE_BYTES = 2**16
 
 # At this level each statement sees all that was committed before it, and so before its lock.
 _BEGIN = "BEGIN ISOLATION LEVEL READ COMMITTED"
+# Whatever the defaults, a commit waits for any synchronous standby, and warns if that wait is cut short.
 _SETTINGS = """
-SELECT set_config('statement_timeout', $1::text, true), set_config('lock_timeout', $1::text, true)
+SELECT set_config('statement_timeout', $1::text, true), set_config('lock_timeout', $1::text, true),
+    set_config('client_min_messages', 'warning', true),
+    CASE WHEN current_setting('synchronous_commit') IN ('off', 'local')
+        THEN set_config('synchronous_commit', 'on', true) END
 """
 
 # SQLSTATEs, or their classes. The last of the first is a primary that has become a standby.
@@ -48,7 +53,7 @@ _DONE, _FAILED = int(ExecStatus.PIPELINE_SYNC), int(ExecStatus.FATAL_ERROR)
 
 
 class Lost(Undone):
-    """The connection has gone, and any open transaction with it."""
+    """The connection has gone, and any open transaction with it. Or a commit lacks its standby's word."""
 
 
 class Refused(StateError):
@@ -76,6 +81,7 @@ class Connection:
         self._address, self._name = address, str(address)
         self._held: tuple[psycopg.Connection[Any], selectors.BaseSelector] | None = None
         self._proven = proven
+        self._unconfirmed = False  # a commit in the present exchange
         self._mutex = threading.RLock()
         self._beating: threading.Event | None = None  # set to stop
         self._users: list[None] = []  # a count that needs no lock
@@ -87,11 +93,17 @@ class Connection:
 
     def _connect(self) -> tuple[psycopg.Connection[Any], selectors.BaseSelector]:
         connection = hosts.connect(self._address, timeout_s=math.ceil(self._for_server.wait_s / 2))
+        connection.add_notice_handler(self._hear)
         connection.pgconn.enter_pipeline_mode()
         selector = selectors.DefaultSelector()
         selector.register(connection.fileno(), selectors.EVENT_READ)
         self._proven = True
         return connection, selector
+
+    def _hear(self, notice: Diagnostic) -> None:
+        # The warning has no code of its own, and its text may be in any language.
+        if notice.source_function == "SyncRepWaitForLSN":
+            self._unconfirmed = True
 
     def _wait(self, link: PGconn, selector: selectors.BaseSelector, unfinished: Callable[[], int]) -> None:
         """Send and receive while it is `unfinished`."""
@@ -127,6 +139,7 @@ class Connection:
         self._held = connection, selector = self._held or self._connect()
         link = connection.pgconn
         results: list[Rows] = []
+        self._unconfirmed = False
         for query, values in statements:
             link.send_query_params(query.encode(), [*values], None, [1] * len(values), 1)
             if sum(map(len, filter(None, values))) > _LARGE_BYTES:  # or libpq would gather them all first
@@ -135,7 +148,10 @@ class Connection:
         while True:
             if link.is_busy():
                 self._wait(link, selector, link.is_busy)
-            if result := link.get_result():
+            result = link.get_result()
+            if self._unconfirmed:
+                raise Lost(f"{self._name}: a commit's wait for the synchronous standby was cancelled")
+            if result:
                 if (status := result.status) == _DONE:
                     self._for_server.renew()
                     return results

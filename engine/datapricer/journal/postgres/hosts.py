@@ -38,7 +38,7 @@ def _choice_of_hosts(address: Address) -> dict[str, str]:
 def connect(address: Address, timeout_s: int) -> psycopg.Connection[Any]:
     """To the writable server, unless the user asks for another kind or names only a standby."""
     in_url = _parameters(address)
-    parameters = in_url | _choice_of_hosts(address)
+    parameters: dict[str, Any] = in_url | _choice_of_hosts(address)
     parameters.setdefault("connect_timeout", timeout_s)
     parameters.setdefault("fallback_application_name", "datapricer")
     parameters["client_encoding"] = "UTF8"
@@ -46,7 +46,7 @@ def connect(address: Address, timeout_s: int) -> psycopg.Connection[Any]:
     # Outside the URL, "any" cannot be told from libpq's default.
     if "target_session_attrs" in in_url or parameters.get("target_session_attrs", "any") != "any":
         return psycopg.connect(**parameters)
-    writable = parameters | {"target_session_attrs": "read-write"}
+    writable: dict[str, Any] = parameters | {"target_session_attrs": "read-write"}
     if "," in parameters.get("host", "") or "," in parameters.get("hostaddr", ""):
         return psycopg.connect(**writable)
 

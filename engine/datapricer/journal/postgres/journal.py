@@ -19,6 +19,7 @@ from .address import Address
 from .binary import bigint, bigints, byteas, number, read_bigints, texts
 from .connection import IDLE_S, Connection, Lost, Refused, Statement
 from .reads import Reads, all_names, key_of, names_of, source_of
+from .standby import PRIMARY, Standby
 
 _STATEMENT_BYTES = 2**20
 _NO_IDENTITY, _NOT_UNIQUE = "55000", "23505"  # SQLSTATEs
@@ -66,19 +67,30 @@ def _pages(runs: list[Entries]) -> Iterator[list[bytes]]:
 
 
 class PostgresJournal(Reads):
-    """It has one connection, and its readers share a second."""
+    """It has one connection, its readers share a second, and a wait for the standby takes a third."""
 
-    def __init__(self, address: Address, *, write: bool, readers: Connection | None = None) -> None:
-        self._readers = (readers or Connection(address, proven=True)).use()
-        super().__init__(address, (readers or Connection(address, proven=False)).use())
-        self._open = True
+    def __init__(self, address: Address, *, write: bool, parent: "PostgresJournal | None" = None) -> None:
+        """With a `parent`, it is one of that journal's readers."""
+        if parent:
+            readers = own = parent._readers
+            standby = parent._standby
+        else:
+            readers = Connection(address, proven=True)
+            own = Connection(address, proven=False)
+            # To wait takes a write, and a state must stay readable while its standby is down.
+            standby = Standby(address) if write else None
+        super().__init__(address, own, standby, catches_up=write)
+        self._readers: Connection = readers
+        self._in_use = [own.use(), readers.use()]
+        if standby:
+            self._in_use.append(standby.connection.use())
         self._format = 1
         self._server: list[bytes] = []
         self._positions_checked = False  # on that server
         self._taken: set[str] = set()
         self._surrendered: set[str] = set()
         self._locked: dict[str, int] = {}  # with their last seqs
-        if not readers:
+        if not parent:
             try:
                 schema.prepare(self._connection, address, write=write)
             except BaseException:
@@ -176,6 +188,8 @@ class PostgresJournal(Reads):
             except Refused as refusal:
                 raise self._mended(refusal) from None
             self._taken.update(added)
+            if self._standby:
+                self._standby.note(added)
         finally:
             self.unlock()
 
@@ -193,18 +207,22 @@ class PostgresJournal(Reads):
     def _has_stored(self, run: Entries, batch: bytes) -> bool:
         """Its lock comes free only when the transaction that was cut off has ended, one way or the other."""
         asked = self._statement(_STORED, run.market.encode(), bigint(run.first_seq), batch)
+        locking = self._locking([run.market], [])
         try:
-            return bool(self._connection.begin([self._locking([run.market], []), asked])[-1])
+            _, stored, primary = self._connection.begin([locking, asked, self._statement(PRIMARY)])
         except StateError as error:
             raise type(error)(
-                f"{error}; a commit was cut off, so repeat the call to learn whether it was stored"
+                f"{error}; a commit was cut off or still waits for a synchronous standby, so repeat the "
+                "call to learn whether it was stored"
             ) from None
+        self.unlock()
+        if stored and self._standby:
+            self._standby.wait_for([(run.market, run.first_seq)], primary)
+        return bool(stored)
 
     def reader(self) -> "PostgresJournal":
-        return PostgresJournal(self._address, write=False, readers=self._readers)
+        return PostgresJournal(self._address, write=False, parent=self)
 
     def close(self) -> None:
-        if self._open:
-            self._open = False
-            self._connection.release()
-            self._readers.release()
+        while self._in_use:
+            self._in_use.pop().release()

@@ -1,4 +1,4 @@
-"""What logical replication needs of a schema, and what it leaves undone. Both are mended where they are met."""
+"""Repairs for logical replication: what it needs of a schema, and what it leaves undone after a move."""
 
 from ...events.errors import StateError
 from .address import Address

@@ -12,6 +12,7 @@ from ..checksums import checked_entry, checked_snapshot
 from .address import Address
 from .binary import bigint, byteas, number
 from .connection import Connection, Rows, Statement
+from .standby import PRIMARY, Standby
 
 _NAMES_A_STATEMENT = 4096
 
@@ -66,11 +67,20 @@ def source_of(stored: bytes | None) -> str | None:
     return None if stored is None else stored.decode(errors="surrogatepass")
 
 
+def _market_and_seq(row: tuple[Any, ...]) -> tuple[str, int]:
+    _, _, seq, name, *_ = row
+    return name.partition(b" ")[0].decode(errors="replace"), number(seq)
+
+
 class Reads:
     durable = True
 
-    def __init__(self, address: Address, connection: Connection) -> None:
+    def __init__(
+        self, address: Address, connection: Connection, standby: Standby | None, *, catches_up: bool
+    ) -> None:
+        """It gives only entries that the `standby` has, except from `after_seq` if it `catches_up`."""
         self.name, self._address, self._connection = str(address), address, connection
+        self._standby, self._catches_up = standby, catches_up
         self._scanned = 0, 0  # entries that `after` has passed, and the stored position of the last
 
     def _statement(self, template: str, *parameters: bytes | None) -> Statement:
@@ -78,6 +88,15 @@ class Reads:
 
     def _rows(self, template: str, *parameters: bytes) -> Rows:
         [rows] = self._connection.run([self._statement(template, *parameters)])
+        return rows
+
+    def _confirmed_rows(self, template: str, *parameters: bytes) -> Rows:
+        """A page of entries that a failover will not lose."""
+        if not self._standby:
+            return self._rows(template, *parameters)
+        read = self._statement(template, *parameters)
+        rows, primary = self._connection.run([read, self._statement(PRIMARY)])
+        self._standby.wait_for(map(_market_and_seq, rows), primary)
         return rows
 
     def _entry(self, row: tuple[Any, ...]) -> Entry:
@@ -118,7 +137,7 @@ class Reads:
         wanted, found = all_names(names), list[Entry]()
         for start in range(0, len(wanted), _NAMES_A_STATEMENT):
             some, last = byteas(wanted[start : start + _NAMES_A_STATEMENT]), bigint(0)
-            while rows := self._rows(_SEARCH % column, some, last):
+            while rows := self._confirmed_rows(_SEARCH % column, some, last):
                 found += map(keep, map(self._entry, rows))
                 if sum(len(row[4]) for row in rows) < PAGE_BYTES:
                     break
@@ -128,14 +147,16 @@ class Reads:
     def after(self, position: int) -> list[Entry]:
         """Stored positions have gaps, and across markets a commit may come in behind a later one."""
         passed, last = self._scanned if self._scanned[0] <= position else (0, 0)
-        if rows := self._rows(_AFTER, bigint(last), bigint(position - passed)):
+        if rows := self._confirmed_rows(_AFTER, bigint(last), bigint(position - passed)):
             self._scanned = position + len(rows), number(rows[-1][0])
         return list(map(self._entry, rows))
 
     def after_seq(self, market: str, seq: int) -> list[Entry]:
-        rows = (
-            self._rows(_AFTER_SEQ, market.encode(), bigint(min(seq, LAST_SEQ))) if is_market(market) else []
-        )
+        if not is_market(market):
+            return []
+        # A writer that catches up need not wait for the standby, as its own commit will.
+        read = self._rows if self._catches_up else self._confirmed_rows
+        rows = read(_AFTER_SEQ, market.encode(), bigint(min(seq, LAST_SEQ)))
         return list(map(self._entry, rows))
 
     def listed(self, listing: Listing) -> list[Entry]:
@@ -145,7 +166,7 @@ class Reads:
         else:
             query, order = _BY_SEQ, "seq DESC" if listing.backwards else "seq"
             given = [listing.market.encode(), head, *map(bigint, listing.seq_range())]
-        rows = self._rows((_PAGE_BY % query).replace("?", order), *given, bigint(listing.most))
+        rows = self._confirmed_rows((_PAGE_BY % query).replace("?", order), *given, bigint(listing.most))
         return list(map(self._entry, rows))
 
     def snapshot_seqs(self, market: str) -> list[int]:

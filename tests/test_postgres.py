@@ -31,6 +31,13 @@ from test_sharing import BUYER, as_one_engine
 from test_state import opens_whole
 
 FIXTURES = ROOT / "tests" / "fixtures"
+NOTE_THE_LEVEL_AT_COMMIT = """
+CREATE TABLE levels (level text);
+CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN INSERT INTO levels VALUES (current_setting('synchronous_commit')); RETURN NULL; END $$;
+CREATE CONSTRAINT TRIGGER noting AFTER INSERT ON entries INITIALLY DEFERRED
+FOR EACH ROW EXECUTE FUNCTION note()
+"""
 
 
 @pytest.fixture
@@ -196,6 +203,13 @@ async def test_an_engine_forgets_what_a_restored_database_has_lost(calm_postgres
         with pytest.raises(StateError, match="market 'default' has lost event 2"):
             await anext(stream)
     assert len(as_one_engine(url)) == 3
+
+
+async def test_a_default_that_is_stronger_than_needed_is_kept(calm_postgres, url):
+    async with Engine(f"{url}&options=-csynchronous_commit%3Dremote_apply") as engine:
+        calm_postgres.sql(NOTE_THE_LEVEL_AT_COMMIT, url)
+        await engine.submit(BUYER)
+    assert calm_postgres.sql("SELECT * FROM levels", url) == [("remote_apply",)]
 
 
 async def test_the_servers_own_defaults_weaken_nothing(calm_postgres, url):

@@ -35,15 +35,9 @@ _SILENCE_S = 5.0  # on top of the wait for a lock, before the server counts as g
 _PAUSE_S = 0.1
 _LARGE_BYTES = 2**16
 
-# At this level each statement sees all that was committed before it, and so before its lock.
-_BEGIN = "BEGIN ISOLATION LEVEL READ COMMITTED"
-# Whatever the defaults, a commit waits for any synchronous standby, and warns if that wait is cut short.
-_SETTINGS = """
-SELECT set_config('statement_timeout', $1::text, true), set_config('lock_timeout', $1::text, true),
-    set_config('client_min_messages', 'warning', true),
-    CASE WHEN current_setting('synchronous_commit') IN ('off', 'local')
-        THEN set_config('synchronous_commit', 'on', true) END
-"""
+# Whatever the default, a commit is to wait for the disk and for any synchronous standby.
+SYNCHRONOUS = "SET LOCAL synchronous_commit = on"
+_LESS_THAN_SYNCHRONOUS = b"off", b"local"
 
 # SQLSTATEs, or their classes. The last of the first is a primary that has become a standby.
 _LOST = "08", "57P", "25P03", "53300", "25006"
@@ -53,7 +47,7 @@ _DONE, _FAILED = int(ExecStatus.PIPELINE_SYNC), int(ExecStatus.FATAL_ERROR)
 
 
 class Lost(Undone):
-    """The connection has gone, and any open transaction with it. Or a commit lacks its standby's word."""
+    """The connection has gone, and any open transaction with it. Or a commit's wait was cut short."""
 
 
 class Refused(StateError):
@@ -81,6 +75,7 @@ class Connection:
         self._address, self._name = address, str(address)
         self._held: tuple[psycopg.Connection[Any], selectors.BaseSelector] | None = None
         self._proven = proven
+        self._is_synchronous = False  # the open transaction
         self._unconfirmed = False  # a commit in the present exchange
         self._mutex = threading.RLock()
         self._beating: threading.Event | None = None  # set to stop
@@ -174,7 +169,7 @@ class Connection:
 
     @contextmanager
     def _waiting_for_locks(self) -> Iterator[None]:
-        """Tells the end of a transaction's own time limit from any other cancellation, which has its code."""
+        """All cancellations have one code, so only the clock tells when a transaction's limit ran out."""
         deadline_s = time.monotonic() + self._for_lock.wait_s
         try:
             yield
@@ -200,31 +195,41 @@ class Connection:
                         raise self._for_server.give_up(str(error)) from None
                 time.sleep(_PAUSE_S)
 
-    def _opening(self) -> tuple[Statement, Statement]:
-        limit_ms = b"%d" % math.ceil(self._for_lock.wait_s * 1000)
-        return (_BEGIN, ()), (_SETTINGS, [limit_ms])
+    def _opening(self) -> list[Statement]:
+        """These are in every batch, and together cost less than one SELECT that would set it all."""
+        return [
+            # At this level each statement sees all that was committed before it, and so before its lock.
+            ("BEGIN ISOLATION LEVEL READ COMMITTED", ()),
+            (f"SET LOCAL statement_timeout = {math.ceil(self._for_lock.wait_s * 1000)}", ()),
+            ("SET LOCAL client_min_messages = warning", ()),  # for `_hear`
+        ]
 
     def transact(self, statements: Iterable[Statement]) -> list[Rows]:
         """A whole transaction in one round trip. It must be safe to do again."""
-        return self.run([*self._opening(), *statements, ("COMMIT", ())])[2:-1]
+        opening = self._opening()
+        *results, _ = self.run([*opening, *statements, ("COMMIT", ())])
+        return results[len(opening) :]
 
     def begin(self, statements: Iterable[Statement]) -> list[Rows]:
         """Open a transaction with these. It is open, or else lost, until `commit` or `roll_back`."""
+        opening = self._opening()
         with self._mutex, self._waiting_for_locks():
-            results = self.run([*self._opening(), *statements])
+            *results, [(level,)] = self.run([*opening, *statements, ("SHOW synchronous_commit", ())])
+            self._is_synchronous = level not in _LESS_THAN_SYNCHRONOUS
             self.in_transaction = True
         if not self._beating:
             self._beating = threading.Event()
             threading.Thread(
                 target=self._beat, args=[self._beating], name="datapricer-beat", daemon=True
             ).start()
-        return results[2:]
+        return results[len(opening) :]
 
     def commit(self, statements: Iterable[Statement]) -> None:
         """After `Lost`, it may or may not have been done."""
+        closing = ["COMMIT"] if self._is_synchronous else [SYNCHRONOUS, "COMMIT"]
         with self._mutex, self._waiting_for_locks():
             try:
-                self._try(chain(statements, [("COMMIT", ())]))
+                self._try(chain(statements, [(query, ()) for query in closing]))
             finally:
                 self.in_transaction = False
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping
 from ..patience import Unavailable
 from .address import Address
 from .binary import number
-from .connection import Connection, Rows
+from .connection import SYNCHRONOUS, Connection, Rows
 
 # Sent with a read. It has a row, which tells this server from any other, if there is a standby to wait for
 # and this session could write.
@@ -20,6 +20,8 @@ SELECT pg_postmaster_start_time() WHERE current_setting('synchronous_standby_nam
 """
 _WAITING = int.from_bytes(b"DPRS")  # an advisory lock
 _EMPTY_COMMIT = (
+    SYNCHRONOUS,
+    "SET LOCAL lock_timeout = 0",
     # A wait outlives a client that gives up. With the lock, only one can be left behind on the server.
     f"SELECT pg_advisory_xact_lock({_WAITING})",
     # Only a commit that has written waits. This one leaves no row, and shows in no publication.

@@ -8,6 +8,7 @@ import click
 
 from datapricer.events import DEFAULT_POLICY, HISTORY_POLICY, LEARNING_POLICY, MAX_UNCERTAINTY, POLICY_NAMES
 
+from ..logs.endings import check_report_name
 from ..logs.output import refuse_to_overwrite
 from ..replaying.hindsight import Recorder
 from ..replaying.pricers import LocalPricer, history_of
@@ -125,6 +126,7 @@ def compare(
     true_sources = [] if true_log is None else reader.add(true_log)
     refuse_to_overwrite(report, reader.paths)
     if report:
+        check_report_name(report)
         check_installed()
     truth, refused = None if true_log is None else Truth(), 0
     if truth:

@@ -7,6 +7,7 @@ from typing import Any, TextIO
 import click
 
 from ..brokers.own import HOST, USUAL_PORTS
+from ..logs.endings import check_report_name
 from ..logs.output import refuse_to_overwrite
 from ..replaying.pricers import LocalPricer, history_of
 from ..replaying.run import Run
@@ -94,6 +95,7 @@ def replay(logs: tuple[str, ...], buyers: str | None, as_json: bool, **options: 
     pricer = LocalPricer(sources, options["state"], history=past, **settings)
     if report:
         refuse_to_overwrite(report, [*reader.paths, options["out"], options["prices"]], options["state"])
+        check_report_name(report)
         check_installed()
         from datapricer.offline import Recording  # it loads the compiled solvers
 

@@ -5,11 +5,14 @@ import orjson
 
 from datapricer import json_schema
 
+from ..logs.endings import check_json_lines_name
 from ..logs.generate import generate as generate_events
 from ..logs.output import write_lines
 from ..logs.shopping import with_sales
 
-out_option = click.option("--out", metavar="FILE", default="-", help="Write here, gzipped if it ends in .gz.")
+out_option = click.option(
+    "--out", metavar="FILE", default="-", help="Write JSON Lines here, gzipped if it ends in .gz."
+)
 
 
 @click.command(short_help="Write a generated log.", context_settings={"show_default": True})
@@ -23,6 +26,7 @@ out_option = click.option("--out", metavar="FILE", default="-", help="Write here
 @out_option
 def generate(buyers: int, datasets: int, values: int | None, sales: bool, seed: int, out: str) -> None:
     """Write a made-up marketplace as JSON Lines. The same options give the same log."""
+    check_json_lines_name(out)
     events = generate_events(buyers, datasets, seed, values)
     write_lines(out, map(orjson.dumps, with_sales(events, seed) if sales else events))
 

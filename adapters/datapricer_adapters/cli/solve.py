@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 import click
 
+from ..logs.endings import check_allocation_name, check_price_list
 from ..logs.output import refuse_to_overwrite
-from ..logs.sheets import Price, check_price_list, open_price_list
+from ..logs.sheets import Price, open_price_list
 from ..replaying.hindsight import Recorder, write_allocation
 from ..replaying.run import Run
 from ..replaying.summary import total
@@ -134,6 +135,7 @@ def solve(
     check_price_list(prices, allocation)
     refuse_to_overwrite(allocation, reader.paths)
     refuse_to_overwrite(prices, reader.paths)
+    check_allocation_name(allocation)
     recording = Recording(tick=options.pop("tick"))
     summary = follow(Run(reader, sources, Recorder(recording)))
     with solving():

@@ -12,6 +12,7 @@ from datapricer.engine import name_of
 
 from ..brokers.address import Broker
 from ..brokers.topics import DEFAULT_PREFIX, Topics
+from ..logs.endings import check_json_lines_name, check_state_name
 from ..logs.output import refuse_to_overwrite, write_lines
 from ..replaying.summary import total
 from ..text import money, plural
@@ -124,6 +125,7 @@ def explain(id: str, state: str, market: str | None, as_json: bool, **options: A
 def export(state: str, answers: bool, out: str, **options: Any) -> None:
     """Write the accepted events as a log. Replaying it gives the same answers."""
     refuse_to_overwrite(out, login_files(options), state)
+    check_json_lines_name(out)
     with _reader(state, options) as reader:
         write_lines(out, reader.answers() if answers else reader.events())
 
@@ -160,6 +162,7 @@ def copy(source: str, target: str, as_json: bool, **options: Any) -> None:
     """
     from ..cluster.journal import CopyTarget
 
+    check_state_name(target)
     journal = CopyTarget(*cluster) if (cluster := _cluster(target, options)) else None
     with _reader(source, options) as reader, closing(journal) if journal else nullcontext():
         try:

@@ -3,7 +3,6 @@
 import codecs
 import csv
 import io
-import os
 import re
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,7 +10,7 @@ from contextlib import contextmanager
 from decimal import Decimal
 from typing import TypeAlias
 
-from .errors import LogError
+from .endings import delimiter_of
 from .output import Path, open_lines
 from .records import CHUNK_BYTES
 
@@ -27,10 +26,6 @@ _CONVERTED = re.compile(
     r"(?<=[\d ])[ap]m$)++$)",
     re.IGNORECASE,
 )
-
-
-def delimiter_of(out: Path) -> str | None:
-    return {".csv": ",", ".tsv": "\t"}.get(os.fspath(out).lower().removesuffix(".gz")[-4:])
 
 
 def table_lines(
@@ -52,15 +47,6 @@ def table_lines(
             for cell in row
         )
         yield line.getvalue().removesuffix(";\t\r\n").encode()
-
-
-def check_price_list(out: Path | None, other_out: Path | None) -> None:
-    if out is None:
-        return
-    if out != "-" and not delimiter_of(out):
-        raise LogError(f"{out}: a price list's name must end in .csv or .tsv")
-    if other_out is not None and os.path.realpath(out) == os.path.realpath(other_out):
-        raise LogError(f"{out}: is named for two outputs")
 
 
 @contextmanager

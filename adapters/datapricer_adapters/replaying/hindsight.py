@@ -9,12 +9,13 @@ import orjson
 
 from datapricer.events import Answers
 
+from ..logs.endings import delimiter_of
 from ..logs.errors import LogError
 from ..logs.numbers import Mark
 from ..logs.options import Amount, Columns, Options, Repeated
 from ..logs.output import Path, write_lines
 from ..logs.reader import Reader
-from ..logs.sheets import delimiter_of, table_lines
+from ..logs.sheets import table_lines
 from .run import Run
 from .summary import Summary
 

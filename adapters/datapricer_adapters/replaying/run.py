@@ -10,12 +10,13 @@ from typing import Any
 from datapricer import Decision, Rejection, read_answer
 from datapricer.events import Answers
 
+from ..logs.endings import check_json_lines_name, check_price_list, check_state_name
 from ..logs.numbers import Mark
 from ..logs.options import Amount, Columns, Options, Repeated
 from ..logs.output import Path, open_lines, refuse_to_overwrite
 from ..logs.reader import Reader
 from ..logs.records import Chunk
-from ..logs.sheets import Price, check_price_list, open_price_list
+from ..logs.sheets import Price, open_price_list
 from ..logs.source import Source
 from ..loop import Loop
 from .pricers import LocalPricer, Pricer, history_of
@@ -42,6 +43,8 @@ class Run:
         check_price_list(self.prices, self.out)
         for out in (self.out, self.prices):
             refuse_to_overwrite(out, self.reader.paths, self.state)
+        check_json_lines_name(self.out)
+        check_state_name(self.state)
         with ExitStack() as stack:
             loop = stack.enter_context(closing(Loop()))
             stack.callback(lambda: loop.run(self.pricer.close()))

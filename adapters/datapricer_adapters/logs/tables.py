@@ -15,7 +15,7 @@ from .errors import LogError
 from .header import NEEDED, Grid, as_header
 from .numbers import Numbers
 from .options import Options
-from .rows import OpenQuote
+from .quoting import OpenQuote
 from .spool import Numbered, Spool
 
 _log = logging.getLogger("datapricer")

@@ -1,0 +1,168 @@
+"""Lines of separated text as rows of cells. A quoted cell may hold separators, and run over many lines."""
+
+import csv
+import re
+from collections.abc import Iterator
+from itertools import chain
+from typing import TypeAlias
+
+from datapricer import MAX_EVENT_BYTES
+
+from .cells import Cell, Row, clean
+from .errors import LogError
+from .records import CHUNK_BYTES, MAX_COLUMNS
+from .spool import Spool
+
+Line: TypeAlias = tuple[int, str]  # after its number
+
+_LINE_BYTES = 128  # what holding a line takes, besides its text
+# What psql, mysql and sqlcmd print around their rows.
+_RULE = re.compile(r"[ +|:]*+---[-+|:,;\s]*+|\(\d+ rows?( affected)?\)\s*")
+# How an export keeps a spreadsheet from making 7 of 007.
+_TEXT_FORMULA = re.compile(r'="((?:[^"]|"")*+)"')
+
+
+class OpenQuote(list[Cell]):
+    """The cells of a line on which a quotation mark is never closed."""
+
+
+def take(lines: Iterator[Line], size_bytes: int) -> tuple[list[Line], bool]:
+    """As many lines as fill that much memory, and whether they were all."""
+    taken = []
+    for line in lines:
+        taken.append(line)
+        size_bytes -= len(line[1]) + _LINE_BYTES
+        if size_bytes < 0:
+            return taken, False
+    return taken, True
+
+
+def _unwrapped(cell: str) -> str:
+    formula = _TEXT_FORMULA.fullmatch(clean(cell))
+    return formula[1].replace('""', '"') if formula else cell
+
+
+class Splitter:
+    """A row that is valid under RFC 4180 is read as it says. Only in another may a quote be taken as stray.
+
+    `width` is the header's number of cells, or None while the header is looked for.
+    """
+
+    def __init__(
+        self, lines: Iterator[Line], *, name: str, delimiter: str, width: int | None, spool: Spool
+    ) -> None:
+        self._lines = lines
+        self._name = name
+        self._delimiter = delimiter
+        self._width = width
+        self._spool = spool
+        self._put_back: list[Iterator[Line]] = []  # what stray quotes ran over; the last comes first
+        self._last_text = ""  # that a quote ran over
+
+    def rows(self) -> Iterator[Row]:
+        while line := self._next_line():
+            number, text = line
+            if '"' not in text:
+                if text[:1] in "-+|( " and _RULE.fullmatch(text):
+                    continue
+                cells = text.split(self._delimiter)
+            elif (quoted := self._quoted_cells(number, text)) is not None:
+                cells = quoted
+            else:
+                yield number, OpenQuote(clean(cell).strip('"') for cell in text.split(self._delimiter))
+                continue
+            cleaned: list[Cell] = list(map(clean, cells))
+            if any(cleaned):
+                yield number, cleaned
+
+    def _next_line(self) -> Line | None:
+        while self._put_back:
+            if line := next(self._put_back[-1], None):
+                return line
+            self._put_back.pop()
+        return next(self._lines, None)
+
+    def _cut(self, text: str, *, strict: bool = False) -> list[str]:
+        """Of a single line, the last cell ends in a line break if its quote is left open."""
+        padded = self._delimiter != " "
+        reader = csv.reader([text + "\n"], delimiter=self._delimiter, skipinitialspace=padded, strict=strict)
+        limit = csv.field_size_limit()
+        if len(text) < limit:
+            return next(reader)
+        csv.field_size_limit(len(text) + 1)  # it is the whole process's, so only for as long as needed
+        try:
+            return next(reader)
+        finally:
+            csv.field_size_limit(limit)
+
+    def _valid_cells(self, text: str) -> list[str] | None:
+        """None unless each quote is closed, and at the end of its cell."""
+        try:
+            return self._cut(text, strict=True)
+        except csv.Error:
+            return None
+
+    def _ends_quote(self, text: str) -> bool:
+        """Whether a line that begins within quotes ends outside them."""
+        return not self._cut('"' + text)[-1].endswith("\n")
+
+    def _quoted_cells(self, number: int, text: str) -> list[str] | None:
+        """Of the row that starts with this line. None if its quote is stray."""
+        cells = self._cut(text)
+        if cells[-1].endswith("\n"):
+            longer = self._cells_over_lines(number, text)
+            return None if longer is None else list(map(_unwrapped, longer))
+        return list(map(_unwrapped, cells)) if '="' in text else cells
+
+    def _run_over(self) -> Iterator[Line]:
+        """The lines up to the one that ends the open quote, if any does."""
+        # Without this bound, lines that each close a quote and open one would all be read again for each.
+        cells_left = self._width or MAX_COLUMNS
+        while cells_left and (line := self._next_line()):
+            yield line
+            _, self._last_text = line
+            if '"' in self._last_text.replace('""', ""):
+                if self._ends_quote(self._last_text):
+                    return
+                cells_left -= 1
+
+    def _cells_over_lines(self, number: int, text: str) -> list[str] | None:
+        run = self._run_over()
+        taken, complete = take(run, MAX_EVENT_BYTES)
+        if not complete:
+            self._put_back.append(chain(taken, self._spooled(number, run)))
+            return None
+        cells = self._judge(text, [more for _, more in taken])
+        if cells is None:
+            self._put_back.append(iter(taken))
+        return cells
+
+    def _spooled(self, number: int, run: Iterator[Line]) -> Iterator[Line]:
+        """The rest of a run that is too long to be a row. Only its end shows if it was meant as one."""
+        lines = self._spool.keep(self._name, iter(lambda: take(run, CHUNK_BYTES)[0], []))
+        if self._valid_cells('"' + self._last_text) is not None:
+            raise LogError(
+                f"{self._name}:{number}: the quotation that starts here is too long for a cell; "
+                "shorten it, or remove its quotation mark if that is stray"
+            )
+        return lines
+
+    def _judge(self, first: str, following: list[str]) -> list[str] | None:
+        """The lines' cells as one row, or None if the quote that joins them is stray."""
+        text = "\n".join([first, *following])
+        cells = self._valid_cells(text)
+        if self._width is None:
+            return cells
+        if cells is None:
+            closed = bool(following) and self._ends_quote(following[-1])
+            cells = self._cut(text)
+            if not closed or len(cells) != self._width:
+                return None
+            swallowed = following
+        elif len(cells) != self._width:
+            swallowed = [part for cell in cells for part in cell.split("\n")[1:]]
+        else:
+            return cells
+        # A stray quote runs on to the next one, and swallows what looks like rows.
+        is_stray = any(part.count(self._delimiter) >= self._width - 1 for part in swallowed)
+        return None if is_stray else cells

@@ -17,6 +17,7 @@ from typing import IO, Any, Literal, NamedTuple
 from .advice import listing
 from .errors import LogError
 from .records import CHUNK_BYTES
+from .unread import check_members
 
 MAX_ARCHIVE_BYTES, MAX_WORKBOOK_BYTES = 2**30, 2**28
 
@@ -52,6 +53,7 @@ def _only_log(name: str, archive: zipfile.ZipFile) -> zipfile.ZipInfo:
 def _unzip(name: str, file: IO[bytes], stack: ExitStack, nested: bool) -> Content:
     with zipfile.ZipFile(file) as archive:
         members, size_bytes = set(archive.namelist()), sum(m.file_size for m in archive.infolist())
+        check_members(name, members)
         if "[Content_Types].xml" in members or {"content.xml", "META-INF/manifest.xml"} <= members:
             check_size(name, size_bytes, workbook=True)
             return Content("ods" if "content.xml" in members else "xlsx", file)

@@ -69,7 +69,9 @@ def cell_fault(cell: Cell) -> str | None:
     if cell == NESTED:
         return "is a list or an object"
     if cell == NOT_CALCULATED:
-        return "is a formula with no saved result; open the workbook in a spreadsheet, and save it"
+        return (
+            "is a formula with no saved result; open the workbook in a spreadsheet, recalculate and save it"
+        )
     return (
         f"is a formula's error, {cell}" if isinstance(cell, str) and _FORMULA_ERROR.fullmatch(cell) else None
     )

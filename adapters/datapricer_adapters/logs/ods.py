@@ -3,21 +3,21 @@
 import zipfile
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import IO, TypeAlias
+from typing import IO
 from xml.etree.ElementTree import Element, iterparse
 
 from .cells import NOT_CALCULATED, Cell, Row, clean, float_cell
 from .currencies import currency_in
+from .markup import elements_within
 from .records import MAX_COLUMNS, Sheet
-
-Events: TypeAlias = Iterator[tuple[str, Element]]
 
 _OFFICE, _TABLE, _TEXT, _STYLE = (
     f"{{urn:oasis:names:tc:opendocument:xmlns:{part}:1.0}}" for part in ("office", "table", "text", "style")
 )
 _ERROR = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}value-type", "error"
 _CELLS = f"{_TABLE}table-cell", f"{_TABLE}covered-table-cell"
-_MOST_REPEATED = 2**20  # a few bytes can stand for billions of equal cells
+_MOST_REPEATED = 2**23  # about what the largest workbook spells out; a few bytes can stand for billions
+_FREE_REPEATS = 64  # for each cell that is spelt out
 
 
 def _text(element: Element) -> str:
@@ -41,32 +41,22 @@ def _cell(cell: Element) -> Cell:
     return clean(stored) if stored else shown
 
 
-def _row_elements(events: Events, table: Element) -> Iterator[Element]:
-    """Each is dropped from the tree, which would else hold the whole sheet."""
-    parents = [table]
-    for event, element in events:
-        if event == "start":
-            parents.append(element)
-        elif parents.pop() is table:
-            return
-        elif element.tag == f"{_TABLE}table-row":
-            yield element
-            parents[-1].remove(element)
-
-
 def _rows(elements: Iterator[Element]) -> Iterator[Row]:
     line, repeated = 1, 0
     for row in elements:
         cells: list[Cell] = []
-        column, copies = 0, int(row.get(f"{_TABLE}number-rows-repeated", 1))
+        column = filled = 0
+        copies = int(row.get(f"{_TABLE}number-rows-repeated", 1))
         for element in (element for element in row if element.tag in _CELLS):
             count = int(element.get(f"{_TABLE}number-columns-repeated", 1))
             if cell := _cell(element):
                 if column + count > MAX_COLUMNS:
                     raise OverflowError(f"row {line:,} has more than {MAX_COLUMNS:,} columns")
                 cells += [""] * (column - len(cells)) + [cell] * count
+                filled += count
             column += count
-        repeated += (copies - 1) * len(cells) + max(len(cells) - 64 * len(row), 0)
+        repeated += (copies - 1) * len(cells)
+        repeated += max(filled - _FREE_REPEATS * len(row), 0)
         if repeated > _MOST_REPEATED:
             raise OverflowError(f"by row {line:,}, its repeated cells unpack to more than {_MOST_REPEATED:,}")
         for copy in range(copies if cells else 0):
@@ -80,7 +70,7 @@ def _sheets(file: IO[bytes]) -> Iterator[Sheet]:
         events = iterparse(content, ("start", "end"))
         for event, element in events:
             if (event, element.tag) == ("start", f"{_TABLE}table"):
-                rows = _row_elements(events, element)
+                rows = elements_within(events, element, f"{_TABLE}table-row")
                 yield Sheet(
                     element.get(f"{_TABLE}name", ""),
                     element.get(f"{_TABLE}style-name") in hidden,

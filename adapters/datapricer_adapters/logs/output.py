@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 
 from .errors import LogError
 from .records import CHUNK_BYTES
-from .source import DATABASE_MARK
+from .unread import DATABASE_MARK
 
 Path = str | os.PathLike[str]
 

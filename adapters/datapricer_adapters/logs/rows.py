@@ -29,6 +29,11 @@ def _decoded(blocks: Iterator[bytes], name: str) -> Iterator[Line]:
         try:
             yield number, line.decode()
         except UnicodeDecodeError as error:
+            if b"\0\0\0" in line:
+                raise LogError(
+                    f"{name}:{number}: is not text, but of a binary format that is not read; "
+                    "save the table as CSV or Parquet"
+                ) from None
             pages = code_pages_for(line[max(error.start - 200, 0) : error.start + 200])
             guess = " or ".join([*pages, "cp1252"])
             raise LogError(

@@ -14,20 +14,11 @@ from typing import IO
 from .archives import Content, check_size, unzip
 from .errors import LogError, TornLog
 from .records import CHUNK_BYTES
-
-DATABASE_MARK = b"SQLite format 3\0"
+from .unread import check_start
 
 _log = logging.getLogger("datapricer")
 
 _GZIP, _ZIP, _PARQUET = b"\x1f\x8b", (b"PK\x03\x04", b"PK\x05\x06"), b"PAR1"
-_UNREADABLE = {
-    b"\xd0\xcf\x11\xe0": "an old Excel workbook, or one with a password; save it as a plain .xlsx",
-    b"BZh9": "compressed with bzip2; unpack it, or pipe it in as -",
-    b"\xfd7zX": "compressed with xz; unpack it, or pipe it in as -",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or pipe it in as -",
-    b"ARROW1\0": "a Feather or Arrow file; save it as Parquet",
-    DATABASE_MARK: "a database; to get a log from a state file, use `datapricer export`",
-}
 
 
 def peek(blocks: Iterator[bytes], size: int) -> tuple[bytes, Iterator[bytes]]:
@@ -123,9 +114,7 @@ class Source:
         head, blocks = peek(blocks, 4)
         if zipped := head.startswith(_GZIP):
             head, blocks = peek(_gunzip(blocks), 4)
-        for mark, finding in _UNREADABLE.items():
-            if head.startswith(mark):
-                raise LogError(f"{self.name}: is {finding}")
+        check_start(self.name, head)
         if not head.startswith((*_ZIP, _PARQUET)):
             return Content("text", blocks)
         in_place = outermost and self.size_bytes and not zipped

@@ -1,8 +1,7 @@
 """Which of a workbook's sheets are meant, and those as grids."""
 
 import shlex
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import takewhile
@@ -16,21 +15,27 @@ from .ods import read_ods
 from .options import Options
 from .records import Sheet
 from .source import Source
-from .xlsx import read_xlsx
 
 
 @contextmanager
 def _reading(name: str) -> Iterator[None]:
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # of styles and the like, which it drops
-            yield
+        yield
     except (LogError, MemoryError):
         raise
     except OverflowError as error:
         raise LogError(f"{name}: is too large: {error}") from None
     except Exception as error:  # a damaged file can make a parser raise anything
         raise LogError(f"{name}: is damaged, or is no workbook ({str(error)[:200]})") from None
+
+
+def _open(name: str, file: IO[bytes], form: str) -> Callable[[], Iterator[Sheet]]:
+    if form == "ods":
+        return read_ods(file)
+    need("openpyxl", name, "an Excel workbook")
+    from .xlsx import read_xlsx
+
+    return read_xlsx(file)
 
 
 def _top(sheet: Sheet) -> Top:
@@ -86,10 +91,8 @@ def read_workbook(
     source: Source, file: IO[bytes], form: str, options: Options, found: dict[str, None], *, of_buyers: bool
 ) -> Iterator[Grid]:
     """Each grid's rows must be read before the next is asked for. The sheets' names are added to `found`."""
-    if form == "xlsx":
-        need("openpyxl", source.name, "an Excel workbook")
     with _reading(source.name):
-        sheets, tops, hidden = (read_xlsx if form == "xlsx" else read_ods)(file), {}, set()
+        sheets, tops, hidden = _open(source.name, file, form), {}, set()
         for sheet in sheets():
             tops[sheet.name] = _top(sheet)
             hidden |= {sheet.name} if sheet.hidden else set()

@@ -81,8 +81,9 @@ _out_option = click.option(
 def replay(logs: tuple[str, ...], buyers: str | None, as_json: bool, **options: Any) -> None:
     """Price the events in each LOG, in order.
 
-    A log is JSON or a table (CSV, TSV, .xlsx, .ods, Parquet), plain or zipped; - is standard input.
-    A rejected event is reported with its file and line, and the rest is still priced.
+    A log is JSON or a table (CSV, TSV, .xlsx, .ods, Parquet), plain or zipped, or a folder of Parquet
+    parts; - is standard input. A rejected event is reported with its file and line, and the rest is
+    still priced.
     """
     if options["state"] and is_broker(options["state"]):
         raise click.UsageError(

@@ -21,7 +21,7 @@ from .unread import check_members
 
 MAX_ARCHIVE_BYTES, MAX_WORKBOOK_BYTES = 2**30, 2**28
 
-_BESIDE_A_LOG = re.compile(
+BESIDE_A_LOG = re.compile(
     r"(?i)(^|/)(__MACOSX/|\.[^/]*$|thumbs\.db$|desktop\.ini$|(readme|licen[cs]e)[^/]*$)"
 )
 _DAMAGE = zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, ValueError, NotImplementedError
@@ -29,7 +29,7 @@ _DAMAGE = zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, ValueError, 
 
 class Content(NamedTuple):
     form: Literal["text", "parquet", "xlsx", "ods"]
-    data: Any  # blocks of text, or else a file that can seek
+    data: Any  # blocks of text, the parts of a Parquet table, or a workbook's file
 
 
 def check_size(name: str, size_bytes: int, *, workbook: bool = False) -> None:
@@ -40,7 +40,7 @@ def check_size(name: str, size_bytes: int, *, workbook: bool = False) -> None:
 
 def _only_log(name: str, archive: zipfile.ZipFile) -> zipfile.ZipInfo:
     logs = [
-        m for m in archive.infolist() if not m.filename.endswith("/") and not _BESIDE_A_LOG.search(m.filename)
+        m for m in archive.infolist() if not m.filename.endswith("/") and not BESIDE_A_LOG.search(m.filename)
     ]
     if len(logs) != 1:
         held = f"{len(logs):,} files ({listing([log.filename for log in logs])})" if logs else "no log"

@@ -1,7 +1,7 @@
 """Finding a table's header among the titles and notes above it, and what its columns mean."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -54,6 +54,7 @@ class Grid(NamedTuple):
     name: str
     header: Header
     rows: Iterator[Row]
+    parts: Sequence[tuple[int, str]] = ()  # if it lies in files: the rows before each, and its name
 
 
 def role_of(cell: str, *, of_orders: bool = False) -> str | None:

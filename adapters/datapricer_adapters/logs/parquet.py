@@ -1,87 +1,159 @@
-"""A Parquet file as a grid, some thousands of rows at a time. The names of its columns are its line 1."""
+"""Parquet files as one grid, some thousands of rows at a time. The names of its columns are its line 1."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from itertools import count, repeat
-from typing import IO, Any
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
+from itertools import accumulate, chain, count, repeat
+from typing import Any, NamedTuple
 
-from .cells import Cell, Row, clean, float_cell, text_cell
+from .advice import listing
+from .cells import Cell, Row, clean, fold
 from .errors import LogError, need
-from .header import Grid, Header, Names, find_header
+from .header import NEEDED, Grid, Header, Names, as_header, find_header
+from .parquet_cells import amount_cells, cells_of, has_rounded_ids, may_be_long, uuid_cells
+from .parts import Part, path_cells
 from .records import CHUNK_BYTES
 
 _BATCH_CELLS = 2**15
+_FEWEST_BATCH_ROWS = 32
+
+
+class _Field(NamedTuple):
+    name: str
+    read: Callable[[Any], list[Cell]]
+
+
+class _Outline(NamedTuple):
+    """What a part's footer and path say."""
+
+    part: Part
+    columns: list[str]
+    from_path: dict[str, str]  # by column
+    unused: list[str]  # the other columns of its path
+    rows: int
+
+    @property
+    def header(self) -> list[str]:
+        return [*self.columns, *self.from_path]
 
 
 @contextmanager
-def _reading(name: str) -> Iterator[None]:
+def _opened(part: Part) -> Iterator[Any]:
+    need("pyarrow", part.name, "a Parquet file")
     from pyarrow import ArrowException
+    from pyarrow.parquet import ParquetFile
 
     try:
-        yield
+        with nullcontext(part.copy) if part.copy else open(part.name, "rb") as file:
+            yield ParquetFile(
+                file, buffer_size=CHUNK_BYTES, pre_buffer=False, page_checksum_verification=True
+            )
     except (ArrowException, OSError, ValueError, OverflowError) as error:
-        raise LogError(f"{name}: is a Parquet file, but cannot be read: {str(error)[:200]}") from None
+        fault = "is damaged" if "checksum" in str(error) else "cannot be read"
+        raise LogError(f"{part.name}: is a Parquet file, but {fault}: {str(error)[:200]}") from None
 
 
-def _cells(column: Any) -> list[Cell]:
-    from pyarrow import types
-
-    column = column.dictionary_decode() if types.is_dictionary(column.type) else column
-    kind = column.type
-    if types.is_integer(kind) or types.is_decimal(kind):
-        return [(digits, "") if digits else "" for digits in column.cast("string").to_pylist()]
-    if types.is_floating(kind):
-        # A float32 is taken as it prints: widened, 1234.56 would be 1234.560059.
-        numbers = (column if types.is_float64(kind) else column.cast("string").cast("float64")).to_pylist()
-        return [float_cell(number) if number is not None and number == number else "" for number in numbers]
-    if types.is_string(kind) or types.is_large_string(kind):
-        return list(map(clean, column.fill_null("").to_pylist()))
-    if types.is_temporal(kind):  # Python's own have no nanoseconds
-        return [(text or "").removesuffix(" 00:00:00") for text in column.cast("string").to_pylist()]
-    return [_binary(value) if isinstance(value, bytes) else text_cell(value) for value in column.to_pylist()]
+def _column_name(field: str) -> str:
+    return "" if field.startswith("__index_level_") else clean(field)
 
 
-def _binary(value: bytes) -> str:
+def _outline(part: Part, names: Names) -> _Outline:
+    with _opened(part) as file:
+        columns = list(map(_column_name, file.schema_arrow.names))
+        rows = file.metadata.num_rows
+    own = set(map(fold, columns))
+    from_path = {column: cell for column, cell in path_cells(part.name).items() if fold(column) not in own}
+    # A folder such as `year=2026` is no buyer. With no sound header, all stay for the error to list.
+    header = as_header([*columns, *from_path], names)
+    unused = []
+    if header and set(NEEDED[header.kind]) <= set(header.roles):
+        roles = dict(zip(header.cells, header.roles, strict=True))
+        unused = [column for column in from_path if not roles[column]]
+    used = {column: cell for column, cell in from_path.items() if column not in unused}
+    return _Outline(part=part, columns=columns, from_path=used, unused=unused, rows=rows)
+
+
+def _with_roles(header: Header) -> frozenset[str]:
+    pairs = zip(header.cells, header.roles, strict=True)
+    return frozenset(cell for cell, role in pairs if role not in (None, "row"))
+
+
+def shared_columns(path: str, names: Names) -> frozenset[str] | None:
+    """Those that every part of this file's table has. None if it has no header that can be read."""
     try:
-        return clean(value.decode())
-    except UnicodeDecodeError:
-        return value.hex()
+        header = as_header(_outline(Part(path), names).header, names)
+    except LogError:  # which waits for the file's turn
+        return None
+    return _with_roles(header) if header else None
+
+
+def _used_fields(file: Any, header: Header) -> dict[int, _Field]:
+    """By their places in the header. Columns that mean nothing are not read."""
+    uuids = {column.path for column in file.schema if column.logical_type.type == "UUID"}
+    fields = {_column_name(field.name): field for field in reversed(list(file.schema_arrow))}
+    used = {}
+    for i, (cell, role) in enumerate(zip(header.cells, header.roles, strict=True)):
+        if (field := fields.get(cell)) is None:
+            continue
+        if role not in (None, "row"):
+            used[i] = _Field(field.name, uuid_cells if field.name in uuids else cells_of)
+        elif cell and header.kind == "wide":
+            used[i] = _Field(field.name, amount_cells if may_be_long(field.type) else cells_of)
+    return used
 
 
 def _check_ids(name: str, field: str, column: Any) -> None:
-    if str(column.type) == "float" and any(abs(id or 0) >= 2**24 for id in column.to_pylist()):
+    if has_rounded_ids(column):
         raise LogError(
             f"{name}: column {field[:80]!r} has ids that were rounded to 32-bit floats, so different ones "
             "may have become one; export it again with the ids as integers or text"
         )
 
 
-def _rows(name: str, file: Any, header: Header) -> Iterator[Row]:
-    """Columns that mean nothing are not read."""
-    fields, lines = file.schema_arrow.names, count(2)
-    used = [i for i, cell in enumerate(header.cells) if header.roles[i] or (cell and header.kind == "wide")]
-    with _reading(name):
-        size, wanted = max(_BATCH_CELLS // len(used), 32), [fields[i] for i in used]
+def _part_rows(outline: _Outline, header: Header, lines: Iterator[int]) -> Iterator[Row]:
+    with _opened(outline.part) as file:
+        fields = _used_fields(file, header)
+        size = max(_BATCH_CELLS // max(len(fields), 1), _FEWEST_BATCH_ROWS)
+        if any(field.read is amount_cells for field in fields.values()):
+            size = _FEWEST_BATCH_ROWS  # a long text may be stored once, and unpack for every row
+        wanted = [field.name for field in fields.values()]
         for batch in file.iter_batches(size, columns=wanted, use_threads=False):
-            columns = {i: _cells(batch.column(fields[i])) for i in used}
-            for i in (i for i in used if header.roles[i] in ("dataset", "buyer", "purchase")):
-                _check_ids(name, fields[i], batch.column(fields[i]))
-            for cells in zip(
-                *(columns.get(i) or repeat("", len(batch)) for i in range(len(fields))), strict=True
-            ):
+            columns: list[Iterable[Cell]] = [
+                repeat(outline.from_path.get(cell, ""), len(batch)) for cell in header.cells
+            ]
+            for i, field in fields.items():
+                column = batch.column(field.name)
+                if header.roles[i] in ("dataset", "buyer", "purchase"):
+                    _check_ids(outline.part.name, field.name, column)
+                columns[i] = field.read(column)
+            for cells in zip(*columns, strict=True):
                 line = next(lines)
                 if any(cells):
                     yield line, list(cells)
 
 
-def read_parquet(file: IO[bytes], name: str, names: Names) -> Grid:
-    need("pyarrow", name, "a Parquet file")
-    from pyarrow.parquet import ParquetFile
+def _header(name: str, outlines: list[_Outline], names: Names) -> Header:
+    """A part may lack a buyer's column or a note, as tables gain those over time."""
+    columns: Counter[str] = Counter()
+    for outline in outlines:
+        columns |= Counter(outline.header)
+    header = find_header(name, [(1, {"": list(columns.elements())})], names)
+    shared = _with_roles(header)
+    for outline in outlines:
+        if lacking := sorted(shared.difference(outline.header)):
+            raise LogError(
+                f"{outline.part.name}: has no column {lacking[0]!r}, unlike other parts of {name}; "
+                "give each table a folder of its own, or name the files to read"
+            )
+    return header
 
-    with _reading(name):
-        table = ParquetFile(file, buffer_size=CHUNK_BYTES, pre_buffer=False)
-        cells = [
-            "" if field.startswith("__index_level_") else clean(field) for field in table.schema_arrow.names
-        ]
-    header = find_header(name, [(1, {"": cells})], names)
-    return Grid(name, header, _rows(name, table, header))
+
+def read_parquet(parts: list[Part], name: str, names: Names, warn: Callable[[str], None]) -> Grid:
+    outlines = [_outline(part, names) for part in parts]
+    header = _header(name, outlines, names)
+    if unused := sorted({column for outline in outlines for column in outline.unused}):
+        warn(f"ignoring {listing(unused)} in the path")
+    lines = count(2)
+    rows = chain.from_iterable(_part_rows(outline, header, lines) for outline in outlines)
+    rows_before = accumulate((outline.rows for outline in outlines), initial=0)
+    return Grid(name, header, rows, parts=list(zip(rows_before, (part.name for part in parts), strict=False)))

@@ -1,7 +1,10 @@
 """The logs of one run, each as chunks of events. A log's form is told from its content, never its name."""
 
-from collections.abc import Iterable, Iterator
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
+from itertools import groupby
+from operator import itemgetter
 
 from .advice import listing
 from .buyers import KnownBuyers
@@ -11,7 +14,7 @@ from .errors import LogError, TornLog
 from .header import Grid
 from .options import Options
 from .output import Path
-from .parquet import read_parquet
+from .parquet import read_parquet, shared_columns
 from .records import Chunk
 from .source import Source
 from .spool import Spool
@@ -34,23 +37,51 @@ class Reader:
         self._ready: dict[Source, list[Table] | LogError] = {}  # an error waits for its log's turn
         self._tables: list[Table] = []
         self._sheets: dict[str, None] = {}
+        self._parts: dict[str, Sequence[tuple[int, str]]] = {}  # by their grid's name
         self._currencies = Currencies()
         self._spool = Spool()
 
     def add(self, *logs: Path, buyers: Path | None = None) -> list[Source]:
         """Every log is added before any is read. They are returned with the buyers first."""
-        sources = [Source(path) for path in (logs if buyers is None else (buyers, *logs))]
-        self.paths += [source.path for source in sources]
+        lists = [] if buyers is None else [Source(buyers)]
+        others = [Source(log) for log in logs]
+        for source in (*lists, *others):
+            self.paths += source.parts or [source.path]
+        sources = lists + self._joined(others)
         self._unseen += sources
-        self._lists_of_buyers.update(sources[: buyers is not None])
+        self._lists_of_buyers.update(lists)
         return sources
+
+    def _joined(self, sources: list[Source]) -> list[Source]:
+        """A shell lists a table's parts one by one, and a dataset's rows may lie in any of them."""
+
+        def table_of(source: Source) -> object:
+            columns = shared_columns(source.parts[0], self.options.roles) if source.parts else None
+            return columns or source
+
+        joined = []
+        for _, (first, *rest) in groupby(sources, table_of):
+            first.join(rest)
+            joined.append(first)
+        return joined
+
+    def place(self, name: str, line: int) -> tuple[str, int]:
+        """The file, and the line in it, of a line that is counted through all of a table's parts."""
+        parts = self._parts.get(name)
+        if not parts:
+            return name, line
+        row = line - 1
+        rows_before, part = parts[bisect_left(parts, row, key=itemgetter(0)) - 1]
+        return part, line - rows_before
 
     def _open(self, source: Source, stack: ExitStack) -> list[Table] | Iterator[Chunk]:
         (form, data), options = stack.enter_context(source.open()), self.options
         grids: Iterable[Grid]
         try:
             if form == "parquet":
-                grids = [read_parquet(data, source.name, options.roles)]
+                grid = read_parquet(data, source.name, options.roles, source.warn)
+                self._parts[grid.name] = grid.parts
+                grids = [grid]
             elif form != "text":
                 of_buyers = source in self._lists_of_buyers
                 grids = read_workbook(source, data, form, options, self._sheets, of_buyers=of_buyers)

@@ -1,4 +1,4 @@
-"""A file or a pipe, out of whatever it was packed in."""
+"""A file, a pipe or a folder of Parquet, out of whatever it was packed in."""
 
 import logging
 import os
@@ -13,12 +13,14 @@ from typing import IO
 
 from .archives import Content, check_size, unzip
 from .errors import LogError, TornLog
+from .parts import PARQUET_MARK, Part, is_parquet, parts_in
 from .records import CHUNK_BYTES
 from .unread import check_start
 
 _log = logging.getLogger("datapricer")
 
-_GZIP, _ZIP, _PARQUET = b"\x1f\x8b", (b"PK\x03\x04", b"PK\x05\x06"), b"PAR1"
+_GZIP = b"\x1f\x8b"
+_ZIP = b"PK\x03\x04", b"PK\x05\x06"
 
 
 def peek(blocks: Iterator[bytes], size: int) -> tuple[bytes, Iterator[bytes]]:
@@ -64,18 +66,32 @@ class Source:
         self.name = "standard input" if self.path == "-" else self.path
         self.size_bytes: int | None = None
         self.read_bytes = 0
+        self.parts: list[str] = []  # if it is Parquet that can be read in place
         self._warnings: set[str] = set()
         if self.path == "-" and sys.stdin is None:
             raise LogError("standard input: is closed")
         if self.path != "-":
             try:
-                status = os.stat(path)
+                self._look()
             except OSError as error:
-                raise LogError(f"{self.name}: {error.strerror}") from None
-            if stat.S_ISDIR(status.st_mode):
-                raise LogError(f"{self.name}: is a directory, not a log")
-            if stat.S_ISREG(status.st_mode):
-                self.size_bytes = status.st_size
+                raise LogError(f"{error.filename}: {error.strerror}") from None
+
+    def _look(self) -> None:
+        status = os.stat(self.path)
+        if stat.S_ISDIR(status.st_mode):
+            self.parts = parts_in(self.path)
+            self.size_bytes = sum(map(os.path.getsize, self.parts))
+        elif stat.S_ISREG(status.st_mode):
+            self.parts = [self.path] if is_parquet(self.path) else []
+            self.size_bytes = status.st_size
+
+    def join(self, others: "list[Source]") -> None:
+        """They hold more parts of its table."""
+        for other in others:
+            self.parts += other.parts
+            self.size_bytes = (self.size_bytes or 0) + (other.size_bytes or 0)
+        if others:
+            self.name += f" and {len(others):,} more"
 
     def _raw(self) -> Generator[bytes, None, None]:
         try:
@@ -102,6 +118,10 @@ class Source:
 
     @contextmanager
     def open(self) -> Iterator[Content]:
+        if self.parts:
+            self.read_bytes = self.size_bytes or 0
+            yield Content("parquet", list(map(Part, self.parts)))
+            return
         self.read_bytes = 0
         with ExitStack() as stack:
             try:
@@ -115,12 +135,12 @@ class Source:
         if zipped := head.startswith(_GZIP):
             head, blocks = peek(_gunzip(blocks), 4)
         check_start(self.name, head)
-        if not head.startswith((*_ZIP, _PARQUET)):
+        if not head.startswith((*_ZIP, PARQUET_MARK)):
             return Content("text", blocks)
         in_place = outermost and self.size_bytes and not zipped
         file = stack.enter_context(open(self.path, "rb")) if in_place else self._seekable(blocks, stack)  # noqa: SIM115
         self.read_bytes = self.size_bytes or self.read_bytes
-        if head.startswith(_PARQUET):
-            return Content("parquet", file)
+        if head.startswith(PARQUET_MARK):
+            return Content("parquet", [Part(self.name, file)])
         inner = stack.enter_context(unzip(self.name, file, nested=not outermost))
         return self._content(inner.data, stack, outermost=False) if inner.form == "text" else inner

@@ -28,7 +28,8 @@ def history_of(reader: Reader, log: Path | None) -> Iterator[bytes] | None:
                 if isinstance(event, bytes):
                     yield event
                 else:
-                    logging.getLogger("datapricer").warning("%s:%d: left out: %s", name, line, event.message)
+                    place = reader.place(name, line)
+                    logging.getLogger("datapricer").warning("%s:%d: left out: %s", *place, event.message)
 
     return None if log is None else events(*reader.add(log))
 

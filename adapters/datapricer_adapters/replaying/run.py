@@ -113,7 +113,8 @@ class Run:
                         continue
                 answers.add(own.markets[at], [own.texts[at]], [own.outcomes[at]])
                 if isinstance(refusal, Rejection):
-                    problems.append(Problem(name, chunk.line_of(index, refusal), refusal))
+                    file, line = self.reader.place(name, chunk.line_of(index, refusal))
+                    problems.append(Problem(file, line, refusal))
                     if strict:
                         return answers, problems
         return answers, problems

@@ -37,9 +37,12 @@ def take(lines: Iterator[Line], size_bytes: int) -> tuple[list[Line], bool]:
     return taken, True
 
 
-def _unwrapped(cell: str) -> str:
-    formula = _TEXT_FORMULA.fullmatch(clean(cell))
-    return formula[1].replace('""', '"') if formula else cell
+def _unwrapped(cells: list[str]) -> list[str]:
+    if '="' not in "".join(cells):
+        return cells
+    formulas = [_TEXT_FORMULA.fullmatch(clean(cell)) for cell in cells]
+    pairs = zip(cells, formulas, strict=True)
+    return [formula[1].replace('""', '"') if formula else cell for cell, formula in pairs]
 
 
 class Splitter:
@@ -54,6 +57,9 @@ class Splitter:
         self._lines = lines
         self._name = name
         self._delimiter = delimiter
+        # To make a dialect takes longer than to cut a line.
+        self._lenient = csv.reader([], delimiter=delimiter, skipinitialspace=delimiter != " ").dialect
+        self._strict = csv.reader([], self._lenient, strict=True).dialect
         self._width = width
         self._spool = spool
         self._put_back: list[Iterator[Line]] = []  # what stray quotes ran over; the last comes first
@@ -67,7 +73,7 @@ class Splitter:
                     continue
                 cells = text.split(self._delimiter)
             elif (quoted := self._quoted_cells(number, text)) is not None:
-                cells = quoted
+                cells = _unwrapped(quoted)
             else:
                 yield number, OpenQuote(clean(cell).strip('"') for cell in text.split(self._delimiter))
                 continue
@@ -84,8 +90,7 @@ class Splitter:
 
     def _cut(self, text: str, *, strict: bool = False) -> list[str]:
         """Of a single line, the last cell ends in a line break if its quote is left open."""
-        padded = self._delimiter != " "
-        reader = csv.reader([text + "\n"], delimiter=self._delimiter, skipinitialspace=padded, strict=strict)
+        reader = csv.reader([text + "\n"], self._strict if strict else self._lenient)
         limit = csv.field_size_limit()
         if len(text) < limit:
             return next(reader)
@@ -110,9 +115,8 @@ class Splitter:
         """Of the row that starts with this line. None if its quote is stray."""
         cells = self._cut(text)
         if cells[-1].endswith("\n"):
-            longer = self._cells_over_lines(number, text)
-            return None if longer is None else list(map(_unwrapped, longer))
-        return list(map(_unwrapped, cells)) if '="' in text else cells
+            return self._cells_over_lines(number, text)
+        return cells
 
     def _run_over(self) -> Iterator[Line]:
         """The lines up to the one that ends the open quote, if any does."""
@@ -121,9 +125,10 @@ class Splitter:
         while cells_left and (line := self._next_line()):
             yield line
             _, self._last_text = line
-            if '"' in self._last_text.replace('""', ""):
-                if self._ends_quote(self._last_text):
-                    return
+            marks = self._last_text.replace('""', "").count('"')
+            if marks == 1 or (marks and self._ends_quote(self._last_text)):
+                return
+            if marks:
                 cells_left -= 1
 
     def _cells_over_lines(self, number: int, text: str) -> list[str] | None:

@@ -7,8 +7,8 @@ from .output import Path
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 # Of formats that nothing here writes. An ending that is not listed promises nothing.
-_UNWRITTEN_TABLES = (".parquet", ".pq", ".feather", ".arrow", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
-_UNWRITTEN = (*_UNWRITTEN_TABLES, ".pdf", ".zip", ".bz2", ".xz", ".zst")
+_OTHER_TABLES = (".parquet", ".pq", ".feather", ".arrow", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+_UNWRITTEN = (*_OTHER_TABLES, ".pdf", ".zip", ".bz2", ".xz", ".zst")
 
 
 def _ending(out: Path) -> str:
@@ -36,9 +36,8 @@ def check_allocation_name(out: Path | None) -> None:
 
 
 def check_report_name(out: Path | None) -> None:
-    _refuse(
-        out, (*_DELIMITERS, *_UNWRITTEN, ".json", ".jsonl"), written="HTML", advice="end the name in .html"
-    )
+    endings = (*_DELIMITERS, *_UNWRITTEN, ".json", ".jsonl")
+    _refuse(out, endings, written="HTML", advice="end the name in .html")
 
 
 def check_state_name(state: Path | None) -> None:

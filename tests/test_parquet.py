@@ -45,7 +45,7 @@ def bid(buyer, value, dataset="d"):
     return {"dataset": [dataset], "buyer": [buyer], "value": [value]}
 
 
-@pytest.mark.parametrize("layout", ["part-{}.parquet", "day={}/0.parquet", "2026/{}/0.parquet"])
+@pytest.mark.parametrize("layout", ["part-{}.parquet", "license={}/0.parquet", "2026/{}/0.parquet"])
 def test_a_datasets_rows_may_lie_in_any_part(folder, listed, layout):
     parts = {layout.format(1): bid("a", 9), layout.format(2): bid("b", 6) | {"note": ["x"]}}
     beside = {"_SUCCESS": b"", ".0.crc": b"crc", "README.md": b"Bids"}

@@ -43,7 +43,7 @@ def _files(folder: str) -> Iterator[str]:
                 f"{folder}: is a {_VERSIONED[name]} table, which is not read; export it as Parquet"
             )
         is_marker = name.startswith("_") and "=" not in name  # such as _SUCCESS
-        if is_marker or BESIDE_A_LOG.search(name):
+        if is_marker or name.startswith("."):
             continue
         path = os.path.join(folder, name)
         if os.path.isdir(path):
@@ -53,14 +53,15 @@ def _files(folder: str) -> Iterator[str]:
 
 
 def parts_in(folder: str) -> list[str]:
-    """Any other file stops it, as that may be a part that was cut off."""
+    """Any other file but a README or the like stops it, as that may be a part that was cut off."""
     parts = []
     for path in _files(folder):
-        if not is_parquet(path):
+        if is_parquet(path):
+            parts.append(path)
+        elif not BESIDE_A_LOG.search(os.path.basename(path)):
             raise LogError(
                 f"{folder}: is a directory, and {path} in it is not Parquet; name the logs to read"
             )
-        parts.append(path)
     if not parts:
         raise LogError(f"{folder}: is a directory with no Parquet file in it")
     return parts

@@ -24,7 +24,7 @@ class MarketFigures:
     takings: tuple[int, int] | None = None  # as of this server's last commit to it
 
 
-@dataclass
+@dataclass(eq=False)
 class _Collector:
     markets: Mapping[str, MarketFigures]
 

@@ -7,6 +7,7 @@ import asyncio
 import http.client
 import multiprocessing
 import selectors
+import signal
 import socket
 import sys
 import tempfile
@@ -66,7 +67,7 @@ class Probe(NamedTuple):
 
 PRICE = Probe("one price", one_price, 0.02)
 ARRAY = Probe("an array of 200 kB", small_array, 0.2)
-STREAM = Probe("a stream of 2,000 prices", catch_up, 0.25)
+STREAM = Probe("a stream of 2,000 prices", catch_up, 0.4)
 
 
 def times_while(goes_on: Callable[[], bool], probe: Probe, server: Running) -> list[float]:
@@ -214,19 +215,32 @@ def unread(site: Site) -> Case:
 
 def idle(site: Site) -> Case:
     """an idle replica that must catch up on 180,000 datasets"""
-    events = generate(100_000, 180_001, 1, 3)
-    store(site.state, islice(events, 100_000))
+    events = generate(150_000, 180_001, 1, 3)  # with so many buyers, no snapshot falls among those
+    store(site.state, islice(events, 150_000))
     server, idler = site.serve(), site.serve()
     exchange(idler, f"GET {HEAVY}")
-    store(site.state, islice(events, 180_000))
+    for _ in range(18):
+        exchange(server, f"POST {HEAVY}/events", orjson.dumps(list(islice(events, 10_000))))
     return server, PRICE, partial(exchange, idler, f"POST {HEAVY}/events", orjson.dumps(next(events)))
 
 
-def restart(site: Site) -> Case:
-    """the first request after a restart, to 16,000 datasets by topic among 10,000 buyers under `adaptive`"""
-    store(site.state, [REPORTED, *generate(10_000, 16_000, 1)])
+def load_after(site: Site, ending: signal.Signals) -> Case:
+    first = site.serve()
+    exchange(first, f"POST {HEAVY}/events", orjson.dumps([REPORTED, *generate(10_000, 16_000, 1)]))
+    first.process.send_signal(ending)
+    first.process.wait()
     server = site.serve()
     return server, PRICE, partial(exchange, server, f"GET {HEAVY}")
+
+
+def restart(site: Site) -> Case:
+    """loading 16,000 datasets by topic among 10,000 buyers under `adaptive`, after a clean stop"""
+    return load_after(site, signal.SIGTERM)
+
+
+def crash(site: Site) -> Case:
+    """the same, after a crash"""
+    return load_after(site, signal.SIGKILL)
 
 
 @contextmanager
@@ -267,7 +281,7 @@ def measure(case: Callable[[Site], Case]) -> list[str]:
 
 def main() -> None:
     print_machine()
-    cases = array, replica, quotes, stalled, streams, unread, idle, restart
+    cases = array, replica, quotes, stalled, streams, unread, idle, restart, crash
     chosen = [case for case in cases if not sys.argv[1:] or case.__name__ in sys.argv[1:]]
     header = ["neighbour", "the lone tenant asks for", "p99 alone (ms)", "p99 beside it (ms)", "ratio"]
     print_table("A lone tenant", [*header, "lasted (s)", "peak memory (MiB)"], map(measure, chosen))

@@ -31,11 +31,12 @@ def test_the_slices_of_an_array_hold_its_items(seed):
     message = f" {json.dumps(items, indent=rng.choice([None, 1]), ensure_ascii=seed % 2)}\n".encode()
     found, start = [], slices.first_start(message)
     while start is not None:
-        array, events, start = slices.slice_at(message, start, rng.randint(1, 100))
-        found.append(json.loads(array))
-        assert events == len(found[-1])
+        part = slices.slice_at(message, start, rng.randint(1, 100))
+        found.append(json.loads(part.array(message)))
+        start = part.stop and part.stop + 1
     assert [item for part in found for item in part] == items
     assert len(found) > 10
+    assert all(found)
 
 
 @pytest.fixture

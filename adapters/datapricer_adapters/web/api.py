@@ -73,19 +73,22 @@ async def post_events(call: Call) -> Response:
     if call.site.read_only:
         raise Refused(403, "read_only", f"this server is read-only, because {call.site.read_only}")
     figures = call.site.figures.of(call.market)
-    parts, count = [], 0
+    array, count = bytearray(b"["), 0
     async for lines in call.site.browser.answer(call.message, call.market):
-        parts.append(b",".join(lines.texts))
+        if count:
+            array += b","
+        array += b",".join(lines.texts)
         count += len(lines.texts)
         for outcome in lines.outcomes:
             figures.outcomes[outcome] += 1
         figures.takings = lines.takings.get(call.market, figures.takings)
-    answers = b",".join(parts)
     if count != 1 or _is_array_of_one(call.message):
-        return Reply(b"[%s]" % answers)
-    if answers.startswith(b'{"type":"rejected"'):
-        return Reply(answers, STATUSES.get(decode(answers)["code"], 422))
-    return Reply(answers)
+        array += b"]"
+        return Reply(memoryview(array))  # it may be too large to copy
+    [answer] = lines.texts
+    if answer.startswith(b'{"type":"rejected"'):
+        return Reply(answer, STATUSES.get(decode(answer)["code"], 422))
+    return Reply(answer)
 
 
 def supposed(call: Call) -> bytes:
@@ -160,7 +163,7 @@ async def stream_prices(call: Call) -> Response:
             end,
         )
         seq = min(seq, max(end, after))  # an id of ours was reached once; `after` may be meant as it is
-    return await call.site.streams.reply(call.access, call.market, end if seq < 0 else seq)
+    return await call.site.streams.reply(call.access, call.market, end if seq < 0 else seq, end)
 
 
 async def list_buyers(call: Call) -> Response:

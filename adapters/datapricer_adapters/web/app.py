@@ -119,6 +119,7 @@ class _Guarded:
         call, start_s = Call(scope, receive), monotonic()
         try:
             reply = await self._reply_to(call)
+            call.message = b""  # the answer may be long in leaving
             figures = self._site.figures.of(call.market)
             figures.statuses[reply.status_code] += 1
             figures.latencies.add(monotonic() - start_s)

@@ -27,16 +27,18 @@ async def _send_in_time(send: Send, message: Message) -> None:
         await send(message)
 
 
-async def send_body(send: Send, body: bytes, *, more: bool) -> None:
+async def send_body(send: Send, body: bytes | memoryview, *, more: bool) -> None:
     """Raises `TimeoutError` if the client stops reading. In pieces, as a server would buffer it all."""
     for start in range(0, len(body) or 1, SMALL_BYTES):
         stop = start + SMALL_BYTES
-        piece, goes_on = body[start:stop], more or stop < len(body)
+        piece, goes_on = bytes(body[start:stop]), more or stop < len(body)
         await _send_in_time(send, {"type": "http.response.body", "body": piece, "more_body": goes_on})
 
 
 class Reply(Response):
-    def __init__(self, body: bytes, status: int = 200, headers: Iterable[Header] = _JSON) -> None:
+    def __init__(
+        self, body: bytes | memoryview, status: int = 200, headers: Iterable[Header] = _JSON
+    ) -> None:
         self.body, self.status_code, self.background = body, status, None
         self.raw_headers = [(b"content-length", b"%d" % len(body)), *headers, *GUARDS]
 
@@ -44,11 +46,11 @@ class Reply(Response):
         head = {"type": "http.response.start", "status": self.status_code, "headers": self.raw_headers}
         if len(self.body) <= SMALL_BYTES:  # most are, and a deadline would slow them
             await send(head)
-            await send({"type": "http.response.body", "body": self.body})
+            await send({"type": "http.response.body", "body": bytes(self.body)})
             return
         with suppress(TimeoutError):
             await _send_in_time(send, head)
-            await send_body(send, bytes(self.body), more=False)
+            await send_body(send, self.body, more=False)
 
 
 def json_reply(result: object, status: int = 200) -> Reply:

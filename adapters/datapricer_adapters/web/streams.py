@@ -81,7 +81,7 @@ class Streams:
         self.closing = asyncio.Event()
         self._browser, self._figures = browser, figures
         self._shares: dict[Access, _Share] = {}  # of the tokens that have a stream open
-        self._catching_up = Slots("for a stream to catch up", 1, each=1)
+        self._catching_up = Slots("for a stream to catch up", 2, each=1)
 
     async def _read(self, start: Place) -> Page:
         frames, last = bytearray(), None
@@ -200,9 +200,11 @@ class Streams:
         total = sum(share.clients for share in self._shares.values())
         return own < MAX_FOR_A_TOKEN and (total < MAX_CLIENTS or own < SURE_FOR_A_TOKEN)
 
-    async def reply(self, access: Access, market: str, seq: int) -> Response:
-        from_last = await self._browser.next_page(market, seq - 1, None) if seq else []
-        last = bookmark(from_last[0]) if from_last else None
+    async def reply(self, access: Access, market: str, seq: int, end: int) -> Response:
+        last = None
+        if seq and end - seq < PAGE_ENTRIES:  # one that is further behind is about to read a page anyway
+            entries = await self._browser.next_page(market, seq - 1, None)
+            last = bookmark(entries[0]) if entries else None
         if not self._has_room_for(access):
             raise unavailable(
                 f"too many streams: at most {MAX_FOR_A_TOKEN} for a token, and {MAX_CLIENTS} in all"

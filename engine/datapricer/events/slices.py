@@ -5,9 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .errors import Rejected
-from .messages import unpack
-
 _OPENING = re.compile(rb"[ \t\r\n]*\[")
 _ENVELOPE = re.compile(rb"specversion|\\u00[67]")  # a CloudEvent's key, or a letter that is escaped
 
@@ -17,9 +14,14 @@ _DEPTH_CHANGES[list(b"]}")] = -1
 
 
 class Slice(NamedTuple):
-    array: bytes
-    events: int  # 0 if it is no valid JSON
-    next_start: int | None
+    """Some of an array's items, by their place in the message."""
+
+    start: int
+    stop: int | None  # the comma after them, if there is one
+
+    def array(self, message: bytes) -> bytes:
+        closing = b"" if self.stop is None else b"]"
+        return b"[" + message[self.start : self.stop] + closing
 
 
 def is_bare(message: bytes) -> bool:
@@ -43,24 +45,14 @@ def _last_comma(items: bytes) -> int | None:
     return int(commas[-1]) if len(commas) else None
 
 
-def _count_events(array: bytes) -> int:
-    try:
-        events, _ = unpack(array)
-    except Rejected:
-        return 0
-    return len(events)
-
-
 def slice_at(message: bytes, start: int, size_bytes: int) -> Slice:
-    """The items from `start` that fit the size, which doubles until the first does.
+    """The items from `start` that fit the size, which doubles until the first does. Nothing is checked.
 
-    If every slice of a message has events, the message is valid JSON and has just those.
+    If every slice of a message is valid JSON and has an item, the message is valid and has just those items.
     """
     while start + size_bytes < len(message):
         comma = _last_comma(message[start : start + size_bytes])
         if comma is not None:
-            array = b"[" + message[start : start + comma] + b"]"
-            return Slice(array, _count_events(array), start + comma + 1)
+            return Slice(start, start + comma)
         size_bytes *= 2
-    array = b"[" + message[start:]
-    return Slice(array, _count_events(array), None)
+    return Slice(start, None)

@@ -16,6 +16,7 @@ from .turns import Turn
 from .windows import WINDOW_BYTES
 
 _BATCH_BYTES = 2**19  # it bounds memory and latency
+_HEAVY_BYTES = 2**14
 _TENANT_CALLS = 128  # in one batch; the event loop must answer them all before it hears anyone else
 
 NO_MARKET = ""
@@ -31,7 +32,10 @@ class Call:
     made_s: float
 
 
-def _take(lane: deque[Call], most_bytes: int, most_calls: int, loading: Collection[str]) -> list[Call]:
+def _take(
+    lane: deque[Call], most_bytes: int, most_calls: int, loading: Collection[str]
+) -> tuple[list[Call], int]:
+    """With their size in bytes."""
     taken: list[Call] = []
     passed: list[Call] = []
     size_bytes = 0
@@ -45,12 +49,13 @@ def _take(lane: deque[Call], most_bytes: int, most_calls: int, loading: Collecti
             taken.append(call)
             size_bytes += call.size_bytes
     lane.extendleft(reversed(passed))
-    return taken
+    return taken, size_bytes
 
 
 class Lanes:
     def __init__(self) -> None:
         self._lanes: dict[Hashable | None, deque[Call]] = {}  # none is empty; the next to be served is first
+        self._heavy: set[Hashable | None] = set()
 
     def __bool__(self) -> bool:
         return bool(self._lanes)
@@ -63,21 +68,29 @@ class Lanes:
     def put_back(self, calls: list[Call]) -> None:
         for call in reversed(calls):
             self._lanes.setdefault(call.tenant, deque()).appendleft(call)
+            self._heavy.add(call.tenant)
 
     def next_batch(self, loading: Collection[str]) -> list[Call]:
+        """Those who were heavy in the last one sit it out if others wait, so that light calls stay quick."""
+        heavy, self._heavy = self._heavy, set()
+        light = [tenant for tenant in self._lanes if tenant not in heavy]
+        return self._batch_of(light, loading) or self._batch_of(list(self._lanes), loading)
+
+    def _batch_of(self, tenants: list[Hashable | None], loading: Collection[str]) -> list[Call]:
         batch: list[Call] = []
         room_bytes = _BATCH_BYTES
-        for tenant in list(self._lanes):
+        for tenant in tenants:
             lane = self._lanes.pop(tenant)
             if tenant is None:
-                taken = _take(lane, room_bytes, len(lane), loading)
+                taken, size_bytes = _take(lane, room_bytes, len(lane), loading)
             else:
-                taken = _take(lane, WINDOW_BYTES, _TENANT_CALLS, loading)
-            batch += taken
+                taken, size_bytes = _take(lane, WINDOW_BYTES, _TENANT_CALLS, loading)
             if lane:
                 self._lanes[tenant] = lane
-            for call in taken:
-                room_bytes -= call.size_bytes
+            if size_bytes >= _HEAVY_BYTES:
+                self._heavy.add(tenant)
+            batch += taken
+            room_bytes -= size_bytes
             if room_bytes <= 0:
                 break
         return batch

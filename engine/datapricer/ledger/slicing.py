@@ -4,7 +4,7 @@ Each slice has its own commit. The events keep their order, and get the answers 
 if nothing else were sent to their market meanwhile.
 """
 
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from functools import partial
 from typing import TypeAlias
 
@@ -30,23 +30,30 @@ async def _write(writer: OpenWriter, message: bytes | Unpacked, size_bytes: int,
     return lines
 
 
-def _cut(message: bytes, start: int, _ledger: object) -> Slice:
-    return slice_at(message, start, _SLICE_BYTES)
+def _cut(message: bytes, start: int, _ledger: object) -> tuple[Slice, int]:
+    """With the number of its events, which is 0 if it is malformed."""
+    part = slice_at(message, start, _SLICE_BYTES)
+    try:
+        events, _ = unpack(part.array(message))
+    except Rejected:
+        return part, 0
+    return part, len(events)
 
 
-async def _arrays(writer: OpenWriter, message: bytes) -> list[bytes]:
-    """The message in parts. All are checked first, as one that is malformed must change nothing."""
+async def _parts(writer: OpenWriter, message: bytes) -> Iterable[bytes]:
+    """All are checked first, since a message that is malformed must change nothing."""
     if len(message) <= _SLICE_BYTES or (start := first_start(message)) is None:
         return [message]
-    arrays, events = [], 0
+    parts: list[Slice] = []
+    all_events = 0
     while start is not None:
-        part: Slice = await writer().call(partial(_cut, message, start), _SLICE_BYTES, NO_MARKET)
-        arrays.append(part.array)
-        events += part.events
-        if not part.events or events > limits.MAX_MESSAGE_EVENTS:
+        part, events = await writer().call(partial(_cut, message, start), _SLICE_BYTES, NO_MARKET)
+        all_events += events
+        if not events or all_events > limits.MAX_MESSAGE_EVENTS:
             return [message]  # only the whole can name the fault and its place
-        start = part.next_start
-    return arrays
+        parts.append(part)
+        start = None if part.stop is None else part.stop + 1
+    return (part.array(message) for part in parts)
 
 
 async def answers(writer: OpenWriter, message: bytes, market: str) -> AsyncIterator[Lines]:
@@ -54,15 +61,15 @@ async def answers(writer: OpenWriter, message: bytes, market: str) -> AsyncItera
     if is_bare(message):
         yield await _write(writer, message, len(message), market)
         return
-    for array in await _arrays(writer, message):
+    for part in await _parts(writer, message):
         try:
-            events, bare = unpack(array)
+            events, bare = unpack(part)
         except Rejected as error:
             events, bare = [error], b""
         answered = 0
         while answered < len(events):
             some = Unpacked(events[answered : answered + _SLICE_EVENTS])
-            size_bytes = len(array) * len(some) // len(events)
+            size_bytes = len(part) * len(some) // len(events)
             lines = await _write(writer, bare or some, size_bytes, market)
             answered += len(lines.texts)
             yield lines

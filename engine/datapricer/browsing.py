@@ -3,7 +3,7 @@
 The names here are the seam for this distribution's own adapters. They are not public, and may change.
 """
 
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from functools import partial
@@ -50,6 +50,7 @@ __all__ = [
     "LAST_SEQ",
     "Browser",
     "HeldAlone",
+    "Lines",
     "Listing",
     "LostEvent",
     "Slots",
@@ -111,9 +112,9 @@ class Browser:
     async def last_seq(self, market: str) -> int:
         return await self.engine._read(market, lambda ledger: ledger.market(market).counters.seq)
 
-    def answer(self, message: bytes, market: str) -> AsyncIterator[Lines]:
+    def answer(self, message: bytes, market: str, hear: Callable[[Lines], None]) -> Awaitable[None]:
         """`Engine.deliver` for one message, a slice at a time, with no object for an answer."""
-        return slicing.answers(self.engine._open_writer, message, market)
+        return slicing.answer(self.engine._open_writer, message, market, hear)
 
     async def check(self, *, writing: bool) -> None:
         """Raises `StateError` unless the state can be read, and as far as is known, written."""

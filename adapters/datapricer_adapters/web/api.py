@@ -9,10 +9,11 @@ import orjson
 from starlette.responses import Response
 
 from datapricer import Buyer, Rejected, Totals
-from datapricer.browsing import LAST_SEQ, Listing
+from datapricer.browsing import LAST_SEQ, Lines, Listing
 from datapricer.events import decode, split
 
 from ..exact import fields_of
+from .figures import MarketFigures
 from .replies import Refused, Reply, json_reply, missing
 from .site import Call, Operation
 
@@ -63,6 +64,27 @@ def _is_array_of_one(message: bytes) -> bool:
     return False
 
 
+class _Answers:
+    """To one message, as they come."""
+
+    def __init__(self, figures: MarketFigures, market: str) -> None:
+        self.array = bytearray(b"[")
+        self.count = 0
+        self.last = b""
+        self._figures, self._market = figures, market
+
+    def add(self, lines: Lines) -> None:
+        if self.count:
+            self.array += b","
+        self.array += b",".join(lines.texts)
+        self.count += len(lines.texts)
+        self.last = lines.texts[-1]
+        for outcome in lines.outcomes:
+            self._figures.outcomes[outcome] += 1
+        if self._market in lines.takings:
+            self._figures.takings = lines.takings[self._market]
+
+
 async def post_events(call: Call) -> Response:
     """Take an event, an array of events or a CloudEvent. Repeating it is safe.
 
@@ -72,23 +94,14 @@ async def post_events(call: Call) -> Response:
     """
     if call.site.read_only:
         raise Refused(403, "read_only", f"this server is read-only, because {call.site.read_only}")
-    figures = call.site.figures.of(call.market)
-    array, count = bytearray(b"["), 0
-    async for lines in call.site.browser.answer(call.message, call.market):
-        if count:
-            array += b","
-        array += b",".join(lines.texts)
-        count += len(lines.texts)
-        for outcome in lines.outcomes:
-            figures.outcomes[outcome] += 1
-        figures.takings = lines.takings.get(call.market, figures.takings)
-    if count != 1 or _is_array_of_one(call.message):
-        array += b"]"
-        return Reply(memoryview(array))  # it may be too large to copy
-    [answer] = lines.texts
-    if answer.startswith(b'{"type":"rejected"'):
-        return Reply(answer, STATUSES.get(decode(answer)["code"], 422))
-    return Reply(answer)
+    answers = _Answers(call.site.figures.of(call.market), call.market)
+    await call.site.browser.answer(call.message, call.market, answers.add)
+    if answers.count != 1 or _is_array_of_one(call.message):
+        answers.array += b"]"
+        return Reply(memoryview(answers.array))  # it may be too large to copy
+    if answers.last.startswith(b'{"type":"rejected"'):
+        return Reply(answers.last, STATUSES.get(decode(answers.last)["code"], 422))
+    return Reply(answers.last)
 
 
 def supposed(call: Call) -> bytes:

@@ -52,6 +52,7 @@ class Call(Request):
     release_slot: Callable[[], None] | None = None  # if its body is large
     unsent_bytes = 0  # its part of its token's
     _has_more = True  # of its body
+    _is_late = False
 
     @property
     def id(self) -> str:
@@ -85,19 +86,30 @@ class Call(Request):
     async def _read_into(self, parts: list[bytes], most_bytes: int) -> bool:
         """Whether the body is longer."""
         size_bytes = sum(map(len, parts))
+        # A plain timer, since `asyncio.timeout` takes six times as long, and this is in every call.
+        task = asyncio.current_task()
+        assert task
+        timer = task.get_loop().call_later(_BODY_S, self._give_up, task)
         try:
-            async with asyncio.timeout(_BODY_S):
-                while self._has_more and size_bytes <= most_bytes:
-                    part = await self.receive()
-                    if part["type"] != "http.request":
-                        raise Rejected("malformed", "the connection closed before the body had come")
-                    parts.append(part.get("body", b""))
-                    size_bytes += len(parts[-1])
-                    self._has_more = part.get("more_body", False)
-        except TimeoutError:
+            while self._has_more and size_bytes <= most_bytes:
+                part = await self.receive()
+                if part["type"] != "http.request":
+                    raise Rejected("malformed", "the connection closed before the body had come")
+                parts.append(part.get("body", b""))
+                size_bytes += len(parts[-1])
+                self._has_more = part.get("more_body", False)
+        except asyncio.CancelledError:
+            if not self._is_late or task.uncancel():  # someone else has cancelled it
+                raise
             cause = f"the body did not arrive within {_BODY_S} s"
             raise Refused(408, "timeout", cause, {"Connection": "close"}) from None
+        finally:
+            timer.cancel()
         return size_bytes > most_bytes
+
+    def _give_up(self, reading: asyncio.Task[object]) -> None:
+        self._is_late = True
+        reading.cancel()
 
 
 class Operation(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 _OPENING = re.compile(rb"[ \t\r\n]*\[")
-_ENVELOPE = re.compile(rb"specversion|\\u00[67]")  # a CloudEvent's key, or a letter that is escaped
+_ESCAPED_LETTER = re.compile(rb"\\u00[67]")
 
 _DEPTH_CHANGES = np.zeros(256, np.int8)  # by byte
 _DEPTH_CHANGES[list(b"[{")] = 1
@@ -25,8 +25,8 @@ class Slice(NamedTuple):
 
 
 def is_bare(message: bytes) -> bool:
-    """Whether it is sure to get just one answer."""
-    return message.startswith(b"{") and not _ENVELOPE.search(message)
+    """Whether it is sure to get just one answer: it is an object, and no key can make it a CloudEvent."""
+    return message.startswith(b"{") and b"specversion" not in message and not _ESCAPED_LETTER.search(message)
 
 
 def first_start(message: bytes) -> int | None:

@@ -4,7 +4,7 @@ Each slice has its own commit. The events keep their order, and get the answers 
 if nothing else were sent to their market meanwhile.
 """
 
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
 from typing import TypeAlias
 
@@ -24,10 +24,9 @@ _SPINS = 2
 OpenWriter: TypeAlias = Callable[[], Writer]  # asked for each slice, as the engine may close between two
 
 
-async def _write(writer: OpenWriter, message: bytes | Unpacked, size_bytes: int, market: str) -> Lines:
+def _write(writer: OpenWriter, message: bytes | Unpacked, size_bytes: int, market: str) -> Awaitable[Lines]:
     write = Write((message,), (market,), lines=True, sizes=(size_bytes,))
-    lines: Lines = await writer().call(write, size_bytes, market, _SPINS)
-    return lines
+    return writer().call(write, size_bytes, market, _SPINS)
 
 
 def _cut(message: bytes, start: int, _ledger: object) -> tuple[Slice, int]:
@@ -56,10 +55,10 @@ async def _parts(writer: OpenWriter, message: bytes) -> Iterable[bytes]:
     return (part.array(message) for part in parts)
 
 
-async def answers(writer: OpenWriter, message: bytes, market: str) -> AsyncIterator[Lines]:
-    """Those of each slice, once it is committed."""
+async def answer(writer: OpenWriter, message: bytes, market: str, hear: Callable[[Lines], None]) -> None:
+    """`hear` gets the answers of each slice, once that is committed."""
     if is_bare(message):
-        yield await _write(writer, message, len(message), market)
+        hear(await _write(writer, message, len(message), market))
         return
     for part in await _parts(writer, message):
         try:
@@ -72,4 +71,4 @@ async def answers(writer: OpenWriter, message: bytes, market: str) -> AsyncItera
             size_bytes = len(part) * len(some) // len(events)
             lines = await _write(writer, bare or some, size_bytes, market)
             answered += len(lines.texts)
-            yield lines
+            hear(lines)

@@ -1,8 +1,7 @@
 """A tenant's share of a batch. The library's own callers are no tenant, and nothing cuts them short."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import Future
-from contextlib import contextmanager
 from contextvars import ContextVar
 from time import monotonic
 from typing import TYPE_CHECKING, TypeVar
@@ -18,14 +17,20 @@ TURN_US = 5000
 current_tenant: ContextVar[Hashable | None] = ContextVar("current_tenant", default=None)
 
 
-@contextmanager
-def working_for(tenant: Hashable) -> Iterator[None]:
-    """Calls in this block, and in the tasks that it starts, are that tenant's."""
-    earlier = current_tenant.set(tenant)
-    try:
-        yield
-    finally:
-        current_tenant.reset(earlier)
+class working_for:
+    """Calls in this block, and in the tasks that it starts, are that tenant's.
+
+    Every request enters one, and `contextmanager` would take twice as long.
+    """
+
+    def __init__(self, tenant: Hashable) -> None:
+        self._tenant = tenant
+
+    def __enter__(self) -> None:
+        self._earlier = current_tenant.set(self._tenant)
+
+    def __exit__(self, *_: object) -> None:
+        current_tenant.reset(self._earlier)
 
 
 class Later(Exception):

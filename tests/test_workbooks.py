@@ -98,6 +98,12 @@ def test_escaped_characters_are_those_characters(priced, inline):
     assert [*prices(priced(book, budget=99)[0])] == ["d", "two\nlines", "not_x000D_one", "🌞", "in runs"]
 
 
+def test_a_name_that_only_looks_escaped_stays_whole(priced):
+    names = ["tile_x1024_y2048", "tile_x0001_y0002"]
+    book = workbook(Bids=[["dataset", "a"], *([name, 1] for name in names)])
+    assert [*prices(priced(book, budget=99)[0])] == names
+
+
 @pytest.mark.parametrize("date_1904", [False, True])
 def test_a_date_is_no_amount_and_keeps_its_day(priced, date_1904):
     def fill(book, sheet):

@@ -11,7 +11,6 @@ from xml.etree.ElementTree import Element
 from openpyxl.styles.numbers import BUILTIN_FORMATS, is_date_format, is_timedelta_format
 from openpyxl.utils.cell import column_index_from_string, range_boundaries
 from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, from_excel, from_ISO8601
-from openpyxl.utils.escape import unescape
 
 from .cells import NOT_CALCULATED, Cell, Row, clean, float_cell, text_cell
 from .currencies import currency_in
@@ -31,6 +30,9 @@ class _Range(NamedTuple):
 
 
 _GENERAL = NumberFormat()
+# Only white space, the underscore and the halves of an emoji. openpyxl, and so pandas, writes a name such as
+# tile_x1024_y2048 as it is, and that is far likelier than any other character's escape.
+_ESCAPE = re.compile("_x((?i:000[9A-D]|0020|005F|D[89A-F][0-9A-F]{2}))_")
 
 
 def _number_format(code: str) -> NumberFormat:
@@ -57,7 +59,8 @@ def number_formats(styles: Element) -> dict[str, NumberFormat]:
 def _unescaped(text: str) -> str:
     """XML cannot hold every character, so a carriage return is `_x000D_`, and an emoji may be two such."""
     if "_x" in text:
-        text = unescape(text).encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+        text = _ESCAPE.sub(lambda escape: chr(int(escape[1], 16)), text)
+        text = text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
     return clean(text.replace("\r\n", "\n"))
 
 

@@ -77,6 +77,38 @@ def test_a_wide_table_may_gain_buyers_but_none_from_its_path(folder, listed, cap
     assert "ignoring 'year' in the path" in caplog.text
 
 
+def test_a_path_does_not_spoil_a_file_that_needs_none_of_it(folder):
+    bids = {"dataset_id": ["d"], "buyer": ["a"], "value": [9]}
+    buyers = {"buyer": ["a"], "budget": [5]}
+    shop = folder({"dataset=shop/buyers": buyers, "dataset=shop/bids": bids}) / "dataset=shop"
+    assert replay(shop / "buyers", shop / "bids").revenue == 5
+
+
+def test_a_later_parts_row_numbers_are_no_buyer(folder, listed):
+    parts = {"0.parquet": {"dataset": ["d"], "a": [3]}, "1.parquet": {"id": [90], "dataset": ["e"], "a": [4]}}
+    assert listed(folder(parts)) == [("default", "d", 3), ("default", "e", 4)]
+
+
+@pytest.mark.parametrize("later", [[1, 2, 3], [4, 5, 6]])
+def test_parts_may_count_their_rows_apart_or_together(folder, listed, later):
+    parts = {
+        "0.parquet": {"seq": [1, 2, 3], "dataset": [*"def"], "a": [0.5] * 3},
+        "1.parquet": {"seq": later, "dataset": [*"ghi"], "a": [0.5] * 3},
+    }
+    assert [price for _, _, price in listed(folder(parts))] == [0.5] * 6
+
+
+def test_a_buyer_who_gives_1_in_each_part_counts_no_rows(folder):
+    table = folder({f"{name}.parquet": {"a": [1], "dataset": [name]} for name in "def"})
+    assert replay(table, budget=99).revenue == 3
+
+
+def test_each_part_may_end_in_a_row_of_totals(folder):
+    table = folder({f"{name}.parquet": {"dataset": [name, "Total"], "a": [3, 3]} for name in "de"})
+    summary = replay(table, budget=99)
+    assert (summary.revenue, len(summary.problems)) == (6, 2)
+
+
 def test_a_folders_parts_are_read_by_their_numbers(folder):
     table = folder({"month=10/0.parquet": bid("a", 7), "month=9/0.parquet": bid("a", 2)})
     assert replay(table, budget=99, repeated="last").revenue == 7

@@ -57,18 +57,32 @@ def _column_name(field: str) -> str:
     return "" if field.startswith("__index_level_") else clean(field)
 
 
+def _is_complete(header: Header) -> bool:
+    return set(NEEDED[header.kind]) <= set(header.roles)
+
+
+def _unused_in_path(columns: list[str], from_path: list[str], names: Names) -> list[str]:
+    """A folder such as `year=2026` is no buyer, and `dataset=shop` must not spoil a file that needs none."""
+    header = as_header([*columns, *from_path], names)
+    if header is None:
+        return []
+    own_roles = header.roles[: len(columns)]
+    path_roles = header.roles[len(columns) :]
+    needless = {None, *own_roles}
+    if not _is_complete(header):
+        if not set(NEEDED["buyers"]) <= set(own_roles):
+            return []  # all stay for the error to list
+        needless.add("dataset")
+    return [column for column, role in zip(from_path, path_roles, strict=True) if role in needless]
+
+
 def _outline(part: Part, names: Names) -> _Outline:
     with _opened(part) as file:
         columns = list(map(_column_name, file.schema_arrow.names))
         rows = file.metadata.num_rows
     own = set(map(fold, columns))
     from_path = {column: cell for column, cell in path_cells(part.name).items() if fold(column) not in own}
-    # A folder such as `year=2026` is no buyer. With no sound header, all stay for the error to list.
-    header = as_header([*columns, *from_path], names)
-    unused = []
-    if header and set(NEEDED[header.kind]) <= set(header.roles):
-        roles = dict(zip(header.cells, header.roles, strict=True))
-        unused = [column for column in from_path if not roles[column]]
+    unused = _unused_in_path(columns, list(from_path), names)
     used = {column: cell for column, cell in from_path.items() if column not in unused}
     return _Outline(part=part, columns=columns, from_path=used, unused=unused, rows=rows)
 
@@ -132,9 +146,19 @@ def _part_rows(outline: _Outline, header: Header, lines: Iterator[int]) -> Itera
                     yield line, list(cells)
 
 
+def _row_numbers(outline: _Outline, names: Names) -> list[str]:
+    header = as_header(outline.header, names)
+    if header is None:
+        return []
+    return [cell for cell, role in zip(header.cells, header.roles, strict=True) if role == "row"]
+
+
 def _header(name: str, outlines: list[_Outline], names: Names) -> Header:
     """A part may lack a buyer's column or a note, as tables gain those over time."""
     columns: Counter[str] = Counter()
+    # Row numbers are known only as leading columns. Further on, they would pass for a buyer's values.
+    for outline in outlines:
+        columns |= Counter(_row_numbers(outline, names))
     for outline in outlines:
         columns |= Counter(outline.header)
     header = find_header(name, [(1, {"": list(columns.elements())})], names)

@@ -163,7 +163,7 @@ class TableEvents:
                 if self._units or market in table.currencies:
                     self._currencies.propose(market, self._usual(market), table.name)
             if (
-                line == table.last_line
+                table.ends_at(line)
                 and _TOTAL.fullmatch(fold(event["id"]))
                 and not ("buyer" in column and kind != "buyers" and cells[column["buyer"]])
             ):

@@ -6,7 +6,7 @@ temporary file.
 
 import logging
 import marshal
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -59,13 +59,21 @@ class Table:
         self.worded: set[int] = set()  # with anything else
         self.currencies: defaultdict[str, Counter[str]] = defaultdict(Counter)  # by market
         self.last_line = 0  # that holds an amount
+        self._part_ends: set[int] = set()  # the same, of each part but the last
+        self._later_parts = deque(rows_before + 2 for rows_before, _ in grid.parts[1:])  # their first lines
         self.repeats = False  # whether a dataset has several rows, if that was looked for
         self.numbered = False  # whether the first column counts the rows
+        self._offsets: set[int | None] = set()  # of its numbers from that count
+        self._counted = 0
         self.runs = spool.sort(grid.name, self._runs(self._kept(grid.rows)))
 
     def key(self, cells: list[Any]) -> tuple[str, str]:
         market = cells[self.column["market"]] if "market" in self.column else ""
         return market or "default", cells[self.column[self.id]]
+
+    def ends_at(self, line: int) -> bool:
+        """Whether no amount follows that line in its file."""
+        return line == self.last_line or line in self._part_ends
 
     def currency(self, cells: list[Any]) -> str:
         """The row's. In a wide table, a number in that column is the value of a buyer so named."""
@@ -112,10 +120,30 @@ class Table:
         if "currency" in self.column and self.last_line == line and (currency := self.currency(cells)):
             self.currencies[self.key(cells)[0]][currency] += 1
 
+    def _starts_part(self, line: int) -> bool:
+        starts = False
+        while self._later_parts and line >= self._later_parts[0]:
+            self._later_parts.popleft()
+            starts = True
+        return starts
+
+    def _count_row(self, first_cell: Cell, *, starts_part: bool) -> None:
+        text = as_text(first_cell)
+        number = int(text) if text.isdecimal() and len(text) < 12 else None
+        if starts_part and number in self._offsets:  # each file may count its own rows
+            self._counted = 0
+        self._offsets.add(None if number is None else number - self._counted)
+        self._counted += 1
+        long_enough = self.numbered or self._counted > 2
+        self.numbered = long_enough and self._offsets in ({0}, {1})
+
     def _kept(self, rows: Iterator[Row]) -> Iterator[Kept]:
-        header, width, offsets = self.header, self._width, set[int | None]()
+        header, width = self.header, self._width
         names = [] if header.delimiter else [i for i in self.column.values() if i not in self._amounts]
-        for index, (line, row) in enumerate(rows):
+        for line, row in rows:
+            starts_part = self._starts_part(line)
+            if starts_part:
+                self._part_ends.add(self.last_line)
             if row == header.cells:  # two exports, one after the other
                 continue
             fault = None if len(row) == width and type(row) is list else self._misshapen(row)
@@ -126,10 +154,8 @@ class Table:
                 self._take_note(line, cells)
             if self.last_line != line:
                 self._check_is_no_header(line, row)
-            if header.kind == "wide" and len(offsets) < 2:
-                number = as_text(cells[0])
-                offsets.add(int(number) - index if number.isdecimal() and len(number) < 12 else None)
-                self.numbered = index > 1 and offsets in ({0}, {1})
+            if header.kind == "wide" and len(self._offsets) < 2:
+                self._count_row(cells[0], starts_part=starts_part)
             yield line, cells, fault
 
     def _runs(self, rows: Iterator[Kept]) -> Iterator[Numbered]:

@@ -10,6 +10,7 @@ from .advice import listing
 from .cells import Cell, Row, clean, fold
 from .errors import LogError, need
 from .header import NEEDED, Grid, Header, Names, as_header, find_header
+from .orders import other_amounts, type_columns
 from .parquet_cells import amount_cells, cells_of, has_rounded_ids, may_be_long, uuid_cells
 from .parts import Part, path_cells
 from .records import CHUNK_BYTES
@@ -105,13 +106,14 @@ def _used_fields(file: Any, header: Header) -> dict[int, _Field]:
     """By their places in the header. Columns that mean nothing are not read."""
     uuids = {column.path for column in file.schema if column.logical_type.type == "UUID"}
     fields = {_column_name(field.name): field for field in reversed(list(file.schema_arrow))}
+    telling = {*other_amounts(header), *type_columns(header)}
     used = {}
     for i, (cell, role) in enumerate(zip(header.cells, header.roles, strict=True)):
         if (field := fields.get(cell)) is None:
             continue
         if role not in (None, "row"):
             used[i] = _Field(field.name, uuid_cells if field.name in uuids else cells_of)
-        elif cell and header.kind == "wide":
+        elif i in telling or (cell and header.kind == "wide"):
             used[i] = _Field(field.name, amount_cells if may_be_long(field.type) else cells_of)
     return used
 

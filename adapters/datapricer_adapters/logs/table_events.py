@@ -17,11 +17,12 @@ from datapricer.events import is_market
 
 from .advice import advice, listing, seems_long
 from .buyers import KnownBuyers, Spellings, originals
-from .cells import check_name, fold
+from .cells import MISSING, as_text, check_name, fold
 from .currencies import Currencies, most_usual, split_unit
 from .errors import LogError
 from .header import role_of
 from .options import Options
+from .orders import other_amounts, type_columns
 from .records import CHUNK_BYTES, TOO_LARGE, Chunk
 from .tables import Kept, Table
 
@@ -60,6 +61,8 @@ class TableEvents:
         self._notes: list[tuple[str, int]] = [
             (role, self._column[role]) for role in ("market", "time") if role in self._column
         ]
+        self._other_amounts = other_amounts(self._header)
+        self._type_columns = type_columns(self._header)
         self._wide: dict[str, list[tuple[int, str, str]]] = {}  # by market: column, buyer and currency
         self._originals: dict[str, dict[str, str]] = {}
         self._usual_currencies: dict[str, str] = {}
@@ -150,6 +153,16 @@ class TableEvents:
         elif repeated == "last" or _exact(amount) > _exact(earlier):
             values[buyer] = amount
 
+    def _check_is_no_refund(self, cells: list[Any], line: int) -> None:
+        for i in self._type_columns:
+            if fold(as_text(cells[i])) == "refund":
+                raise _BadRow(line, "this refund would be booked as a purchase; send it as a refund event")
+
+    def _amounts_beside(self, cells: list[Any]) -> dict[str, str]:
+        """The engine knows which of these names mean what was paid, and then will not book the price."""
+        texts = {name: as_text(cells[i]) for i, name in self._other_amounts.items()}
+        return {name: text for name, text in texts.items() if text and text not in MISSING}
+
     def _event(self, rows: Iterable[Kept], buyer_lines: dict[str, int]) -> bytes | Rejection:
         table, kind, column = self._table, self._header.kind, self._column
         event: dict[str, Any] = {"type": table.id}
@@ -200,6 +213,9 @@ class TableEvents:
                     if cells[i]:
                         self._add_value(values, buyer, self._amount(cells, i, line, unit), line)
             elif kind == "orders":
+                self._check_is_no_refund(cells, line)
+                if "amount" not in event:
+                    event |= self._amounts_beside(cells)
                 event |= {
                     "buyer": self._buyer(cells, market, line),
                     "dataset": cells[column["dataset"]] and self._name(cells, "dataset", line),

@@ -6,6 +6,7 @@ import json
 import random
 import threading
 import time
+import uuid
 from itertools import pairwise
 
 import pytest
@@ -101,6 +102,11 @@ async def test_a_market_may_be_named_by_a_subclass_of_str(engine, name):
         (name, seq) for seq in (1, 2, 3, 4)
     ]
     assert [type(known) for known in await engine.markets()] == [str]
+
+
+async def test_a_market_may_be_named_by_anything_whose_json_is_text(engine):
+    name = uuid.UUID(int=7)
+    assert (await engine.add_buyer("acme", 1, market=name)).market == str(name)
 
 
 async def test_a_retry_in_a_later_batch_finds_an_integer_past_any_float(engine):

@@ -14,6 +14,7 @@ from datapricer.ledger import checkpoints, locking, recovery
 from datapricer.market.market import Market
 from datapricer_adapters.logs.generate import generate
 from model import Model, comparable, random_events
+from peers import eventually
 from test_sharing import BUYER, as_one_engine, engines_on
 
 pytestmark = pytest.mark.parametrize("store", ["file", "postgres"], indirect=True)
@@ -103,9 +104,30 @@ async def test_a_load_that_fails_tells_its_callers_and_is_tried_again(store, mon
         await writer.submit(BUYER)
         with monkeypatch.context() as patch:
             patch.setattr(recovery, "rebuild", fail)
-            for call in (reader.totals(), reader.price("d", values={})):
+            for call in (reader.totals(), reader.price("d", values={}), reader.submit_many([BUYER])):
                 with pytest.raises(StateError, match="the disk failed"):
                     await call
+        assert (await reader.price("d", values={})).seq == 2
+
+
+async def test_a_load_that_failed_with_nobody_waiting_fails_no_later_call(store, monkeypatch):
+    begun, gate = threading.Event(), threading.Event()
+
+    def fail(*_):
+        begun.set()
+        gate.wait(20)
+        raise StateError("the disk failed")
+
+    async with engines_on(store) as (writer, reader):
+        await writer.submit(BUYER)
+        with monkeypatch.context() as patch:
+            patch.setattr(recovery, "rebuild", fail)
+            call = asyncio.create_task(reader.totals())
+            assert await asyncio.to_thread(begun.wait, 20)
+            await reader.markets()  # by its end, the writer knows of the load
+            call.cancel()
+            gate.set()
+            await eventually(lambda: not reader._writer._loading)
         assert (await reader.price("d", values={})).seq == 2
 
 

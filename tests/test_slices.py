@@ -28,7 +28,8 @@ def random_value(rng, depth=0):
 def test_the_slices_of_an_array_hold_its_items(seed):
     rng = random.Random(seed)
     items = [random_value(rng) for _ in range(200)]
-    message = f" {json.dumps(items, indent=rng.choice([None, 1]), ensure_ascii=seed % 2)}\n".encode()
+    mark = "\ufeff" if seed == 0 else ""
+    message = f"{mark} {json.dumps(items, indent=rng.choice([None, 1]), ensure_ascii=seed % 2)}\n".encode()
     found, start = [], slices.first_start(message)
     while start is not None:
         part = slices.slice_at(message, start, rng.randint(1, 100))

@@ -9,7 +9,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 import pytest
 
 from datapricer import Engine
-from datapricer.journal import patience
+from datapricer.journal import Undone, patience
 from datapricer.journal.sqlite import SqliteJournal
 from datapricer.ledger import recovery
 from datapricer.market import reads
@@ -227,3 +227,16 @@ async def test_slow_reads_hold_up_only_their_own_token(api, engine, monkeypatch)
     finally:
         gate.set()
     assert {reply.status_code for reply in await asyncio.gather(*slow)} == {200}
+
+
+async def test_a_batch_that_is_always_undone_is_given_up_with_its_cause(state, monkeypatch, caplog):
+    attempts = []
+
+    def commit(*_):
+        attempts.append(time.sleep(0.01))  # longer than a turn
+        raise Undone("the server was restarted")
+
+    async with Engine(state, shared=True) as engine, hosted(engine) as api:
+        monkeypatch.setattr(SqliteJournal, "commit", commit)
+        assert (await api.post("events", json=SHOP[0])).status_code == 503
+    assert (len(attempts), caplog.messages) == (5, ["the server was restarted"])

@@ -135,3 +135,23 @@ async def test_a_client_that_resumes_past_the_end_gets_the_prices_that_reuse_its
         await engine.submit_many(datasets(range(7)))
         assert (await anext(prices_of(resumed)))[0] == 4
     assert "resumes after seq 9, but market 'default' ends at 3" in caplog.text
+
+
+async def test_a_stream_that_lost_its_start_goes_back_only_a_little(calm_postgres):
+    url = calm_postgres.url()
+    async with Engine(url) as engine, hosted(engine) as api:
+        await engine.submit_many([SHOP[0], *datasets(range(999))])
+        async with api.stream("GET", "prices") as live:
+            lose_after(990, calm_postgres, url)
+            assert (await live.aread()).endswith(b"id: 984\n\n")
+
+
+async def test_a_stream_leaps_over_events_that_are_no_prices(api, engine, monkeypatch):
+    reads, real = [], streams.Streams._read
+    monkeypatch.setattr(streams.Streams, "_read", lambda *given: reads.append(1) or real(*given))
+    monkeypatch.setattr(streams, "_LEAP", 4000)
+    buyers = [{"type": "buyer", "id": number, "budget": 1} for number in range(10_000)]
+    await engine.submit_many([*SHOP, *buyers, *datasets([1])])
+    async with api.stream("GET", "prices?after=0") as reply:
+        assert [seq for seq, _ in await first(2, prices_of(reply))] == [3, 10_004]
+    assert len(reads) == 4

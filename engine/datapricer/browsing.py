@@ -36,7 +36,7 @@ from .ledger.jobs import Lines
 from .ledger.lanes import NO_MARKET
 from .ledger.ledger import Ledger, Refusal
 from .ledger.slots import Slots, Threads
-from .ledger.stream import LostEvent, next_page, read_with
+from .ledger.stream import LostEvent, check_kept, read_with
 from .ledger.turns import working_for
 from .market import reads
 from .market.scenes import Sale, Scene
@@ -143,11 +143,32 @@ class Browser:
         """Each market's last seq after a pause that all callers share, and whether the engine had closed."""
         return await self.engine._watch.look()
 
-    async def next_page(self, market: str, seq: int, last: Entry | None) -> list[Entry]:
-        """The entries after `seq`. Raises `LostEvent` if the state no longer has the bookmark `last`."""
-        read = partial(next_page, market, seq, last)
+    async def next_prices(self, listing: Listing, last: Entry | None) -> list[Entry]:
+        """The listed prices; or if there are none, just the entry that ends the listing.
+
+        Raises `LostEvent` if the state no longer has the bookmark `last`.
+        """
+
+        def read(journal: Journal) -> list[Entry]:
+            assert isinstance(journal, Listable)
+            entries = journal.listed(listing)
+            if not entries and listing.last > int(listing.past):
+                ending = journal.after_seq(listing.market, listing.last - 1)[:1]
+                entries = journal.listed(listing) or ending  # again, as a failover may have come between
+            check_kept(last, journal)
+            return entries
+
         # Also once the engine has closed, as a stream ends only after the last price.
         return await self._threads.run(partial(read_with, self.engine._journal, read), _PATIENCE_S)
+
+    async def bookmarks(self, market: str, seqs: Sequence[int]) -> list[Entry]:
+        """Of those that the market has."""
+
+        def read(journal: Journal) -> list[Entry]:
+            pages = (journal.after_seq(market, seq - 1) for seq in seqs if seq > 0)
+            return [bookmark(page[0]) for page in pages if page]
+
+        return await self._beside(read)
 
     async def last_kept(self, bookmarks: Sequence[Entry]) -> int:
         """The seq of the latest that the state still has, or 0."""

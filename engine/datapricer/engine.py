@@ -187,7 +187,9 @@ class Engine:
         return result
 
     async def _apply(self, *, market: str, **fields: object) -> Applied:
-        answer: Applied = await self._one(_given(**fields, market=market), market)
+        # Any other kind of name, such as a UUID, becomes text only when the event is written as JSON.
+        known = market if isinstance(market, str) else None
+        answer: Applied = await self._one(_given(**fields, market=market), known)
         return answer
 
     async def submit(self, event: RawEvent, *, market: str | None = None) -> Decision | Applied:

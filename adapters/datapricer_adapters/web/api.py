@@ -160,23 +160,31 @@ async def get_explanation(call: Call) -> Response:
     return json_reply(await explained(call, to_show=False))
 
 
+def _stream_start(call: Call, after: int, resumed: int, end: int) -> int:
+    """-1 stands for a seq that is not given."""
+    asked = resumed if resumed >= 0 else after
+    if asked < 0:
+        return end
+    if asked > end:
+        warning = (
+            "a stream of prices resumes after seq %d, but market %r ends at %d; has the state lost events?"
+        )
+        _log.warning(warning, asked, call.market, end)
+        if resumed > after:  # that id came from this market, whereas `after` may be meant as it is
+            return max(end, after)
+    return asked
+
+
 async def stream_prices(call: Call) -> Response:
     """Server-sent events: each price answer from now on, with its seq as the id.
 
     The first frame has only an id, which is where to resume until a price has come.
     """
     after = call.number("after", -1, _SEQS)
-    seq = call.number("Last-Event-ID", after, _SEQS, call.headers.get("last-event-id", ""))
+    resumed = call.number("Last-Event-ID", -1, _SEQS, call.headers.get("last-event-id", ""))
     end = await call.site.browser.last_seq(call.market)
-    if seq > end:
-        _log.warning(
-            "a stream of prices resumes after seq %d, but market %r ends at %d; has the state lost events?",
-            seq,
-            call.market,
-            end,
-        )
-        seq = min(seq, max(end, after))  # an id of ours was reached once; `after` may be meant as it is
-    return await call.site.streams.reply(call.access, call.market, end if seq < 0 else seq, end)
+    start = _stream_start(call, after, resumed, end)
+    return await call.site.streams.reply(call.access, call.market, start, end)
 
 
 async def list_buyers(call: Call) -> Response:

@@ -10,7 +10,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from ..metrics import Latencies, by_outcome, money
 from .tokens import Access
 
-NO_MARKET = ""  # also for a request that was not let in to the one that it named
+UNNAMED = ""  # the market of a request that named none, or was not let in to it
 
 _MOST_MARKETS = 20_000  # a token for all markets can ask about any name
 
@@ -45,7 +45,7 @@ class _Collector:
             for status, count in own.statuses.copy().items():
                 requests.add_metric([market, str(status)], count)
             latencies.add_metric([market], own.latencies.buckets(), own.latencies.sum_s)
-            if market != NO_MARKET:
+            if market != UNNAMED:
                 streams.add_metric([market], own.streams)
                 for outcome, count in by_outcome(own.outcomes).items():
                     events.add_metric([market, outcome], count)
@@ -55,12 +55,12 @@ class _Collector:
 
 class Figures:
     def __init__(self) -> None:
-        self._markets = {NO_MARKET: MarketFigures()}
+        self._markets = {UNNAMED: MarketFigures()}
 
     def of(self, market: str) -> MarketFigures:
         if market not in self._markets and len(self._markets) < _MOST_MARKETS:
             self._markets[market] = MarketFigures()
-        return self._markets.get(market, self._markets[NO_MARKET])
+        return self._markets.get(market, self._markets[UNNAMED])
 
     def text(self, access: Access) -> bytes:
         """For any thread to call."""

@@ -13,7 +13,7 @@ from starlette.responses import Response
 from datapricer import MAX_EVENT_BYTES, Engine, Rejected
 from datapricer.browsing import Browser, Slots, working_for
 
-from .figures import NO_MARKET, Figures
+from .figures import UNNAMED, Figures
 from .replies import SMALL_BYTES, Refused
 from .streams import Streams
 from .tokens import Access, Tokens
@@ -46,7 +46,7 @@ class Call(Request):
 
     site: Site
     access: Access
-    market = NO_MARKET  # until it has been let in to one
+    market = UNNAMED  # until it has been let in to one
     message: bytes  # the body of a POST
     length: int | None = None  # as declared
     release_slot: Callable[[], None] | None = None  # if its body is large

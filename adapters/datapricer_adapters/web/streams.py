@@ -16,7 +16,7 @@ from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from datapricer import StateError
-from datapricer.browsing import Browser, LostEvent, Slots, Unavailable, bookmark, working_for
+from datapricer.browsing import Browser, Listing, LostEvent, Slots, Unavailable, bookmark, working_for
 from datapricer.journal import PAGE_ENTRIES, Entry
 
 from .figures import Figures
@@ -32,7 +32,8 @@ _PAGES_KEPT, _KEPT_S = 64, 3
 _SENDS = 4  # for a token, in one pass of the event loop
 _PAUSE_S = 0.0005  # for each client, between looks: it bounds the share of time that goes to waking them
 _QUIET_S = 15  # a proxy may take a longer silence for a dead connection
-_BOOKMARKS = 32
+_LEAP = 50_000  # events that one read may look through for prices
+_BOOKMARKS, _FIRST_BOOKMARKS_BACK = 32, (4096, 256, 16, 0)
 _HEADERS = (b"content-type", b"text/event-stream"), (b"x-accel-buffering", b"no"), UNCACHED, *GUARDS
 
 
@@ -44,7 +45,7 @@ class Place(NamedTuple):
 
 class Page(NamedTuple):
     frames: bytes
-    end: Place
+    reached: Place
 
 
 @dataclass
@@ -59,9 +60,10 @@ class _Share:
 class _Cursor:
     """A client's place, and some earlier ones to go back to if the state loses events."""
 
-    def __init__(self, start: Place) -> None:
-        self.bookmarks: list[Entry] = []
-        self.move(start)
+    def __init__(self, market: str, seq: int, bookmarks: list[Entry]) -> None:
+        self.bookmarks = bookmarks
+        last = bookmarks[-1] if bookmarks and bookmarks[-1].seq == seq else None
+        self.place = Place(market, seq, last)
 
     def move(self, place: Place) -> None:
         self.place = place
@@ -81,37 +83,39 @@ class Streams:
         self.closing = asyncio.Event()
         self._browser, self._figures = browser, figures
         self._shares: dict[Access, _Share] = {}  # of the tokens that have a stream open
+        self._clients = 0
         self._catching_up = Slots("for a stream to catch up", 2, each=1)
 
-    async def _read(self, start: Place) -> Page:
+    async def _read(self, start: Place, end: int) -> Page:
+        listing = Listing(start.market, "dataset", start.seq, PAGE_ENTRIES, last=min(start.seq + _LEAP, end))
         frames, last = bytearray(), None
-        for last in await self._browser.next_page(*start):
+        for last in await self._browser.next_prices(listing, start.last):
             if last.type == "dataset":
                 frames += b"id: %d\ndata: %s\n\n" % (last.seq, last.answer)
             if len(frames) >= _PAGE_BYTES:
                 break
-        end = Place(start.market, last.seq, bookmark(last)) if last else start
-        return Page(bytes(frames), end)
+        reached = Place(start.market, last.seq, bookmark(last)) if last else start
+        return Page(bytes(frames), reached)
 
-    async def _read_in_turn(self, start: Place) -> Page:
+    async def _read_in_turn(self, start: Place, end: int) -> Page:
         release = await self._catching_up.take()
         start_s = monotonic()
         try:
-            return await self._read(start)
+            return await self._read(start, end)
         finally:
             rest_s = min(3 * (monotonic() - start_s), 0.1)
             asyncio.get_running_loop().call_later(rest_s, release)
 
-    async def _page(self, share: _Share, start: Place, *, behind: bool) -> Page:
+    async def _page(self, share: _Share, start: Place, end: int, *, behind: bool) -> Page:
         def expire(done: asyncio.Task[Page]) -> None:
             page = None if done.cancelled() or done.exception() else done.result()
-            if page and page.end != start and len(page.frames) <= 2 * _PAGE_BYTES:
+            if page and page.reached != start and len(page.frames) <= 2 * _PAGE_BYTES:
                 done.get_loop().call_later(_KEPT_S, share.reads.pop, start, None)
             else:
                 share.reads.pop(start, None)
 
         if not (read := share.reads.get(start)):
-            read = asyncio.create_task(self._read_in_turn(start) if behind else self._read(start))
+            read = asyncio.create_task(self._read_in_turn(start, end) if behind else self._read(start, end))
             read.add_done_callback(expire)
             share.reads[start] = read
             if len(share.reads) > _PAGES_KEPT:
@@ -126,15 +130,15 @@ class Streams:
         behind = end - cursor.place.seq > PAGE_ENTRIES
         with suppress(Unavailable):  # an outage or a long queue, which the next look may find over
             while True:
-                page = await self._page(share, cursor.place, behind=behind)
-                if page.end == cursor.place:
+                page = await self._page(share, cursor.place, end, behind=behind)
+                if page.reached == cursor.place:
                     return
-                cursor.move(page.end)
+                cursor.move(page.reached)
                 if page.frames:
                     yield page.frames
-                if page.end.seq >= end:
+                if page.reached.seq >= end:
                     return
-                behind = True
+                behind = end - page.reached.seq > PAGE_ENTRIES or len(page.frames) >= _PAGE_BYTES
 
     async def _frames(self, share: _Share, cursor: _Cursor) -> AsyncGenerator[bytes, None]:
         yield _id_frame(cursor.place.seq)
@@ -151,7 +155,8 @@ class Streams:
                 async for frames in self._frames_until(end, share, cursor):
                     yield frames
                     sent_s = monotonic()
-            await asyncio.sleep(_PAUSE_S * share.clients * len(self._shares))
+            # A token with few clients does not pause for the many of another.
+            await asyncio.sleep(_PAUSE_S * min(share.clients * len(self._shares), self._clients))
 
     async def _speak(self, share: _Share, cursor: _Cursor, send: Send) -> None:
         try:
@@ -166,12 +171,13 @@ class Streams:
                     kept = await self._browser.last_kept(cursor.bookmarks)
                     await send_body(send, _id_frame(kept), more=True)
 
-    async def serve(self, access: Access, start: Place, receive: Receive, send: Send) -> None:
+    async def serve(self, access: Access, cursor: _Cursor, receive: Receive, send: Send) -> None:
         async def listen() -> None:
             while (await receive())["type"] != "http.disconnect":
                 pass
 
-        share, figures = self._shares.setdefault(access, _Share()), self._figures.of(start.market)
+        share, figures = self._shares.setdefault(access, _Share()), self._figures.of(cursor.place.market)
+        self._clients += 1
         share.clients += 1
         figures.streams += 1
         tasks: list[asyncio.Task[object]] = []
@@ -179,12 +185,13 @@ class Streams:
         try:
             await send({"type": "http.response.start", "status": 200, "headers": list(_HEADERS)})
             with working_for(access):
-                tasks.append(asyncio.create_task(self._speak(share, _Cursor(start), send)))
+                tasks.append(asyncio.create_task(self._speak(share, cursor, send)))
             tasks += map(asyncio.create_task, (listen(), self.closing.wait()))
             with suppress(asyncio.CancelledError):  # how a host's server ends it, and then logs as a fault
                 done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         finally:
             figures.streams -= 1
+            self._clients -= 1
             share.clients -= 1
             if not share.clients:
                 del self._shares[access]
@@ -197,30 +204,28 @@ class Streams:
 
     def _has_room_for(self, access: Access) -> bool:
         own = self._shares[access].clients if access in self._shares else 0
-        total = sum(share.clients for share in self._shares.values())
-        return own < MAX_FOR_A_TOKEN and (total < MAX_CLIENTS or own < SURE_FOR_A_TOKEN)
+        return own < MAX_FOR_A_TOKEN and (self._clients < MAX_CLIENTS or own < SURE_FOR_A_TOKEN)
 
     async def reply(self, access: Access, market: str, seq: int, end: int) -> Response:
-        last = None
-        if seq and end - seq < PAGE_ENTRIES:  # one that is further behind is about to read a page anyway
-            entries = await self._browser.next_page(market, seq - 1, None)
-            last = bookmark(entries[0]) if entries else None
+        bookmarks = []
+        if end - seq < PAGE_ENTRIES:  # one that is further behind is about to read many pages anyway
+            bookmarks = await self._browser.bookmarks(market, [seq - back for back in _FIRST_BOOKMARKS_BACK])
         if not self._has_room_for(access):
             raise unavailable(
                 f"too many streams: at most {MAX_FOR_A_TOKEN} for a token, and {MAX_CLIENTS} in all"
             )
-        return _Stream(self, access, Place(market, seq, last))
+        return _Stream(self, access, _Cursor(market, seq, bookmarks))
 
 
 class _Stream(Response):
     status_code = 200
 
-    def __init__(self, streams: Streams, access: Access, start: Place) -> None:
-        self._streams, self._access, self._start = streams, access, start
+    def __init__(self, streams: Streams, access: Access, cursor: _Cursor) -> None:
+        self._streams, self._access, self._cursor = streams, access, cursor
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["method"] == "HEAD":
             await send({"type": "http.response.start", "status": 200, "headers": list(_HEADERS)})
             await send({"type": "http.response.body"})
         else:
-            await self._streams.serve(self._access, self._start, receive, send)
+            await self._streams.serve(self._access, self._cursor, receive, send)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_OPENING = re.compile(rb"[ \t\r\n]*\[")
+_OPENING = re.compile(rb"(?:\xef\xbb\xbf)?[ \t\r\n]*\[")  # perhaps after a byte-order mark
 _ESCAPED_LETTER = re.compile(rb"\\u00[67]")
 
 _DEPTH_CHANGES = np.zeros(256, np.int8)  # by byte

@@ -210,6 +210,7 @@ class Listing(NamedTuple):
     most: int
     prefix: str = ""  # of the ids
     backwards: bool = False  # for seqs
+    last: int = LAST_SEQ  # for seqs that go forwards
 
     def id_range(self) -> tuple[bytes, bytes]:
         """From the first id that it may have, to one that is past them all."""
@@ -219,7 +220,7 @@ class Listing(NamedTuple):
     def seq_range(self) -> tuple[int, int]:
         """The first and the last that it may have."""
         past = min(int(self.past), LAST_SEQ)
-        return (1, past - 1) if self.backwards else (past + 1, LAST_SEQ)
+        return (1, past - 1) if self.backwards else (past + 1, self.last)
 
 
 @runtime_checkable

@@ -54,6 +54,7 @@ class Chronicle(Market):
         super().__init__(name, workspace)
         self.trend: list[Totals] = []  # evenly spaced in datasets, from just before the first
         self.last_entry: Entry | None = None
+        self.step = 16  # entries to take at a time; it follows their cost
         self._gap = 1
         self._tape = tape
         self._scene_seqs, self._scene_positions = array("q"), array("q")

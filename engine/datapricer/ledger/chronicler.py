@@ -26,7 +26,7 @@ class Chronicler:
     """One thread does both the going on and the reads, so a chronicle needs no lock."""
 
     def __init__(self, journal: Callable[[], Journal], is_open: Callable[[], bool]) -> None:
-        # A tenant's chronicles rest during its other long work, which would share the GIL with them.
+        # A lock for each tenant: its chronicles rest during its other long work, which would share the GIL.
         self.pause = Slots("for its tenant's other long reads", 0, each=1, one_for_all=True)
         self._journal, self._is_open = journal, is_open
         self._thread = Threads("to read a market's past", 1, each=1)
@@ -47,8 +47,12 @@ class Chronicler:
             counters, end_s = chronicle.counters, monotonic() + for_s
             try:
                 while counters.seq < last and monotonic() < end_s:
-                    stop = min(counters.seq + PAGE_ENTRIES, last)
-                    chronicle.last_entry = recovery.advance(journal, chronicle, stop)
+                    start_s, step = monotonic(), chronicle.step
+                    chronicle.last_entry = recovery.advance(
+                        journal, chronicle, min(counters.seq + step, last)
+                    )
+                    was_quick = monotonic() - start_s < 2 * _STEP_S
+                    chronicle.step = min(2 * step, PAGE_ENTRIES) if was_quick else max(step // 2, 1)
             except BaseException:
                 del self._chronicles[name]  # it may have taken half a run
                 raise

@@ -19,7 +19,7 @@ _BATCH_BYTES = 2**19  # it bounds memory and latency
 _HEAVY_BYTES = 2**14
 _TENANT_CALLS = 128  # in one batch; the event loop must answer them all before it hears anyone else
 
-NO_MARKET = ""
+NO_MARKET = ""  # for a call that needs none
 
 
 @dataclass(slots=True)
@@ -30,6 +30,7 @@ class Call:
     tenant: Hashable | None
     future: asyncio.Future[Any]
     made_s: float
+    awaited: Collection[str] = ()  # the markets whose loading last put it off
 
 
 def _take(
@@ -66,6 +67,7 @@ class Lanes:
         self._lanes[call.tenant].append(call)
 
     def put_back(self, calls: list[Call]) -> None:
+        """Their tenants count as heavy, since most had more than fitted in a turn."""
         for call in reversed(calls):
             self._lanes.setdefault(call.tenant, deque()).appendleft(call)
             self._heavy.add(call.tenant)
@@ -95,10 +97,9 @@ class Lanes:
                 break
         return batch
 
-    def tenants_calls(self) -> Iterator[Call]:
-        for tenant, lane in self._lanes.items():
-            if tenant is not None:
-                yield from lane
+    def waiting(self) -> Iterator[Call]:
+        for lane in self._lanes.values():
+            yield from (call for call in lane if not call.future.done())
 
 
 def jobs_of(batch: list[Call]) -> list[Job]:

@@ -18,7 +18,7 @@ from ..kernel.offers import Workspace
 from ..market.market import Market
 from . import recovery
 from .checkpoints import Checkpoints
-from .jobs import Job
+from .jobs import Job, Write
 from .ledger import Steps
 from .overrides import Overrides
 from .shared import SharedLedger
@@ -73,6 +73,9 @@ class LockingLedger(SharedLedger):
                 before_loading.set(None)
                 self.journal.unlock()
             results.clear()
+            for job in jobs:
+                if type(job) is Write and job.turn:
+                    job.turn.restart()
 
     def _forget(self, name: str) -> None:
         super()._forget(name)
@@ -107,8 +110,12 @@ class LockingLedger(SharedLedger):
             del self._loads_in_a_row[name]
 
     def _collect_load(self, name: str) -> None:
-        if name in self._loads and self._loads[name].done():
-            market = self._loads.pop(name).result()
+        """The writer tells a failure to those who waited. Whoever comes later gets a new load."""
+        if name not in self._loads or not self._loads[name].done():
+            return
+        load = self._loads.pop(name)
+        if not load.exception():
+            market = load.result()
             market.workspace = self._workspace
             self._adopt(market, self.journal.snapshot_seqs(name))
 

@@ -112,7 +112,7 @@ class Watch:
             ends, closed = await self.look()
             for name in list(ends | seqs) if market is None else [market]:
                 while (seq := seqs.get(name, 0)) != (end := ends.get(name, 0)):
-                    if not (page := await self._ask(partial(next_page, name, seq, lasts.get(name)))):
+                    if not (page := await self._ask(partial(_next_page, name, seq, lasts.get(name)))):
                         break
                     seqs[name], lasts[name] = page[-1].seq, bookmark(page[-1])
                     for decision in _decisions(page, market):
@@ -121,11 +121,15 @@ class Watch:
                         break
 
 
-def next_page(market: str, seq: int, last: Entry | None, reader: Journal) -> list[Entry]:
-    """`last` is a bookmark of the entry at `seq`."""
-    page = reader.after_seq(market, seq)
+def check_kept(last: Entry | None, reader: Journal) -> None:
+    """Of a bookmark, after the read of what follows it."""
     if last and not still_has(reader, last):
         raise LostEvent(
-            f"{reader.name}: market {market!r} has lost event {seq}, which this stream has passed"
+            f"{reader.name}: market {last.market!r} has lost event {last.seq}, which this stream has passed"
         )
+
+
+def _next_page(market: str, seq: int, last: Entry | None, reader: Journal) -> list[Entry]:
+    page = reader.after_seq(market, seq)
+    check_kept(last, reader)
     return page

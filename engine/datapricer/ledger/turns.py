@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, TypeVar
 
 if TYPE_CHECKING:
     from ..market.market import Market
-    from .ledger import Ledger
 
+L = TypeVar("L")
 T = TypeVar("T")
 
 TURN_US = 5000
@@ -47,6 +47,9 @@ class Turn:
     """One tenant's time in one batch. It lasts at least until something is done, however long that takes."""
 
     def __init__(self) -> None:
+        self.restart()
+
+    def restart(self) -> None:
         self.has_done_some = False
         self._end_s: float | None = None
 
@@ -56,7 +59,7 @@ class Turn:
             self._end_s = monotonic() + TURN_US / 1e6
         return self.has_done_some and monotonic() > self._end_s
 
-    def read(self, read: Callable[["Ledger"], T], ledger: "Ledger") -> T:
+    def read(self, read: Callable[[L], T], ledger: L) -> T:
         if self.is_over():
             raise Later
         self.has_done_some = True

@@ -51,7 +51,9 @@ class Writer:
         self._room = asyncio.Semaphore(max_pending)  # a tenant's calls have a deadline instead
         self._expiring: asyncio.TimerHandle | None = None
         self._lanes = Lanes()
-        self._loading: set[str] = set()  # markets
+        self._loading: set[str] = (
+            set()
+        )  # markets whose calls stay in their lanes until the ledger's load ends
         self._calls = 0  # waiting for room, queued or being worked on
         self._busy = False
         self._spins = 0  # as the last caller asked
@@ -103,8 +105,8 @@ class Writer:
     def _expire(self) -> None:
         """One timer for all tenants' calls, as one for each would slow them."""
         self._expiring = None
-        for call in self._lanes.tenants_calls():
-            if monotonic() > call.made_s + patience.TENANT_WAIT_S and not call.future.done():
+        for call in self._lanes.waiting():
+            if call.tenant is not None and monotonic() > call.made_s + patience.TENANT_WAIT_S:
                 call.future.set_exception(
                     Unavailable(f"a call waited {patience.TENANT_WAIT_S:g} s for the engine")
                 )
@@ -165,6 +167,7 @@ class Writer:
         for call, result in zip(batch, results, strict=True):
             if type(result) is Later:
                 put_off.append(call)
+                call.awaited = result.loads.keys()
                 for market, load in result.loads.items():
                     self._wait_for(market, load)
                 continue
@@ -190,6 +193,10 @@ class Writer:
     def _wait_for(self, market: str, load: "Future[Market]") -> None:
         def go_on() -> None:
             self._loading.discard(market)
+            if not load.cancelled() and (failure := load.exception()):
+                for call in self._lanes.waiting():
+                    if call.market == market or (call.market is None and market in call.awaited):
+                        call.future.set_exception(failure)
             if not self._busy:
                 self._busy = True
                 self._gather()

@@ -79,6 +79,11 @@ def test_rejected_datasets_are_priced_once_their_buyers_are_there(state):
     assert replay(LOGS / "arrivals.csv", state=state).revenue == Decimal("3885.75")
 
 
+def has_no_tick(event, tick):
+    floor, cap = (Decimal(str(event.get(name, 0))) for name in ("min_price", "max_price"))
+    return "max_price" in event and cap // tick * tick < floor
+
+
 @pytest.mark.parametrize("overrides", [[], ["--tick", "0.5", "--policy", "greedy"]])
 def test_an_export_replays_to_the_same_answers(cli, write, state, tmp_path, overrides):
     events = random_events(random.Random(2), 500)
@@ -87,7 +92,8 @@ def test_an_export_replays_to_the_same_answers(cli, write, state, tmp_path, over
     )
     cli("replay", write("log", events), "--state", state, "--out", tmp_path / "first", *overrides)
     accepted = [a for a in read_lines(tmp_path / "first") if a["type"] != "rejected" and "duplicate" not in a]
-    assert not overrides or all(a["price"] % Decimal("0.5") == 0 for a in accepted if a.get("price"))
+    off_tick = {a["id"] for a in accepted if overrides and (a.get("price") or 0) % Decimal("0.5")}
+    assert off_tick <= {event["id"] for event in events if has_no_tick(event, Decimal("0.5"))}
     assert cli("export", "--state", state, "--out", tmp_path / "events.gz").exit_code == 0
     assert b'"time":5' in gzip.decompress((tmp_path / "events.gz").read_bytes())
     again = cli("replay", tmp_path / "events.gz", "--out", "-")

@@ -7,13 +7,15 @@ import math
 import re
 from collections.abc import Mapping
 from decimal import ROUND_HALF_EVEN, Context, Decimal, InvalidOperation
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import orjson
 
-from ..kernel.compiler import Ints
 from .errors import Rejected
 from .limits import MAX_AMOUNT, MAX_AMOUNT_MICROS
+
+if TYPE_CHECKING:
+    from ..kernel.compiler import Ints
 
 MICROS = 10**6
 FINEST_TICK_MICROS = 1  # as good as none
@@ -26,7 +28,7 @@ _DECIMAL = re.compile(DECIMAL_PATTERN)
 _MILLIONTH = Decimal("0.000001")
 _CONTEXT = Context(prec=60, rounding=ROUND_HALF_EVEN, traps=[InvalidOperation])  # never the host's own
 
-_Micros = TypeVar("_Micros", int, Ints)
+_Micros = TypeVar("_Micros", int, "Ints")
 
 
 def _number(raw: object, where: str) -> Decimal:

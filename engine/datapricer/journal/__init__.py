@@ -269,3 +269,6 @@ class LockingJournal(SharedJournal, Protocol):
 
     def unlock(self) -> None:
         """It never fails, and does nothing if no lock is held."""
+
+    def loader(self) -> Journal:
+        """A `reader` to load markets with. Like this journal, it may give entries that a standby lacks."""

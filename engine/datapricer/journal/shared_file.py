@@ -90,6 +90,9 @@ class SharedFile(SqliteJournal):
             if self._database.in_transaction:
                 self._database.execute("ROLLBACK")
 
+    def loader(self) -> SqliteJournal:
+        return self.reader()
+
     def surrendered(self) -> Collection[str]:
         return ()
 

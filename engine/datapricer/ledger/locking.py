@@ -12,7 +12,7 @@ from contextlib import closing, suppress
 from typing import Any
 
 from ..events.errors import StateError
-from ..journal import Commit, Journal, Locked, LockingJournal, Names, Undone
+from ..journal import Commit, Locked, LockingJournal, Names, Undone
 from ..kernel.compiler import before_loading
 from ..kernel.offers import Workspace
 from ..market.market import Market
@@ -34,11 +34,11 @@ _NEAR_EVENTS = 32  # so few are never worth a load
 _LOADS_IN_A_ROW = 3
 
 
-def _load(journal: Journal, name: str, seq: int, held: Market | None) -> Market:
+def _load(journal: LockingJournal, name: str, seq: int, held: Market | None) -> Market:
     workspace = Workspace()  # the ledger's own is in use on its thread
     if held:
         held.workspace = workspace
-    with closing(journal.reader()) as reader:
+    with closing(journal.loader()) as reader:
         return recovery.rebuild(reader, name, seq, workspace, held)
 
 

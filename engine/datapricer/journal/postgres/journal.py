@@ -70,7 +70,7 @@ class PostgresJournal(Reads):
     """It has one connection, its readers share a second, and a wait for the standby takes a third."""
 
     def __init__(self, address: Address, *, write: bool, parent: "PostgresJournal | None" = None) -> None:
-        """With a `parent`, it is one of that journal's readers."""
+        """With a `parent`, it is one of that journal's readers, and `write` says that it reads for a writer."""
         if parent:
             readers = own = parent._readers
             standby = parent._standby
@@ -222,6 +222,9 @@ class PostgresJournal(Reads):
 
     def reader(self) -> "PostgresJournal":
         return PostgresJournal(self._address, write=False, parent=self)
+
+    def loader(self) -> "PostgresJournal":
+        return PostgresJournal(self._address, write=True, parent=self)
 
     def close(self) -> None:
         while self._in_use:

@@ -48,9 +48,8 @@ class Chronicler:
             try:
                 while counters.seq < last and monotonic() < end_s:
                     start_s, step = monotonic(), chronicle.step
-                    chronicle.last_entry = recovery.advance(
-                        journal, chronicle, min(counters.seq + step, last)
-                    )
+                    stop = min(counters.seq + step, last)
+                    chronicle.last_entry = recovery.advance(journal, chronicle, stop)
                     was_quick = monotonic() - start_s < 2 * _STEP_S
                     chronicle.step = min(2 * step, PAGE_ENTRIES) if was_quick else max(step // 2, 1)
             except BaseException:

@@ -13,11 +13,11 @@ from typing import Any
 
 from .jobs import Job, Write
 from .turns import Turn
-from .windows import WINDOW_BYTES
 
 _BATCH_BYTES = 2**19  # it bounds memory and latency
+# A tenant's part of a batch. It is parsed whole, however soon the turn ends.
+_TENANT_BYTES, _TENANT_CALLS = 2**17, 128
 _HEAVY_BYTES = 2**14
-_TENANT_CALLS = 128  # in one batch; the event loop must answer them all before it hears anyone else
 
 NO_MARKET = ""  # for a call that needs none
 
@@ -86,7 +86,7 @@ class Lanes:
             if tenant is None:
                 taken, size_bytes = _take(lane, room_bytes, len(lane), loading)
             else:
-                taken, size_bytes = _take(lane, WINDOW_BYTES, _TENANT_CALLS, loading)
+                taken, size_bytes = _take(lane, _TENANT_BYTES, _TENANT_CALLS, loading)
             if lane:
                 self._lanes[tenant] = lane
             if size_bytes >= _HEAVY_BYTES:

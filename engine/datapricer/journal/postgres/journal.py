@@ -70,7 +70,7 @@ class PostgresJournal(Reads):
     """It has one connection, its readers share a second, and a wait for the standby takes a third."""
 
     def __init__(self, address: Address, *, write: bool, parent: "PostgresJournal | None" = None) -> None:
-        """With a `parent`, it is one of that journal's readers, and `write` says that it reads for a writer."""
+        """With a `parent`, it is one of that journal's readers; with `write` too, one that catches up."""
         if parent:
             readers = own = parent._readers
             standby = parent._standby

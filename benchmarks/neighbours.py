@@ -6,6 +6,7 @@
 import asyncio
 import http.client
 import multiprocessing
+import os
 import selectors
 import signal
 import socket
@@ -266,11 +267,17 @@ def acting(neighbour: Callable[[], object]) -> Iterator[Callable[[], bool]]:
     assert done.is_set(), "the neighbour failed"
 
 
+def for_a_while(seconds: float) -> Callable[[], bool]:
+    end_s = time.monotonic() + seconds
+    return lambda: time.monotonic() < end_s
+
+
 def measure(case: Callable[[Site], Case]) -> list[str]:
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         server, probe, neighbour = case(Site(Path(folder), stack))
-        end_s = time.monotonic() + WATCH_S
-        alone = times_while(lambda: time.monotonic() < end_s, probe, server)
+        os.sync()  # or the disk may still be busy with the setting up, which would flatter the ratio
+        times_while(for_a_while(WATCH_S), probe, server)
+        alone = times_while(for_a_while(WATCH_S), probe, server)
         with acting(neighbour) as goes_on:
             beside = times_while(goes_on, probe, server)
         alone_ms, beside_ms = (times[int(len(times) * 0.99)] * 1e3 for times in (alone, beside))

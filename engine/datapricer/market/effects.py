@@ -1,0 +1,54 @@
+"""What applying an event did to its market. Answers are written from these, and views and simulations listen.
+
+An effect has only what the event itself does not say. A `row` is a buyer's place in the order of registration.
+"""
+
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from ..events.answers import Reason
+from ..kernel.offers import Offers
+
+
+class Offered(NamedTuple):
+    """A dataset's offers as its policy saw them, before anyone paid. They are a copy."""
+
+    offers: Offers
+    excerpt: bytes  # of the policy's memory, for these offers' rows
+    prices: tuple[int, int, int]  # the lowest and the highest that it could get, and the step between
+    tick_micros: int
+
+
+class Effect(Struct, gc=False):
+    """On its own, it says that the event was counted and moved no money."""
+
+
+class Priced(Effect):
+    policy: str
+    price_micros: int  # 0 for no price
+    reason: Reason
+    revenue_micros: int
+    payers: int
+    expected_micros: int
+    reported: bool  # whether payments were held and not charged
+    estimated: bool  # whether its policy took the values as estimates
+    offered: Offered | None = None  # only from a market that `keeps_offers`
+
+
+class Paid(Effect):
+    """A purchase, or with a negative amount a refund."""
+
+    row: int
+    amount_micros: int
+
+
+class Funded(Effect):
+    """A buyer's first budget, or a top-up."""
+
+    row: int
+    amount_micros: int
+
+
+class PeriodStarted(Effect):
+    number: int

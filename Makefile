@@ -5,13 +5,16 @@ READY := .venv/.installed
 JOBS ?= 5
 PYTEST = $(BIN)/pytest --dist worksteal
 
-.PHONY: demo test test-long test-all lint soak bench clean
+.PHONY: demo test test-quick test-long test-all lint soak bench clean
 
 demo: $(READY)
 	$(BIN)/python examples/live_demo.py
 
 test: $(READY)
 	$(PYTEST) -n $(JOBS) -m 'not long'
+
+test-quick: $(READY)
+	$(PYTEST) -n 2 -m 'not long' tests/quick
 
 test-long: $(READY)
 	$(PYTEST) -n 2 -m long
@@ -24,7 +27,7 @@ lint: $(READY)
 	$(BIN)/mypy --strict
 
 soak: $(READY)
-	SOAK_KILLS=100 $(BIN)/pytest --timeout 3600 tests/test_soak.py
+	SOAK_KILLS=100 $(BIN)/pytest --timeout 3600 tests/with_processes/test_soak.py
 
 bench: $(READY)
 	$(BIN)/pip install --quiet --editable '.[bench]'

@@ -6,7 +6,7 @@ from contextlib import closing
 import pytest
 
 from datapricer import Applied
-from datapricer.journal import PAGE_BYTES, PAGE_ENTRIES, Commit, Entries, Entry, Snapshot
+from datapricer.journal import PAGE_BYTES, PAGE_ENTRIES, Commit, Entries, Entry, Listable, Listing, Snapshot
 from datapricer.journal.memory import MemoryJournal
 from datapricer.journal.sqlite import SqliteJournal
 from datapricer.journal.stores import opened
@@ -86,6 +86,25 @@ def test_purchases_and_refunds_are_found_by_their_subjects(journal):
     journal.commit(commit(entries[2:]))
     assert sorted(journal.about({("m", "purchase"): ["7", "a\0", "7", "none"]})) == entries[1:4]
     assert journal.about({("n", "refund"): ["7"], ("m", "refund"): ["a"]}) == [entries[-2]]
+
+
+def test_a_subjects_many_entries_come_in_pages_and_a_listing_keeps_its_bounds(journal):
+    if not isinstance(journal, Listable):
+        pytest.skip("a cluster's journal lists nothing")
+
+    def made(seq, kind, **event):
+        answer = Applied("m", str(seq), seq, kind).to_json()
+        return Entry("m", kind, str(seq), seq, json.dumps(event).encode(), answer)
+
+    assert (journal.last_seq("m"), list(journal.pages_about("m", "purchase", "1"))) == (0, [])
+    purchases = [made(seq, "purchase", dataset=seq % 2) for seq in range(2, 1202)]
+    journal.commit(commit([made(1, "settings", window=5), *purchases]))
+    odd = purchases[1::2]
+    assert list(journal.pages_about("m", "purchase", "1")) == [odd[:PAGE_ENTRIES], odd[PAGE_ENTRIES:]]
+    assert list(journal.pages_about("m", "purchase", "none")) == []
+    assert (journal.last_seq("m"), journal.last_seq("other")) == (1201, 0)
+    listing = Listing("m", "purchase", past=10, most=5, backwards=True, first=8)
+    assert [each.seq for each in journal.listed(listing)] == [9, 8]
 
 
 def test_large_entries_come_back_a_few_at_a_time(journal):

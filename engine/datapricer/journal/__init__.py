@@ -4,7 +4,7 @@ The names here are the seam for this distribution's own adapters. They are not p
 """
 
 import zlib
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import count, repeat
 from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
@@ -210,6 +210,7 @@ class Listing(NamedTuple):
     most: int
     prefix: str = ""  # of the ids
     backwards: bool = False  # for seqs
+    first: int = 1  # for seqs that go backwards
     last: int = LAST_SEQ  # for seqs that go forwards
 
     def id_range(self) -> tuple[bytes, bytes]:
@@ -220,7 +221,7 @@ class Listing(NamedTuple):
     def seq_range(self) -> tuple[int, int]:
         """The first and the last that it may have."""
         past = min(int(self.past), LAST_SEQ)
-        return (1, past - 1) if self.backwards else (past + 1, self.last)
+        return (self.first, past - 1) if self.backwards else (past + 1, self.last)
 
 
 @runtime_checkable
@@ -229,6 +230,12 @@ class Listable(Protocol):
 
     def listed(self, listing: Listing) -> list[Entry]:
         """As any page, it may be cut short at `PAGE_BYTES`."""
+
+    def last_seq(self, market: str) -> int:
+        """0 for a market that has no entry."""
+
+    def pages_about(self, market: str, type: str, subject: str) -> Iterator[list[Entry]]:
+        """`Journal.about` for one subject that may have very many entries, in the order of their seqs."""
 
 
 class Store(Journal, Protocol):

@@ -5,7 +5,7 @@ import threading
 import weakref
 from array import array
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from heapq import nsmallest
 from itertools import accumulate, chain, islice
@@ -90,6 +90,17 @@ class MemoryJournal:
         seqs = range(first, min(last, len(positions)) + 1)[:: -1 if listing.backwards else 1]
         entries = (self._read(positions[seq - 1]) for seq in seqs)
         return page_of(islice((entry for entry in entries if entry.type == listing.type), listing.most))
+
+    def last_seq(self, market: str) -> int:
+        return len(self._by_seq.get(market, ()))
+
+    def pages_about(self, market: str, type: str, subject: str) -> Iterator[list[Entry]]:
+        with self._lock:
+            positions = list(self._by_subject[market, type].get(subject, ()))
+        start = 0
+        while page := page_of(map(self._read, positions[start : start + PAGE_ENTRIES])):
+            yield page
+            start += len(page)
 
     def snapshot_seqs(self, market: str) -> list[int]:
         return sorted(self._snapshots.get(market, ()))

@@ -8,7 +8,7 @@ import os
 import re
 import sqlite3
 import weakref
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from functools import lru_cache
 from itertools import chain, count, repeat
@@ -52,6 +52,12 @@ SELECT {_COLUMNS} FROM entries WHERE (market, seq) IN (
     SELECT market, seq FROM ({{}}) CROSS JOIN subjects
     ON (market, type, subject) = (column1, column2, column3)
 )
+"""
+_BY_SUBJECT = f"""
+WHERE market = ?1 AND seq IN (
+    SELECT seq FROM subjects WHERE market = ?1 AND type = ?2 AND subject = ?3 AND seq > ?4
+    ORDER BY seq LIMIT {PAGE_ENTRIES}
+) ORDER BY seq
 """
 _BY_ID = "WHERE market = ? AND type = ? AND id >= CAST(? AS TEXT) AND id < CAST(? AS TEXT) ORDER BY id"
 _BY_SEQ = "INDEXED BY entries_by_seq WHERE market = ? AND type = ? AND seq BETWEEN ? AND ? ORDER BY seq"
@@ -147,6 +153,10 @@ class SqliteJournal:
                 raise
         except (sqlite3.Error, OSError) as error:
             raise self._failure("open", error) from error
+
+    @property
+    def path(self) -> Path:
+        return self._path
 
     def _open(self, write: bool) -> None:
         path = self._path
@@ -274,6 +284,18 @@ class SqliteJournal:
             return self._page(_BY_ID, (listing.market, listing.type, *listing.id_range()), listing.most)
         query = _BY_SEQ + " DESC" * listing.backwards
         return self._page(query, (listing.market, listing.type, *listing.seq_range()), listing.most)
+
+    def last_seq(self, market: str) -> int:
+        [(seq,)] = self._rows("SELECT max(seq) FROM entries WHERE market = ?", (market,))
+        return seq or 0
+
+    def pages_about(self, market: str, type: str, subject: str) -> Iterator[list[Entry]]:
+        if not self._has_format(2):
+            return
+        seq = 0
+        while page := self._page(_BY_SUBJECT, (market, type, subject, seq)):
+            yield page
+            seq = page[-1].seq
 
     def snapshot_seqs(self, market: str) -> list[int]:
         query = "SELECT DISTINCT seq FROM snapshots WHERE market = ? ORDER BY seq"

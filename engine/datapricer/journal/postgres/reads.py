@@ -1,7 +1,7 @@
 """The half of the PostgreSQL journal that only reads."""
 
 import hashlib
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from itertools import chain
 from typing import Any
 
@@ -10,7 +10,7 @@ from ...events.limits import is_market
 from .. import LAST_SEQ, PAGE_BYTES, PAGE_ENTRIES, Entry, Keep, Listing, Names, Receipt, Snapshot, whole
 from ..checksums import checked_entry, checked_snapshot
 from .address import Address
-from .binary import bigint, byteas, number
+from .binary import bigint, bigints, byteas, number, read_bigints
 from .connection import Connection, Rows, Statement
 from .standby import PRIMARY, Standby
 
@@ -30,6 +30,8 @@ _AFTER_SEQ = _PAGE % f"{_ALL} market = $1::text AND seq > $2::bigint AND seq <= 
 _SEARCH = (
     _PAGE % f"SELECT * FROM ({_ALL} %s = ANY($1::bytea[]) OFFSET 0) AS named WHERE position > $2::bigint"
 )
+_SEQS_ABOUT = "SELECT array_agg(seq) FROM {0}.entries WHERE subject = $1::bytea"
+_AT_SEQS = _PAGE_BY.replace("?", "seq") % f"{_ALL} market = $1::text AND seq = ANY($2::bigint[]) OFFSET 0"
 _BY_NAME = f"{_ALL} name >= $1::bytea AND name < $2::bytea ORDER BY ? LIMIT $3::bigint"
 _BY_SEQ = f"""
 {_ALL} market = $1::text AND position($2::bytea IN name) = 1 AND seq BETWEEN $3::bigint AND $4::bigint
@@ -168,6 +170,23 @@ class Reads:
             given = [listing.market.encode(), head, *map(bigint, listing.seq_range())]
         rows = self._confirmed_rows((_PAGE_BY % query).replace("?", order), *given, bigint(listing.most))
         return list(map(self._entry, rows))
+
+    def last_seq(self, market: str) -> int:
+        rows = self._rows("SELECT seq FROM {0}.markets WHERE name = $1::text", market.encode())
+        return number(rows[0][0]) if rows else 0
+
+    def pages_about(self, market: str, type: str, subject: str) -> Iterator[list[Entry]]:
+        """Each statement is short, since all of a process's readers share the connection."""
+        [name] = names_of(market, type, [subject])
+        [(found,)] = self._rows(_SEQS_ABOUT, name)
+        seqs = sorted(read_bigints(found))
+        start = 0
+        while wanted := seqs[start : start + PAGE_ENTRIES]:
+            rows = self._confirmed_rows(_AT_SEQS, market.encode(), bigints(wanted))
+            if not rows:
+                raise damaged(self.name, f"market {market!r} lacks event {wanted[0]}")
+            yield list(map(self._entry, rows))
+            start += len(rows)
 
     def snapshot_seqs(self, market: str) -> list[int]:
         query = "SELECT seq FROM {0}.snapshots WHERE market = $1::text AND part = 0 ORDER BY seq"

@@ -1,13 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
+DEMO_READY := .venv/.installed-for-demo
 # More processes than cores, as most tests wait for a broker.
 JOBS ?= 5
 PYTEST = $(BIN)/pytest --dist worksteal
 
 .PHONY: demo test test-quick test-long test-all lint soak bench clean
 
-demo: $(READY)
+demo: $(DEMO_READY)
 	$(BIN)/python examples/live_demo.py
 
 test: $(READY)
@@ -36,8 +37,15 @@ bench: $(READY)
 clean:
 	rm -rf .venv
 
-$(READY): pyproject.toml
+$(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable '.[all,dev]'
+
+# The demo runs on a broker of its own, and ends by pointing to the console.
+$(DEMO_READY): pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[broker,web]'
 	touch $@
+
+$(READY): pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[all,dev]'
+	touch $@ $(DEMO_READY)

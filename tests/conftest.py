@@ -12,8 +12,9 @@ from hypothesis import settings
 import datapricer.offline  # noqa: F401
 from brokers import MOSQUITTO, Served, Server
 from cluster import Cluster, Tenant
+from cold_cache import ColdCache
 from datapricer import Engine, StateError
-from datapricer.engine import load_kernels
+from datapricer.compiling import load_kernels
 from datapricer.journal.postgres.journal import PostgresJournal
 from datapricer.journal.sqlite import SqliteJournal
 from datapricer_adapters import replay
@@ -100,6 +101,15 @@ def priced(write, tmp_path):
         ]
 
     return run
+
+
+@pytest.fixture
+def cold_cache(tmp_path, monkeypatch):
+    """The commands that the test starts find a cache that lacks one small kernel."""
+    made = ColdCache(tmp_path / "cache")
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(made.folder))
+    yield made
+    made.let_compile()
 
 
 @pytest.fixture

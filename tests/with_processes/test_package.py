@@ -18,7 +18,7 @@ from packaging.requirements import Requirement
 from packaging.version import Version
 
 import datapricer
-from datapricer import browsing, engine, events, journal, offline, trials
+from datapricer import browsing, compiling, engine, events, journal, offline, trials
 from support import LOGS, ROOT
 
 
@@ -56,7 +56,7 @@ def imports(folder):
 
 def test_adapters_use_the_engines_public_names_and_never_the_reverse():
     used = {name for name in imports("adapters") if name.startswith("datapricer.")}
-    modules = datapricer, offline, engine, events, journal, trials, browsing
+    modules = datapricer, offline, engine, events, journal, trials, browsing, compiling
     assert used <= {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
     assert not any(name.startswith("datapricer_adapters") for name in imports("engine"))
 
@@ -114,7 +114,7 @@ def test_a_host_may_keep_its_plotly(release):
 
 
 STAGES = ["kernel", "events", "solvers", "policies", "market", "journal", "ledger"]
-FACES = ["offline", "reader", "engine", "trials", "browsing"]
+FACES = ["offline", "reader", "engine", "trials", "browsing", "compiling"]
 
 
 def modules_and_what_they_import():

@@ -15,6 +15,7 @@ from datapricer import StateError
 from ..brokers.base import BrokerError
 from ..logs.errors import LogError
 from .compare import compare
+from .compiling import compile_everything
 from .printing import say
 from .replay import publish, replay
 from .samples import generate, schema
@@ -96,6 +97,7 @@ def _drop_unwritten() -> None:
         copy,
         generate,
         schema,
+        compile_everything,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="Exit status: 0 all well, 1 some events rejected or a check failed, 2 could not run.",

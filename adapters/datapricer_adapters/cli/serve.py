@@ -13,6 +13,7 @@ import click
 from click.core import ParameterSource
 
 from datapricer import Engine
+from datapricer.compiling import loading_kernels
 from datapricer.engine import name_of
 
 from ..brokers.address import Broker
@@ -65,6 +66,7 @@ async def _alone(
             await own.start()
             broker = own.broker
             stack.callback(asyncio.create_task(own.keep_running()).cancel)
+        await stack.enter_async_context(loading_kernels())
         service = await stack.enter_async_context(Service(engine, broker, **options))
         if own:
             _show_how_to_send(own, name_of(state), options["prefix"], options["topic"])
@@ -88,7 +90,10 @@ async def _among_workers(
     _log.info("joining the workers", extra={"broker": str(broker), "lease_s": lease_s} | overrides)
     async with (
         Engine(journal, **settings) as engine,
-        Worker(engine, journal, broker, lease_s=lease_s, prefix=prefix, http=http) as worker,
+        loading_kernels() as compiled,
+        Worker(
+            engine, journal, broker, lease_s=lease_s, prefix=prefix, http=http, compiled=compiled
+        ) as worker,
     ):
         yield worker
 

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING
 import click
 
 from datapricer import Engine
-from datapricer.engine import load_kernels, name_of
+from datapricer.compiling import loading_kernels
+from datapricer.engine import name_of
 
 from .connecting import is_broker, setting
 from .printing import announce
@@ -63,7 +64,7 @@ async def _serving(
         except HeldAlone:
             why = "another process, such as `datapricer serve`, had the state file to itself when it started"
             engine = await stack.enter_async_context(follower(state))
-        await asyncio.to_thread(load_kernels)
+        await stack.enter_async_context(loading_kernels())
         running = await stack.enter_async_context(serving(Site(engine, tokens, read_only=why), listener))
         url = url_of(listener)
         sign_in = [
@@ -113,11 +114,12 @@ async def _showing(listener: socket.socket, seed: int) -> AsyncIterator[Running]
     from ..web.site import Site
 
     token, tokens = _own_token()
-    announce(
-        "Starting a generated marketplace. The first start compiles the engine, which takes up to a minute."
-    )
-    async with Engine(spill=True) as engine:
-        await anext(steps := marketplace(engine, seed))
+    announce("Starting a generated marketplace. The first start compiles the engine for some seconds.")
+    async with Engine(spill=True) as engine, loading_kernels() as compiled:
+        if not compiled.is_set():
+            announce("It learns nothing until the rest is compiled, which takes about a minute more.")
+        steps = marketplace(engine, seed, may_learn=compiled.is_set)
+        await anext(steps)
         async with serving(Site(engine, tokens, notice=NOTICE), listener) as running:
             running.tasks.append(shopping := asyncio.create_task(keep_going(steps)))
             announce(

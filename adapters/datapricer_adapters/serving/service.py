@@ -14,7 +14,6 @@ from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
 from typing import Self
 
 from datapricer import Engine
-from datapricer.engine import load_kernels
 from datapricer.events import from_decimal
 
 from ..brokers import open_feed
@@ -79,7 +78,6 @@ class Service:
                 totals = await self._engine.totals(market=market)
                 net, refunded = map(from_decimal, (totals.revenue, totals.refunded))
                 self._monitor.takings[market] = net + refunded, refunded
-            await asyncio.to_thread(load_kernels)
             self._task = asyncio.create_task(self._run())
             stack.push_async_callback(self._drain)
             self._task.add_done_callback(self._ended)

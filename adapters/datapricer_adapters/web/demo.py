@@ -2,7 +2,7 @@
 
 import asyncio
 import random
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from itertools import count
 
 from datapricer import Decision, Engine
@@ -24,16 +24,25 @@ _PAUSE_S = 0.3
 _MISTAKES = 0.03  # the share of datasets that come with a mistyped buyer first
 
 
-async def marketplace(engine: Engine, seed: int) -> AsyncIterator[None]:
-    """Each step is a dataset, and the sales that are reported after it."""
+async def marketplace(
+    engine: Engine, seed: int, may_learn: Callable[[], bool] = lambda: True
+) -> AsyncIterator[None]:
+    """Each step is a dataset, and the sales that are reported after it.
+
+    The default policy prices until it `may_learn`, since the learner takes long to compile.
+    """
     events = list(generate(_BUYERS, _PERIOD, seed, _VALUES))
     buyers, datasets = events[:_BUYERS], events[_BUYERS:]
     shoppers, rng = Shoppers(seed, _BIAS), random.Random(seed)
-    await engine.submit_many([SETTINGS | {"policy": LEARNING_POLICY}, *buyers], market=MARKET)
+    await engine.submit_many([SETTINGS, *buyers], market=MARKET)
+    learning = False
     for buyer in buyers:
         shoppers.register(buyer)
     for period in count(1):
         for listed in datasets:
+            if not learning and may_learn():
+                await engine.change_settings("learning", policy=LEARNING_POLICY, market=MARKET)
+                learning = True
             dataset = {"id": f"{listed['id']}-q{period}", "values": listed["values"]}
             if rng.random() < _MISTAKES:
                 mistyped = {rng.choice(buyers)["id"][:-1]: 100}

@@ -41,6 +41,15 @@ def _announce() -> None:
     )
 
 
+class _NotCached(Exception):
+    pass
+
+
+def _refuse_to_compile(*_: object) -> None:
+    """In place of Numba's pipeline, which it sets up only when its cache has nothing."""
+    raise _NotCached
+
+
 class Compiled(Generic[P, T]):
     """Calling it loads it, which may take seconds. So an event loop calls only what is `loaded`."""
 
@@ -78,6 +87,23 @@ class Compiled(Generic[P, T]):
                 self.loaded = made
         return self.loaded
 
+    def load_if_cached(self) -> bool:
+        """Never compiles. Returns whether it is loaded."""
+        with _lock:
+            if not self.loaded:
+                self.loaded = self._read_cache()
+        return self.loaded is not None
+
+    def is_cached(self) -> bool:
+        return self._read_cache() is not None
+
+    def _read_cache(self) -> Any:
+        make = self._make(self._signature, cache=True, pipeline_class=_refuse_to_compile)
+        try:
+            return make(self._function)
+        except Exception:  # also a torn cache, or none at all
+            return None
+
     def _cached(self) -> Any:
         make = self._make(self._signature, cache=True)
         try:
@@ -92,6 +118,18 @@ class Compiled(Generic[P, T]):
 Kernels: TypeAlias = tuple[Compiled[..., Any], ...]
 
 _all: list[Compiled[..., Any]] = []
+
+
+def imported_kernels() -> Kernels:
+    return tuple(_all)
+
+
+def cache_folder() -> str | None:
+    """Where Numba keeps this folder's machine code. None if it finds no place that it may write."""
+    try:
+        return str(_jit(cache=True)(cache_folder).stats.cache_path)  # any function here would do
+    except RuntimeError:
+        return None
 
 
 def load_all(package: str) -> None:

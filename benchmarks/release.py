@@ -1,131 +1,180 @@
-"""This checkout against an earlier commit (an argument; the first release by default), in turns.
+"""This checkout against an earlier commit, in turns, on generated data and with answers written.
 
-Each case runs in a process of its own, on public names only, and prints its figures.
+Every figure is a time, and the best of its rounds. A replay must also give the same bytes under both.
 """
 
+import argparse
 import asyncio
+import filecmp
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 import orjson
 
-from datapricer import Engine
-from datapricer_adapters import replay
 from datapricer_adapters.logs.generate import generate
 from datapricer_adapters.logs.output import write_lines
-from harness import print_machine, print_table, run_measured
-from library import BUYERS, call, crowd
+from datapricer_adapters.logs.shopping import with_sales
+from harness import print_machine, print_table
+from mixed import interleaved
+from release_servers import cold_serve_s, cold_web_s, serve_us
 
-ROOT = Path(__file__).parents[1]
-FIRST_PRICE = [
-    {"type": "buyer", "id": "larkfield", "budget": 1500},
-    {"type": "buyer", "id": "heronbay", "budget": 400},
-    {"id": "storm-tracks", "values": {"larkfield": 620, "heronbay": 480}},
-]
-LOGS = {
-    "first": lambda: FIRST_PRICE,
-    "datasets": lambda: generate(1000, 100_000, 1, 12),
-    "plain buyers": lambda: generate(200_000, 0, 1, 12),
-    "buyers": lambda: generate(200_000, 0, 1),
-}
+ROOT = Path(__file__).resolve().parents[1]
+CASES_SCRIPT = ROOT / "benchmarks" / "release_cases.py"
+
+Events = Iterable[dict[str, Any]]
 
 
-def replayed(log: str, state: str = "") -> float:
-    """Microseconds an event, once the code is loaded."""
-    replay(Path(log).with_name("first"))
-    with tempfile.TemporaryDirectory() as folder:
-        start = time.perf_counter()
-        summary = replay(log, out=Path(folder, "out"), state=Path(folder, state) if state else None)
-        return (time.perf_counter() - start) / (summary.datasets + summary.applied) * 1e6
+@dataclass(frozen=True)
+class Version:
+    root: Path
+    answers: Path  # of its latest replay
+
+    @property
+    def environment(self) -> dict[str, str]:
+        return {"PYTHONPATH": f"{self.root / 'engine'}{os.pathsep}{self.root / 'adapters'}"}
+
+    def compile(self) -> None:
+        """So that no server compiles behind a measurement. A version without the command never does."""
+        command = [sys.executable, "-m", "datapricer_adapters", "compile"]
+        subprocess.run(command, env=os.environ | self.environment, capture_output=True, check=False)
+
+    def run(self, function: str, *arguments: str | Path) -> float:
+        command = [sys.executable, CASES_SCRIPT, function, *arguments]
+        return float(subprocess.check_output(command, env=os.environ | self.environment))
 
 
-async def million_buyers() -> float:
-    async with Engine(spill=True) as engine:
-        for first in range(0, 10**6, 10_000):
-            await engine.submit_many(
-                {
-                    "type": "buyer",
-                    "id": i,
-                    "budget": 5000,
-                    "interests": {"weather": 1 + i * 7919 % 10_000 / 50},
-                }
-                for i in range(first, first + 10_000)
-            )
-        waits = []
-        for number in range(60):
-            start = time.perf_counter()
-            await engine.price(number, records=1, topics={"weather": 0.5})
-            waits.append(time.perf_counter() - start)
-    return statistics.median(waits) * 1e3
+Measure = Callable[[Version], float]
 
 
-async def lone_call(state: str = "") -> float:
-    events, waits = list(generate(BUYERS, 3000, 1, 12)), list[float]()
-    with tempfile.TemporaryDirectory() as folder:
-        async with Engine(Path(folder, state) if state else None) as engine:
-            await engine.submit_many(events[:BUYERS])
-            await call(engine, iter(events[BUYERS:]), waits)
-    return statistics.median(waits) * 1e6
+@dataclass(frozen=True)
+class Case:
+    name: str
+    measure: Measure
+    rounds: int = 5
 
 
-async def worst_stall() -> float:
-    return (await crowd(None, list(generate(BUYERS, 20_000, 1, 12)), 256))[2] * 1e3
+def replaying(folder: Path, events: Callable[[int], Events], size: int) -> Measure:
+    @cache
+    def logs() -> tuple[Path, Path]:
+        short, whole = folder / "short.jsonl", folder / "whole.jsonl"
+        write_lines(short, map(orjson.dumps, events(size // 20)))
+        write_lines(whole, map(orjson.dumps, events(size)))
+        return short, whole
+
+    return lambda version: version.run("replay_us", *logs(), version.answers)
 
 
-def measure(root: Path, folder: Path, case: list[str]) -> float:
-    os.environ["PYTHONPATH"] = os.pathsep.join(str(root / part) for part in ("engine", "adapters"))
-    if case[0] not in ("cold", "memory"):
-        return float(run_measured([__file__, "--case", *case])[2][0])
-    with tempfile.TemporaryDirectory() as empty:
-        os.environ.update({"NUMBA_CACHE_DIR": empty} if case[0] == "cold" else {})
-        arguments = [str(folder / case[1]), *(f"--state={empty}/{name}" for name in case[2:])]
-        seconds, peak_mib, _ = run_measured(["-m", "datapricer_adapters", "replay", *arguments])
-        os.environ.pop("NUMBA_CACHE_DIR", None)
-    return seconds if case[0] == "cold" else peak_mib
+def serving(datasets: int) -> Measure:
+    @cache
+    def events() -> list[dict[str, Any]]:
+        return list(interleaved(datasets, sales=True))
+
+    return lambda version: serve_us(events(), version.environment)
 
 
-def rows(earlier: Path, folder: Path, wanted: str) -> Iterator[list[str]]:
-    cases = {
-        "Replay with `--state`, 12 values (µs an arrival)": [
-            "replayed",
-            str(folder / "datasets"),
-            "state.db",
-        ],
-        "Registering a buyer (µs)": ["replayed", str(folder / "plain buyers")],
-        "Registering a buyer with interests (µs)": ["replayed", str(folder / "buyers")],
-        "An arrival that a million buyers value by topic (ms)": ["million_buyers"],
-        "From a cold cache to the README's first price (s)": ["cold", "first"],
-        "A lone library call, in memory (µs)": ["lone_call"],
-        "A lone library call, on a state file (µs)": ["lone_call", "state.db"],
-        "The event loop's worst stall, with 256 callers (ms)": ["worst_stall"],
-        "Peak memory, replaying 100,000 datasets (MiB)": ["memory", "datasets"],
-        "Peak memory, the same with `--state` (MiB)": ["memory", "datasets", "state.db"],
-        "Peak memory, registering 200,000 buyers (MiB)": ["memory", "buyers"],
-    }
-    for name, case in cases.items():
-        if wanted in name:
-            rounds = [[measure(root, folder, case) for root in (earlier, ROOT)] for _ in range(5)]
-            before, now = map(min, zip(*rounds, strict=True))
-            yield [name, f"{before:,.1f}", f"{now:,.1f}", f"{before / now:.2f}x"]
+def cases(folder: Path) -> list[Case]:
+    return [
+        Case(
+            "Replay of `generate --sales --values 12` (µs an event)",
+            replaying(folder, lambda size: with_sales(generate(1000, size, 1, 12), 1), 10_000),
+        ),
+        Case(
+            "Replay of 20 markets, interleaved (µs an event)",
+            replaying(folder, lambda size: interleaved(size, sales=False), 40_000),
+        ),
+        Case(
+            "Replay of 20 markets, interleaved, with sales (µs an event)",
+            replaying(folder, lambda size: interleaved(size, sales=True), 8000),
+        ),
+        Case("A lone library call, in memory (µs)", lambda version: version.run("lone_call_us", "memory")),
+        Case("A lone library call, on a file (µs)", lambda version: version.run("lone_call_us", "file")),
+        Case("`serve` on NATS, with sales in 20 markets (µs an event)", serving(12_000), rounds=3),
+        Case(
+            "Replay of one type: datasets of 12 values (µs an event)",
+            replaying(folder, lambda size: generate(1000, size, 1, 12), 100_000),
+        ),
+        Case(
+            "Replay of one type: datasets of 1,000 values (µs an event, with 1,000 buyers)",
+            replaying(folder, lambda size: generate(1000, size, 1, 1000), 3000),
+        ),
+        Case(
+            "Replay of one type: buyers (µs an event)",
+            replaying(folder, lambda size: generate(size, 0, 1), 100_000),
+        ),
+        Case(
+            "A large market: a dataset that a million buyers value by topic (ms)",
+            lambda version: version.run("million_buyers_ms"),
+            rounds=3,
+        ),
+        Case(
+            "From a cold cache until `web` answers (s)",
+            lambda version: asyncio.run(cold_web_s("web", version.environment)),
+            rounds=1,
+        ),
+        Case(
+            "From a cold cache until `serve` answers (s)",
+            lambda version: asyncio.run(cold_serve_s(version.environment)),
+            rounds=1,
+        ),
+        Case(
+            "From a cold cache until `demo` answers (s)",
+            lambda version: asyncio.run(cold_web_s("demo", version.environment)),
+            rounds=1,
+        ),
+        Case(
+            "The event loop's worst stall with 256 callers, in memory (ms)",
+            lambda version: version.run("worst_stall_ms", "memory"),
+        ),
+        Case(
+            "The event loop's worst stall with 256 callers, on a file (ms)",
+            lambda version: version.run("worst_stall_ms", "file"),
+        ),
+    ]
+
+
+def compare(chosen: list[Case], earlier: Version, current: Version) -> Iterator[list[str]]:
+    for case in chosen:
+        earlier.answers.write_bytes(b"")
+        current.answers.write_bytes(b"")
+        before, now = [], []
+        for _ in range(case.rounds):
+            before.append(case.measure(earlier))
+            now.append(case.measure(current))
+        assert filecmp.cmp(earlier.answers, current.answers, shallow=False), f"other answers: {case.name}"
+        yield [case.name, f"{min(before):,.1f}", f"{min(now):,.1f}", f"{min(before) / min(now):.2f}x"]
+
+
+def check_out(commit: str, folder: Path) -> None:
+    archive = subprocess.check_output(["git", "-C", ROOT, "archive", commit, "engine", "adapters"])
+    subprocess.run(["tar", "-xC", folder], input=archive, check=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit", nargs="?", default="01dde69")
+    parser.add_argument("words", nargs="?", default="", help="run only the cases with this in their name")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        chosen = [case for case in cases(folder) if options.words.lower() in case.name.lower()]
+        if not chosen:
+            parser.error(f"no case has {options.words!r} in its name")
+        check_out(options.commit, folder)
+        earlier = Version(root=folder, answers=folder / "earlier.jsonl")
+        current = Version(root=ROOT, answers=folder / "current.jsonl")
+        earlier.compile()
+        current.compile()
+        print_machine()
+        header = ["", options.commit, "now", "speed-up"]
+        print_table(f"Against {options.commit}", header, compare(chosen, earlier, current))
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--case"]:
-        result = globals()[sys.argv[2]](*sys.argv[3:])
-        print(asyncio.run(result) if asyncio.iscoroutine(result) else result)
-        sys.exit()
-    commit, wanted = [*sys.argv[1:], *["f7a0b09", ""][len(sys.argv) - 1 :]]
-    print_machine()
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        archive = subprocess.check_output(["git", "-C", ROOT, "archive", commit, "engine", "adapters"])
-        subprocess.run(["tar", "-xC", folder], input=archive, check=True)
-        for log, events in LOGS.items():
-            write_lines(folder / log, map(orjson.dumps, events()))
-        print_table(f"Against {commit}", ["", commit, "now", "ratio"], rows(folder, folder, wanted))
+    main()

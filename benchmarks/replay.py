@@ -1,4 +1,4 @@
-"""Replay, answers written, against a plain json-and-NumPy script; then how it scales."""
+"""Replay, answers written, against plain scripts: a mixed log, then long runs; then how it scales."""
 
 import json
 import tempfile
@@ -10,6 +10,7 @@ from typing import Any
 import orjson
 
 from baselines import plain_replay
+from datapricer_adapters import replay
 from datapricer_adapters.logs.generate import generate
 from datapricer_adapters.logs.options import Options
 from datapricer_adapters.logs.output import write_lines
@@ -17,7 +18,9 @@ from datapricer_adapters.logs.reader import Reader
 from datapricer_adapters.replaying.pricers import LocalPricer
 from datapricer_adapters.replaying.run import Run
 from datapricer_adapters.replaying.summary import Summary
-from harness import print_machine, print_table, run_measured
+from harness import print_machine, print_table, race, run_measured
+from mixed import MARKETS, interleaved
+from plain_sales import plain_sales_replay
 
 ROUNDS = 7
 
@@ -48,6 +51,27 @@ def parsing_seconds(lines: list[bytes]) -> float:
 
 def prices(path: Path) -> list[float]:
     return [answer["price"] for answer in map(json.loads, path.read_text().splitlines()) if "price" in answer]
+
+
+def answers(path: Path) -> list[dict[str, Any]]:
+    return [json.loads(line) for line in path.read_text().splitlines()]
+
+
+def mixed_log(folder: Path, datasets: int) -> list[str]:
+    """Every event is timed, and so is opening the engine."""
+    lines = list(map(orjson.dumps, interleaved(datasets, sales=True)))
+    log, ours, theirs = folder / "mixed", folder / "ours", folder / "theirs"
+    write_lines(log, lines)
+    contenders = {
+        "plain": lambda: plain_sales_replay(log, theirs),
+        "engine": lambda: replay(log, out=ours),
+        "parsing": lambda: parsing_seconds(lines),
+    }
+    seconds = race(contenders, ROUNDS)
+    assert answers(ours) == answers(theirs)
+    name = f"{len(lines):,} events of {MARKETS} markets, with sales"
+    each_us = [f"{seconds[contender] / len(lines) * 1e6:,.1f}" for contender in contenders]
+    return [name, *each_us, f"{seconds['plain'] / seconds['engine']:.2f}x"]
 
 
 def wanted_by_all(events: Iterable[dict[str, Any]]) -> Iterator[dict[str, Any]]:
@@ -96,7 +120,9 @@ if __name__ == "__main__":
     print_machine()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        header = ["arrival", "plain script (µs)", "datapricer (µs)", "orjson alone (µs)", "speed-up"]
+        columns = ["plain script (µs)", "datapricer (µs)", "orjson alone (µs)", "speed-up"]
+        print_table("A generated mixed log, per event", ["log", *columns], [mixed_log(folder, 20_000)])
+        header = ["arrival", *columns]
         logs = {
             "12 listed values": generate(1000, 10_000, 1, 12),
             "1,000 listed values": generate(5000, 500, 1, 1000),

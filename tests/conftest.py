@@ -147,7 +147,7 @@ def commits(monkeypatch):
         fail, watch.fail = watch.fail, None
         if fail != "before":
             real(journal, changes)
-            watch.sizes.append(sum(len(run.ids) for run in changes.runs))
+            watch.sizes.append(len(changes.entries))
         if fail:
             raise StateError("the disk failed")
 

@@ -11,8 +11,8 @@ from itertools import dropwhile, islice
 from time import monotonic
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
-from .engine import Engine
-from .events.answers import Decision
+from .engine import Engine, ReadOnly, writer_of
+from .events.answers import Answers, Decision
 from .events.errors import StateError
 from .events.money import from_decimal, to_decimal
 from .journal import (
@@ -30,11 +30,11 @@ from .journal.locks import HeldAlone
 from .journal.patience import Unavailable
 from .journal.sqlite import SqliteJournal
 from .ledger import recovery, slicing
+from .ledger.batch import Refusal
 from .ledger.chronicle import Charge
 from .ledger.chronicler import Chronicler
-from .ledger.jobs import Lines
-from .ledger.lanes import NO_MARKET
-from .ledger.ledger import Ledger, Refusal
+from .ledger.jobs import NO_MARKET, Supposition
+from .ledger.ledger import Ledger
 from .ledger.slots import Slots, Threads
 from .ledger.stream import LostEvent, check_kept, read_with
 from .ledger.turns import working_for
@@ -43,14 +43,13 @@ from .market.scenes import Sale, Scene
 from .market.views import Alternative, Buyer, Explanation, Payment, Quote, Totals
 
 if TYPE_CHECKING:
-    from .events.runs import Datasets
+    from .events.types import Dataset
     from .market.market import Market
 
 __all__ = [
     "LAST_SEQ",
     "Browser",
     "HeldAlone",
-    "Lines",
     "Listing",
     "LostEvent",
     "Slots",
@@ -68,9 +67,7 @@ _FAILURE_S = 5  # that a failed commit counts; for longer, and no write might co
 
 def follower(state: str) -> Engine:
     """An engine that only reads, and takes no lock that a writer could want."""
-    engine = Engine(state, shared=True)
-    engine._writes = False
-    return engine
+    return Engine(ReadOnly(state), shared=True)
 
 
 class Page(NamedTuple):
@@ -103,18 +100,17 @@ class Browser:
         return self.engine._writer is not None
 
     def _reading(self, read: Callable[[Journal], T]) -> Callable[[], T]:
-        self.engine._open_writer()
-        return partial(read_with, self.engine._journal, read)
+        return partial(read_with, writer_of(self.engine).journal, read)
 
     async def _beside(self, read: Callable[[Journal], T]) -> T:
         return await self._threads.run(self._reading(read), _PATIENCE_S)
 
     async def last_seq(self, market: str) -> int:
-        return await self.engine._read(market, lambda ledger: ledger.market(market).counters.seq)
+        return await writer_of(self.engine).read(market, lambda ledger: ledger.market(market).counters.seq)
 
-    def answer(self, message: bytes, market: str, hear: Callable[[Lines], None]) -> Awaitable[None]:
+    def answer(self, message: bytes, market: str, hear: Callable[[Answers], None]) -> Awaitable[None]:
         """`Engine.deliver` for one message, a slice at a time, with no object for an answer."""
-        return slicing.answer(self.engine._open_writer, message, market, hear)
+        return slicing.answer(partial(writer_of, self.engine), message, market, hear)
 
     async def check(self, *, writing: bool) -> None:
         """Raises `StateError` unless the state can be read, and as far as is known, written."""
@@ -127,7 +123,7 @@ class Browser:
             if monotonic() < ledger.failed_s + _FAILURE_S:
                 raise StateError(f"{journal.name}: the last commit failed")
 
-        await self.engine._read(NO_MARKET, check)
+        await writer_of(self.engine).read(NO_MARKET, check)
 
     async def page(self, listing: Listing) -> Page:
         if listing.past != 0 or listing.backwards:
@@ -179,7 +175,9 @@ class Browser:
         return await self._beside(read)
 
     async def buyers(self, market: str, ids: list[str]) -> list[Buyer]:
-        return await self.engine._read(market, lambda ledger: [ledger.buyer(market, id) for id in ids])
+        return await writer_of(self.engine).read(
+            market, lambda ledger: [ledger.buyer(market, id) for id in ids]
+        )
 
     async def holds(self, market: str, buyer: str, most: int) -> list[tuple[str, Decimal]]:
         """Her newest, each with its dataset."""
@@ -188,25 +186,23 @@ class Browser:
             own = ledger.market(market)
             return own.books.holds.of(own.row_of(buyer), most) if own.books else []
 
-        return [(id, to_decimal(amount)) for id, amount in await self.engine._read(market, read)]
+        return [(id, to_decimal(amount)) for id, amount in await writer_of(self.engine).read(market, read)]
 
     async def topics(self, market: str, most: int) -> list[str]:
         """The first that buyers took an interest in."""
-        return await self.engine._read(
+        return await writer_of(self.engine).read(
             market, lambda ledger: list(islice(ledger.market(market).buyers.interests, most))
         )
 
     async def refusals(self, market: str, most: int) -> list[Refusal]:
         """The newest of those that this engine has given."""
-        return await self.engine._read(
+        return await writer_of(self.engine).read(
             market,
             lambda ledger: list(islice((r for r in reversed(ledger.refusals) if r.market == market), most)),
         )
 
-    async def _suppose(self, event: bytes, market: str, read: Callable[["Market", "Datasets"], T]) -> T:
-        writer = self.engine._open_writer()
-        result: T = await writer.call(lambda ledger: ledger.suppose(event, read, market), len(event), market)
-        return result
+    async def _suppose(self, event: bytes, market: str, read: Callable[["Market", "Dataset"], T]) -> T:
+        return await writer_of(self.engine).call(Supposition(event, read, market=market, sent_to=market))
 
     async def quote(self, event: bytes, market: str) -> Quote:
         return await self._suppose(event, market, reads.quote)
@@ -216,7 +212,7 @@ class Browser:
     ) -> tuple[Quote, tuple[Payment, ...], tuple[Alternative, ...]]:
         """A quote, with the largest payments and the curve."""
 
-        def read(own: "Market", dataset: "Datasets") -> tuple[Quote, Scene]:
+        def read(own: "Market", dataset: "Dataset") -> tuple[Quote, Scene]:
             return reads.quote(own, dataset), reads.scene(own, dataset)
 
         quote, scene = await self._suppose(event, market, read)

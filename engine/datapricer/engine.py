@@ -3,32 +3,33 @@
 import asyncio
 import os
 import weakref
-from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from decimal import Decimal
-from functools import partial
-from itertools import chain
-from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
-from .events.answers import Answer, Answers, Applied, Decision, Rejection
+from .events.answers import Answer, Answers, Applied, Decision, Rejection, read_answer
 from .events.errors import Rejected
+from .events.fields import SalesMode
 from .events.limits import DEFAULT_MARKET
 from .events.messages import Message, RawEvent
-from .events.registry import HISTORY_POLICY, SalesMode
 from .journal import Journal, LockingJournal, SharedJournal
 from .journal.locks import HeldHere
 from .journal.memory import MemoryJournal
 from .journal.postgres.address import is_postgres
 from .journal.stores import name_of, opened
 from .ledger import stream
-from .ledger.jobs import Write, copied, size_of
-from .ledger.lanes import NO_MARKET
+from .ledger.jobs import NO_MARKET, Supposition, Write, as_they_are, copied, size_of
 from .ledger.writer import Writer, finish_abandoned
 from .market.views import Buyer, Explanation, Quote, Totals
+from .policies.registry import history_takers
 
 if TYPE_CHECKING:
     from .events.history import History
+    from .events.types import Dataset
+    from .ledger.batch import Apply
     from .ledger.ledger import Ledger
+    from .market.market import Market
 
 T = TypeVar("T")
 Id: TypeAlias = str | int
@@ -40,6 +41,42 @@ class Amounts(Protocol):
     """An `Amount` for each name: a mapping, or a pandas Series."""
 
     def items(self) -> Iterable[tuple[Any, Any]]: ...
+
+
+class Simulated(NamedTuple):
+    """A state in memory, whose events go through a simulation. It is not public."""
+
+    apply: "Apply"
+
+
+class ReadOnly(NamedTuple):
+    """A shared state that is only followed, with no lock that a writer could want. It is not public."""
+
+    state: str
+
+
+def _opened(state: str | os.PathLike[str] | ReadOnly, *, shared: bool) -> Journal:
+    if isinstance(state, ReadOnly):
+        return opened(state.state, write=False, shared=True)
+    try:
+        return opened(state, write=True, shared=shared)
+    except HeldHere:
+        finish_abandoned()
+        return opened(state, write=True, shared=shared)
+
+
+def _only_answer(answers: Answers) -> Answer:
+    return read_answer(answers.texts[0])
+
+
+def _all_answers(answers: Answers) -> list[Answer]:
+    return list(map(read_answer, answers.texts))
+
+
+def _quote(market: "Market", dataset: "Dataset") -> Quote:
+    from .market import reads  # the ledger has loaded it by now
+
+    return reads.quote(market, dataset)
 
 
 def _given(**fields: object) -> dict[str, object]:
@@ -56,12 +93,9 @@ class Engine:
     With `spill` and no `state`, old events go to a temporary file instead of filling memory.
     """
 
-    _new_market: Any = None  # a trial has other markets
-    _writes = True  # or else it only follows a shared state
-
     def __init__(
         self,
-        state: str | os.PathLike[str] | SharedJournal | None = None,
+        state: str | os.PathLike[str] | SharedJournal | Simulated | ReadOnly | None = None,
         *,
         policy: str | None = None,
         tick: Amount | None = None,
@@ -76,8 +110,9 @@ class Engine:
         if shared and state is None:
             raise ValueError("shared needs a state: a file or a PostgreSQL URL")
         self._state, self._spill, self._shared = state, spill, shared
-        policy = HISTORY_POLICY if policy is None and history is not None else policy
-        self._history = history if policy == HISTORY_POLICY else None
+        if policy is None and history is not None:
+            policy = history_takers()[0]
+        self._history = history if policy in history_takers() else None
         self._histories: dict[str, History] = {}
         self._overrides = _given(policy=policy, tick=tick, seed=seed)
         self._max_pending = max_pending
@@ -94,31 +129,28 @@ class Engine:
 
     def _open_ledger(self) -> "Ledger":
         # Imported on this thread: loading the compiled kernel would stall the event loop.
-        from .ledger.histories import histories
         from .ledger.ledger import Ledger
-        from .ledger.locking import LockingLedger
+        from .ledger.locking import ByLock
         from .ledger.overrides import Overrides
-        from .ledger.shared import LeasedLedger
-        from .market.market import Market
+        from .ledger.owners import Alone, ByLease
+        from .simulate.histories import histories
 
         overrides = Overrides(self._overrides)
         self._histories.update(histories(self._history) if self._history else {})
         overrides.histories = self._histories
         self._history = None  # it may be an iterator, and opening may be tried again
-        if self._state is None:
-            return Ledger(MemoryJournal(spill=self._spill), overrides, self._new_market or Market)
-        if isinstance(self._state, SharedJournal):
-            return LeasedLedger(self._state, overrides)
-        open_journal = partial(opened, self._state, write=self._writes, shared=self._shared)
-        try:
-            journal = open_journal()
-        except HeldHere:
-            finish_abandoned()
-            journal = open_journal()
+        state = self._state
+        if state is None:
+            return Ledger(Alone(MemoryJournal(spill=self._spill)), overrides)
+        if isinstance(state, Simulated):
+            return Ledger(Alone(MemoryJournal(spill=self._spill)), overrides, state.apply)
+        if isinstance(state, SharedJournal):
+            return Ledger(ByLease(state), overrides)
+        journal = _opened(state, shared=self._shared)
         try:
             if isinstance(journal, LockingJournal):
-                return LockingLedger(journal, overrides)
-            return Ledger(journal, overrides)
+                return Ledger(ByLock(journal, overrides.terms.policy), overrides)
+            return Ledger(Alone(journal), overrides)
         except BaseException:
             journal.close()
             raise
@@ -172,30 +204,26 @@ class Engine:
             )
         return self._writer
 
-    def _write(self, write: Write, market: str | None = None) -> Coroutine[Any, Any, Any]:
-        return self._open_writer().call(write, sum(write.sizes), market)
-
-    async def _one(self, event: RawEvent, market: str | None) -> Any:
-        write = Write((event,), (market,), single=True, sizes=[size_of(event)])
-        [[answer]] = await self._write(write, market)
-        if type(answer) is Rejection:
+    async def _one(self, event: RawEvent, market: str | None) -> Decision | Applied:
+        write = Write(_only_answer, [event], [market], market=market, size_bytes=size_of(event), single=True)
+        answer = await self._open_writer().call(write)
+        if isinstance(answer, Rejection):
             raise Rejected(answer.code, answer.message)
         return answer
 
     async def _read(self, market: str, read: Callable[["Ledger"], T]) -> T:
-        result: T = await self._open_writer().call(read, size_of({}), market)
-        return result
+        return await self._open_writer().read(market, read)
 
     async def _apply(self, *, market: str, **fields: object) -> Applied:
         # Any other kind of name, such as a UUID, becomes text only when the event is written as JSON.
         known = market if isinstance(market, str) else None
-        answer: Applied = await self._one(_given(**fields, market=market), known)
+        answer = await self._one(_given(**fields, market=market), known)
+        assert isinstance(answer, Applied)
         return answer
 
     async def submit(self, event: RawEvent, *, market: str | None = None) -> Decision | Applied:
         """Take one event of any type. With `market`, an event that names another is `invalid`."""
-        answer: Decision | Applied = await self._one(event, market)
-        return answer
+        return await self._one(event, market)
 
     async def submit_many(self, events: Iterable[RawEvent], *, market: str | None = None) -> list[Answer]:
         """Take events in order, under one commit. A refused one gets a `Rejection` and stops nothing."""
@@ -204,8 +232,8 @@ class Engine:
         elif not isinstance(events, Sequence):
             events = map(copied, events)
         listed = list(events)
-        groups = await self._write(Write(listed, [market] * len(listed)), market)
-        return list(chain.from_iterable(groups))
+        write = Write(_all_answers, listed, [market] * len(listed), market=market)
+        return await self._open_writer().call(write)
 
     async def deliver(
         self, messages: Iterable[Message], *, source: str | None = None, strict: bool = False
@@ -216,10 +244,8 @@ class Engine:
         With `strict`, nothing after the first rejection is applied or answered.
         """
         data, markets, receipts, redelivered = list(zip(*messages, strict=True)) or [()] * 4
-        answers: list[list[Answer]] = await self._write(
-            Write(data, markets, receipts, redelivered, source, strict)
-        )
-        return answers
+        write = Write(Answers.groups, data, markets, receipts, redelivered, source=source, strict=strict)
+        return await self._open_writer().call(write)
 
     async def price(
         self,
@@ -245,7 +271,8 @@ class Engine:
             time=time,
             meta=meta,
         )
-        decision: Decision = await self._one(event, market)
+        decision = await self._one(event, market)
+        assert isinstance(decision, Decision)
         return decision
 
     async def add_buyer(
@@ -379,9 +406,7 @@ class Engine:
         """What `price` would decide now. Nothing is charged or stored. Only `randomized` heeds the id."""
         limits = {"min_price": min_price, "max_price": max_price}
         event = _given(id=id, values=values, records=records, topics=topics, **limits, market=market)
-        writer = self._open_writer()
-        quote: Quote = await writer.call(lambda ledger: ledger.quote(event), size_of(event), market)
-        return quote
+        return await self._open_writer().call(Supposition(event, _quote, market=market))
 
     async def decision(self, id: Id, *, market: str = DEFAULT_MARKET) -> Decision | None:
         """The decision on a dataset, or None if it has not been priced."""
@@ -449,12 +474,24 @@ class Engine:
 __all__ = ["exchange", "is_postgres", "load_kernels", "name_of"]
 
 
+def writer_of(engine: Engine) -> Writer:
+    """The queue behind an engine, for the package's other faces. Raises RuntimeError unless it is open."""
+    return engine._open_writer()
+
+
 async def exchange(
-    engine: Engine, *columns: Sequence[Any], source: str | None = None, strict: bool = False
+    engine: Engine,
+    messages: Sequence[RawEvent] = (),
+    markets: Sequence[str | None] = (),
+    receipts: Sequence[str | None] = (),
+    redelivered: Sequence[bool] = (),
+    *,
+    source: str | None = None,
+    strict: bool = False,
 ) -> Answers:
     """`Engine.deliver` with no object for a message or an answer. The columns are those of `Message`."""
-    answers: Answers = await engine._write(Write(*columns, source=source, strict=strict, raw=True))  # type: ignore[arg-type, misc]
-    return answers
+    write = Write(as_they_are, messages, markets, receipts, redelivered, source=source, strict=strict)
+    return await writer_of(engine).call(write)
 
 
 def load_kernels() -> None:

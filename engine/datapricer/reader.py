@@ -9,12 +9,12 @@ from .events.answers import Decision, Rejection, read_answer
 from .events.errors import Rejected, StateError, quoted
 from .events.limits import DEFAULT_MARKET
 from .events.messages import decode, encode
-from .events.parsing import lone
 from .journal import SharedJournal
 from .journal.stores import opened
 from .kernel.offers import Workspace
 from .ledger import copying, recovery
 from .market import reads, snapshot
+from .market.answering import write_answer
 from .market.market import Market
 from .market.views import Explanation, Totals
 
@@ -102,19 +102,16 @@ class StateReader:
 
     def _first_difference(self, market: Market, last: int) -> str | None:
         snapshots = set(self._journal.snapshot_seqs(market.name))
-        # One at a time, which is seldom how they were first priced.
-        runs = recovery.runs(self._journal, market, last)
-        singly = ((run, past, *pair) for run, stored, past in runs for pair in enumerate(stored))
-        for run, past, index, entry in singly:
+        for entry, event, past in recovery.stored_events(self._journal, market, last):
             place = f"event {entry.seq} ({entry.type} {quoted(entry.id)})"
             try:
-                event = lone([run if isinstance(run, Rejection) else run.part(index, index + 1)])
-                past.inform(event, market)
-                [answer], _ = market.apply(event)
+                if isinstance(event, Rejection):
+                    raise Rejected(event.code, event.message)
+                answer = write_answer(market, event, market.apply(event, past))
             except Rejected as error:
                 return f"{place}: would now be rejected as {error}"
-            if (event.type, event.ids) != (entry.type, [entry.id]):
-                return f"{place}: holds {event.type} {quoted(event.ids[0])}"
+            if (event.type, event.id) != (entry.type, entry.id):
+                return f"{place}: holds {event.type} {quoted(event.id)}"
             if answer != entry.answer and read_answer(answer) != read_answer(entry.answer):
                 return f"{place}: stored {entry.answer.decode()}, but afresh {answer.decode()}"
             # A writer may have dropped the snapshot meanwhile, and then an earlier one comes back.

@@ -15,7 +15,7 @@ from datapricer import Engine, Message, StateReader
 from datapricer.engine import exchange
 from datapricer.events import POLICY_NAMES, Answers, parsing
 from datapricer.kernel import compiler
-from datapricer.ledger import windows
+from datapricer.ledger import jobs
 from odd_logs import FIELDS, odd_log
 
 every_policy = pytest.mark.parametrize("policy", [None, *POLICY_NAMES])
@@ -38,15 +38,13 @@ async def one_at_a_time(engine, messages, **options):
 
 @every_policy
 @pytest.mark.parametrize("seed", range(3))
-async def test_a_log_gets_the_same_answers_however_it_is_cut(policy, seed, monkeypatch):
+async def test_a_log_gets_the_same_answers_however_it_is_cut(policy, seed):
     rng = random.Random(f"{policy} {seed}")
     messages = [Message(line, rng.choice([None] * 30 + ["eu"])) for line in odd_log(rng, 500)]
     async with Engine(policy=policy) as engine:
         expected = await one_at_a_time(engine, messages)
     assert {a.type for group in expected for a in group} == {"price", "applied", "rejected"}
-    for window_bytes, rows in ((2**17, 4096), (900, 4096), (2**17, 7)):
-        monkeypatch.setattr(windows, "WINDOW_BYTES", window_bytes)
-        monkeypatch.setattr(parsing, "_MOST_ROWS", rows)
+    for _ in range(2):
         async with Engine(policy=policy) as together, Engine(policy=policy) as as_text:
             groups = await asyncio.gather(*map(together.deliver, pieces(rng, messages)))
             texts = Answers()
@@ -71,7 +69,7 @@ async def test_the_state_and_a_second_delivery_are_the_same_too(seed, tmp_path):
 
 
 @pytest.mark.parametrize("odd", [{"values": {"nobody": 1}}, {"values": {"a": -1}}, {"id": 0, "min_price": 1}])
-async def test_strict_stops_in_the_middle_of_a_run_and_of_a_message(engine, odd):
+async def test_strict_stops_in_the_middle_of_a_message(engine, odd):
     await engine.add_buyer("a", 100)
     datasets = [{"id": id, "values": {"a": 1}} for id in range(12)]
     datasets[6] |= odd
@@ -115,7 +113,7 @@ async def test_a_retry_in_a_later_batch_finds_an_integer_past_any_float(engine):
     assert await engine.decision("d") == first
 
 
-async def test_a_run_of_buyers_is_taken_up_to_the_limit_of_the_budgets(engine):
+async def test_buyers_are_taken_up_to_the_limit_of_the_budgets(engine):
     budgets = [10**12] * 8 + [10**12 - 1, 2, 1]
     answers = await engine.submit_many({"type": "buyer", "id": i, "budget": b} for i, b in enumerate(budgets))
     assert [answer.type for answer in answers] == ["applied"] * 9 + ["rejected", "applied"]
@@ -131,6 +129,7 @@ async def test_the_event_loop_never_waits_for_the_compiler(policy, monkeypatch):
         return kernel.loaded
 
     monkeypatch.setattr(compiler.Compiled, "load", load)
+    monkeypatch.setattr(compiler.Compiled, "unchecked", property(lambda kernel: kernel))
     buyers = [{"type": "buyer", "id": id, "budget": 3, "interests": {"t": 1}} for id in range(300)]
     few, many = {"values": {0: 2}}, {"values": dict.fromkeys(range(40), 2)}
     by_topic, huge = {"records": 1, "topics": {"t": 2}}, {"values": {0: 10**12}}
@@ -160,9 +159,12 @@ async def test_the_event_loop_never_waits_for_the_compiler(policy, monkeypatch):
 @pytest.mark.parametrize("field", ["values", "topics", "interests", "meta"])
 async def test_the_event_loop_does_not_parse_a_large_mapping(engine, field, monkeypatch):
     threads = []
-    monkeypatch.setattr(
-        windows, "parse", lambda *given: threads.append(threading.current_thread()) or parsing.parse(*given)
-    )
+
+    def parse_messages(*given, **named):
+        threads.append(threading.current_thread())
+        return parsing.parse_messages(*given, **named)
+
+    monkeypatch.setattr(jobs, "parse_messages", parse_messages)
     for count in (3, 3000):
         await engine.submit_many([{"id": count, field: dict.fromkeys(map(str, range(count)), 1)}])
     assert [thread.name for thread in threads] == ["MainThread", "datapricer"]

@@ -87,7 +87,7 @@ async def test_neither_a_full_disk_nor_unknown_markets_cost_a_chronicle_anything
             await browser.charges("default", "heronbay", LAST_SEQ, 10)
     for number in range(20):
         assert await browser.trend(f"none-{number}") == ([], 1)
-    monkeypatch.delattr(recovery, "advance")
+    monkeypatch.delattr(recovery, "replay")
     charges, _ = await browser.charges("default", "heronbay", LAST_SEQ, 10)
     assert [(charge.id, charge.amount) for charge in charges] == [("storm-tracks", 400)]
 

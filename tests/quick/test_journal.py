@@ -6,7 +6,7 @@ from contextlib import closing
 import pytest
 
 from datapricer import Applied
-from datapricer.journal import PAGE_BYTES, PAGE_ENTRIES, Commit, Entries, Entry, Listable, Listing, Snapshot
+from datapricer.journal import PAGE_BYTES, PAGE_ENTRIES, Commit, Entry, Listable, Listing, Snapshot
 from datapricer.journal.memory import MemoryJournal
 from datapricer.journal.sqlite import SqliteJournal
 from datapricer.journal.stores import opened
@@ -33,7 +33,7 @@ def entry(market, seq, id=None, event=b"{\n}"):
 
 
 def commit(entries, *rest, **named):
-    return Commit(list(map(Entries.of, entries)), *rest, **named)
+    return Commit(list(entries), *rest, **named)
 
 
 def test_an_empty_journal(journal):
@@ -61,8 +61,7 @@ def test_entries_are_found_by_name_and_read_in_order(journal):
 def test_any_text_is_an_id(journal):
     ids = ["a", "A", "a\0b", "a\0c", "a ", "1", "1.0", "'; DROP TABLE entries; --", "😀\n"]
     entries = [entry("m", seq, id) for seq, id in enumerate(ids, 1)]
-    events, answers = zip(*(e[4:] for e in entries), strict=True)
-    journal.commit(Commit([Entries("m", "period", ids, 1, list(events), list(answers))]))
+    journal.commit(Commit(entries))
     assert [journal.find({e[:2]: [e.id]}) for e in entries] == [[e] for e in entries]
 
 

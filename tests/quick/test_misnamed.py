@@ -136,6 +136,6 @@ def test_a_tables_column_of_such_a_name_is_read_as_the_floor(priced, column):
 
 
 async def test_events_without_unknown_fields_are_not_searched(engine, monkeypatch):
-    monkeypatch.delattr("datapricer.events.misnamed.refusals")
+    monkeypatch.delattr("datapricer.events.misnamed.refusal")
     answers = await engine.submit_many([*SHOP, PURCHASE, REFUND, DATASET, PERIOD])
     assert [answer.seq for answer in answers] == list(range(1, 9))

@@ -15,7 +15,7 @@ from datapricer import Engine, StateError, StateReader
 from datapricer.events import history as histories
 from datapricer.kernel.weighted import best_weighted_price
 from datapricer.ledger import checkpoints
-from datapricer.policies import POLICIES
+from datapricer.policies.registry import POLICIES
 from datapricer.solvers.bound import Bound
 from datapricer_adapters.logs.generate import generate
 from model import Model, micros, random_events
@@ -40,7 +40,7 @@ async def revenue_of(policy, events, history=None):
     return (await answers_of(policy, events, history=history))[-1].total_revenue
 
 
-@pytest.mark.parametrize("policy", [name for name in POLICIES if not POLICIES[name].takes_estimates])
+@pytest.mark.parametrize("policy", [name for name in POLICIES if not POLICIES[name].learns])
 async def test_a_price_is_a_candidate_and_is_paid_exactly(policy):
     model, events = Model(), random_events(random.Random(6), 700, sales=False)
     for event, answer in zip(events, await answers_of(policy, events), strict=True):

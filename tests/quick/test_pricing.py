@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from datapricer import Engine
 from datapricer.journal.memory import MemoryJournal
 from datapricer.kernel import offers, search
-from datapricer.ledger.jobs import Write
 from datapricer.ledger.ledger import Ledger
+from datapricer.ledger.owners import Alone
+from datapricer.simulate.driver import answers_of
 from datapricer_adapters import replay
 from model import Model, comparable, random_events
 from support import LOGS, read_lines
@@ -170,7 +171,7 @@ def test_the_greedy_earns_half_of_the_best_prices_in_hindsight(data):
 
     events = [{"type": "buyer", "id": i, "budget": budget} for i, budget in enumerate(budgets)]
     events += [{"id": j, "values": dict(enumerate(values))} for j, values in enumerate(datasets)]
-    [answers] = Ledger(MemoryJournal()).run([Write(events)])
+    answers = answers_of(Ledger(Alone(MemoryJournal())), events)
     decisions = [decision for [decision] in answers[len(budgets) :]]
     assert decisions[-1].total_revenue == revenue([decision.price or 0 for decision in decisions])
     assert 2 * decisions[-1].total_revenue >= max(map(revenue, itertools.product(*datasets)))

@@ -330,7 +330,11 @@ async def test_a_message_that_makes_the_engine_fail_is_rejected_and_blocks_nothi
     server, engine, monkeypatch
 ):
     real = Market.apply
-    monkeypatch.setattr(Market, "apply", lambda market, run: 1 / 0 if "bad" in run.ids else real(market, run))
+
+    def apply(market, event, earlier):
+        return 1 / 0 if event.id == "bad" else real(market, event, earlier)
+
+    monkeypatch.setattr(Market, "apply", apply)
     async with peer_of(server.start()) as peer:
         async with Service(engine, address(server)):
             pass

@@ -144,7 +144,7 @@ def test_a_commit_whose_reply_is_lost_is_stored_once_and_whole(tenant, monkeypat
     reader = tenant.journal(write=False)
     assert (losses, reader.after(0), [reader.snapshot("a", 1)]) == (
         [],
-        [*changes.runs[0].rows()],
+        changes.entries,
         changes.snapshots,
     )
 

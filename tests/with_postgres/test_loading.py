@@ -157,7 +157,7 @@ async def test_after_a_clean_stop_no_event_is_read_again(store, no_snapshots, mo
         answers = await engines[1].submit_many([live, *generate(2000, 2000, 0)])
         totals = await engines[0].totals()
     assert snapshot_seqs(store)[-1] == len(answers)
-    monkeypatch.delattr(Market, "restore")
+    monkeypatch.delattr(Market, "count")
     async with Engine(store, shared=True) as engine:
         assert await engine.totals() == totals
 

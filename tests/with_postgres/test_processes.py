@@ -32,20 +32,20 @@ HOLDER = """
 import asyncio, sys
 from datapricer import Engine
 from datapricer.journal.postgres import connection, journal
-from datapricer.ledger.locking import LockingLedger
+from datapricer.ledger.locking import ByLock
 
-journal.IDLE_S, connection._BEAT_S, commit = 2, 0.2, LockingLedger._commit
+journal.IDLE_S, connection._BEAT_S, commit = 2, 0.2, ByLock.commit
 
-def pause(ledger):
-    LockingLedger._commit = commit
+def pause(owner, changes):
+    ByLock.commit = commit
     print("locked", flush=True)
     sys.stdin.readline()
-    commit(ledger)
+    commit(owner, changes)
 
 async def main():
     async with Engine(sys.argv[1], shared=True) as engine:
         await engine.quote(values={})
-        LockingLedger._commit = pause
+        ByLock.commit = pause
         print((await engine.price("theirs", values={"acme": 8})).to_json().decode())
 
 asyncio.run(main())

@@ -16,9 +16,10 @@ from datapricer.journal.memory import MemoryJournal
 from datapricer.journal.stores import opened
 from datapricer.kernel.search import best_price
 from datapricer.ledger import checkpoints, recovery
-from datapricer.ledger.jobs import Write
 from datapricer.ledger.ledger import Ledger
+from datapricer.ledger.owners import Alone
 from datapricer.policies.greedy import Greedy
+from datapricer.simulate.driver import answers_of
 from datapricer_adapters import replay
 from datapricer_adapters.logs.generate import generate
 from datapricer_adapters.replaying.pricers import LocalPricer
@@ -41,7 +42,7 @@ def as_one_engine(store):
     with StateReader(store) as reader:
         assert list(reader.verify()) == []
         answers, events = list(map(read_answer, reader.answers())), list(reader.events())
-    assert Ledger(MemoryJournal()).run([Write(events)]) == [[[answer] for answer in answers]]
+    assert answers_of(Ledger(Alone(MemoryJournal())), events) == [[answer] for answer in answers]
     return answers
 
 

@@ -12,6 +12,7 @@ import zipfile
 from graphlib import TopologicalSorter
 from importlib.metadata import packages_distributions, version
 from importlib.util import resolve_name
+from pathlib import Path
 
 import pytest
 from packaging.requirements import Requirement
@@ -113,7 +114,7 @@ def test_a_host_may_keep_its_plotly(release):
     assert release in allowed_versions("plotly")
 
 
-STAGES = ["kernel", "events", "solvers", "policies", "market", "journal", "ledger"]
+STAGES = ["kernel", "events", "solvers", "policies", "market", "journal", "ledger", "simulate"]
 FACES = ["offline", "reader", "engine", "trials", "browsing", "compiling"]
 
 
@@ -139,10 +140,21 @@ def test_the_engine_is_its_faces_and_stages_and_imports_go_one_way():
     del graph["datapricer"]
     assert {name.split(".")[1] for name in graph} == {*STAGES, *FACES}
     rank = {name: (STAGES + FACES).index(name.split(".")[1]) for name in graph}
+    rank["datapricer.policies.registry"] = 0  # only names, which events are checked against
     assert [(name, other) for name, used in graph.items() for other in used if rank[other] > rank[name]] == []
 
 
-def test_only_its_folder_and_the_registry_name_the_forecast():
+def test_no_code_outside_the_policies_has_the_name_of_one():
+    def strings(path):
+        return {node.value for node in ast.walk(ast.parse(path.read_bytes())) if type(node) is ast.Constant}
+
     sources = [path for root in ("engine", "adapters") for path in (ROOT / root).rglob("*.py")]
-    naming = [path for path in sources if "forecast" in path.read_text().lower()]
-    assert [path.name for path in naming if path.parent.name != "forecast"] == ["registry.py"]
+    naming = [path.relative_to(ROOT) for path in sources if strings(path) & set(events.POLICY_NAMES)]
+    assert naming == [Path("engine/datapricer/policies/registry.py")]
+
+
+def test_the_market_and_the_ledger_have_no_subclass():
+    for path in (ROOT / "engine").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.ClassDef):
+                assert not {"Market", "Ledger"} & set(map(ast.unparse, node.bases)), path

@@ -7,7 +7,7 @@ import pytest
 
 from datapricer import Engine
 from datapricer.events import limits, slices
-from datapricer.ledger import ledger, slicing, turns
+from datapricer.ledger import slicing, turns
 from odd_logs import odd_log
 from web import SHOP, hosted
 
@@ -44,8 +44,7 @@ def test_the_slices_of_an_array_hold_its_items(seed):
 def small_slices(monkeypatch):
     monkeypatch.setattr(slicing, "_SLICE_BYTES", 700)
     monkeypatch.setattr(slicing, "_SLICE_EVENTS", 5)
-    monkeypatch.setattr(ledger, "TURN_US", 40)  # runs are halved
-    monkeypatch.setattr(turns, "TURN_US", 0)  # and a turn has one step
+    monkeypatch.setattr(turns, "TURN_US", 0)  # so a turn has one event
 
 
 async def sliced_and_whole(message, state=None):

@@ -53,11 +53,11 @@ def slow_default(monkeypatch):
     """Each dataset of the default market takes 10 ms, until the test says that it has seen enough."""
     real, begun, enough = Market.apply, threading.Event(), threading.Event()
 
-    def apply(market, run):
-        if market.name == "default" and run.type == "dataset":
+    def apply(market, event, earlier):
+        if market.name == "default" and event.type == "dataset":
             begun.set()
-            enough.wait(0.01 * len(run.ids))
-        return real(market, run)
+            enough.wait(0.01)
+        return real(market, event, earlier)
 
     monkeypatch.setattr(Market, "apply", apply)
     return begun, enough

@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from datapricer.events import DEFAULT_POLICY, HISTORY_POLICY, LEARNING_POLICY, MAX_UNCERTAINTY, POLICY_NAMES
+from datapricer.events import (
+    DEFAULT_POLICY,
+    MAX_UNCERTAINTY,
+    POLICIES,
+    POLICY_NAMES,
+    history_takers,
+    learners,
+)
 
 from ..logs.endings import check_report_name
 from ..logs.output import refuse_to_overwrite
@@ -50,9 +57,11 @@ def _show_findings(findings: Findings, history: str | None) -> None:
     if findings.hindsight is None:
         show("The log is too large to solve offline, so the bound is the sum of the budgets.")
     by_name = dict(findings.rows())
-    if history is None and by_name[HISTORY_POLICY] == by_name["balance"]:
-        show(f"With no history, {HISTORY_POLICY} is balance; give an earlier period with --history.")
-    show(f"Here the values are exact, which {LEARNING_POLICY} does not assume; try --noise 0.1.")
+    for name in history_takers() if history is None else ():
+        equal = POLICIES[name].without_history
+        if equal and by_name[name] == by_name[equal]:
+            show(f"With no history, {name} is {equal}; give an earlier period with --history.")
+    show(f"Here the values are exact, which {learners()[0]} does not assume; try --noise 0.1.")
 
 
 def _show_trial(tracks: list[Track], informed: Track) -> None:
@@ -74,7 +83,10 @@ def _show_trial(tracks: list[Track], informed: Track) -> None:
 
 
 def _as_json(findings: Findings) -> dict[str, object]:
-    informed, tracks = findings.informed, sorted(findings.tracks, key=lambda t: POLICY_NAMES.index(t.name))
+    informed, tracks = (
+        findings.informed,
+        sorted(findings.tracks, key=lambda t: list(POLICY_NAMES).index(t.name)),
+    )
     policies = {
         track.name: {"revenue": track.revenue} | ({"expected_revenue": track.expected} if informed else {})
         for track in tracks

@@ -8,7 +8,7 @@ from typing import TextIO
 import click
 
 from datapricer import Totals
-from datapricer.events import LEARNING_POLICY
+from datapricer.events import learners
 
 from ..exact import exact_json
 from ..replaying.summary import total
@@ -114,7 +114,7 @@ def show_beliefs(markets: Sequence[Totals], file: TextIO | None = None) -> None:
         if number < _BELIEFS_SHOWN or beliefs.warning:
             source = f", from {plural(beliefs.datasets, 'closed dataset')}" if beliefs.datasets else ""
             show(file=file)
-            show(f"What {LEARNING_POLICY} believes in market {name}{source}:", file)
+            show(f"What {learners()[0]} believes in market {name}{source}:", file)
             warning = f"Warning: {beliefs.warning}." if beliefs.warning else ""
             for line in textwrap.wrap(str(beliefs), _WIDTH) + textwrap.wrap(warning, _WIDTH):
                 show(f"  {line}", file)

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from datapricer.events import HISTORY_POLICY, POLICY_NAMES
+from datapricer.events import POLICY_NAMES, history_takers
 
 from ..logs.options import Options
 from ..logs.reader import Reader
@@ -68,7 +68,7 @@ def policy_options(option: Callable[..., Decorator], *, choose: bool = True) -> 
     """Those that override the markets' settings."""
     return together(
         *([option("--policy", metavar="P", help=f"One of {', '.join(POLICY_NAMES)}.")] if choose else []),
-        option("--history", metavar="LOG", help=f"An earlier period, for the {HISTORY_POLICY} policy."),
+        option("--history", metavar="LOG", help=f"An earlier period, for the {history_takers()[0]} policy."),
         option("--seed", type=click.IntRange(0), metavar="N", help="For the randomized policy."),
         option("--tick", metavar="T", help="Prices are multiples of it."),
     )

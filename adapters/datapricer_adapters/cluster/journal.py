@@ -168,21 +168,20 @@ class JetStreamJournal:
         return saved if saved and saved.seq > after else None
 
     def commit(self, changes: Commit) -> None:
-        markets = {run.market for run in changes.runs} | {saved.market for saved in changes.snapshots}
+        markets = changes.markets() | {saved.market for saved in changes.snapshots}
         markets |= {market for market, _ in [*changes.dropped_snapshots, *changes.rejections]}
         if changes.drop_rejections:
             markets |= {market for market, log in self._logs.items() if log.index.source}
         logs, commit = self._logs_of(markets), secrets.token_urlsafe(9)
         made = {market: logs[market].next_record(commit) for market in markets}
-        for rank, entry in enumerate(entry for run in changes.runs for entry in run.rows()):
+        for rank, entry in enumerate(changes.entries):
             record = made[entry.market]
             if entry.seq != record.seq + 1:
                 raise self._overtaken(entry.market)
             record.entries.append(entry)
             record.ranks.append(rank)
             record.seq = entry.seq
-        for run in changes.runs:
-            made[run.market].format = max(made[run.market].format, run.format())
+            record.format = max(record.format, entry.format())
         for market, seq in changes.dropped_snapshots:
             made[market].dropped_snapshots.append(seq)
         for (market, name), answer in changes.rejections.items():

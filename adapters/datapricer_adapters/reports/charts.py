@@ -15,9 +15,8 @@ from .comparison import Findings
 from .tracking import Point, Track
 
 # Okabe and Ito's palette, which the colour-blind can tell apart.
-COLOURS = dict(
-    zip(POLICY_NAMES, ("#0072b2", "#cc79a7", "#e69f00", "#009e73", "#777777", "#d55e00"), strict=True)
-)
+_PALETTE = "#0072b2", "#cc79a7", "#e69f00", "#009e73", "#777777", "#d55e00", "#56b4e9"
+COLOURS = dict(zip(POLICY_NAMES, _PALETTE, strict=False))
 
 _STYLE: Any = {
     "svg.fonttype": "none",

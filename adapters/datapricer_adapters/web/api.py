@@ -9,8 +9,8 @@ import orjson
 from starlette.responses import Response
 
 from datapricer import Buyer, Rejected, Totals
-from datapricer.browsing import LAST_SEQ, Lines, Listing
-from datapricer.events import decode, split
+from datapricer.browsing import LAST_SEQ, Listing
+from datapricer.events import Answers, decode, split
 
 from ..exact import fields_of
 from .figures import MarketFigures
@@ -73,16 +73,16 @@ class _Answers:
         self.last = b""
         self._figures, self._market = figures, market
 
-    def add(self, lines: Lines) -> None:
+    def add(self, answers: Answers) -> None:
         if self.count:
             self.array += b","
-        self.array += b",".join(lines.texts)
-        self.count += len(lines.texts)
-        self.last = lines.texts[-1]
-        for outcome in lines.outcomes:
+        self.array += b",".join(answers.texts)
+        self.count += len(answers.texts)
+        self.last = answers.texts[-1]
+        for outcome in answers.outcomes:
             self._figures.outcomes[outcome] += 1
-        if self._market in lines.takings:
-            self._figures.takings = lines.takings[self._market]
+        if self._market in answers.takings:
+            self._figures.takings = answers.takings[self._market]
 
 
 async def post_events(call: Call) -> Response:

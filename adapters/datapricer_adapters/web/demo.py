@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Callable
 from itertools import count
 
 from datapricer import Decision, Engine
-from datapricer.events import LEARNING_POLICY
+from datapricer.events import learners
 
 from ..logs.generate import generate
 from ..logs.shopping import SETTINGS, Shoppers
@@ -41,7 +41,7 @@ async def marketplace(
     for period in count(1):
         for listed in datasets:
             if not learning and may_learn():
-                await engine.change_settings("learning", policy=LEARNING_POLICY, market=MARKET)
+                await engine.change_settings("learning", policy=learners()[0], market=MARKET)
                 learning = True
             dataset = {"id": f"{listed['id']}-q{period}", "values": listed["values"]}
             if rng.random() < _MISTAKES:

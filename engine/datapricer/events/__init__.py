@@ -3,25 +3,26 @@
 The names here are the seam for this distribution's own adapters. They are not public, and may change.
 """
 
+from ..policies.registry import DEFAULT_POLICY, POLICIES, POLICY_NAMES, history_takers, learners
 from .answers import OUTCOMES, PAYMENTS, Answers
-from .limits import is_market
+from .limits import MAX_UNCERTAINTY, is_market
 from .messages import decode, split
 from .money import amount_in, from_decimal, to_decimal, to_micros
-from .registry import DEFAULT_POLICY, HISTORY_POLICY, LEARNING_POLICY, MAX_UNCERTAINTY, POLICY_NAMES
 
 __all__ = [
     "DEFAULT_POLICY",
-    "HISTORY_POLICY",
-    "LEARNING_POLICY",
     "MAX_UNCERTAINTY",
     "OUTCOMES",
     "PAYMENTS",
+    "POLICIES",
     "POLICY_NAMES",
     "Answers",
     "amount_in",
     "decode",
     "from_decimal",
+    "history_takers",
     "is_market",
+    "learners",
     "split",
     "to_decimal",
     "to_micros",

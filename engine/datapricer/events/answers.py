@@ -10,8 +10,8 @@ from typing import Any, Literal, Self, TypeAlias, get_args
 import orjson
 
 from .errors import Code
+from .fields import SalesMode
 from .messages import encode
-from .registry import SalesMode
 
 Reason: TypeAlias = Literal["priced", "budgets_exhausted", "no_demand"]
 REASONS: tuple[Reason, ...] = get_args(Reason)
@@ -137,9 +137,12 @@ def read_decision(data: bytes) -> Decision:
     return decision
 
 
-def on_estimates(data: bytes) -> bool:
-    """Whether the stored answer to a dataset is from a policy that takes values as estimates."""
-    return b',"sales":"' in data and read_decision(data).sales is not None
+def policy_on_estimates(data: bytes) -> str | None:
+    """The policy in the stored answer to a dataset, if it is one that takes values as estimates."""
+    if b',"sales":"' not in data:
+        return None
+    answer = json.loads(data)
+    return answer["policy"] if "sales" in answer else None
 
 
 def _outcome(answer: Answer) -> str:

@@ -1,25 +1,72 @@
-"""What each field of an event must be. A field that is null counts as left out."""
+"""The kinds of field that events are made of: how each is checked, and how a schema describes it."""
 
 import math
-from dataclasses import replace
-from typing import Any, get_args
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, TypeAlias, get_args
 
-import numpy as np
+import orjson
+from msgspec import Meta
 
+from ..policies.registry import POLICY_NAMES
 from .errors import Rejected, quoted
-from .history import History, Sketch
-from .limits import DEFAULT_MARKET, MAX_AMOUNT_MICROS, MAX_ID_CHARS, MAX_NESTING, is_market
+from .limits import (
+    DEFAULT_MARKET,
+    MAX_AMOUNT,
+    MAX_ID_CHARS,
+    MAX_NESTING,
+    MAX_UNCERTAINTY,
+    is_market,
+)
 from .messages import TOO_DEEP
-from .money import to_float, to_micros
-from .registry import MAX_UNCERTAINTY, POLICY_NAMES, SalesMode
-from .runs import BuyerUpdate, Factors, Fields, Settings, Terms, TopUp
-from .values import values_to_micros
+from .money import DECIMAL_PATTERN, MICROS, to_float, to_micros, to_text
+
+if TYPE_CHECKING:
+    from .history import History
+
+Fields: TypeAlias = dict[str, Any]  # a JSON object
+Schema: TypeAlias = dict[str, Any]
+Factors: TypeAlias = dict[str, float]
+Values: TypeAlias = dict[str, float | str]  # text only where a float would lose a digit
+SalesMode: TypeAlias = Literal["assumed", "reported"]
+
+_EXACT_AS_FLOAT_MICROS = 10**15
 
 
-def required(value: Any, where: str) -> Any:
-    if value is None:
-        raise Rejected("invalid", f"{where}: is missing")
-    return value
+class Kind(NamedTuple):
+    check: Callable[[Any, str], object]
+    """Gets a JSON value other than null, and the field's name. Returns what the event holds, or rejects."""
+    schema: Schema
+    plain: object = None
+    """A type that msgspec can test by itself, and whose values `check` would pass unchanged."""
+
+
+class Terms(NamedTuple):
+    """How datasets are priced. None leaves a setting as it is."""
+
+    policy: str | None = None
+    tick_micros: int | None = None
+    seed: int | None = None
+    history: "History | None" = None
+
+    def over(self, other: "Terms") -> "Terms":
+        return Terms._make(theirs if own is None else own for own, theirs in zip(self, other, strict=True))
+
+    def to_json(self) -> bytes:
+        """As a dataset's `priced_with`."""
+        fields = {
+            "policy": self.policy,
+            "tick": to_text(self.tick_micros) if self.tick_micros else None,
+            "seed": self.seed,
+            "history": orjson.Fragment(self.history.json) if self.history else None,
+        }
+        return orjson.dumps({name: value for name, value in fields.items() if value is not None})
+
+
+NO_TERMS = Terms()
+
+
+def missing(where: str) -> Rejected:
+    return Rejected("invalid", f"{where}: is missing")
 
 
 def an_object(value: Any, where: str) -> Fields:
@@ -28,11 +75,11 @@ def an_object(value: Any, where: str) -> Fields:
     return value
 
 
-def name(value: object, where: str = "id") -> str:
-    if type(value) is not str:
-        if type(required(value, where)) is not int:
-            raise Rejected("invalid", f"{where}: must be a string or an integer")
+def name(value: object, where: str) -> str:
+    if type(value) is int:
         value = str(value)
+    if type(value) is not str:
+        raise Rejected("invalid", f"{where}: must be a string or an integer")
     if not value:
         raise Rejected("invalid", f"{where}: must not be empty")
     if len(value) > MAX_ID_CHARS:
@@ -40,15 +87,19 @@ def name(value: object, where: str = "id") -> str:
     return value
 
 
-def market(named: Any, given: str | None) -> str:
-    """`given` is the transport's."""
-    given = str.__str__(given) if isinstance(given, str) else given  # an enum's member prints as its name
-    home = (DEFAULT_MARKET if given is None else given) if named is None else named
-    if home != DEFAULT_MARKET and not (type(home) is str and is_market(home)):
+def market(named: object, sent_to: str | None) -> str:
+    """From the name in an event and the one that its transport gives, either of which may be None."""
+    if isinstance(sent_to, str):
+        sent_to = str.__str__(sent_to)  # an enum's member prints as its name
+    if named is None:
+        named = DEFAULT_MARKET if sent_to is None else sent_to
+    if type(named) is not str or not is_market(named):
         raise Rejected("invalid", "market: must be 1 to 64 letters, digits, '_' or '-'")
-    if given is not None and home != given:
-        raise Rejected("invalid", f"market: the event names {quoted(home)} but was sent to {quoted(given)}")
-    return home
+    if sent_to is not None and named != sent_to:
+        raise Rejected(
+            "invalid", f"market: the event names {quoted(named)} but was sent to {quoted(sent_to)}"
+        )
+    return named
 
 
 def tree(value: Any, where: str | None, depth: int = 2) -> None:
@@ -62,102 +113,138 @@ def tree(value: Any, where: str | None, depth: int = 2) -> None:
         raise Rejected("invalid", f"{where}: holds NaN or infinity, which JSON cannot carry")
 
 
-def meta(value: Fields | None) -> Fields | None:
-    if value is not None:
-        tree(an_object(value, "meta"), "meta")
+def _any_json(value: object, where: str) -> object:
+    tree(value, where)
     return value
 
 
-def factors(value: Any, where: str) -> Factors:
-    """Interests or topics, in name order and without zeros."""
+def meta(value: object, where: str) -> Fields:
+    checked = an_object(value, where)
+    tree(checked, where)
+    return checked
+
+
+def _flag(value: object, where: str) -> bool:
+    if type(value) is not bool:
+        raise Rejected("invalid", f"{where}: must be true or false")
+    return value
+
+
+def _factors(value: object, where: str) -> Factors:
+    """In name order and without zeros."""
     found = {}
-    for topic, raw in sorted(an_object(value, where).items()):
-        plain = type(raw) is float and 0 < raw < math.inf
-        if factor := raw if plain else to_float(raw, f"{where}[{quoted(topic)}]"):
+    for topic, factor in sorted(an_object(value, where).items()):
+        if not (type(factor) is float and 0 < factor < math.inf):
+            factor = to_float(factor, f"{where}[{quoted(topic)}]")
+        if factor:
             found[topic] = factor
     return found
 
 
-def valuation(fields: Fields) -> tuple[Fields, Factors | None]:
-    """A dataset's listed values, and its topics."""
-    values, topics = fields.get("values"), fields.get("topics")
-    if values is None and topics is None:
-        hint = ' (is "type" missing?)' if "budget" in fields or "buyer" in fields else ""
-        raise Rejected("invalid", f"a dataset needs values, or records and topics{hint}")
-    if topics is None:
-        return an_object(values, "values"), None
-    if values is not None:
-        raise Rejected("invalid", "a dataset takes values or topics, not both")
-    required(fields.get("records"), "records")
-    return {}, factors(topics, "topics")
+def values(value: object, where: str) -> Values:
+    """They stay unrounded, as compiled code rounds many floats far faster than Python could."""
+    listed = an_object(value, where)
+    converted: Values = {}
+    largest = float(MAX_AMOUNT)
+    for buyer, amount in listed.items():
+        if (type(amount) is float or type(amount) is int) and 0.0 <= amount <= largest:
+            continue
+        try:
+            micros = to_micros(amount, "")
+        except Rejected as error:
+            raise Rejected(error.code, f"{where}[{quoted(buyer)}]{error.message}") from None
+        converted[buyer] = micros / MICROS if micros < _EXACT_AS_FLOAT_MICROS else to_text(micros)
+    return listed | converted if converted else listed
 
 
-def limits(fields: Fields) -> tuple[int, int]:
-    floor, cap = fields.get("min_price"), fields.get("max_price")
-    floor = 0 if floor is None else to_micros(floor, "min_price")
-    cap = MAX_AMOUNT_MICROS if cap is None else to_micros(cap, "max_price")
-    if floor > cap:
-        raise Rejected("invalid", "min_price: is above max_price")
-    return floor, cap
+def _policy(value: object, where: str) -> str:
+    if type(value) is not str or value not in POLICY_NAMES:
+        raise Rejected("invalid", f"{where}: {quoted(str(value))} is not one of {', '.join(POLICY_NAMES)}")
+    return value
 
 
-def history(given: Any) -> History:
-    listed = an_object(given, "history").get("values")
-    if type(listed) is not list:
-        raise Rejected("invalid", "history: needs values, an array with each earlier dataset's values")
-    datasets = len(listed) if given.get("datasets") is None else given["datasets"]
-    if type(datasets) is not int or not len(listed) <= datasets < 2**31:
-        raise Rejected("invalid", "history: datasets must be a whole number, and no fewer than it lists")
-    numbers: dict[str, int] = {}
-    sketch = Sketch()
-    for values in listed:
-        values = dict(sorted(an_object(values, "history: each of its values").items()))
-        buyers = [numbers.setdefault(buyer, len(numbers)) for buyer in values]
-        sketch.add(np.array(buyers, np.int64), values_to_micros([values], len(values)))
-    sketch.datasets = datasets if listed else 0
-    whole, names = sketch.history(), list(numbers)
-    # Only the buyers who are left, in name order, so that its stored form reads back the same.
-    kept = sorted(np.unique(whole.buyers).tolist(), key=names.__getitem__)
-    renumbered = np.zeros(len(names), np.int32)
-    renumbered[kept] = np.arange(len(kept))
-    return replace(whole, buyers=renumbered[whole.buyers], names=[names[number] for number in kept])
+def _tick(value: object, where: str) -> int:
+    micros = to_micros(value, where)
+    if not micros:
+        raise Rejected("invalid", f"{where}: must be at least 0.000001")
+    return micros
 
 
-def terms(fields: Fields) -> Terms:
-    policy, tick = fields.get("policy"), fields.get("tick")
-    if policy is not None and not (type(policy) is str and policy in POLICY_NAMES):
-        raise Rejected("invalid", f"policy: {quoted(str(policy))} is not one of {', '.join(POLICY_NAMES)}")
-    if tick is not None:
-        tick = to_micros(tick, "tick")
-        if not tick:
-            raise Rejected("invalid", "tick: must be at least 0.000001")
-    seed, earlier = fields.get("seed"), fields.get("history")
-    if seed is not None and not (type(seed) is int and 0 <= seed < 2**63):
-        raise Rejected("invalid", "seed: must be a whole number from 0 to 2^63 - 1")
-    return Terms(policy, tick, seed, None if earlier is None else history(earlier))
+def _whole_from(least: int) -> Kind:
+    def check(value: object, where: str) -> int:
+        if type(value) is not int or not least <= value < 2**63:
+            raise Rejected("invalid", f"{where}: must be a whole number from {least} to 2^63 - 1")
+        return value
+
+    return Kind(check, {"type": "integer", "minimum": least})
 
 
-def settings(fields: Fields) -> Settings:
-    sales, window = fields.get("sales"), fields.get("window")
-    if sales is not None and sales not in get_args(SalesMode):
-        raise Rejected("invalid", "sales: must be 'assumed' or 'reported'")
-    if window is not None and not (type(window) is int and 1 <= window < 2**63):
-        raise Rejected("invalid", "window: must be a whole number from 1 to 2^63 - 1")
-    doubt = None if fields.get("uncertainty") is None else to_float(fields["uncertainty"], "uncertainty")
-    if doubt is not None and doubt > MAX_UNCERTAINTY:
-        raise Rejected("invalid", f"uncertainty: must be from 0 to {MAX_UNCERTAINTY}, such as 0.3 for 30%")
-    return Settings(terms(fields), sales, window, doubt)
+def _history(value: object, _where: str) -> "History":
+    from .history import checked_history  # it needs NumPy, which the command's help should not wait for
+
+    return checked_history(value)
 
 
-def top_up(fields: Fields) -> TopUp:
-    buyer = name(fields.get("buyer"), "buyer")
-    return TopUp(buyer, to_micros(required(fields.get("amount"), "amount"), "amount"))
+def _sales(value: object, where: str) -> object:
+    if value not in get_args(SalesMode):
+        raise Rejected("invalid", f"{where}: must be 'assumed' or 'reported'")
+    return value
 
 
-def buyer_update(fields: Fields) -> BuyerUpdate:
-    budget, interests, active = fields.get("budget"), fields.get("interests"), fields.get("active")
-    if active is not None and type(active) is not bool:
-        raise Rejected("invalid", "active: must be true or false")
-    budget = None if budget is None else to_micros(budget, "budget")
-    interests = None if interests is None else factors(interests, "interests")
-    return BuyerUpdate(name(fields.get("buyer"), "buyer"), budget, interests, active)
+def _uncertainty(value: object, where: str) -> float:
+    uncertainty = to_float(value, where)
+    if uncertainty > MAX_UNCERTAINTY:
+        raise Rejected("invalid", f"{where}: must be from 0 to {MAX_UNCERTAINTY}, such as 0.3 for 30%")
+    return uncertainty
+
+
+def terms(value: object, where: str) -> Terms:
+    given = an_object(value, where)
+    checked: list[Any] = []
+    for field, kind in _TERMS.items():
+        checked.append(None if given.get(field) is None else kind.check(given[field], field))
+    tree(given, None)
+    return Terms(*checked)
+
+
+def ref(definition: str) -> Schema:
+    return {"$ref": f"#/$defs/{definition}"}
+
+
+def _map_of(definition: str) -> Schema:
+    return {"type": "object", "additionalProperties": ref(definition)}
+
+
+NUMBER_SCHEMA = {"type": "number", "minimum": 0}
+DECIMAL_SCHEMA = {"type": "string", "pattern": f"^{DECIMAL_PATTERN.replace('[+-]?', '[+]?', 1)}$"}
+_HISTORY_SCHEMA = {
+    "type": "object",
+    "required": ["values"],
+    "properties": {
+        "values": {"type": "array", "items": _map_of("amount")},
+        "datasets": {"type": "integer", "minimum": 0},
+    },
+}
+
+PlainName: TypeAlias = Annotated[str, Meta(min_length=1, max_length=MAX_ID_CHARS)]
+PlainInteger: TypeAlias = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
+
+NAME = Kind(name, ref("id"))
+TIME = Kind(_any_json, {"description": "Kept, never priced on."}, plain=str | PlainInteger | float)
+# JSON Schema allows other keys by default, but generators of TypeScript do not.
+META = Kind(meta, {"type": "object", "additionalProperties": True})
+FLAG = Kind(_flag, {"type": "boolean"}, plain=bool)
+AMOUNT = Kind(to_micros, ref("amount"))
+FACTOR = Kind(to_float, ref("factor"))
+VALUES = Kind(values, _map_of("amount"), plain=dict[str, Annotated[float, Meta(ge=0, le=MAX_AMOUNT)]])
+TOPICS = Kind(_factors, _map_of("factor"))  # their order is that of a sum, and so bears on a price
+INTERESTS = Kind(_factors, _map_of("factor"), plain=dict[str, Annotated[float, Meta(gt=0)]])
+SALES = Kind(_sales, {"enum": list(get_args(SalesMode))})
+WINDOW = _whole_from(1)
+UNCERTAINTY = Kind(_uncertainty, {"anyOf": [NUMBER_SCHEMA | {"maximum": MAX_UNCERTAINTY}, DECIMAL_SCHEMA]})
+POLICY = Kind(_policy, {"type": "string", "examples": list(POLICY_NAMES)})
+TICK = Kind(_tick, ref("amount"))
+SEED = _whole_from(0)
+HISTORY = Kind(_history, _HISTORY_SCHEMA)
+_TERMS = {"policy": POLICY, "tick": TICK, "seed": SEED, "history": HISTORY}
+TERMS = Kind(terms, {"type": "object", "properties": {field: kind.schema for field, kind in _TERMS.items()}})

@@ -2,7 +2,7 @@
 
 import hashlib
 from array import array
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -10,7 +10,10 @@ import numpy as np
 import orjson
 
 from ..kernel.compiler import Ints, Rows
+from . import fields
+from .errors import Rejected
 from .money import to_json_number, to_text
+from .values import values_to_micros
 
 MAX_VALUES = 400_000  # past it, every second dataset is dropped
 
@@ -72,3 +75,28 @@ class Sketch:
         starts = np.append(0, np.array(self.sizes, np.int64).cumsum())
         columns = np.frombuffer(self.buyers, np.int32).copy(), np.frombuffer(self.values, np.int64).copy()
         return History(self.datasets, starts, *columns, names)
+
+
+def checked_history(given: object) -> History:
+    """From its JSON value in an event."""
+    stated = fields.an_object(given, "history")
+    listed, datasets = stated.get("values"), stated.get("datasets")
+    if type(listed) is not list:
+        raise Rejected("invalid", "history: needs values, an array with each earlier dataset's values")
+    if datasets is None:
+        datasets = len(listed)
+    if type(datasets) is not int or not len(listed) <= datasets < 2**31:
+        raise Rejected("invalid", "history: datasets must be a whole number, and no fewer than it lists")
+    numbers: dict[str, int] = {}
+    sketch = Sketch()
+    for values in listed:
+        by_name = dict(sorted(fields.an_object(values, "history: each of its values").items()))
+        buyers = [numbers.setdefault(buyer, len(numbers)) for buyer in by_name]
+        sketch.add(np.array(buyers, np.int64), values_to_micros(fields.values(by_name, "values")))
+    sketch.datasets = datasets if listed else 0
+    whole, names = sketch.history(), list(numbers)
+    # Only the buyers who are left, in name order, so that its stored form reads back the same.
+    kept = sorted(np.unique(whole.buyers).tolist(), key=names.__getitem__)
+    renumbered = np.zeros(len(names), np.int32)
+    renumbered[kept] = np.arange(len(kept))
+    return replace(whole, buyers=renumbered[whole.buyers], names=[names[number] for number in kept])

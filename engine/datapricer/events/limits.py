@@ -17,3 +17,6 @@ MAX_LISTED = 10_000_000  # buyers in a market's open datasets together; past it,
 DEFAULT_MARKET = "default"
 MARKET_PATTERN = r"[A-Za-z0-9_-]{1,64}"  # safe as one level of any broker's topic
 is_market = re.compile(MARKET_PATTERN).fullmatch
+
+DEFAULT_WINDOW = 1000
+DEFAULT_UNCERTAINTY, MAX_UNCERTAINTY = 0.3, 2

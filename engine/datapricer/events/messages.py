@@ -18,7 +18,7 @@ from .limits import MAX_EVENT_BYTES, MAX_MESSAGE_EVENTS, MAX_NESTING
 
 _DIGITS_AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 # orjson reads an integer past 64 bits as a float. That matters only in these fields, an id and a time.
-KEPT = frozenset({"meta", "buyer", "dataset", "purchase", "data"})
+_KEPT = frozenset({"meta", "buyer", "dataset", "purchase", "data"})
 _BY_NAME = ("values", "topics", "interests")
 _MOST_OBJECTS = 12  # in an event that is found at the end of another
 SLICE = 2**14  # values handled in one call into C, which keeps other threads waiting
@@ -43,6 +43,8 @@ class Message(NamedTuple):
 
 class Unpacked(list[Any]):
     """Events as `unpack` gave them, to be sent as a message of their own."""
+
+    text = b""  # of its one event, if that is at hand
 
 
 def _listed(array: Any) -> Any:
@@ -167,7 +169,7 @@ def decode(data: bytes) -> Any:
         return _decode_slowly(data)
     if (
         type(value) is dict
-        and KEPT.isdisjoint(value)
+        and _KEPT.isdisjoint(value)
         and type(value.get("id")) is type(value.get("time", "")) is str
     ):
         return value
@@ -217,27 +219,31 @@ def _events_in(value: Any) -> Iterator[Any]:
             )
 
 
-def unpack(message: object) -> tuple[list[Any], bytes]:
-    """The events in a message or a Python value; and if it is one bare event, its bytes.
+def serialised(message: object) -> bytes | Unpacked:
+    """A Python value as the JSON that a transport would bring. A very wide dataset comes unpacked as well."""
+    if isinstance(message, (dict, Mapping)):  # dict first, as it is far quicker to test
+        for name in _BY_NAME:
+            given = message.get(name)
+            if given is not None and type(given) is not dict and is_series(given):
+                message = {**message, name: _from_series(given, name)}
+        wide = _transcribe_wide(message) if _is_wide(message.get("values")) else None
+        return wide or encode(message)
+    if type(message) is Unpacked:
+        return message
+    if isinstance(message, str):
+        return message.encode(errors="surrogatepass")
+    if isinstance(message, bytes | bytearray | memoryview):
+        return bytes(message)
+    return encode(message)
+
+
+def unpack(message: bytes | Unpacked) -> tuple[list[Any], bytes]:
+    """The events in a message; and if it is one bare event, its bytes.
 
     A `Rejected` stands in the place of a CloudEvent that holds none.
     """
-    if type(message) is not bytes:
-        if type(message) is Unpacked:
-            return message, b""
-        if isinstance(message, (dict, Mapping)):  # dict first, as it is far quicker to test
-            for name in _BY_NAME:
-                if (given := message.get(name)) is not None and type(given) is not dict and is_series(given):
-                    message = {**message, name: _from_series(given, name)}
-            if _is_wide(message.get("values")) and (wide := _transcribe_wide(message)):
-                return wide
-            message = encode(message)
-        elif isinstance(message, str):
-            message = message.encode(errors="surrogatepass")
-        else:
-            message = (
-                bytes(message) if isinstance(message, bytes | bytearray | memoryview) else encode(message)
-            )
+    if isinstance(message, Unpacked):
+        return message, message.text
     if len(message) > MAX_EVENT_BYTES:
         raise Rejected("too_large", TOO_LONG)
     value = decode(message)
@@ -268,7 +274,7 @@ def _is_wide(values: object) -> bool:
     return isinstance(values, (dict, Mapping)) and len(values) > SLICE
 
 
-def _transcribe_wide(event: Mapping[str, Any]) -> tuple[list[Any], bytes] | None:
+def _transcribe_wide(event: Mapping[str, Any]) -> Unpacked | None:
     """`encode` and `decode` a slice of the values at a time, so that the event loop gets turns.
 
     None if a key is not text, as two keys could then become one.
@@ -286,4 +292,6 @@ def _transcribe_wide(event: Mapping[str, Any]) -> tuple[list[Any], bytes] | None
         if not {int, float}.issuperset(map(type, piece.values())):  # those come back as they are
             values.update(decode(data))
         pieces.append(data[1:-1])
-    return [value | {"values": values}], b"".join((head[:-2], b",".join(pieces), b"}}"))
+    unpacked = Unpacked([value | {"values": values}])
+    unpacked.text = b"".join((head[:-2], b",".join(pieces), b"}}"))
+    return unpacked

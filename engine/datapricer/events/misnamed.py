@@ -1,11 +1,12 @@
 """The unknown fields that cannot be ignored, because the event would then move the wrong money."""
 
 import re
-from collections.abc import Mapping, Set
+from collections.abc import Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 from .errors import quoted
-from .runs import Fields
+from .fields import Fields
 
 # Words that leave an amount the payment's own. Any other, such as "tax" or "fee", makes it some other sum.
 _QUALIFIERS = (
@@ -15,6 +16,7 @@ _QUALIFIERS = (
 _AMOUNT = re.compile(f"(?:{_QUALIFIERS}){{0,3}}(?:amm?ount|amt)(?:{_QUALIFIERS}){{0,3}}")
 _LIMITS = {"minprice": "min_price", "maxprice": "max_price"}
 _PUNCTUATION = re.compile(r"[\W_]+")
+_LONGEST_NAME = 1000  # so that the cache of names stays small
 
 _IF_ABSENT = {
     "dataset": "the price would have no such limit",
@@ -42,6 +44,7 @@ def _meaning(kind: str, name: str) -> str | None:
     return None
 
 
+@lru_cache(256)
 def _suspect(kind: str, name: str) -> _Suspect | None:
     if kind == "period" and name == "buyer":
         return _Suspect(None, _PERIOD_OF_ONE)
@@ -52,19 +55,12 @@ def _suspect(kind: str, name: str) -> _Suspect | None:
     return _Suspect(meant, message)
 
 
-def _refusal(event: Fields, suspects: Mapping[str, _Suspect]) -> str | None:
-    for name, value in event.items():
-        if value is None or name not in suspects:
+def refusal(kind: str, event: Fields, unknown_names: Iterable[str]) -> str | None:
+    """Why the event is invalid, if it is."""
+    for name in unknown_names:
+        if event[name] is None or len(name) > _LONGEST_NAME:
             continue
-        meant, message = suspects[name]
-        if meant is None or event.get(meant) is None:
-            return message
+        suspect = _suspect(kind, name)
+        if suspect and (suspect.means is None or event.get(suspect.means) is None):
+            return suspect.message
     return None
-
-
-def refusals(kind: str, events: list[Fields], unknown_names: Set[str]) -> dict[int, str]:
-    """By their places, why some of these events of one type are invalid."""
-    suspects = {name: suspect for name in unknown_names if (suspect := _suspect(kind, name))}
-    if not suspects:
-        return {}
-    return {row: message for row, event in enumerate(events) if (message := _refusal(event, suspects))}

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import orjson
 
+from ..kernel import FLOAT_ERROR
 from .errors import Rejected
 from .limits import MAX_AMOUNT, MAX_AMOUNT_MICROS
 
@@ -20,9 +21,6 @@ if TYPE_CHECKING:
 MICROS = 10**6
 FINEST_TICK_MICROS = 1  # as good as none
 DECIMAL_PATTERN = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
-
-# Twice the most by which float(x) * 1e6 can differ from the decimal x * 10**6, relatively.
-FLOAT_ERROR = 2.0**-51
 
 _DECIMAL = re.compile(DECIMAL_PATTERN)
 _MILLIONTH = Decimal("0.000001")

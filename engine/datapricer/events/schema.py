@@ -1,53 +1,39 @@
 """The JSON Schema of events and answers."""
 
+import json
 from typing import Any, get_args
 
+from . import fields
 from .answers import Reason
 from .errors import Code
+from .fields import DECIMAL_SCHEMA, NUMBER_SCHEMA, Schema, ref
 from .limits import DEFAULT_MARKET, MARKET_PATTERN, MAX_AMOUNT, MAX_ID_CHARS
-from .money import DECIMAL_PATTERN
-from .registry import MAX_UNCERTAINTY, POLICY_NAMES, SalesMode
-
-Schema = dict[str, Any]
+from .types import TYPES, Dataset, Event
 
 
-def _ref(name: str) -> Schema:
-    return {"$ref": f"#/$defs/{name}"}
-
-
-def _map_of(name: str) -> Schema:
-    return {"type": "object", "additionalProperties": _ref(name)}
-
-
-def _any_object() -> Schema:
-    """JSON Schema allows other keys by default, but generators of TypeScript do not."""
-    return {"type": "object", "additionalProperties": True}
-
-
-def _has(*names: str) -> Schema:
-    return {"required": list(names), "properties": {name: {"not": {"type": "null"}} for name in names}}
-
-
-def _event(kind: str, description: str, required: Schema, optional: Schema) -> Schema:
-    implied = kind == "dataset"
-    optional = {"market": _ref("market"), "meta": _any_object()} | optional
+def _event(kind: type[Event]) -> Schema:
+    required = {field.name: field.kind.schema for field in kind.own_fields if field.required}
+    optional = {"market": ref("market"), "meta": fields.META.schema}
+    optional |= {field.name: field.kind.schema for field in kind.own_fields if not field.required}
+    type_is_implied = kind is Dataset
     return {
-        "description": description,
+        "description": kind.__doc__ or kind.type,  # Python may have been told to drop docstrings
         "type": "object",
-        "required": [*([] if implied else ["type"]), "id", *required],
+        "required": ["id", *required] if type_is_implied else ["type", "id", *required],
         "properties": {
-            "type": {"enum": [kind, None]} if implied else {"const": kind},
-            "id": _ref("id"),
-            "time": {"description": "Kept, never priced on."},
+            "type": {"enum": [kind.type, None]} if type_is_implied else {"const": kind.type},
+            "id": fields.NAME.schema,
+            "time": fields.TIME.schema,
             **required,
             **{name: {"anyOf": [schema, {"type": "null"}]} for name, schema in optional.items()},
         },
+        **kind.schema_rules,
     }
 
 
-def _answer(kind: str, description: str, fields: Schema, **optional: Schema) -> Schema:
-    required = {"type": {"const": kind}, "market": _ref("market"), "id": {"type": "string"}} | fields
-    optional |= {"meta": _any_object(), "duplicate": {"type": "boolean"}}
+def _answer(kind: str, description: str, own: Schema, **optional: Schema) -> Schema:
+    required = {"type": {"const": kind}, "market": ref("market"), "id": {"type": "string"}} | own
+    optional |= {"meta": fields.META.schema, "duplicate": {"type": "boolean"}}
     return {
         "description": description,
         "type": "object",
@@ -56,78 +42,53 @@ def _answer(kind: str, description: str, fields: Schema, **optional: Schema) -> 
     }
 
 
-def json_schema() -> dict[str, Any]:
-    """Matches any event or answer; `#/$defs/event` and `#/$defs/answer` match one or the other."""
-    amount, money, count = _ref("amount"), {"type": "number", "minimum": 0}, {"type": "integer", "minimum": 0}
-    decimal = {"type": "string", "pattern": f"^{DECIMAL_PATTERN.replace('[+-]?', '[+]?', 1)}$"}
-    history = {"values": {"type": "array", "items": _map_of("amount")}, "datasets": count}
-    terms = {
-        "policy": {"type": "string", "examples": list(POLICY_NAMES)},
-        "tick": amount,
-        "seed": count,
-        "history": {"type": "object", "required": ["values"], "properties": history},
-    }
-    interests = {"interests": _map_of("factor")}
-    dataset = {
-        "values": _map_of("amount"),
-        "records": _ref("factor"),
-        "topics": _map_of("factor"),
-        "min_price": amount,
-        "max_price": amount,
-        "priced_with": {"type": "object", "properties": terms},
-    }
-    # Given a `oneOf`, generators of clients make a type of each branch, without the dataset's other fields.
-    valued = {"if": _has("values"), "then": {"not": _has("topics")}, "else": _has("topics", "records")}
-    update = {"budget": amount, "active": {"type": "boolean"}} | interests
-    mode = {"enum": list(get_args(SalesMode))}
-    sales = {"sales": mode, "window": {"type": "integer", "minimum": 1}}
-    doubt = {"uncertainty": {"anyOf": [money | {"maximum": MAX_UNCERTAINTY}, decimal]}}
-    buyer, bought, paid = {"buyer": _ref("id")}, {"dataset": _ref("id")}, {"amount": amount}
-    events = {
-        "dataset": _event("dataset", "Prices a dataset.", {}, dataset) | valued,
-        "buyer": _event("buyer", "Registers a buyer.", {"budget": amount}, interests),
-        "top_up": _event("top_up", "Adds to a residual.", buyer | paid, {}),
-        "buyer_update": _event("buyer_update", "Changes a buyer.", buyer, update),
-        "period": _event("period", "Returns every residual to its budget.", {}, {}),
-        "settings": _event("settings", "Sets how later datasets are priced.", {}, terms | sales | doubt),
-        "purchase": _event("purchase", "A buyer has paid for a dataset.", buyer | bought, paid),
-        "refund": _event("refund", "Gives back some or all of a purchase.", {"purchase": _ref("id")}, paid),
-        "close": _event("close", "Ends a dataset's holds.", bought, {}),
-    }
-    seq = {"seq": {"type": "integer", "minimum": 1}}
-    price = seq | {
+def _answers() -> dict[str, Schema]:
+    seq = {"type": "integer", "minimum": 1}
+    price = {
+        "seq": seq,
         "price": {"type": ["number", "null"], "exclusiveMinimum": 0},
-        "revenue": money,
-        "buyers": count,
-        "total_revenue": money,
+        "revenue": NUMBER_SCHEMA,
+        "buyers": {"type": "integer", "minimum": 0},
+        "total_revenue": NUMBER_SCHEMA,
         "reason": {"enum": list(get_args(Reason))},
         "policy": {"type": "string"},
     }
-    refusal = {
+    applied = {"seq": seq, "event": {"enum": [name for name in TYPES if name != Dataset.type]}}
+    rejected = {
         "id": {"type": ["string", "null"]},
         "code": {"enum": list(get_args(Code))},
         "message": {"type": "string"},
     }
-    answers = {
-        "price": _answer("price", "A dataset's price.", price, expected_revenue=money, sales=mode),
-        "applied": _answer("applied", "An event took effect.", seq | {"event": {"enum": list(events)[1:]}}),
-        "rejected": _answer("rejected", "An event was refused and changed nothing.", refusal),
-    }
     return {
+        "price": _answer(
+            "price", "A dataset's price.", price, expected_revenue=NUMBER_SCHEMA, sales=fields.SALES.schema
+        ),
+        "applied": _answer("applied", "An event took effect.", applied),
+        "rejected": _answer("rejected", "An event was refused and changed nothing.", rejected),
+    }
+
+
+def json_schema() -> dict[str, Any]:
+    """Matches any event or answer; `#/$defs/event` and `#/$defs/answer` match one or the other."""
+    events = {name: _event(kind) for name, kind in TYPES.items()}
+    answers = _answers()
+    schema = {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         "title": "datapricer events and answers",
-        "anyOf": [_ref("event"), _ref("answer")],
+        "anyOf": [ref("event"), ref("answer")],
         "$defs": {
-            "event": {"oneOf": [_ref(name) for name in events]},
-            "answer": {"oneOf": [_ref(name) for name in answers]},
+            "event": {"oneOf": [ref(name) for name in events]},
+            "answer": {"oneOf": [ref(name) for name in answers]},
             **events,
             **answers,
             "id": {"type": ["string", "integer"], "minLength": 1, "maxLength": MAX_ID_CHARS},
             "market": {"type": "string", "pattern": f"^{MARKET_PATTERN}$", "default": DEFAULT_MARKET},
             "amount": {
                 "description": "Money, rounded to millionths.",
-                "anyOf": [money | {"maximum": MAX_AMOUNT}, decimal],
+                "anyOf": [NUMBER_SCHEMA | {"maximum": MAX_AMOUNT}, DECIMAL_SCHEMA],
             },
-            "factor": {"description": "A 64-bit float.", "anyOf": [money, decimal]},
+            "factor": {"description": "A 64-bit float.", "anyOf": [NUMBER_SCHEMA, DECIMAL_SCHEMA]},
         },
     }
+    copy: Schema = json.loads(json.dumps(schema))  # the caller may change it, and its parts are shared
+    return copy

@@ -4,15 +4,13 @@ The names here are the seam for this distribution's own adapters. They are not p
 """
 
 import zlib
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from itertools import count, repeat
 from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
-from ..events.answers import PAYMENTS, on_estimates
 from ..events.errors import StateError, damaged
 from ..events.messages import decode
-from ..events.registry import LEARNING_POLICY, SUBJECTS, needs_books
+from ..events.types import TYPES
 
 __all__ = [
     "FORMAT_VERSION",
@@ -35,6 +33,8 @@ Receipt: TypeAlias = tuple[str, str]  # an event's market, and a name for its de
 # The newest. For earlier releases to read it, a state stays at 1 until one of its markets keeps books,
 # and at 2 until one takes values as estimates.
 FORMAT_VERSION = 3
+
+INDEXED_TYPES = tuple(name for name, kind in TYPES.items() if kind.indexed)
 
 # A read returns one page: it stops at whichever of these comes first.
 PAGE_ENTRIES = 512
@@ -67,7 +67,12 @@ class Entry(NamedTuple):
 
     def subject(self) -> str | None:
         """What `Journal.about` finds it by: a purchase's dataset, or a refund's purchase."""
-        return str(decode(self.event)[SUBJECTS[self.type]]) if self.type in PAYMENTS else None
+        kind = TYPES[self.type]
+        return str(decode(self.event)[kind.about]) if kind.indexed else None
+
+    def format(self) -> int:
+        """That a state must have from this entry on."""
+        return TYPES[self.type].format_of(self.event, self.answer)
 
 
 Keep: TypeAlias = Callable[[Entry], Entry]
@@ -84,42 +89,6 @@ def without_event(entry: Entry) -> Entry:
 def bookmark(entry: Entry) -> Entry:
     """Just enough of it to know it again."""
     return Entry(*entry[:4], b"", zlib.crc32(entry.answer).to_bytes(4))
-
-
-class Entries(NamedTuple):
-    """Consecutive entries of one market and type, by column."""
-
-    market: str
-    type: str
-    ids: list[str]
-    first_seq: int
-    events: list[bytes]
-    answers: list[bytes]
-    subjects: Sequence[str] = ()  # where they have one
-
-    @classmethod
-    def of(cls, entry: Entry) -> "Entries":
-        market, kind, id, seq, event, answer = entry
-        return cls(
-            market, kind, [id], seq, [event], [answer], [subject] if (subject := entry.subject()) else ()
-        )
-
-    def entry(self, id: str) -> Entry:
-        at = self.ids.index(id)
-        return Entry(self.market, self.type, id, self.first_seq + at, self.events[at], self.answers[at])
-
-    def format(self) -> int:
-        """That a state must have from these on. A run has one policy, and settings come singly."""
-        if self.type != "settings":
-            return 3 if self.type == "dataset" and on_estimates(self.answers[0]) else 1
-        settings = decode(self.events[0])
-        if settings.get("policy") == LEARNING_POLICY or settings.get("uncertainty") is not None:
-            return 3
-        return 2 if needs_books(settings.get("sales"), settings.get("window")) else 1
-
-    def rows(self) -> Iterable[Entry]:
-        names = repeat(self.market), repeat(self.type), self.ids
-        return map(Entry, *names, count(self.first_seq), self.events, self.answers)
 
 
 def page_of(entries: Iterable[Entry]) -> list[Entry]:
@@ -144,12 +113,19 @@ class Snapshot(NamedTuple):
 class Commit:
     """Changes that are stored together or not at all; in a cluster, market by market."""
 
-    runs: list[Entries] = field(default_factory=list)
+    entries: list[Entry] = field(default_factory=list)
     snapshots: list[Snapshot] = field(default_factory=list)
     dropped_snapshots: list[tuple[str, int]] = field(default_factory=list)  # market, seq
     drop_rejections: bool = False  # those stored earlier
     rejections: dict[Receipt, bytes] = field(default_factory=dict)  # answers
     source: str | None = None  # of the rejections
+
+    def markets(self) -> set[str]:
+        """Those that have entries."""
+        return {entry.market for entry in self.entries}
+
+    def format(self) -> int:
+        return max(map(Entry.format, self.entries), default=1)
 
 
 class Journal(Protocol):

@@ -1,6 +1,6 @@
 """How a database keeps entries and snapshots so that damage shows. It is part of the stored formats."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from zlib import crc32
 
 from ..events.errors import damaged
@@ -9,13 +9,13 @@ from . import Entry, Snapshot
 _PART_BYTES = 2**20
 
 
-def of_entries(events: Iterable[bytes], answers: Iterable[bytes]) -> Iterator[int]:
-    return map(crc32, events, map(crc32, answers))
+def of_entry(event: bytes, answer: bytes) -> int:
+    return crc32(event, crc32(answer))
 
 
 def checked_entry(name: str, entry: Entry, checksum: int) -> Entry:
     market, _, _, seq, event, answer = entry
-    if type(event) is not bytes or type(answer) is not bytes or crc32(event, crc32(answer)) != checksum:
+    if type(event) is not bytes or type(answer) is not bytes or of_entry(event, answer) != checksum:
         raise damaged(name, f"event {seq!r} of market {market!r} fails its checksum")
     return entry
 

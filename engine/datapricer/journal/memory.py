@@ -8,13 +8,25 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from heapq import nsmallest
-from itertools import accumulate, chain, islice
+from itertools import chain, islice
 from tempfile import TemporaryFile, gettempdir
 from typing import IO
 
 from ..events.errors import StateError
 from ..events.messages import decode
-from . import PAGE_ENTRIES, Commit, Entry, Keep, Listing, Names, Receipt, Snapshot, page_of, whole
+from . import (
+    INDEXED_TYPES,
+    PAGE_ENTRIES,
+    Commit,
+    Entry,
+    Keep,
+    Listing,
+    Names,
+    Receipt,
+    Snapshot,
+    page_of,
+    whole,
+)
 
 _SPILL_BYTES = 2**20
 
@@ -37,9 +49,11 @@ class MemoryJournal:
         self._buffer: IO[bytes] = io.BytesIO()
         self._spill = spill
         self._lock = threading.Lock()  # readers share this object
-        self._offsets = array("q", [0])  # but for the line break after each answer and each event
+        self._offsets = array("q", [0])  # of the records: an answer, a line break and an event
         self._by_name: dict[tuple[str, str], dict[str, int]] = defaultdict(dict)
-        self._by_subject: dict[tuple[str, str], dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
+        self._by_subject: dict[tuple[str, str], dict[str | None, list[int]]] = defaultdict(
+            lambda: defaultdict(list)
+        )
         self._by_seq: dict[str, array[int]] = defaultdict(lambda: array("q"))
         self._snapshots: dict[str, dict[int, bytes]] = {}
         self._rejections: dict[Receipt, bytes] = {}
@@ -54,8 +68,8 @@ class MemoryJournal:
     def _read(self, position: int) -> Entry:
         with self._lock:
             start, stop = self._offsets[position : position + 2]
-            self._buffer.seek(start + 2 * position)
-            record = self._buffer.read(stop - start + 1)
+            self._buffer.seek(start)
+            record = self._buffer.read(stop - start)
         answer, _, event = record.partition(b"\n")
         head = decode(answer)
         return Entry(head["market"], head.get("event", "dataset"), head["id"], head["seq"], event, answer)
@@ -132,24 +146,18 @@ class MemoryJournal:
             raise StateError(f"cannot write a temporary file in {gettempdir()}: {error.strerror}") from error
 
     def commit(self, changes: Commit) -> None:
-        texts: list[bytes] = []
-        for run in changes.runs:
-            at = len(texts)
-            texts += run.answers * 2
-            texts[at::2], texts[at + 1 :: 2] = run.answers, run.events
-        texts.append(b"")
+        records = [b"%s\n%s" % (entry.answer, entry.event) for entry in changes.entries]
         with self._lock:
             end, first = self._offsets[-1], len(self._offsets) - 1
-            self._write(end + 2 * first, b"\n".join(texts))
-            self._offsets.extend(islice(accumulate(map(len, texts), initial=end), 2, None, 2))
-            for market, kind, ids, _, _, _, subjects in changes.runs:
-                positions = list(range(first, first := first + len(ids)))
-                self._by_name[market, kind].update(zip(ids, positions, strict=False))
-                self._by_seq[market].fromlist(positions)
-                if subjects:
-                    index = self._by_subject[market, kind]
-                    for subject, position in zip(subjects, positions, strict=True):
-                        index[subject].append(position)
+            self._write(end, b"".join(records))
+            for position, entry in enumerate(changes.entries, first):
+                market, kind, id, _, _, _ = entry
+                end += len(records[position - first])
+                self._offsets.append(end)
+                self._by_name[market, kind][id] = position
+                self._by_seq[market].append(position)
+                if kind in INDEXED_TYPES:
+                    self._by_subject[market, kind][entry.subject()].append(position)
             for market, seq in changes.dropped_snapshots:
                 del self._snapshots[market][seq]
             for market, seq, data in changes.snapshots:

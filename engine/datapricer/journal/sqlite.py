@@ -11,16 +11,15 @@ import weakref
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from functools import lru_cache
-from itertools import chain, count, repeat
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..events.answers import PAYMENTS
 from ..events.errors import StateError, damaged
 from . import (
+    INDEXED_TYPES,
     PAGE_ENTRIES,
     Commit,
-    Entries,
     Entry,
     Keep,
     Listing,
@@ -32,7 +31,7 @@ from . import (
     statefile,
     whole,
 )
-from .checksums import checked_entry, checked_snapshot, of_entries, snapshot_parts
+from .checksums import checked_entry, checked_snapshot, of_entry, snapshot_parts
 from .locks import Hold
 from .marks import Mark, marks
 
@@ -73,7 +72,7 @@ _SUBJECTS = f"""
 SELECT subject, {_COLUMNS} FROM subjects JOIN entries USING (market, type, seq)
 UNION ALL SELECT {", ".join(["NULL"] * 8)}
 WHERE (SELECT count(*) FROM subjects JOIN entries USING (market, type, seq))
-    != (SELECT count(*) FROM entries WHERE type IN {PAYMENTS})
+    != (SELECT count(*) FROM entries WHERE type IN {INDEXED_TYPES})
 """
 # One statement, so that its counts are of the same moment in a file that is being written.
 _OUTLINE = f"""
@@ -103,22 +102,18 @@ def statements_of(
     return [(_with_values(template, len(part), columns), list(chain.from_iterable(part))) for part in parts]
 
 
-def _entry_rows(run: Entries) -> Iterable[tuple[object, ...]]:
+def _entry_row(entry: Entry) -> tuple[object, ...]:
+    market, kind, id, seq, event, answer = entry
     # The driver looks for an adapter for each `bytes` that it binds, but not for a bytearray.
-    texts = map(bytearray, run.events), map(bytearray, run.answers)
-    checksums = of_entries(run.events, run.answers)
-    return zip(repeat(run.market), repeat(run.type), run.ids, count(run.first_seq), *texts, checksums)
+    return market, kind, id, seq, bytearray(event), bytearray(answer), of_entry(event, answer)
 
 
 def _writes(changes: Commit, most_parameters: int) -> list[tuple[str, Sequence[object]]]:
-    rows = list(chain.from_iterable(map(_entry_rows, changes.runs)))
+    rows = list(map(_entry_row, changes.entries))
     writes: list[tuple[str, Sequence[object]]] = [*statements_of(_INSERT, rows, most_parameters)]
-    subjects = (
-        zip(repeat(run.market), repeat(run.type), run.subjects, count(run.first_seq))
-        for run in changes.runs
-        if run.subjects
-    )
-    writes += statements_of("INSERT INTO subjects {}", list(chain.from_iterable(subjects)), most_parameters)
+    indexed = [entry for entry in changes.entries if entry.type in INDEXED_TYPES]
+    subjects = [(entry.market, entry.type, entry.subject(), entry.seq) for entry in indexed]
+    writes += statements_of("INSERT INTO subjects {}", subjects, most_parameters)
     for dropped in changes.dropped_snapshots:
         writes.append(("DELETE FROM snapshots WHERE market = ? AND seq = ?", dropped))
     for saved in changes.snapshots:
@@ -364,7 +359,8 @@ class SqliteJournal:
 
     def commit(self, changes: Commit) -> None:
         statements = _writes(changes, self._most_parameters)
-        if not self._has_format(needed := max(map(Entries.format, changes.runs), default=1)):
+        needed = changes.format()
+        if not self._has_format(needed):
             statements[:0] = [(statement, ()) for statement in statefile.upgrade(self._format, needed)]
         try:
             if self._database.in_transaction:  # begun by a shared writer's lock
@@ -382,8 +378,9 @@ class SqliteJournal:
                 self._marks = self._marks_now()
         except (sqlite3.Error, OSError) as error:
             raise self._failure("write", error) from error
-        if changes.runs:
-            self._last = {changes.runs[-1][:2]: changes.runs[-1].ids[-1:]}
+        if changes.entries:
+            last = changes.entries[-1]
+            self._last = {(last.market, last.type): [last.id]}
 
     def reader(self) -> "SqliteJournal":
         return SqliteJournal(self._path, write=False, name=self.name)

@@ -7,7 +7,7 @@ import logging
 import threading
 from collections.abc import Callable
 from contextvars import ContextVar
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar, cast
 
 import numba
@@ -66,6 +66,12 @@ class Compiled(Generic[P, T]):
     def _numba_type_(self) -> Any:
         """Lets compiled code call it."""
         return numba.typeof(self.load())
+
+    @cached_property
+    def unchecked(self) -> Callable[P, T]:
+        """The machine code itself, twice as quick to call. Other types than its own would crash it."""
+        [overload] = self.load().overloads.values()
+        return cast(Callable[P, T], overload.entry_point)
 
     def address(self) -> int:
         """Of a callback."""

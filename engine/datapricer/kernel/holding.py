@@ -13,7 +13,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from .compiler import Flags, Ints, Rows, compiled, helper
 from .intrinsics import LANES, acquire_gil, release_gil
 from .search import FEW_BUYERS
-from .selling import EXPECTED, FEW, PRICE, SIZE, MarketArrays, price_few
+from .selling import FEW, Ask, price_few
 
 # The lines of the table of datasets, which has a column, or place, for each. One more START ends the last.
 START, LISTED, POSTED = range(3)
@@ -150,37 +150,27 @@ def outcomes(book: Book, estimates: Ints, active: Flags, place: int) -> tuple[Ro
     return own_rows[:count], own_estimates[:count]
 
 
-@compiled(f"int64({_BOOK}, int64, int64, {FEW})", allocates=False)
+@compiled(f"UniTuple(int64, 3)({_BOOK}, int64, int64, {FEW})", allocates=False)
 def hold_few(
     book: Book,
     window: int,
     most_listed: int,
-    rule_address: int,
-    sales: Ints,
-    first: int,
-    offset: int,
-    slot: int,
-    rows: Ints,
-    values: Ints,
-    market: MarketArrays,
-) -> int:
-    """`sell_few` where sales are reported. Apart from it, so that other markets never wait for this code."""
-    scratch = market[4]
-    for j in range(first, len(sales)):
-        stop = slot + sales[j, SIZE]
-        if sales[j, SIZE] > FEW_BUYERS:
-            return j
-        close_oldest(book, window, most_listed)
-        count = price_few(
-            rule_address, sales[j], rows[slot - offset : stop - offset], values[slot:stop], market
-        )
-        if count < 0:
-            return j
-        sales[j, EXPECTED] = hold(
-            book, scratch[0][:count], scratch[1][:count], scratch[2][:count], sales[j, PRICE]
-        )
-        slot = stop
-    return len(sales)
+    ask: Ask,
+    listing: Ints,
+    table: Ints,
+    residuals: Ints,
+    funds: Ints,
+    active: Flags,
+) -> tuple[int, int, int]:
+    """`sell_few` where sales are reported. Returns the reason, the price and the sum of the holds.
+
+    It stands apart, so that other markets never wait for this code.
+    """
+    close_oldest(book, window, most_listed)
+    count, reason, price = price_few(ask, listing, table, residuals, funds, active)
+    if reason < 0:
+        return reason, 0, 0
+    return reason, price, hold(book, table[0][:count], table[1][:count], table[2][:count], price)
 
 
 HOLD_KERNELS = close, close_oldest, hold, hold_few

@@ -1,4 +1,4 @@
-"""A run of datasets priced and paid for in one call, as far as each has few buyers."""
+"""A dataset with few buyers, rounded, priced and paid for in one call."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -6,25 +6,27 @@ from typing import TypeAlias
 import numpy as np
 from numba import carray
 
-from .compiler import FIXED, Compiled, Flags, Ints, callback, compiled, helper
+from .compiler import Compiled, Flags, Ints, callback, compiled, helper
 from .intrinsics import call, pointer
 from .offers import offer_listed, settle
+from .rounding import UNSURE, nearest_micros
 from .search import FEW_BUYERS, best_of_few
 
-# The columns of a table of sales, which has a row for each dataset. A size is how many values it lists.
-SIZE, FLOOR, CAP, PRICE, REVENUE, PAYERS, REASON, EXPECTED = range(8)
-BY_TOPIC = 2**62  # in place of a size
 PRICED, BUDGETS_EXHAUSTED, NO_DEMAND = range(3)
+# In place of a reason, with nothing sold: a float needs decimal arithmetic, or the policy must `choose`.
+UNROUNDED, UNPRICED = -1, -2
 
 SAFE_VALUE = 2**63 // FEW_BUYERS  # so many of them add up in 64 bits
 
 Rule: TypeAlias = Compiled[[int, int, int, int, int, int], int]
-MarketArrays: TypeAlias = tuple[int, Ints, Ints, Flags, Ints]  # tick, residuals, funds, active, scratch
 
-# The parameters of `sell_few`.
+# The number of values, and whether they are still floats; a rule's address, or 0 and the price; and the
+# floor, the cap and the tick.
+Ask: TypeAlias = tuple[int, bool, int, int, int, int, int]
+# A listing, which has the buyers' rows and then their values; a table for the offers; the buyers' columns.
 FEW = (
-    f"int64, int64[:, ::1], int64, int64, int64, {FIXED}, int64[::1],"
-    " Tuple((int64, int64[::1], int64[::1], boolean[::1], int64[:, ::1]))"
+    "Tuple((int64, boolean, int64, int64, int64, int64, int64)),"
+    " int64[::1], int64[:, ::1], int64[::1], int64[::1], boolean[::1]"
 )
 
 
@@ -40,56 +42,42 @@ def ints(address: int, count: int) -> Ints:
 
 
 @helper
-def price_few(rule_address: int, sale: Ints, rows: Ints, values: Ints, market: MarketArrays) -> int:
-    """Put a dataset's offers in the scratch table and, given a rule, its price and reason in `sale`.
-
-    Returns the number of offers, or -1 for a dataset that is left to the policy's `choose`.
-    """
-    tick, residuals, funds, active, scratch = market
-    floor = sale[FLOOR]
-    count = offer_listed(scratch, rows, values, residuals, active, max(floor, 1), sale[CAP], tick)
-    offered, bids, left = scratch[0][:count], scratch[1][:count], scratch[2][:count]
+def price_few(
+    ask: Ask, listing: Ints, table: Ints, residuals: Ints, funds: Ints, active: Flags
+) -> tuple[int, int, int]:
+    """Put a dataset's offers in the table. Returns their number, the reason and the price."""
+    listed, as_floats, rule_address, price, floor, cap, tick = ask
+    rows, values = listing[:listed], listing[listed : 2 * listed]
+    if as_floats:
+        for i in range(listed):
+            values[i] = nearest_micros(np.int64(values[i]).view(np.float64))
+            if values[i] == UNSURE:
+                return 0, UNROUNDED, 0
+    count = offer_listed(table, rows, values, residuals, active, max(floor, 1), cap, tick)
+    offered, bids, left = table[0][:count], table[1][:count], table[2][:count]
     money = highest = 0
     for i in range(count):
-        money, highest = money | left[i], max(highest, bids[i])
-    if rule_address and money:
-        places = offered.ctypes.data, bids.ctypes.data, left.ctypes.data
-        sale[PRICE] = call(rule_address, (count, *places, len(funds), funds.ctypes.data))
-        if not sale[PRICE]:  # it has failed, and a callback cannot raise
-            return -1
-    elif rule_address and count:
+        money |= left[i]
+        highest = max(highest, bids[i])
+    reason = PRICED if money else BUDGETS_EXHAUSTED if count else NO_DEMAND
+    if not rule_address:
+        return count, reason, price
+    if reason == NO_DEMAND:
+        return count, reason, floor + -floor % tick
+    if reason == BUDGETS_EXHAUSTED:
         if highest >= SAFE_VALUE:
-            return -1
-        sale[PRICE], sale[REASON] = best_of_few(bids, bids)[0], BUDGETS_EXHAUSTED
-    elif rule_address:
-        sale[PRICE], sale[REASON] = -(-floor // tick) * tick, NO_DEMAND
-    return count
+            return 0, UNPRICED, 0
+        return count, reason, best_of_few(bids, bids)[0]
+    addresses = offered.ctypes.data, bids.ctypes.data, left.ctypes.data
+    price = call(rule_address, (count, *addresses, len(funds), funds.ctypes.data))
+    return count, reason if price else UNPRICED, price  # a callback cannot raise, so a failure gives 0
 
 
-@compiled(f"int64({FEW})", allocates=False)
+@compiled(f"UniTuple(int64, 4)({FEW})", allocates=False)
 def sell_few(
-    rule_address: int,
-    sales: Ints,
-    first: int,
-    offset: int,
-    slot: int,
-    rows: Ints,
-    values: Ints,
-    market: MarketArrays,
-) -> int:
-    """Fill in `sales` from the dataset `first`, whose values begin at `slot`; `rows` lacks the first
-    `offset`. With no rule, the prices are there already. Returns the first that it leaves to its caller."""
-    residuals, scratch = market[1], market[4]
-    for j in range(first, len(sales)):
-        stop = slot + sales[j, SIZE]
-        if sales[j, SIZE] > FEW_BUYERS:
-            return j
-        count = price_few(
-            rule_address, sales[j], rows[slot - offset : stop - offset], values[slot:stop], market
-        )
-        if count < 0:
-            return j
-        offered, bids, left = scratch[0][:count], scratch[1][:count], scratch[2][:count]
-        sales[j, REVENUE], sales[j, PAYERS] = settle(offered, bids, left, sales[j, PRICE], residuals)
-        slot = stop
-    return len(sales)
+    ask: Ask, listing: Ints, table: Ints, residuals: Ints, funds: Ints, active: Flags
+) -> tuple[int, int, int, int]:
+    """Returns the reason, the price, the revenue and the number of payers."""
+    count, reason, price = price_few(ask, listing, table, residuals, funds, active)
+    revenue, payers = settle(table[0][:count], table[1][:count], table[2][:count], price, residuals)
+    return reason, price, revenue, payers

@@ -22,7 +22,7 @@ class Checkpoints:
 
     def _size_bytes(self) -> int:
         market = self._market
-        memories = sum(policy.size_bytes() for policy in market.policies.values())
+        memories = market.policies.size_bytes()
         memories += market.books.holds.size_bytes() + 16 * len(market.buyers) if market.books else 0
         return 55 * len(market.buyers) + 12 * market.buyers.interests.count + memories
 

@@ -15,17 +15,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..events.money import to_decimal
-from ..events.registry import LEARNING_POLICY
-from ..events.runs import Datasets, Reports, Run
-from ..journal import Entry
+from ..journal import Entry, Journal, bookmark
 from ..kernel.compiler import Ints
 from ..kernel.curve import payments_at
 from ..kernel.offers import Offers, Workspace
 from ..market import reads
+from ..market.effects import Paid, Priced
 from ..market.market import Market
 from ..market.scenes import Scene
 from ..market.views import Totals
-from ..policies.base import Arrival, Policy
+from ..policies.base import Policy
+from . import recovery
 from .tape import Tape
 
 WIDEST = 1024  # offers in a scene that is kept
@@ -49,9 +49,11 @@ class Charge(NamedTuple):
     amount: Decimal
 
 
-class Chronicle(Market):
+class Chronicle:
     def __init__(self, name: str, workspace: Workspace, tape: Tape) -> None:
-        super().__init__(name, workspace)
+        self.market = Market(name, workspace)
+        self.market.keeps_offers = True
+        self.counters, self.buyers = self.market.counters, self.market.buyers
         self.trend: list[Totals] = []  # evenly spaced in datasets, from just before the first
         self.last_entry: Entry | None = None
         self.step = 16  # entries to take at a time; it follows their cost
@@ -62,62 +64,45 @@ class Chronicle(Market):
         self._unlinked: list[tuple[int, Ints, Ints]] = []  # a label's position, rows and amounts
         self._unlinked_count = 0
 
-    def restore(self, run: Run, stored: list[bytes]) -> list[bool]:
-        if not isinstance(run, Datasets):
+    def advance(self, journal: Journal, last: int) -> None:
+        steps = recovery.replay(journal, self.market, last)
+        for coming in recovery.entries(journal, self.market.name, self.counters.seq, last):
             sampled = self.trend[-1].datasets if self.trend else 0
-            if run.type == "period" and self._gap == 1 and sampled < self.counters.datasets:
+            if coming.type == "period" and self._gap == 1 and sampled < self.counters.datasets:
                 self._sample()  # the budgets' low point
-            return super().restore(run, stored)
-        fits: list[bool] = []
-        while (start := len(fits)) < len(stored):
-            if not self.counters.datasets % self._gap:
+            if coming.type == "dataset" and not self.counters.datasets % self._gap:
                 self._sample()
-            stop = min(start + self._gap - self.counters.datasets % self._gap, len(stored))
-            fits += super().restore(run.part(start, stop), stored[start:stop])
-        return fits
+            entry, event, effect = next(steps)
+            self.last_entry = bookmark(entry)
+            if isinstance(effect, Priced):
+                self._note_sale(entry, effect)
+            elif isinstance(effect, Paid):
+                self._note(entry, event.subject(), np.array([effect.row]), np.array([effect.amount_micros]))
 
     def _sample(self) -> None:
         if len(self.trend) == _SAMPLES:
             self.trend, self._gap = self.trend[::2], 2 * self._gap
-        self.trend.append(reads.totals(self))
+        self.trend.append(reads.totals(self.market))
 
-    def takes_runs(self, policy: Policy) -> bool:
-        return False
-
-    def present(self, run: Datasets, index: int, rows: Ints, policy: Policy) -> tuple[Offers, Arrival]:
-        offers, arrival = super().present(run, index, rows, policy)
+    def _note_sale(self, entry: Entry, priced: Priced) -> None:
+        assert priced.offered
+        offers, excerpt, prices, tick = priced.offered
         if len(offers.rows) <= WIDEST:
-            excerpt, flags = policy.excerpt(offers.rows), (policy.takes_estimates, bool(self.reporting()))
-            head = _SCENE.pack(len(offers.rows), len(excerpt), *arrival.prices, self.tick_of(run), *flags)
-            self._scene_seqs.append(arrival.seq + 1)
+            head = _SCENE.pack(
+                len(offers.rows), len(excerpt), *prices, tick, priced.estimated, priced.reported
+            )
+            self._scene_seqs.append(entry.seq)
             record = b"".join((head, *map(np.ndarray.tobytes, offers), excerpt))
             self._scene_positions.append(self._tape.append(record))
-        return offers, arrival
-
-    def _charge(
-        self, run: Datasets, index: int, offers: Offers, price: int, policy: Policy
-    ) -> tuple[int, int, int]:
-        if not self.reporting():
-            paid = payments_at(offers, price)
+        if not priced.reported:
+            paid = payments_at(offers, priced.price_micros)
             [payers] = paid.nonzero()
-            self._note(run, index, "", offers.rows[payers], paid[payers])
-        return super()._charge(run, index, offers, price, policy)
+            self._note(entry, "", offers.rows[payers], paid[payers])
 
-    def _report(self, run: Reports) -> None:
-        if run.type == "close":
-            return super()._report(run)
-        for index, subject in enumerate(run.subjects):  # singly, as only the market knows each amount
-            one, earlier = run.part(index, index + 1), self.counters.revenue_micros
-            one.prices, one.orders = run.prices, run.orders
-            super()._report(one)
-            amount, order = self.counters.revenue_micros - earlier, run.orders.get(subject)
-            row = self.row_of(order.buyer if order else run.buyers[index])
-            self._note(run, index, subject, np.array([row]), np.array([amount]))
-
-    def _note(self, run: Run, index: int, subject: str, rows: Ints, amounts: Ints) -> None:
+    def _note(self, entry: Entry, subject: str, rows: Ints, amounts: Ints) -> None:
         if len(rows):
-            id, about = run.ids[index].encode(), subject.encode()
-            head = _LABEL.pack(self.counters.seq + index + 1, _KINDS.index(run.type), len(id), len(about))
+            id, about = entry.id.encode(), subject.encode()
+            head = _LABEL.pack(entry.seq, _KINDS.index(entry.type), len(id), len(about))
             self._unlinked.append((self._tape.append(head + id + about), rows, amounts))
             self._unlinked_count += len(rows) + 16
             if self._unlinked_count > _UNLINKED:
@@ -161,6 +146,6 @@ class Chronicle(Market):
         count, excerpt_bytes, lowest, highest, step, tick, estimated, reported = _SCENE.unpack(head)
         data = self._tape.read(position + _SCENE.size, 24 * count + excerpt_bytes) or b""
         rows, values, residuals = np.frombuffer(data, np.int64, 3 * count).reshape(3, count)
-        policy = (self.policies[LEARNING_POLICY] if estimated else Policy()).of_excerpt(data[24 * count :])
+        policy = (self.market.policies.learners[0] if estimated else Policy()).of_excerpt(data[24 * count :])
         offers = Offers(np.arange(count), values, residuals)
         return Scene.of(policy, offers, rows, self.buyers, (lowest, highest, step), tick, reported)

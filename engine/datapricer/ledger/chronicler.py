@@ -10,7 +10,6 @@ from typing import TypeVar
 from ..events.errors import StateError
 from ..journal import PAGE_ENTRIES, Journal, still_has
 from ..kernel.offers import Workspace
-from . import recovery
 from .chronicle import Chronicle
 from .slots import Slots, Threads
 from .tape import Tape
@@ -49,7 +48,7 @@ class Chronicler:
                 while counters.seq < last and monotonic() < end_s:
                     start_s, step = monotonic(), chronicle.step
                     stop = min(counters.seq + step, last)
-                    chronicle.last_entry = recovery.advance(journal, chronicle, stop)
+                    chronicle.advance(journal, stop)
                     was_quick = monotonic() - start_s < 2 * _STEP_S
                     chronicle.step = min(2 * step, PAGE_ENTRIES) if was_quick else max(step // 2, 1)
             except BaseException:

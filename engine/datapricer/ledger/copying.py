@@ -4,14 +4,14 @@ from collections.abc import Mapping
 
 from ..events.answers import read_answer
 from ..events.errors import StateError, quoted
-from ..events.parsing import lone, parse_stored
-from ..journal import PAGE_BYTES, PAGE_ENTRIES, Commit, Entries, Entry, Journal
+from ..events.parsing import parse_stored
+from ..journal import PAGE_BYTES, PAGE_ENTRIES, Commit, Entry, Journal
 from . import recovery
 
 
 def _meaning(entry: Entry) -> object:
     """As for a retry, an event is its content and not its spelling."""
-    return lone(parse_stored([entry.event], entry.market)).content(), read_answer(entry.answer)
+    return parse_stored(entry.event, entry.market).content(), read_answer(entry.answer)
 
 
 def _refuse_differences(source: Journal, target: Journal, market: str, last: int) -> None:
@@ -34,15 +34,15 @@ def copy(source: Journal, seqs: Mapping[str, int], target: Journal) -> int:
     for entry in recovery.all_entries(source, seqs):
         if entry.seq <= held.get(entry.market, 0):
             continue
-        changes.runs.append(Entries.of(entry))
+        changes.entries.append(entry)
         size_bytes, count = size_bytes + len(entry.event), count + 1
         saved = source.snapshot(entry.market, entry.seq) if entry.seq in snapshots[entry.market] else None
         if saved and saved.seq == entry.seq:  # or else a writer has dropped it meanwhile
             changes.snapshots.append(saved)
             size_bytes += len(saved.data)
-        if len(changes.runs) >= PAGE_ENTRIES or size_bytes >= PAGE_BYTES:
+        if len(changes.entries) >= PAGE_ENTRIES or size_bytes >= PAGE_BYTES:
             target.commit(changes)
             changes, size_bytes = Commit(), 0
-    if changes.runs:
+    if changes.entries:
         target.commit(changes)
     return count

@@ -1,66 +1,133 @@
-"""What the engine asks of its ledger: to write, or to call a function that reads."""
+"""What the engine asks of its ledger. A job keeps its own result, or its failure."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 from ..events.answers import Answers
 from ..events.messages import RawEvent, Unpacked, is_series
+from ..events.parsing import Ignore, Parsed, parse_messages
 from .turns import Turn
+
+if TYPE_CHECKING:
+    from ..events.types import Dataset
+    from ..market.market import Market
+    from .ledger import Ledger
+
+T = TypeVar("T", covariant=True)
+
+NO_MARKET = ""  # for a job that needs none
 
 _NESTED = frozenset({"history", "priced_with", "specversion"})
 _MAPPINGS = "values", "topics", "interests", "meta"
-_UNKNOWN_BYTES = 2**15
+_LEAST_BYTES, _UNKNOWN_BYTES = 200, 2**15
+
+
+class Job(Generic[T]):
+    """`market` is the only one that it needs, or None if its events may name any."""
+
+    value: T
+    failure: Exception | None = None
+    turn: Turn | None = None  # if it is a tenant's, and can wait for the next
+    events: Sequence[Parsed] = ()
+
+    def __init__(self, market: str | None, size_bytes: int) -> None:
+        self.market = market if isinstance(market, str) else None  # a mistake is for the parser to name
+        self.size_bytes = size_bytes
+
+    def parse(self, ignore: Ignore) -> None:
+        """Fill in `events`. A job that is tried again is not parsed again."""
+
+    def result(self) -> T:
+        if self.failure is not None:
+            raise self.failure
+        return self.value
+
+
+class Read(Job[T]):
+    def __init__(self, market: str, read: Callable[["Ledger"], T], size_bytes: int = _LEAST_BYTES) -> None:
+        super().__init__(market, size_bytes)
+        self.read = read
+
+
+class Supposition(Job[T]):
+    """A read of a market together with a dataset that is not to be stored."""
+
+    def __init__(
+        self,
+        message: RawEvent,
+        read: Callable[["Market", "Dataset"], T],
+        *,
+        market: str,
+        sent_to: str | None = None,
+    ) -> None:
+        super().__init__(market, size_of(message))
+        self.read = read
+        self._message = message
+        self._sent_to = sent_to
+
+    def parse(self, ignore: Ignore) -> None:
+        if not self.events:
+            self.events, _ = parse_messages([self._message], [self._sent_to], single=True)
+
+
+class Write(Job[T]):
+    """`Message`s by column, where an empty column stands for the default. `present` makes the result."""
+
+    def __init__(
+        self,
+        present: Callable[[Answers], T],
+        messages: Sequence[RawEvent | Unpacked],
+        markets: Sequence[str | None] = (),
+        receipts: Sequence[str | None] = (),
+        redelivered: Sequence[bool] = (),
+        *,
+        market: str | None = None,
+        size_bytes: int | None = None,
+        source: str | None = None,
+        strict: bool = False,
+        single: bool = False,
+        divisible: bool = False,
+    ) -> None:
+        super().__init__(market, _size_of_all(messages) if size_bytes is None else size_bytes)
+        self.present = present
+        self._messages = messages
+        self._markets = markets or [None] * len(messages)
+        self.receipts = receipts
+        self.redelivered = redelivered
+        self.source = source
+        self.strict = strict  # stop at the first rejection
+        self._single = single  # refuse a message that is not exactly one event
+        self.divisible = divisible  # it has one message, of which a turn may take just the first events
+        self.counts: list[int] = []  # of each message's events
+
+    def parse(self, ignore: Ignore) -> None:
+        if not self.counts:
+            self.events, self.counts = parse_messages(
+                self._messages, self._markets, single=self._single, ignore=ignore
+            )
+
+
+def as_they_are(answers: Answers) -> Answers:
+    return answers
 
 
 def size_of(message: object) -> int:
     """In bytes. For a Python value, about what its JSON will have."""
-    if not (isinstance(message, (dict, Mapping)) and _NESTED.isdisjoint(message)):
-        return len(message) if isinstance(message, (bytes, str)) else _UNKNOWN_BYTES
-    size_bytes = 200
+    if isinstance(message, (bytes, str)):
+        return len(message)
+    if not isinstance(message, (dict, Mapping)) or not _NESTED.isdisjoint(message):
+        return _UNKNOWN_BYTES
+    size_bytes = _LEAST_BYTES
     for name in _MAPPINGS:
-        if (given := message.get(name)) is not None:
+        given = message.get(name)
+        if given is not None:
             size_bytes += 16 * len(given) if isinstance(given, (dict, Mapping)) else _UNKNOWN_BYTES
     return size_bytes
 
 
-class Lines(NamedTuple):
-    """One message's part of `Answers`."""
-
-    texts: list[bytes]
-    outcomes: list[str]
-    takings: dict[str, tuple[int, int]]
-
-
-@dataclass(slots=True)
-class Write:
-    """`Message`s by column, where an empty column stands for the default.
-
-    The result is a list of answers for each message, or `Answers` if it is `raw`. With `lines` it has one
-    message, and the result is `Lines`: for only its first events, if its `turn` ends among them.
-    """
-
-    data: Sequence[RawEvent | Unpacked] = ()
-    markets: Sequence[str | None] = ()
-    receipts: Sequence[str | None] = ()
-    redelivered: Sequence[bool] = ()
-    source: str | None = None
-    strict: bool = False  # stop at the first rejection
-    single: bool = False  # refuse a message that is not exactly one event
-    raw: bool = False
-    lines: bool = False
-    sizes: Sequence[int] = ()
-    turn: Turn | None = None
-    answers: Answers = field(init=False)  # made anew for each attempt
-
-    def __post_init__(self) -> None:
-        if not self.sizes:
-            plain = set(map(type, self.data)) == {bytes}
-            self.sizes = list(map(len if plain else size_of, self.data))
-        self.markets = self.markets or [None] * len(self.data)
-
-
-Job: TypeAlias = Write | Callable[[Any], Any]  # a read gets the ledger
+def _size_of_all(messages: Sequence[RawEvent | Unpacked]) -> int:
+    are_bytes = set(map(type, messages)) == {bytes}
+    return sum(map(len if are_bytes else size_of, messages))
 
 
 def copied(event: RawEvent) -> RawEvent:

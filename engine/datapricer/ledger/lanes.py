@@ -5,11 +5,9 @@ order, except that those for a market which is being loaded let the others pass.
 """
 
 import asyncio
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Collection, Hashable, Iterator
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 from .jobs import Job, Write
 from .turns import Turn
@@ -19,16 +17,12 @@ _BATCH_BYTES = 2**19  # it bounds memory and latency
 _TENANT_BYTES, _TENANT_CALLS = 2**17, 128
 _HEAVY_BYTES = 2**14
 
-NO_MARKET = ""  # for a call that needs none
-
 
 @dataclass(slots=True)
 class Call:
-    job: Job
-    size_bytes: int
-    market: str | None  # None if its events may name any
+    job: Job[object]
     tenant: Hashable | None
-    future: asyncio.Future[Any]
+    future: asyncio.Future[None]  # done when the job is
     made_s: float
     awaited: Collection[str] = ()  # the markets whose loading last put it off
 
@@ -41,14 +35,14 @@ def _take(
     passed: list[Call] = []
     size_bytes = 0
     while lane and size_bytes < most_bytes and len(taken) < most_calls:
-        if loading and lane[0].market is None:
+        if loading and lane[0].job.market is None:
             break  # it may need that market, and later calls may need its effects
         call = lane.popleft()
-        if call.market in loading:
+        if call.job.market in loading:
             passed.append(call)
         else:
             taken.append(call)
-            size_bytes += call.size_bytes
+            size_bytes += call.job.size_bytes
     lane.extendleft(reversed(passed))
     return taken, size_bytes
 
@@ -102,18 +96,10 @@ class Lanes:
             yield from (call for call in lane if not call.future.done())
 
 
-def jobs_of(batch: list[Call]) -> list[Job]:
-    """Each tenant's jobs share a turn."""
-    jobs: list[Job] = []
-    turns: dict[Hashable, Turn] = {}
+def jobs_of(batch: list[Call]) -> list[Job[object]]:
+    """Each tenant's jobs share a turn, except for a write that must be done whole."""
+    turns: defaultdict[Hashable, Turn] = defaultdict(Turn)
     for call in batch:
-        job = call.job
-        if call.tenant is not None:
-            if call.tenant not in turns:
-                turns[call.tenant] = Turn()
-            if not isinstance(job, Write):
-                job = partial(turns[call.tenant].read, job)
-            elif job.lines:  # any other write is done whole
-                job.turn = turns[call.tenant]
-        jobs.append(job)
-    return jobs
+        if call.tenant is not None and (not isinstance(call.job, Write) or call.job.divisible):
+            call.job.turn = turns[call.tenant]
+    return [call.job for call in batch]

@@ -1,46 +1,75 @@
-"""The options that an engine imposes on every market's settings."""
+"""The terms that a new dataset is priced on, where they are not its market's or its own.
+
+They are stored with it, and a stored dataset is always priced on its stored terms. So the journal explains
+every price, earlier releases read it rightly, and the prices that those put above a cap stand.
+"""
 
 from collections.abc import Mapping
 
 from ..events import fields
 from ..events.errors import Rejected
+from ..events.fields import NO_TERMS, Terms
 from ..events.history import History
 from ..events.messages import decode, encode
-from ..events.registry import HISTORY_POLICY
-from ..events.runs import Datasets, Terms
+from ..events.money import FINEST_TICK_MICROS, round_up
+from ..events.types import Dataset
 from ..market.market import Market
 
 
 class Overrides:
+    """The options that an engine imposes on every market's settings."""
+
     def __init__(self, settings: Mapping[str, object]) -> None:
         try:
-            self.terms = fields.terms(decode(encode(settings)))
+            self.terms = fields.terms(decode(encode(settings)), "settings")
         except Rejected as error:
             raise ValueError(error.message) from None
         self.histories: Mapping[str, History] = {}
+        self._imposes = self.terms != NO_TERMS
+        self._json = self.terms.to_json()
         self._strangers: dict[str, int] = {}  # markets with no buyer in the history, and their size then
 
     def forget(self) -> None:
         """The markets have been read back, and may have other buyers."""
         self._strangers = {}
 
-    def _terms_for(self, market: Market) -> Terms:
-        """A history goes into the journal with the first dataset that it bears on."""
-        if not self.histories:
-            return self.terms
-        history = self.histories.get(market.name)
-        if (
-            history is None
-            and len(self.histories) == 1
-            and self._strangers.get(market.name) != len(market.buyers)
-        ):
-            # The only market of an earlier log stands for any that has one of its buyers.
-            [history] = self.histories.values()
-            if market.buyers.rows.keys().isdisjoint(history.names or ()):
-                history, self._strangers[market.name] = None, len(market.buyers)
-        if history and history.digest != market.policies[HISTORY_POLICY].given:
-            return self.terms._replace(history=history)
-        return self.terms
+    def admitted(self, dataset: Dataset, market: Market) -> Dataset:
+        """As it is to be priced and stored."""
+        if self._imposes:
+            dataset = self._imposed(dataset, market)
+        if dataset.min_price_micros:
+            dataset = _with_a_tick_that_fits(dataset, market.tick_of(dataset))
+        return dataset
 
-    def imposed(self, run: Datasets, market: Market) -> Datasets:
-        return run.with_terms(self._terms_for(market).over(run.priced_with))
+    def _imposed(self, dataset: Dataset, market: Market) -> Dataset:
+        history = self._new_history_for(market) if self.histories else None
+        if history is None and dataset.priced_with is NO_TERMS:
+            return dataset.with_terms(self.terms, self._json)
+        terms = self.terms._replace(history=history).over(dataset.priced_with)
+        return dataset.with_terms(terms, terms.to_json())
+
+    def _new_history_for(self, market: Market) -> History | None:
+        """A history goes into the journal with the first dataset that it bears on."""
+        history = self.histories.get(market.name) or self._only_history_for(market)
+        assert self.terms.policy  # which a history implies
+        if history and history.digest != market.policies.by_name[self.terms.policy].given:
+            return history
+        return None
+
+    def _only_history_for(self, market: Market) -> History | None:
+        """The only market of an earlier log stands for any that has one of its buyers."""
+        if len(self.histories) != 1 or self._strangers.get(market.name) == len(market.buyers):
+            return None
+        [history] = self.histories.values()
+        if market.buyers.rows.keys().isdisjoint(history.names or ()):
+            self._strangers[market.name] = len(market.buyers)
+            return None
+        return history
+
+
+def _with_a_tick_that_fits(dataset: Dataset, tick_micros: int) -> Dataset:
+    """It has no tick if no multiple of it lies between its floor and its cap."""
+    if round_up(dataset.min_price_micros, tick_micros) <= dataset.max_price_micros:
+        return dataset
+    terms: Terms = dataset.priced_with._replace(tick_micros=FINEST_TICK_MICROS)
+    return dataset.with_terms(terms, terms.to_json())

@@ -5,56 +5,65 @@ priced when a crash has both delivered again. The receipts lapse once anything i
 elsewhere: by then the sender may have mended the cause.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain, repeat
 
 from ..events.answers import Rejection
 from ..journal import Commit, Journal, Receipt
-from .windows import Window
-
-
-def _redelivered(window: Window) -> Iterator[Receipt]:
-    flags = window.write.redelivered[window.messages] or repeat(True)
-    again = chain.from_iterable(map(repeat, flags, window.counts))
-    markets = chain.from_iterable(
-        [None] if isinstance(r, Rejection) else [r.market] * len(r.ids) for r in window.runs
-    )
-    for market, name, wanted in zip(markets, window.receipts(), again, strict=True):
-        if market and name and wanted:
-            yield market, name
+from .jobs import Write
 
 
 class Receipts:
-    """For one batch, whose changes it adds to."""
+    """For one batch, whose changes it adds to. A place is an event's among those of its write."""
 
-    def __init__(self, journal: Journal, changes: Commit, source: str | None) -> None:
-        self._journal, self._changes = journal, changes
-        self._known: dict[Receipt, bytes] = {}
-        changes.source = source
+    def __init__(self, changes: Commit) -> None:
+        self.known: dict[Receipt, bytes] = {}
+        self._changes = changes
+        self._names: dict[Write[object], list[str | None]] = {}
 
-    def look_up(self, windows: list[Window]) -> None:
-        if self._changes.source is not None and not self._changes.drop_rejections:
-            self._known |= self._journal.rejections([r for window in windows for r in _redelivered(window)])
+    def _names_of(self, write: Write[object]) -> list[str | None]:
+        """For each event, a name for its delivery."""
+        if write not in self._names:
+            names = self._names[write] = []
+            for receipt, count in zip(write.receipts or repeat(None), write.counts, strict=False):
+                names += [None if receipt is None else f"{receipt}#{index}" for index in range(count)]
+        return self._names[write]
 
-    def first_answer(self, window: Window, market: str, start: int, count: int) -> bytes | None:
-        """A stored rejection of any of `count` events of the window."""
-        if self._known and window.write.source == self._changes.source:
-            for name in filter(None, window.receipts()[start : start + count]):
-                if (market, name) in self._known:
-                    return self._known[market, name]
-        return None
+    def _redelivered(self, write: Write[object]) -> Iterator[Receipt]:
+        flags = chain.from_iterable(map(repeat, write.redelivered or repeat(True), write.counts))
+        for event, name, redelivered in zip(write.events, self._names_of(write), flags, strict=True):
+            if name and redelivered and not isinstance(event, Rejection):
+                yield event.market, name
 
-    def keep(self, window: Window, place: int, answer: Rejection, *, market_exists: bool) -> None:
+    def look_up(self, journal: Journal, writes: Iterable[Write[object]]) -> None:
+        if self._changes.source is not None:
+            self.known = journal.rejections(
+                [receipt for write in writes for receipt in self._redelivered(write)]
+            )
+
+    def first_answer(self, write: Write[object], place: int) -> bytes | None:
+        """The event's stored rejection, if it has one."""
+        name = self._names_of(write)[place]
+        if not name or write.source != self._changes.source:
+            return None
+        return self.known.get((write.events[place].market, name))
+
+    def keep(self, write: Write[object], place: int, answer: Rejection, *, market_exists: bool) -> None:
         # These two stay true by themselves: a name stays taken, and no market ever goes.
         lasts = answer.code == "conflict" or (answer.code == "too_large" and not market_exists)
-        source = window.write.source
-        if source is not None and not lasts and (name := window.receipts()[place]):
-            self.lapse_unless(source)
-            self._changes.source = source
+        if lasts or write.source is None:
+            return
+        name = self._names_of(write)[place]
+        if name:
+            self.lapse_unless(write.source)
+            self._changes.source = write.source
             receipt = answer.market, name
-            self._known[receipt] = self._changes.rejections[receipt] = answer.to_json()
+            self.known[receipt] = self._changes.rejections[receipt] = answer.to_json()
 
     def lapse_unless(self, source: str | None) -> None:
         changes = self._changes
         if changes.source is not None and changes.source != source:
-            changes.source, changes.drop_rejections, changes.rejections, self._known = None, True, {}, {}
+            changes.source = None
+            changes.drop_rejections = True
+            changes.rejections = {}
+            self.known = {}

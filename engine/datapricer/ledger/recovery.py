@@ -4,15 +4,17 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import closing, nullcontext
-from itertools import chain, islice
+from itertools import chain
 
-from ..events.answers import Decision, Rejection, read_decision
+from ..events.answers import Answer, Decision, Rejection, read_answer, read_decision
 from ..events.errors import Rejected, damaged
-from ..events.parsing import lone, parse_stored
-from ..events.runs import Datasets, Reports, Run
-from ..journal import Entry, Journal, LockingJournal, bookmark
+from ..events.parsing import Parsed, parse_stored
+from ..events.types import Dataset, Event
+from ..journal import Entry, Journal, LockingJournal
 from ..kernel.offers import Workspace
 from ..market import reads, snapshot
+from ..market.answering import stored_price, write_answer
+from ..market.effects import Effect
 from ..market.market import Market
 from ..market.scenes import Sale, Scene
 from ..market.views import Explanation
@@ -33,14 +35,22 @@ def entries(journal: Journal, market: str, after: int, last: int) -> Iterator[En
     return chain.from_iterable(_pages(journal, market, after, last))
 
 
-def runs(journal: Journal, market: Market, last: int) -> Iterator[tuple[Run | Rejection, list[Entry], Past]]:
-    """The market's next entries up to `last`, parsed, and with the means to inform it of their subjects."""
+def stored_events(journal: Journal, market: Market, last: int) -> Iterator[tuple[Entry, Parsed, Past]]:
+    """The market's next entries up to `last`, each parsed, and with the means to look up its subject."""
     for page in _pages(journal, market.name, market.counters.seq, last):
-        left, parsed, past = iter(page), parse_stored([e.event for e in page], market.name), Past(journal)
-        coming = {(market.name, "dataset"): [entry.id for entry in page if entry.type == "dataset"]}
-        past.foresee([(run, market) for run in parsed if isinstance(run, Reports)], coming)
-        for run in parsed:
-            yield run, list(islice(left, 1 if isinstance(run, Rejection) else len(run.ids))), past
+        events = list(map(_parsed, page))
+        past = Past(journal)
+        coming = {(market.name, Dataset.type): [entry.id for entry in page if entry.type == Dataset.type]}
+        past.foresee(events, {market.name: market}, coming)
+        for entry, event in zip(page, events, strict=True):
+            yield entry, event, past
+
+
+def _parsed(entry: Entry) -> Parsed:
+    try:
+        return parse_stored(entry.event, entry.market)
+    except Rejected as error:
+        return Rejection(entry.market, entry.id, error.code, error.message)
 
 
 def all_entries(journal: Journal, seqs: Mapping[str, int]) -> Iterator[Entry]:
@@ -60,30 +70,39 @@ def all_entries(journal: Journal, seqs: Mapping[str, int]) -> Iterator[Entry]:
                     yield entry
 
 
-def _restore(market: Market, run: Run | Rejection, stored: list[Entry], past: Past) -> Entry | None:
-    """Returns the first entry that does not fit."""
-    if isinstance(run, Rejection):
-        return stored[0]
-    past.inform(run, market)
-    try:
-        fits = market.restore(run, [entry.answer for entry in stored])
-    except Rejected:
-        if len(stored) == 1:
-            return stored[0]
-        (first, second), middle = run.halves(), len(stored) // 2
-        misfit = _restore(market, first, stored[:middle], past)
-        return misfit or _restore(market, second, stored[middle:], past)
-    return None if all(fits) else stored[fits.index(False)]
+def _redo(market: Market, event: Event, answer: bytes, past: Past) -> Effect | None:
+    """None if the market does not agree with the stored answer."""
+    effect: Effect
+    if isinstance(event, Dataset):
+        price = stored_price(answer)
+        if price is None:
+            return None
+        effect = market.sell(event, price)
+        market.count(event)
+    else:
+        effect = market.apply(event, past)
+    own = write_answer(market, event, effect)
+    return effect if own == answer or _claim(read_answer(own)) == _claim(read_answer(answer)) else None
 
 
-def advance(journal: Journal, market: Market, seq: int) -> Entry | None:
-    """Take a market through its stored events up to `seq`. Returns a bookmark of the last."""
-    stored: list[Entry] = []
-    for run, stored, past in runs(journal, market, seq):
-        if entry := _restore(market, run, stored, past):
+def _claim(answer: Answer) -> object:
+    """Of a price, only what charging it leads to: its reason is the policy's, which is not asked again."""
+    if isinstance(answer, Decision):
+        return answer.seq, answer.buyers, answer.total_revenue, answer.expected_revenue
+    return answer
+
+
+def replay(journal: Journal, market: Market, last: int) -> Iterator[tuple[Entry, Event, Effect]]:
+    """Take a market through its stored events up to the seq `last`, and yield after each."""
+    for entry, event, past in stored_events(journal, market, last):
+        try:
+            effect = None if isinstance(event, Rejection) else _redo(market, event, entry.answer, past)
+        except Rejected:
+            effect = None
+        if effect is None or isinstance(event, Rejection):
             where = f"event {entry.seq} of market {market.name!r}"
             raise damaged(journal.name, f"{where} does not fit those before it")
-    return bookmark(stored[-1]) if stored else None
+        yield entry, event, effect
 
 
 def rebuild(
@@ -93,7 +112,8 @@ def rebuild(
     held = held if held and held.counters.seq <= seq else None
     saved = journal.snapshot(name, seq, held.counters.seq if held else 0)
     market = snapshot.load(name, saved.data, workspace) if saved else held or Market(name, workspace)
-    advance(journal, market, seq)
+    for _ in replay(journal, market, seq):
+        pass
     return market
 
 
@@ -120,8 +140,8 @@ def sale(
         return None
     bought = Past(journal).bought(market, id, last)
     if not (scene := noted):
-        dataset = lone(parse_stored([entry.event], market))
-        assert isinstance(dataset, Datasets)
+        dataset = parse_stored(entry.event, market)
+        assert isinstance(dataset, Dataset)
         scene = reads.scene(rebuild(journal, market, entry.seq - 1, Workspace()), dataset, bought)
     return Sale(read_decision(entry.answer), scene, bought)
 

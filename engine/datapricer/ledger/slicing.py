@@ -9,11 +9,11 @@ from functools import partial
 from typing import TypeAlias
 
 from ..events import limits
+from ..events.answers import Answers
 from ..events.errors import Rejected
 from ..events.messages import Unpacked, unpack
 from ..events.slices import Slice, first_start, is_bare, slice_at
-from .jobs import Lines, Write
-from .lanes import NO_MARKET
+from .jobs import NO_MARKET, Read, Write, as_they_are
 from .writer import Writer
 
 _SLICE_BYTES, _SLICE_EVENTS = 2**17, 512
@@ -24,9 +24,9 @@ _SPINS = 2
 OpenWriter: TypeAlias = Callable[[], Writer]  # asked for each slice, as the engine may close between two
 
 
-def _write(writer: OpenWriter, message: bytes | Unpacked, size_bytes: int, market: str) -> Awaitable[Lines]:
-    write = Write((message,), (market,), lines=True, sizes=(size_bytes,))
-    return writer().call(write, size_bytes, market, _SPINS)
+def _write(writer: OpenWriter, message: bytes | Unpacked, size_bytes: int, market: str) -> Awaitable[Answers]:
+    write = Write(as_they_are, [message], [market], market=market, size_bytes=size_bytes, divisible=True)
+    return writer().call(write, _SPINS)
 
 
 def _cut(message: bytes, start: int, _ledger: object) -> tuple[Slice, int]:
@@ -46,7 +46,7 @@ async def _parts(writer: OpenWriter, message: bytes) -> Iterable[bytes]:
     parts: list[Slice] = []
     all_events = 0
     while start is not None:
-        part, events = await writer().call(partial(_cut, message, start), _SLICE_BYTES, NO_MARKET)
+        part, events = await writer().call(Read(NO_MARKET, partial(_cut, message, start), _SLICE_BYTES))
         all_events += events
         if not events or all_events > limits.MAX_MESSAGE_EVENTS:
             return [message]  # only the whole can name the fault and its place
@@ -55,7 +55,7 @@ async def _parts(writer: OpenWriter, message: bytes) -> Iterable[bytes]:
     return (part.array(message) for part in parts)
 
 
-async def answer(writer: OpenWriter, message: bytes, market: str, hear: Callable[[Lines], None]) -> None:
+async def answer(writer: OpenWriter, message: bytes, market: str, hear: Callable[[Answers], None]) -> None:
     """`hear` gets the answers of each slice, once that is committed."""
     if is_bare(message):
         hear(await _write(writer, message, len(message), market))
@@ -69,6 +69,6 @@ async def answer(writer: OpenWriter, message: bytes, market: str, hear: Callable
         while answered < len(events):
             some = Unpacked(events[answered : answered + _SLICE_EVENTS])
             size_bytes = len(part) * len(some) // len(events)
-            lines = await _write(writer, bare or some, size_bytes, market)
-            answered += len(lines.texts)
-            hear(lines)
+            answers = await _write(writer, bare or some, size_bytes, market)
+            answered += len(answers.texts)
+            hear(answers)

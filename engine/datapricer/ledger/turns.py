@@ -1,16 +1,13 @@
 """A tenant's share of a batch. The library's own callers are no tenant, and nothing cuts them short."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from concurrent.futures import Future
 from contextvars import ContextVar
 from time import monotonic
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from ..market.market import Market
-
-L = TypeVar("L")
-T = TypeVar("T")
 
 TURN_US = 5000
 
@@ -50,17 +47,14 @@ class Turn:
         self.restart()
 
     def restart(self) -> None:
-        self.has_done_some = False
         self._end_s: float | None = None
 
-    def is_over(self) -> bool:
-        """Ask before each step. The first asking starts the clock."""
+    def begins_a_job(self) -> bool:
+        """Whether it has time for one. The first starts the clock."""
         if self._end_s is None:
             self._end_s = monotonic() + TURN_US / 1e6
-        return self.has_done_some and monotonic() > self._end_s
+            return True
+        return not self.is_over()
 
-    def read(self, read: Callable[[L], T], ledger: L) -> T:
-        if self.is_over():
-            raise Later
-        self.has_done_some = True
-        return read(ledger)
+    def is_over(self) -> bool:
+        return self._end_s is not None and monotonic() > self._end_s

@@ -8,19 +8,17 @@ import asyncio
 import gc
 import os
 import threading
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
-from itertools import accumulate
 from queue import SimpleQueue
 from time import monotonic
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeVar
 from weakref import WeakSet
 
 from ..journal import patience
 from ..journal.patience import Unavailable
-from .jobs import Job
+from .jobs import Job, Read
 from .lanes import Call, Lanes, jobs_of
 from .turns import Later, current_tenant
 
@@ -28,8 +26,10 @@ if TYPE_CHECKING:
     from ..market.market import Market
     from .ledger import Ledger
 
-# The event loop does so much of a batch itself, as most take less than handing them to the thread.
+# The event loop does a batch itself if it takes no longer, as most take less than handing them to the thread.
 _INLINE_US = 1000
+
+T = TypeVar("T")
 
 _abandoned: WeakSet[threading.Thread] = WeakSet()
 
@@ -43,7 +43,8 @@ def finish_abandoned() -> None:
 
 class Writer:
     def __init__(self, ledger: "Ledger", max_pending: int) -> None:
-        self.position = ledger.position  # entries committed, as far as callers have been told
+        self.journal = ledger.journal  # others than the ledger may only ask it for a `reader`
+        self.position = ledger.owner.position  # entries committed, as far as callers have been told
         self.closed = False
         self._ledger = ledger
         self._pid = os.getpid()
@@ -51,16 +52,14 @@ class Writer:
         self._room = asyncio.Semaphore(max_pending)  # a tenant's calls have a deadline instead
         self._expiring: asyncio.TimerHandle | None = None
         self._lanes = Lanes()
-        self._loading: set[str] = (
-            set()
-        )  # markets whose calls stay in their lanes until the ledger's load ends
+        self._loading: set[str] = set()  # markets whose calls stay in their lanes until a load ends
         self._calls = 0  # waiting for room, queued or being worked on
         self._busy = False
         self._spins = 0  # as the last caller asked
         self._alone = False  # whether the loop's last spin brought just one call, and did it
         self._spin_due_s = 0.0  # when a caller who has not paused must leave the loop a spin
         self._progress: asyncio.Event | None = None
-        self._batches: SimpleQueue[tuple[Iterator[float], list[Call], list[Any]] | None] = SimpleQueue()
+        self._batches: SimpleQueue[list[Call] | None] = SimpleQueue()
         # A daemon, so that an engine left open cannot hang the exit. To the journal that is a crash.
         self._thread = threading.Thread(target=self._work, name="datapricer", daemon=True)
         self._thread.start()
@@ -70,11 +69,13 @@ class Writer:
         """Whether this is a child's copy, which has no thread to do its work."""
         return os.getpid() != self._pid
 
-    async def call(self, job: Job, size_bytes: int, market: str | None, spins: int = 0) -> Any:
+    async def read(self, market: str, read: Callable[["Ledger"], T]) -> T:
+        return await self.call(Read(market, read))
+
+    async def call(self, job: Job[T], spins: int = 0) -> T:
         """If cancelled, the job is dropped while it waits, and done whole once it has begun.
 
-        `market` is the only one that it needs, if that is known. Its batch waits so many more `spins` of
-        the loop for others to join it.
+        Its batch waits so many more `spins` of the loop for others to join it.
         """
         if asyncio.get_running_loop() is not self._loop:
             raise RuntimeError("an Engine must be used on the event loop that opened it")
@@ -89,10 +90,8 @@ class Writer:
                 raise
         elif not self._expiring:
             self._expiring = self._loop.call_later(patience.TENANT_WAIT_S, self._expire)
-        if not isinstance(market, str):  # a caller's mistake is for the ledger to name
-            market = None
         future = self._loop.create_future()
-        self._lanes.add(Call(job, size_bytes, market, tenant, future, monotonic()))
+        self._lanes.add(Call(job, tenant, future, monotonic()))
         self._spins = spins
         if not self._busy:
             self._busy = True
@@ -100,7 +99,8 @@ class Writer:
                 self._dispatch(self._lanes.next_batch(self._loading))  # two spins would take as long
             else:
                 self._loop.call_soon(self._gather)
-        return await future
+        await future
+        return job.result()
 
     def _expire(self) -> None:
         """One timer for all tenants' calls, as one for each would slow them."""
@@ -137,21 +137,20 @@ class Writer:
                 self._release(call)
             else:
                 wanted.append(call)
-        results: list[Any] = []
-        if wanted:
-            steps = self._ledger.work(jobs_of(wanted), results)
-            for spent_us in accumulate(steps):
-                if spent_us > _INLINE_US:
-                    self._alone = False  # for the thread, company is worth a spin's wait
-                    self._batches.put((steps, wanted, results))
-                    return
-        self._finish(wanted, results, self._ledger.position)
+        jobs = jobs_of(wanted)
+        if jobs and not self._ledger.is_quick(jobs, _INLINE_US):
+            self._alone = False  # for the thread, company is worth a spin's wait
+            self._batches.put(wanted)
+            return
+        if jobs:
+            self._ledger.run(jobs, snapshots=False)
+        self._finish(wanted, self._ledger.owner.position)
 
     def _work(self) -> None:
         with suppress(RuntimeError):  # the loop is gone, and with it everyone who waited
             while batch := self._batches.get():
-                deque(batch[0], 0)
-                self._loop.call_soon_threadsafe(self._finish, *batch[1:], self._ledger.position)
+                self._ledger.run([call.job for call in batch])
+                self._loop.call_soon_threadsafe(self._finish, batch, self._ledger.owner.position)
                 del batch  # it may be large, and the next may be long in coming
         if self._thread in _abandoned:
             self._ledger.close()
@@ -161,23 +160,20 @@ class Writer:
         with suppress(RuntimeError):  # the loop is gone
             self._loop.call_soon_threadsafe(callback)
 
-    def _finish(self, batch: list[Call], results: list[Any], position: int) -> None:
+    def _finish(self, batch: list[Call], position: int) -> None:
         self.position = position
         put_off = []
-        for call, result in zip(batch, results, strict=True):
-            if type(result) is Later:
+        for call in batch:
+            failure = call.job.failure
+            if isinstance(failure, Later):
                 put_off.append(call)
-                call.awaited = result.loads.keys()
-                for market, load in result.loads.items():
+                call.awaited = failure.loads.keys()
+                for market, load in failure.loads.items():
                     self._wait_for(market, load)
                 continue
             self._release(call)
-            if call.future.done():
-                continue
-            if isinstance(result, Exception):
-                call.future.set_exception(result)
-            else:
-                call.future.set_result(result)
+            if not call.future.done():
+                call.future.set_result(None)
         self._lanes.put_back(put_off)
         # After the callers just answered have run, so that their next calls join the batch at once.
         self._busy = bool(self._lanes) or len(batch) > 1
@@ -195,7 +191,8 @@ class Writer:
             self._loading.discard(market)
             if not load.cancelled() and (failure := load.exception()):
                 for call in self._lanes.waiting():
-                    if call.market == market or (call.market is None and market in call.awaited):
+                    needed = call.job.market
+                    if needed == market or (needed is None and market in call.awaited):
                         call.future.set_exception(failure)
             if not self._busy:
                 self._busy = True

@@ -1,21 +1,40 @@
-"""The books of a market whose sales are reported: purchases, refunds and closings.
+"""The books of a market whose sales are reported: purchases and refunds.
 
-Their state has nothing of a closed dataset or of a purchase, so it does not grow with history. What an event
-needs to know of those comes with its run. Only a few purchases that are slow to look up are kept at hand.
+Their state has nothing of a closed dataset or of a purchase, so it does not grow with history. They ask the
+journal for those. Only a few purchases that are slow to look up are kept at hand.
 """
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 from ..events import limits
 from ..events.errors import Rejected, quoted, unknown
-from ..events.registry import DEFAULT_WINDOW, SalesMode
-from ..events.runs import Order, Reports
-from ..policies.base import Lesson
+from ..events.fields import SalesMode
+from ..events.types import Refund
 from .buyers import Buyers
 from .holds import Holds
 
 _KEPT_ORDERS = 4096
+_MANY_REFUNDS = 8  # from then on a purchase's order is kept, and they are not read again
+
+
+class Order(NamedTuple):
+    """A purchase that was accepted, and what has not been refunded of it."""
+
+    buyer: str
+    seq: int
+    left_micros: int
+    refunds: int
+
+
+class Earlier(Protocol):
+    """What markets have forgotten, and their journal still knows."""
+
+    def price_of(self, market: str, dataset: str) -> int | None:
+        """None if its sales were assumed. Raises KeyError if there is no such dataset."""
+
+    def order_of(self, market: str, purchase: str, seq: int) -> Order | None:
+        """As it stood after the market's event `seq`."""
 
 
 @dataclass(slots=True)
@@ -23,7 +42,7 @@ class Accounts:
     """The books' settings and totals."""
 
     sales: SalesMode = "assumed"
-    window: int = DEFAULT_WINDOW
+    window: int = limits.DEFAULT_WINDOW
     period_seq: int = 0  # no purchase of this period is older, and none of an earlier one is newer
     expected_micros: int = 0
     purchases: int = 0
@@ -34,7 +53,7 @@ class Accounts:
 
 
 class Books:
-    """A report raises `Rejected` before any change, or returns the change in revenue and in residuals."""
+    """A method raises `Rejected` before any change, or not at all."""
 
     def __init__(self, buyers: Buyers) -> None:
         self.accounts = Accounts()
@@ -43,77 +62,54 @@ class Books:
         self.orders: dict[str, Order] = {}  # by purchase, the one that was used last at the end
         self._buyers = buyers
 
-    def keep_order(self, purchase: str, order: Order) -> None:
+    def start_period(self, seq: int) -> None:
+        self.accounts.period_seq = seq
+        self.holds = Holds(self._buyers)
+
+    def purchase(self, row: int, place: int | None, amount_micros: int) -> int:
+        """`place` is the dataset's among the holds, if they know it. Returns the change in her residual."""
+        released_micros = 0 if place is None else self.holds.end(place, row)
+        self.accounts.purchases += 1
+        self.accounts.purchased_micros += amount_micros
+        return self._buyers.pay(row, amount_micros, released_micros)
+
+    def refund(self, refund: Refund, order: Order, room_micros: int) -> tuple[int, int]:
+        """Returns the amount, and the change in her residual, which may be `room_micros` at most."""
+        self._keep(refund.purchase, order)
+        amount = order.left_micros if refund.amount_micros is None else refund.amount_micros
+        if amount > order.left_micros:
+            raise Rejected("invalid", f"amount: is more than is left to refund of {quoted(refund.purchase)}")
+        row = self._buyers.rows[order.buyer]
+        change = 0
+        if order.seq <= self.accounts.period_seq:  # that period's budget is gone, and gets nothing back
+            self._buyers.add_spent(row, -amount)
+        elif self._buyers.rise(row, amount) > room_micros:
+            raise Rejected("too_large", f"amount: {limits.BUDGETS_RULE}")
+        else:
+            change = self._buyers.pay(row, -amount)
+        self._keep(
+            refund.purchase, Order(order.buyer, order.seq, order.left_micros - amount, order.refunds + 1)
+        )
+        self.accounts.refunds += 1
+        self.accounts.refunded_micros += amount
+        return amount, change
+
+    def _keep(self, purchase: str, order: Order) -> None:
+        if order.refunds < _MANY_REFUNDS:
+            return
         self.orders.pop(purchase, None)
         self.orders[purchase] = order
         if len(self.orders) > _KEPT_ORDERS:
             del self.orders[next(iter(self.orders))]
 
-    def start_period(self, seq: int) -> None:
-        self.accounts.period_seq, self.holds = seq, Holds(self._buyers)
 
-    def purchase(self, run: Reports, rows: list[int]) -> tuple[int, int]:
-        places, prices = list(map(self.holds.places.get, run.subjects)), self.holds.prices
-        amounts = []
-        for dataset, place, amount in zip(run.subjects, places, run.amounts, strict=True):
-            price = _price(run, dataset) if place is None else prices[place]
-            if amount is None and not price:
-                raise Rejected("invalid", f"amount: is missing, and dataset {quoted(dataset)} has no price")
-            amounts.append(price if amount is None else amount)
-        change, paid = self._buyers.pay(rows, amounts, self.holds.end(places, rows)), sum(amounts)
-        self.accounts.purchases += len(rows)
-        self.accounts.purchased_micros += paid
-        return paid, change
-
-    def refund(self, run: Reports, room_micros: int) -> tuple[int, int]:
-        """The residuals may rise by `room_micros` at most."""
-        accounts, buyers, taken = self.accounts, self._buyers, dict.fromkeys(run.subjects, 0)
-        recent: dict[int, int] = {}  # by row, for purchases of this period
-        late = []
-        for purchase, amount in zip(run.subjects, run.amounts, strict=True):
-            if not (order := run.orders.get(purchase)):
-                raise unknown("unknown_purchase", "purchase", purchase, run.market)
-            left = order.left_micros - taken[purchase]
-            if amount is None:
-                amount = left
-            elif amount > left:
-                raise Rejected("invalid", f"amount: is more than is left to refund of {quoted(purchase)}")
-            taken[purchase] += amount
-            row = buyers.rows[order.buyer]
-            if order.seq > accounts.period_seq:
-                recent[row] = recent.get(row, 0) + amount
-            else:
-                late.append((row, amount))
-        if sum([buyers.rise(*credit) for credit in recent.items()]) > room_micros:
-            raise Rejected("too_large", f"amount: {limits.BUDGETS_RULE}")
-        for row, amount in late:  # singly, or a snapshot's bytes would depend on the runs
-            buyers.add_spent(row, -amount)
-        for purchase, amount in taken.items():
-            self._reduce_order(run, purchase, amount)
-        accounts.refunds += len(run.ids)
-        accounts.refunded_micros += (refunded := sum(taken.values()))
-        return -refunded, buyers.pay(list(recent), [-amount for amount in recent.values()], [0] * len(recent))
-
-    def _reduce_order(self, run: Reports, purchase: str, refunded_micros: int) -> None:
-        order = run.orders[purchase]
-        run.orders[purchase] = Order(order.buyer, order.seq, order.left_micros - refunded_micros)
-        if purchase in self.orders:
-            self.keep_order(purchase, run.orders[purchase])
-
-    def close(self, run: Reports, teach: Callable[[Iterator[Lesson]], None]) -> tuple[int, int]:
-        for dataset in run.subjects:
-            if dataset not in self.holds.places:
-                _price(run, dataset)
-        teach(self.holds.lessons(map(self.holds.places.get, run.subjects)))
-        self.holds.close(run.subjects)
-        return 0, 0
-
-
-def _price(run: Reports, dataset: str) -> int:
-    """Of a dataset that the holds do not know."""
-    if dataset not in run.prices:
-        raise unknown("unknown_dataset", "dataset", dataset, run.market)
-    if (price := run.prices[dataset]) is None:
+def forgotten_price(earlier: Earlier, market: str, dataset: str) -> int:
+    """Of a dataset that the holds do not know. It is 0 if it got no price."""
+    try:
+        price = earlier.price_of(market, dataset)
+    except KeyError:
+        raise unknown("unknown_dataset", "dataset", dataset, market) from None
+    if price is None:
         remedy = 'the setting "sales": "reported" counts for the datasets that follow it'
         raise Rejected("invalid", f"dataset: {quoted(dataset)} was priced with its sales assumed; {remedy}")
     return price

@@ -5,13 +5,14 @@ Pricing needs only what she has `available`, so her other amounts are kept as th
     residual = available + held - short        balance = residual - debt
 """
 
-from itertools import chain, islice
+from collections.abc import Collection, Sequence
+from itertools import islice
 from operator import itemgetter
 
 import numpy as np
 
+from ..events.fields import Factors
 from ..events.messages import SLICE
-from ..events.runs import Factors, Fields
 from ..events.values import packer
 from ..kernel.compiler import Flags, Ints
 from .interests import Interests
@@ -47,27 +48,30 @@ class Buyers:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def add(self, ids: list[str], budgets_micros: list[int], interests: list[Factors]) -> None:
-        start, stop = len(self.rows), len(self.rows) + len(ids)
-        if stop > len(self.budgets):
-            for name in self.columns.values():
-                column = getattr(self, name)
-                room = np.zeros(stop + start // 2 + 16 - len(column), column.dtype)
-                setattr(self, name, np.concatenate((column, room)))
-        self.rows.update(zip(ids, range(start, stop), strict=True))
-        self.ids += ids
-        new = slice(start, stop)
-        self.budgets[new] = budgets_micros
-        self.funds[new] = self.available[new] = self.budgets[new]
-        self.active[new] = True
-        self.interests.extend(interests)
+    def add(self, id: str, budget_micros: int, interests: Factors) -> int:
+        """Returns her row."""
+        row = len(self.ids)
+        if row == len(self.budgets):
+            self._grow()
+        self.rows[id] = row
+        self.ids.append(id)
+        self.budgets[row] = self.funds[row] = self.available[row] = budget_micros
+        self.active[row] = True
+        self.interests.append(interests)
+        return row
+
+    def _grow(self) -> None:
+        for name in self.columns.values():
+            column = getattr(self, name)
+            room = np.zeros(len(column) // 2 + 16, column.dtype)
+            setattr(self, name, np.concatenate((column, room)))
 
     def allow_holds(self) -> None:
         """Until then, their columns take no memory."""
         self.columns = COLUMNS | _HOLD_COLUMNS
         self.held, self.short = np.zeros((2, len(self.available)), np.int64)
 
-    def residuals(self, rows: slice) -> Ints:
+    def residuals(self, rows: slice | Ints) -> Ints:
         own = self.available[rows]
         return own + (self.held[rows] - self.short[rows]) if len(self.held) else own
 
@@ -78,20 +82,19 @@ class Buyers:
         """What her residual would gain if she got this amount."""
         return max(amount_micros - self.debts.get(row, 0), 0)
 
-    def pay(self, rows: list[int], amounts: list[int], released: list[int]) -> int:
-        """Take amounts, of either sign, off balances, and release holds. Returns the change in residuals."""
-        available, held, short = self.available.data, self.held.data, self.short.data
-        debts, change = self.debts, 0
-        for row, amount, freed in zip(rows, amounts, released, strict=True):
-            holding = held[row]
-            before = available[row] + holding - short[row]
-            after = before - amount - debts.pop(row, 0)
-            if after < 0:
-                debts[row], after = -after, 0
-            held[row] = holding = holding - freed
-            available[row], short[row] = (after - holding, 0) if after > holding else (0, holding - after)
-            change += after - before
-        return change
+    def pay(self, row: int, amount_micros: int, released_micros: int = 0) -> int:
+        """Take an amount, of either sign, off her balance, and end a hold. Returns her residual's change."""
+        held = self.held.item(row)
+        before = self.available.item(row) + held - self.short.item(row)
+        balance = before - self.debts.pop(row, 0) - amount_micros
+        if balance < 0:
+            self.debts[row] = -balance
+        residual = max(balance, 0)
+        held -= released_micros
+        self.held[row] = held
+        self.available[row] = max(residual - held, 0)
+        self.short[row] = max(held - residual, 0)
+        return residual - before
 
     def add_spent(self, rows: int | slice, amounts_micros: int | Ints) -> None:
         high, low = divmod(amounts_micros, 2**_LOW_BITS)
@@ -109,7 +112,7 @@ class Buyers:
             self._set_aside(slice(row, row + 1))
         self.funds[row] += amount_micros
         if len(self.held):
-            self.pay([row], [-amount_micros], [0])
+            self.pay(row, -amount_micros)
         else:
             self.available[row] += amount_micros
 
@@ -135,12 +138,16 @@ class Buyers:
         rough[list(self.debts)] += list(map(float, self.debts.values()))
         return [self.ids[row] for row in np.argsort(-rough[: len(self)], kind="stable")[:count].tolist()]
 
-    def rows_of(self, listings: list[Fields], count: int) -> Ints:
-        """Of all `count` buyers in the listings. Raises KeyError with the first who is not registered."""
-        ids, packed = chain.from_iterable(listings), []
-        for _ in range(0, count, SLICE):
-            some = tuple(ids if count <= SLICE else islice(ids, SLICE))
-            # itemgetter is the fastest way through a dict, but only gives a tuple for several.
-            rows = itemgetter(*some)(self.rows) if len(some) > 1 else (self.rows[some[0]],)
+    def rows_of(self, ids: Collection[str]) -> Ints:
+        """Raises KeyError with the first who is not registered."""
+        remaining, packed = iter(ids), []
+        for _ in range(0, len(ids), SLICE):
+            rows = self.few_rows_of(tuple(islice(remaining, SLICE)))
             packed.append(packer(len(rows), "q")(*rows))
         return np.frombuffer(b"".join(packed), _INT64)
+
+    def few_rows_of(self, ids: Collection[str]) -> Sequence[int]:
+        if len(ids) > 1:  # itemgetter is the fastest way through a dict, but only gives a tuple for several
+            rows: Sequence[int] = itemgetter(*ids)(self.rows)
+            return rows
+        return [self.rows[id] for id in ids]

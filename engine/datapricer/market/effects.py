@@ -1,6 +1,6 @@
 """What applying an event did to its market. Answers are written from these, and views and simulations listen.
 
-An effect has only what the event itself does not say. A `row` is a buyer's place in the order of registration.
+An effect has only what its event does not say. A `row` is a buyer's place in the order of registration.
 """
 
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from msgspec import Struct
 
 from ..events.answers import Reason
 from ..kernel.offers import Offers
+from ..policies.base import Prices
 
 
 class Offered(NamedTuple):
@@ -16,7 +17,7 @@ class Offered(NamedTuple):
 
     offers: Offers
     excerpt: bytes  # of the policy's memory, for these offers' rows
-    prices: tuple[int, int, int]  # the lowest and the highest that it could get, and the step between
+    prices: Prices
     tick_micros: int
 
 

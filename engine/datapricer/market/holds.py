@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..events import limits
-from ..events.runs import Datasets
 from ..kernel import holding
 from ..kernel.compiler import Ints, Rows
 from ..kernel.holding import ALL_LISTED, CLOSED, LISTED, OLDEST, OPEN, POSTED, START, USED, Book
-from ..kernel.offers import Offers
+from ..kernel.offers import Offers, Workspace
 from ..kernel.search import FEW_BUYERS
+from ..kernel.selling import Ask
 from ..policies.base import Arrays, Lesson
 from .buyers import Buyers
 
@@ -67,36 +67,52 @@ class Holds:
         self.places = dict(zip(compress(self.places, is_open.tolist()), count()))
         self._tally[[OLDEST, USED]] = 0, kept
 
-    def _make_room(self, datasets: int, offers: int, *, estimated: bool = False) -> None:
-        table, rows, amounts, used = self._table, self._rows, self._amounts, len(self.places)
-        fits = used + datasets < table.shape[1] and self._starts[used] + offers <= len(rows)
-        if fits and self.estimated >= estimated:
+    def _make_room(self, offers: int, *, estimated: bool = False) -> None:
+        """For one more dataset."""
+        used = len(self.places)
+        fits = used + 1 < len(self._starts) and self._starts[used] + offers <= len(self._rows)
+        if fits and (self.estimated or not estimated):
             return
         self._pack()
+        table, rows, amounts = self._table, self._rows, self._amounts
+        used = len(self.places)
+        end = self._starts[used]
         # Half stays free, so that packing moves each hold about once.
-        used, end = len(self.places), self._starts[len(self.places)]
-        if (wanted := 2 * (used + datasets) + 64) > table.shape[1]:
-            table = _longer(table, used + 1, wanted)
-        if (wanted := 2 * (end + offers) + 1024) > len(rows):
-            rows, amounts = _longer(rows, end, wanted), _longer(amounts, end, wanted)
+        wanted_places, wanted_holds = 2 * used + 64, 2 * (end + offers) + 1024
+        if table.shape[1] < wanted_places:
+            table = _longer(table, used + 1, wanted_places)
+        if len(rows) < wanted_holds:
+            rows = _longer(rows, end, wanted_holds)
+            amounts = _longer(amounts, end, wanted_holds)
         self._use(table, rows, amounts)
         if not (estimated or self._estimates[:end].any()):
             self._estimates = np.zeros(0, np.int64)
         elif len(self._estimates) < len(rows):
-            self._estimates = _longer(
-                self._estimates if self.estimated else np.zeros(end, np.int64), end, len(rows)
-            )
+            earlier = self._estimates if self.estimated else np.zeros(end, np.int64)
+            self._estimates = _longer(earlier, end, len(rows))
 
-    def open_few(self, run: Datasets, first: int, window: int, few: tuple[Any, ...]) -> int:
-        """`sell_few`, with the arguments `few`, from the run's dataset `first`."""
-        self._make_room(len(run.ids) - first, run.starts[-1] - run.starts[first])
-        stop = holding.hold_few(self._book(), window, limits.MAX_LISTED, *few)
-        self.places.update(zip(run.ids[first:stop], count(len(self.places))))
-        return stop
+    def open_few(self, id: str, window: int, ask: Ask, workspace: Workspace) -> tuple[int, int, int]:
+        """`hold_few`, for the values in the workspace's listing."""
+        buyers = self._buyers
+        self._make_room(FEW_BUYERS)
+        reason, price, held = holding.hold_few.unchecked(
+            self._book(),
+            window,
+            limits.MAX_LISTED,
+            ask,
+            workspace.few_listing,
+            workspace.few_table,
+            buyers.available,
+            buyers.funds,
+            buyers.active,
+        )
+        if reason >= 0:
+            self.places[id] = len(self.places)
+        return reason, price, held
 
     def open(self, id: str, offers: Offers, price_micros: int, *, in_order: bool) -> int:
         """Returns the sum of its holds. `in_order` says that the offers' rows rise."""
-        self._make_room(1, len(offers.rows))
+        self._make_room(len(offers.rows))
         place = self.places[id] = len(self.places)
         total = holding.hold(self._book(), *offers, price_micros)
         own = slice(self._starts[place], self._starts[place + 1])
@@ -110,19 +126,22 @@ class Holds:
         self, id: str, offers: Offers, payments: Ints, price_micros: int, *, in_order: bool
     ) -> int:
         """`open`, where values are estimates."""
-        self._make_room(1, len(offers.rows) + 1, estimated=True)
-        self.places[id], order = len(self.places), offers.rows[:0] if in_order else offers.rows.argsort()
+        self._make_room(len(offers.rows) + 1, estimated=True)
+        self.places[id] = len(self.places)
+        order = offers.rows[:0] if in_order else offers.rows.argsort()
         return holding.hold_expected(self._book(), self._estimates, order, *offers, payments, price_micros)
 
-    def lessons(self, places: Iterable[int | None]) -> Iterator[Lesson]:
+    def lessons(self, places: Iterable[int]) -> Iterator[Lesson]:
         """What closing these would teach."""
-        for place in dict.fromkeys(places) if self.estimated else ():
-            if place is None or self._listed[place] == CLOSED:
+        if not self.estimated:
+            return
+        for place in places:
+            start, stop = self._starts[place], self._starts[place + 1]
+            if self._listed[place] == CLOSED or start == stop or not self._estimates[start]:
                 continue
-            if (start := self._starts[place]) < self._starts[place + 1] and self._estimates[start]:
-                rows, estimates = holding.outcomes(self._book(), self._estimates, self._buyers.active, place)
-                if len(rows):
-                    yield Lesson(rows, estimates, self.prices[place])
+            rows, estimates = holding.outcomes(self._book(), self._estimates, self._buyers.active, place)
+            if len(rows):
+                yield Lesson(rows, estimates, self.prices[place])
 
     def oldest(self, window: int) -> range:
         """The places that the next dataset closes."""
@@ -134,11 +153,8 @@ class Holds:
             place += 1
         return range(first, place)
 
-    def close(self, ids: list[str]) -> None:
-        book = self._book()
-        for place in map(self.places.get, ids):
-            if place is not None:
-                holding.close(book, place)
+    def close(self, place: int) -> None:
+        holding.close.unchecked(self._book(), place)
 
     def close_oldest(self, window: int) -> None:
         holding.close_oldest(self._book(), window, limits.MAX_LISTED)
@@ -160,21 +176,20 @@ class Holds:
             for column, saved in zip(columns, figures, strict=True):
                 column[rows] = saved
 
-    def end(self, places: list[int | None], rows: list[int]) -> list[int]:
-        """End these buyers' holds on these datasets. Returns the amounts, for `Buyers.pay` to release."""
-        (holders, amounts), starts, listed, ended = self._views, self._starts, self._listed, []
-        estimates = self._estimates.data
-        for place, row in zip(places, rows, strict=True):
-            amount = 0
-            if place is not None and listed[place] != CLOSED:
-                stop = starts[place + 1]
-                at = bisect_left(holders, row, starts[place], stop)
-                if at < stop and holders[at] == row:
-                    amount, amounts[at] = amounts[at], 0
-                    if len(estimates):
-                        estimates[at] = -abs(estimates[at])
-            ended.append(amount)
-        return ended
+    def end(self, place: int, row: int) -> int:
+        """End a buyer's hold on a dataset. Returns the amount, for `Buyers.pay` to release."""
+        if self._listed[place] == CLOSED:
+            return 0
+        holders, amounts = self._views
+        stop = self._starts[place + 1]
+        at = bisect_left(holders, row, self._starts[place], stop)
+        if at == stop or holders[at] != row:
+            return 0
+        amount = amounts[at]
+        amounts[at] = 0
+        if self.estimated:
+            self._estimates[at] = -abs(self._estimates[at])
+        return amount
 
     def of(self, row: int, most: int) -> list[tuple[str, int]]:
         """A buyer's newest holds, each with its dataset."""
@@ -197,11 +212,17 @@ class Holds:
             arrays["hold_estimates"] = self._estimates[:end]
 
     def load(self, head: dict[str, Any], arrays: Arrays) -> None:
-        self.places, listed = dict(zip(head["open"], count())), arrays["open_listed"]
+        """It takes its keys out."""
+        self.places = dict(zip(head.pop("open"), count()))
+        starts, listed, prices = (
+            arrays.pop("open_starts"),
+            arrays.pop("open_listed"),
+            arrays.pop("open_prices"),
+        )
         self._tally[[USED, OPEN, ALL_LISTED]] = len(listed), len(listed), listed.sum()
-        table = np.stack((arrays["open_starts"], np.append(listed, 0), np.append(arrays["open_prices"], 0)))
-        self._use(table, arrays["hold_rows"], arrays["holds"])
-        self._estimates = arrays.get("hold_estimates", self._estimates)
+        table = np.stack((starts, np.append(listed, 0), np.append(prices, 0)))
+        self._use(table, arrays.pop("hold_rows"), arrays.pop("holds"))
+        self._estimates = arrays.pop("hold_estimates", self._estimates)
 
 
 def _longer(array: Any, used: int, length: int) -> Any:

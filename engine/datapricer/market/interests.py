@@ -27,16 +27,15 @@ class Interests:
             self._topics[sys.intern(topic)] = array("i"), array("d")
         return self._topics[topic]
 
-    def extend(self, interests: list[dict[str, float]]) -> None:
-        """The interests of the next rows."""
-        topics = self._topics
-        for row, own in enumerate(interests, len(self._held)):
-            for topic, weight in own.items():
-                rows, weights = topics.get(topic) or self._columns(topic)
-                rows.append(row)
-                weights.append(weight)
-        self._held += [tuple(map(sys.intern, own)) if own else () for own in interests]
-        self.count += sum(map(len, interests))
+    def append(self, interests: dict[str, float]) -> None:
+        """Those of the next row."""
+        row = len(self._held)
+        for topic, weight in interests.items():
+            rows, weights = self._topics.get(topic) or self._columns(topic)
+            rows.append(row)
+            weights.append(weight)
+        self._held.append(tuple(map(sys.intern, interests)) if interests else ())
+        self.count += len(interests)
 
     def replace(self, row: int, interests: dict[str, float]) -> None:
         for topic in self._held[row]:

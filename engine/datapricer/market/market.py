@@ -1,36 +1,66 @@
 """The state machine. Every change to a market starts in this file.
 
-`apply` takes a run of events that are new to the market, and either raises `Rejected` before it has
-touched anything or returns their answers. `restore` takes a run with the answers that it once got,
-and charges the stored prices without asking a policy, so no later release can change a price.
-Retries are not seen here: the ledger answers them from the journal.
+`apply` takes an event that is new to the market and calls the one handler of its type. That either raises
+`Rejected` before it has touched anything, or returns the event's effect. A dataset from the journal goes to
+`sell` with its stored price, so no policy is asked and no later release can change a price. Retries are not
+seen here: the ledger answers them from the journal.
 """
 
-from collections.abc import Iterator
+import struct
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from itertools import accumulate, count, repeat
-from operator import eq
-from typing import Any
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 from ..events import limits
-from ..events.answers import PAYMENTS, REASONS, Answer, Decision, read_answer
-from ..events.errors import Rejected, unknown
-from ..events.money import FINEST_TICK_MICROS, from_decimal, round_up
-from ..events.registry import DEFAULT_POLICY, LEARNING_POLICY, needs_books
-from ..events.runs import BuyerUpdate, Changes, Datasets, NewBuyers, Reports, Run, Settings, TopUp
-from ..events.writing import write_applied, write_decisions
-from ..kernel import selling
+from ..events.answers import REASONS, Reason
+from ..events.errors import Rejected, quoted, unknown
+from ..events.fields import Values
+from ..events.money import FINEST_TICK_MICROS, round_up
+from ..events.types import (
+    TYPES,
+    BuyerUpdate,
+    Close,
+    Dataset,
+    Event,
+    NewBuyer,
+    Period,
+    Purchase,
+    Refund,
+    Settings,
+    TopUp,
+    needs_books,
+)
+from ..events.values import values_to_micros
 from ..kernel.compiler import Ints
 from ..kernel.offers import Offers, Workspace, settle_on_two_cores
-from ..kernel.selling import EXPECTED, PAYERS, PRICE, REASON, REVENUE, sell_few
-from ..policies import POLICIES
-from ..policies.base import Arrival, Lesson, Policy
-from .books import Books
+from ..kernel.search import FEW_BUYERS
+from ..kernel.selling import UNPRICED, UNROUNDED, sell_few
+from ..policies.base import Arrival, Lesson, Policy, Prices
+from ..policies.collection import Policies
+from ..policies.registry import DEFAULT_POLICY
+from .books import Books, Earlier, forgotten_price
 from .buyers import Buyers
+from .effects import Effect, Funded, Offered, Paid, PeriodStarted, Priced
 from .rehearsal import Rehearsal
-from .ticks import fit_ticks
 
-RUN_US, EVENT_US, _LESSON_US = 14, 6, 50
+EVENT_US, _LESSON_US = 8, 50
+
+# By the number of buyers: their rows, and then their values as floats or as micros.
+_PACK_FLOATS = [struct.Struct(f"{count}q{count}d").pack_into for count in range(FEW_BUYERS + 1)]
+_PACK_MICROS = [struct.Struct(f"{count}q{count}q").pack_into for count in range(FEW_BUYERS + 1)]
+
+E = TypeVar("E", bound=Event)
+Handler: TypeAlias = Callable[["Market", E, Earlier], Effect]
+
+_HANDLERS: dict[str, Handler[Event]] = {}
+
+
+def handles(kind: type[E]) -> Callable[[Handler[E]], Handler[E]]:
+    def register(handler: Handler[E]) -> Handler[E]:
+        _HANDLERS[kind.type] = cast(Handler[Event], handler)
+        return handler
+
+    return register
 
 
 @dataclass(slots=True)
@@ -50,179 +80,94 @@ class Counters:
     lapsed_micros: int = 0  # left unspent when periods ended
 
 
+class Listed(NamedTuple):
+    """Some buyers' values for a dataset."""
+
+    rows: Ints
+    micros: Ints
+
+
 class Market:
     def __init__(self, name: str, workspace: Workspace) -> None:
         self.name = name
         self.buyers = Buyers()
         self.counters = Counters()
         self.books: Books | None = None  # from the first setting that needs them
-        self.policies = {name: policy() for name, policy in POLICIES.items()}
+        self.policies = Policies()
         self.rehearsal = Rehearsal()
         self.work_us = 0  # roughly what redoing the events since the last snapshot would take
         self.workspace = workspace  # that of the thread which is using it
+        self.keeps_offers = False  # in each dataset's effect, which makes pricing slower
 
-    def apply(self, run: Run) -> tuple[list[bytes], list[Any]]:
-        """The answers, and their outcomes. The run is left with the texts that must be stored."""
-        run.check_as_new()
-        if isinstance(run, Datasets):
-            return self._price(run)
-        seq = self.counters.seq
-        if isinstance(run, NewBuyers):
-            self._register(run)
-        elif isinstance(run, Reports):
-            self._report(run)
-        elif isinstance(run, Changes):
-            self._change(*run.changes)
-        self._count(run)
-        return write_applied(run, seq), [run.type if run.type in PAYMENTS else "applied"] * len(run.ids)
+    def apply(self, event: Event, earlier: Earlier) -> Effect:
+        effect = _HANDLERS[event.type](self, event, earlier)
+        self.count(event)
+        return effect
 
-    def restore(self, run: Run, stored: list[bytes]) -> list[bool]:
-        """For each event, whether the market agrees with its answer."""
-        if not isinstance(run, Datasets):
-            pairs = zip(self.apply(run)[0], stored, strict=True)
-            return [own == theirs or read_answer(own) == read_answer(theirs) for own, theirs in pairs]
-        seq, total = self.counters.seq, self.counters.revenue_micros
-        run.sales[:, PRICE], claims = zip(*map(_claim, map(read_answer, stored)), strict=True)
-        self._sell(run, priced=True)
-        revenues, payers, expected = run.sales.T[[REVENUE, PAYERS, EXPECTED]].tolist()
-        self._count(run, sum(revenues))
-        totals = [total + gain for gain in accumulate(revenues)]
-        expects = self.reporting() or self.policies[self.policy_of(run)].takes_estimates
-        reached = zip(count(seq + 1), payers, totals, expected if expects else repeat(None))
-        return list(map(eq, reached, claims))
+    def count(self, event: Event) -> None:
+        """Give an event its seq."""
+        self.counters.seq += 1
+        self.work_us += EVENT_US + len(event.text) // 80
 
-    def _price(self, run: Datasets) -> tuple[list[bytes], list[Any]]:
-        parts = fit_ticks(run, self.tick_of(run))
-        if len(parts) > 1:
-            self.rows_of(run)  # an unknown buyer in a later part must not find the first ones sold
-        answers, texts = [], []
-        for part in parts:
-            seq, total = self.counters.seq, self.counters.revenue_micros
-            self._sell(part, priced=False)
-            self._count(part, sum(part.sales[:, REVENUE].tolist()))
-            answers += write_decisions(part, self.policy_of(part), seq, total, bool(self.reporting()))
-            texts += part.texts
-        run.texts = texts
-        return answers, [REASONS[reason] for reason in run.sales[:, REASON].tolist()]
-
-    def _count(self, run: Run, revenue_micros: int = 0) -> None:
-        counters, events = self.counters, len(run.ids)
-        counters.seq += events
-        if run.type == "dataset":
-            counters.datasets += events
-            counters.period_datasets += events
-            counters.revenue_micros += revenue_micros
-            counters.residuals_micros -= revenue_micros
-        self.work_us += RUN_US + events * EVENT_US + sum(map(len, run.texts)) // 80
-
-    def _sell(self, run: Datasets, *, priced: bool) -> None:
-        """Fill in the run's sales, which may be `priced` already, and charge or hold the payments."""
-        buyers, policy, tick = self.buyers, self.policies[self.policy_of(run)], self.tick_of(run)
-        rows, sales, starts, index = self.rows_of(run), run.sales, run.starts, 0
-        rule = policy.rule.address() if policy.rule and not priced else 0
-        market = tick, buyers.available, buyers.funds, buyers.active, self.workspace.few
-        window = books.accounts.window if (books := self.reporting()) else 0
-        while index < len(run.ids):
-            if policy.rule and self.takes_runs(policy):
-                few = rule, sales, index, starts[0], starts[index], rows, run.micros, market
-                index = books.holds.open_few(run, index, window, few) if books else sell_few(*few)
-                if index == len(run.ids):
-                    break
-            if books:
-                if books.holds.estimated:
-                    self._teach(books.holds.lessons(books.holds.oldest(window)))
-                books.holds.close_oldest(window)
-            offers, arrival = self.present(run, index, rows, policy)
-            price, reason = sales.item(index, PRICE), 0
-            if not priced:
-                price, reason = choose(policy, offers, arrival)
-            policy.observe(offers, arrival)
-            revenue, payers, expected = self._charge(run, index, offers, price, policy)
-            sales[index, PRICE:] = price, revenue, payers, reason, expected
-            self.work_us += len(offers.rows) // 80
-            index += 1
-        if books:
-            books.accounts.expected_micros += sum(sales[:, EXPECTED].tolist())
-
-    def takes_runs(self, policy: Policy) -> bool:
-        """Whether compiled code may price and close datasets by itself. Its closings teach nothing."""
-        return bool(policy.rule) and not (self.books and self.books.holds.estimated)
-
-    def _charge(
-        self, run: Datasets, index: int, offers: Offers, price: int, policy: Policy
-    ) -> tuple[int, int, int]:
-        """Take or hold one dataset's payments. Returns its revenue, its payers and its expected revenue."""
-        books, id, in_order = self.reporting(), run.ids[index], run.topics[index] is not None
-        payments = policy.expect(offers, price)[1] if policy.takes_estimates else None
-        if not books:
-            expected = 0 if payments is None else int(payments.sum())
-            return *settle_on_two_cores(offers, price, self.buyers.available), expected
-        if payments is None:
-            return 0, 0, books.holds.open(id, offers, price, in_order=in_order)
-        return 0, 0, books.holds.open_expected(id, offers, payments, price, in_order=in_order)
-
-    def _teach(self, lessons: Iterator[Lesson]) -> None:
-        for lesson in lessons:
-            self.policies[LEARNING_POLICY].learn(lesson)
-            self.rehearsal.clear()
-            self.work_us += _LESSON_US + len(lesson.rows) // 40
-
-    def _report(self, run: Reports) -> None:
-        """Without books it knows no reported dataset, and new ones give the fitting rejection."""
-        books, counters = self.books or Books(self.buyers), self.counters
-        if run.type == "purchase":
-            revenue, residuals = books.purchase(run, list(map(self.row_of, run.buyers)))
-        elif run.type == "refund":
-            revenue, residuals = books.refund(run, limits.MAX_BUDGETS_MICROS - counters.residuals_micros)
-        else:
-            revenue, residuals = books.close(run, self._teach)
-        counters.revenue_micros += revenue
-        counters.residuals_micros += residuals
-        books.accounts.unfunded_micros += revenue + residuals
-
-    def _register(self, run: NewBuyers) -> None:
-        if len(self.buyers) + len(run.ids) > limits.MAX_BUYERS:
+    @handles(NewBuyer)
+    def _register(self, buyer: NewBuyer, _earlier: Earlier) -> Funded:
+        if len(self.buyers.ids) >= limits.MAX_BUYERS:
             raise Rejected("too_large", f"a market may have at most {limits.MAX_BUYERS:,} buyers")
-        self._fund("budget", added := sum(run.budgets), added)
-        self.buyers.add(run.ids, run.budgets, run.interests)
+        budget = buyer.budget_micros
+        self._fund("budget", budget, budget)
+        row = self.buyers.add(buyer.id, budget, buyer.interests or {})
+        return Funded(row, budget)
 
-    def _change(self, change: TopUp | BuyerUpdate | Settings | None) -> None:
+    @handles(TopUp)
+    def _top_up(self, top_up: TopUp, _earlier: Earlier) -> Funded:
+        row = self.row_of(top_up.buyer)
+        rise = self.buyers.rise(row, top_up.amount_micros)
+        self._fund("amount", 0, rise)
+        self.buyers.top_up(row, top_up.amount_micros)
+        if self.books:  # the rest has paid off a debt
+            self.books.accounts.unfunded_micros -= top_up.amount_micros - rise
+        return Funded(row, top_up.amount_micros)
+
+    @handles(BuyerUpdate)
+    def _update_buyer(self, update: BuyerUpdate, _earlier: Earlier) -> Effect:
         buyers = self.buyers
-        if isinstance(change, TopUp):
-            row = self.row_of(change.buyer)
-            self._fund("amount", 0, rise := buyers.rise(row, change.amount_micros))
-            buyers.top_up(row, change.amount_micros)
-            if self.books:  # the rest has paid off a debt
-                self.books.accounts.unfunded_micros -= change.amount_micros - rise
-        elif isinstance(change, BuyerUpdate):
-            row = self.row_of(change.buyer)
-            if change.budget_micros is not None:
-                self._fund("budget", change.budget_micros - int(buyers.budgets[row]), 0)
-                buyers.budgets[row] = change.budget_micros
-            if change.interests is not None:
-                buyers.interests.replace(row, change.interests)
-                self.work_us += len(buyers) // 5000  # it shifts part of the index
-            if change.active is not None:
-                buyers.active[row] = change.active
-        elif isinstance(change, Settings):
-            self._set(change)
-        else:
-            self._start_period()
+        row = self.row_of(update.buyer)
+        if update.budget_micros is not None:
+            self._fund("budget", update.budget_micros - buyers.budgets.item(row), 0)
+            buyers.budgets[row] = update.budget_micros
+        if update.interests is not None:
+            buyers.interests.replace(row, update.interests)
+            self.work_us += len(buyers) // 5000  # it shifts part of the index
+        if update.active is not None:
+            buyers.active[row] = update.active
+        return Effect()
 
-    def _set(self, settings: Settings) -> None:
-        counters, (terms, sales, window, uncertainty) = self.counters, settings
-        counters.policy = terms.policy or counters.policy
-        counters.tick_micros = terms.tick_micros or counters.tick_micros
-        counters.seed = counters.seed if terms.seed is None else terms.seed
-        if terms.history:
-            for policy in self.policies.values():
-                policy.give(terms.history)
-        if uncertainty is not None:
-            self.policies[LEARNING_POLICY].doubt(uncertainty)
+    def _fund(self, where: str, budgets_micros: int, residuals_micros: int) -> None:
+        counters = self.counters
+        budgets = counters.budgets_micros + budgets_micros
+        residuals = counters.residuals_micros + residuals_micros
+        if budgets > limits.MAX_BUDGETS_MICROS or residuals > limits.MAX_BUDGETS_MICROS:
+            raise Rejected("too_large", f"{where}: {limits.BUDGETS_RULE}")
+        counters.budgets_micros = budgets
+        counters.residuals_micros = residuals
+
+    @handles(Settings)
+    def _change_settings(self, settings: Settings, _earlier: Earlier) -> Effect:
+        counters = self.counters
+        counters.policy = settings.policy or counters.policy
+        counters.tick_micros = settings.tick_micros or counters.tick_micros
+        if settings.seed is not None:
+            counters.seed = settings.seed
+        if settings.history:
+            self.policies.give(settings.history)
+        if settings.uncertainty is not None:
+            self.policies.doubt(settings.uncertainty)
             self.rehearsal.clear()
-        if self.books or needs_books(sales, window):
+        if self.books or needs_books(settings.sales, settings.window):
             accounts = self.open_books().accounts
-            accounts.sales, accounts.window = sales or accounts.sales, window or accounts.window
+            accounts.sales = settings.sales or accounts.sales
+            accounts.window = settings.window or accounts.window
+        return Effect()
 
     def open_books(self) -> Books:
         if not self.books:
@@ -230,7 +175,8 @@ class Market:
             self.books = Books(self.buyers)
         return self.books
 
-    def _start_period(self) -> None:
+    @handles(Period)
+    def _start_period(self, _period: Period, _earlier: Earlier) -> PeriodStarted:
         counters = self.counters
         if counters.period_datasets:  # a period with nothing for sale had no funds to win
             counters.lapsed_micros += counters.residuals_micros
@@ -242,29 +188,181 @@ class Market:
         self.buyers.start_period()
         if self.books:
             self.books.start_period(counters.seq)
-        for policy in self.policies.values():
-            policy.start_period()
+        self.policies.start_period()
         self.work_us += len(self.buyers) // 1000
+        return PeriodStarted(counters.period)
 
-    def _fund(self, where: str, budgets_micros: int, residuals_micros: int) -> None:
+    @handles(Purchase)
+    def _purchase(self, purchase: Purchase, earlier: Earlier) -> Paid:
+        row = self.row_of(purchase.buyer)
+        place = self.place_of(purchase.dataset)
+        if self.books and place is not None:
+            price = self.books.holds.prices[place]
+        else:
+            price = forgotten_price(earlier, self.name, purchase.dataset)
+        amount = purchase.amount_micros
+        if amount is None and not price:
+            raise Rejected(
+                "invalid", f"amount: is missing, and dataset {quoted(purchase.dataset)} has no price"
+            )
+        return self.book_purchase(row, place, price if amount is None else amount)
+
+    def book_purchase(self, row: int, place: int | None, amount_micros: int) -> Paid:
+        assert self.books  # or no dataset's sales would have been reported
+        residual_change = self.books.purchase(row, place, amount_micros)
+        self._take_in(self.books, amount_micros, residual_change)
+        return Paid(row, amount_micros)
+
+    @handles(Refund)
+    def _refund(self, refund: Refund, earlier: Earlier) -> Paid:
+        books, order = self.books, None
+        if books:
+            order = books.orders.get(refund.purchase)
+            order = order or earlier.order_of(self.name, refund.purchase, self.counters.seq)
+        if not books or not order:
+            raise unknown("unknown_purchase", "purchase", refund.purchase, self.name)
+        room_micros = limits.MAX_BUDGETS_MICROS - self.counters.residuals_micros
+        amount, residual_change = books.refund(refund, order, room_micros)
+        self._take_in(books, -amount, residual_change)
+        return Paid(self.buyers.rows[order.buyer], -amount)
+
+    def _take_in(self, books: Books, revenue_micros: int, residual_change_micros: int) -> None:
+        self.counters.revenue_micros += revenue_micros
+        self.counters.residuals_micros += residual_change_micros
+        books.accounts.unfunded_micros += revenue_micros + residual_change_micros
+
+    @handles(Close)
+    def _close(self, close: Close, earlier: Earlier) -> Effect:
+        place = self.place_of(close.dataset)
+        if place is None:
+            forgotten_price(earlier, self.name, close.dataset)  # it is closed already, or is none to close
+        else:
+            self.close_place(place)
+        return Effect()
+
+    def close_place(self, place: int) -> None:
+        assert self.books
+        holds = self.books.holds
+        if holds.estimated:
+            self._teach(holds.lessons([place]))
+        holds.close(place)
+
+    def _teach(self, lessons: Iterable[Lesson]) -> None:
+        for lesson in lessons:
+            self.policies.teach(lesson)
+            self.rehearsal.clear()
+            self.work_us += _LESSON_US + len(lesson.rows) // 40
+
+    @handles(Dataset)
+    def _price(self, dataset: Dataset, _earlier: Earlier) -> Priced:
+        return self.sell(dataset)
+
+    def sell(self, dataset: Dataset, price_micros: int | None = None, told: Listed | None = None) -> Priced:
+        """Price a dataset, unless it has its price, and charge or hold the payments. It is not yet `count`ed.
+
+        A simulation may have the policy `told` other values than the dataset's own.
+        """
         counters = self.counters
-        sums = counters.budgets_micros + budgets_micros, counters.residuals_micros + residuals_micros
-        if max(sums) > limits.MAX_BUDGETS_MICROS:
-            raise Rejected("too_large", f"{where}: {limits.BUDGETS_RULE}")
-        counters.budgets_micros, counters.residuals_micros = sums
+        name = dataset.priced_with.policy or counters.policy
+        policy = self.policies.by_name[name]
+        priced = None
+        if told is None and dataset.values is not None and self.sells_in_one_call(dataset.values, policy):
+            priced = self._sell_in_one_call(dataset, dataset.values, name, policy, price_micros)
+        if priced is None:
+            priced = self._sell_in_steps(dataset, told or self.listed_by(dataset), name, policy, price_micros)
+        counters.datasets += 1
+        counters.period_datasets += 1
+        counters.revenue_micros += priced.revenue_micros
+        counters.residuals_micros -= priced.revenue_micros
+        if self.books and priced.reported:
+            self.books.accounts.expected_micros += priced.expected_micros
+        return priced
+
+    def _sell_in_steps(
+        self, dataset: Dataset, listed: Listed | None, name: str, policy: Policy, price: int | None
+    ) -> Priced:
+        books = self.reporting()
+        if books:
+            self._teach(books.holds.lessons(books.holds.oldest(books.accounts.window)))
+            books.holds.close_oldest(books.accounts.window)
+        offers, arrival = self.present(dataset, listed, policy)
+        reason: Reason = "priced"
+        if price is None:
+            price, reason = choose(policy, offers, arrival)
+        priced = Priced(name, price, reason, 0, 0, 0, bool(books), policy.takes_estimates)
+        if self.keeps_offers:
+            copy = Offers(offers.rows.copy(), offers.values.copy(), offers.residuals.copy())
+            priced.offered = Offered(copy, policy.excerpt(offers.rows), arrival.prices, self.tick_of(dataset))
+        policy.observe(offers, arrival)
+        in_order = listed is None  # by topic, the offers' rows rise
+        if policy.takes_estimates:
+            _, payments = policy.expect(offers, price)
+            priced.expected_micros = int(payments.sum())
+            if books:
+                books.holds.open_expected(dataset.id, offers, payments, price, in_order=in_order)
+        elif books:
+            priced.expected_micros = books.holds.open(dataset.id, offers, price, in_order=in_order)
+        if not books:
+            priced.revenue_micros, priced.payers = settle_on_two_cores(offers, price, self.buyers.available)
+        self.work_us += 3 * EVENT_US + len(offers.rows) // 80
+        return priced
+
+    def _sell_in_one_call(
+        self,
+        dataset: Dataset,
+        values: Values,
+        name: str,
+        policy: Policy,
+        price: int | None,
+        rounded: bool = False,
+    ) -> Priced | None:
+        """`_sell_in_steps` as compiled code, which is the hot path. None if that cannot do it after all."""
+        buyers, workspace, count = self.buyers, self.workspace, len(values)
+        try:
+            rows = buyers.few_rows_of(values)
+        except KeyError:
+            return None
+        if rounded:
+            _PACK_MICROS[count](workspace.few_bytes, 0, *rows, *values_to_micros(values).tolist())
+        else:
+            try:
+                _PACK_FLOATS[count](workspace.few_bytes, 0, *rows, *values.values())
+            except struct.error:  # one is text
+                return self._sell_in_one_call(dataset, values, name, policy, price, rounded=True)
+        ask = (
+            count,
+            not rounded,
+            policy.rule_address if price is None else 0,
+            price or 0,
+            dataset.min_price_micros,
+            dataset.max_price_micros,
+            dataset.priced_with.tick_micros or self.counters.tick_micros,
+        )
+        books = self.books and self.reporting()
+        revenue = payers = held = 0
+        if books:
+            reason, chosen, held = books.holds.open_few(dataset.id, books.accounts.window, ask, workspace)
+        else:
+            reason, chosen, revenue, payers = sell_few.unchecked(
+                ask, workspace.few_listing, workspace.few_table, buyers.available, buyers.funds, buyers.active
+            )
+        if reason == UNROUNDED:
+            return self._sell_in_one_call(dataset, values, name, policy, price, rounded=True)
+        if reason == UNPRICED:
+            return None
+        return Priced(name, chosen, REASONS[reason], revenue, payers, held, books is not None, False)
 
     # From here on nothing changes the market.
+
+    def sells_in_one_call(self, values: Values, policy: Policy) -> bool:
+        """Compiled code closes the oldest datasets too, and would leave their lessons untaught."""
+        if len(values) > FEW_BUYERS or policy.rule is None or self.keeps_offers:
+            return False
+        return not (self.books and self.books.holds.estimated)
 
     def reporting(self) -> Books | None:
         """The books, if the next dataset's sales will be reported."""
         return self.books if self.books and self.books.accounts.sales == "reported" else None
-
-    def forgotten(self, run: Reports) -> list[str]:
-        """Those of the run's subjects that it must be told of."""
-        if not self.books:
-            return run.subjects
-        known = self.books.orders if run.type == "refund" else self.books.holds.places
-        return [subject for subject in run.subjects if subject not in known]
 
     def takings(self) -> tuple[int, int]:
         """All that was ever charged or paid, and all that was refunded."""
@@ -272,71 +370,85 @@ class Market:
         return self.counters.revenue_micros + refunded, refunded
 
     def row_of(self, buyer: str) -> int:
-        if buyer not in self.buyers.rows:
+        row = self.buyers.rows.get(buyer)
+        if row is None:
             raise unknown("unknown_buyer", "buyer", buyer, self.name)
-        return self.buyers.rows[buyer]
+        return row
 
-    def rows_of(self, run: Datasets) -> Ints:
-        """Of the buyers whom the datasets list, end to end."""
+    def place_of(self, dataset: str) -> int | None:
+        """Among the holds, if they know it."""
+        return self.books.holds.places.get(dataset) if self.books else None
+
+    def policy_of(self, dataset: Dataset) -> str:
+        return dataset.priced_with.policy or self.counters.policy
+
+    def tick_of(self, dataset: Dataset) -> int:
+        return dataset.priced_with.tick_micros or self.counters.tick_micros
+
+    def listed_by(self, dataset: Dataset) -> Listed | None:
+        """None if it is valued by topic."""
+        if dataset.values is None:
+            return None
         try:
-            return self.buyers.rows_of(run.listings, run.starts[-1] - run.starts[0])
+            rows = self.buyers.rows_of(dataset.values)
         except KeyError as error:
             raise unknown("unknown_buyer", "values", error.args[0], self.name) from None
+        return Listed(rows, values_to_micros(dataset.values))
 
-    def policy_of(self, run: Datasets) -> str:
-        return run.priced_with.policy or self.counters.policy
-
-    def tick_of(self, run: Datasets) -> int:
-        return run.priced_with.tick_micros or self.counters.tick_micros
-
-    def present(self, run: Datasets, index: int, rows: Ints, policy: Policy) -> tuple[Offers, Arrival]:
-        """One dataset as its policy sees it, given the run's `rows`."""
-        counters, buyers, (_, _, seed, history) = self.counters, self.buyers, run.priced_with
-        (floor, cap), tick = run.limits(index), self.tick_of(run)
+    def present(self, dataset: Dataset, listed: Listed | None, policy: Policy) -> tuple[Offers, Arrival]:
+        """A dataset as its policy sees it."""
+        floor, cap, tick = dataset.min_price_micros, dataset.max_price_micros, self.tick_of(dataset)
         if policy.takes_estimates and floor == cap:
             tick = FINEST_TICK_MICROS  # earlier releases priced a past sale so, and did not store that
-        lowest, highest = round_up(floor or 1, tick), cap // tick * tick
-        prices = lowest, highest, tick
-        if policy.takes_estimates and lowest <= highest:
-            offers = self.offers(run, index, rows)
+        prices = Prices(
+            lowest_micros=round_up(floor or 1, tick), highest_micros=cap - cap % tick, step_micros=tick
+        )
+        if policy.takes_estimates and prices.lowest_micros <= prices.highest_micros:
+            offers = self.offers(dataset, listed)
         else:
-            offers = self.offers(run, index, rows, floor, cap, tick)
-        place = self.name, run.ids[index], counters.seq + index, counters.period_datasets + index
-        draws = counters.seed if seed is None else seed, history
-        return offers, Arrival(*place, *draws, buyers.rows, buyers.funds, buyers.available, floor, prices)
+            offers = self.offers(dataset, listed, floor, cap, tick)
+        seed = dataset.priced_with.seed
+        arrival = Arrival(
+            market=self.name,
+            id=dataset.id,
+            seq=self.counters.seq,
+            position=self.counters.period_datasets,
+            seed=self.counters.seed if seed is None else seed,
+            history=dataset.priced_with.history,
+            rows=self.buyers.rows,
+            funds=self.buyers.funds,
+            residuals=self.buyers.available,
+            floor_micros=floor,
+            prices=prices,
+        )
+        return offers, arrival
 
     def offers(
         self,
-        run: Datasets,
-        index: int,
-        rows: Ints,
+        dataset: Dataset,
+        listed: Listed | None,
         floor: int = 0,
         cap: int = limits.MAX_AMOUNT_MICROS,
-        tick: int = 1,
+        tick: int = FINEST_TICK_MICROS,
     ) -> Offers:
         """They are good until any market is next asked."""
-        buyers, topics, starts = self.buyers, run.topics[index], run.starts
+        buyers = self.buyers
         terms = buyers.available, buyers.active, floor or 1, cap, tick
-        if topics is not None:
-            matching = buyers.interests.matching(topics)
-            return self.workspace.valued(run.records[index] or 0.0, matching, len(buyers), *terms)
-        own = rows[starts[index] - starts[0] : starts[index + 1] - starts[0]]
-        return self.workspace.listed(own, run.values(index), *terms)
+        if listed is not None:
+            return self.workspace.listed(listed.rows, listed.micros, *terms)
+        matching = buyers.interests.matching(dataset.topics or {})
+        return self.workspace.valued(dataset.records or 0.0, matching, len(buyers), *terms)
 
 
-def choose(policy: Policy, offers: Offers, arrival: Arrival) -> tuple[int, int]:
+if _HANDLERS.keys() != TYPES.keys():
+    raise TypeError(f"Market has no handler for the type {', '.join(TYPES.keys() - _HANDLERS.keys())}")
+
+
+def choose(policy: Policy, offers: Offers, arrival: Arrival) -> tuple[int, Reason]:
     """The price and the reason, as `sell_few` finds them."""
-    if price := policy.choose(offers, arrival):
-        return price, selling.PRICED
+    price = policy.choose(offers, arrival)
+    if price:
+        return price, "priced"
     if len(offers.rows):
-        return policy.without_budgets(offers, arrival), selling.BUDGETS_EXHAUSTED
-    return arrival.prices[0] if arrival.floor_micros else 0, selling.NO_DEMAND
-
-
-def _claim(answer: Answer) -> tuple[int, object]:
-    """A stored answer's price, and what it says that charging this leads to."""
-    if not isinstance(answer, Decision):
-        return 0, None
-    expected = None if answer.expected_revenue is None else from_decimal(answer.expected_revenue)
-    reached = answer.seq, answer.buyers, from_decimal(answer.total_revenue), expected
-    return 0 if answer.price is None else from_decimal(answer.price), reached
+        return policy.without_budgets(offers, arrival), "budgets_exhausted"
+    return arrival.prices.lowest_micros if arrival.floor_micros else 0, "no_demand"

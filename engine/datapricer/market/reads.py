@@ -5,64 +5,57 @@ from contextlib import contextmanager, nullcontext
 
 import numpy as np
 
-from ..events.answers import REASONS
 from ..events.money import to_decimal
-from ..events.registry import LEARNING_POLICY
-from ..events.runs import Datasets
+from ..events.types import Dataset
 from ..kernel.curve import payments_at
 from ..kernel.offers import Offers
 from ..policies.base import Arrival, Policy
 from .books import Accounts
 from .market import Market, choose
 from .scenes import Scene
-from .ticks import fit_ticks
 from .views import Beliefs, Buyer, Quote, Totals
 
 
-def _admitted(market: Market, dataset: Datasets) -> Datasets:
-    """As `Market.apply` would take it."""
-    dataset.check_as_new()
-    [fitted] = fit_ticks(dataset, market.tick_of(dataset))
-    return fitted
-
-
 @contextmanager
-def _offers(market: Market, dataset: Datasets) -> Iterator[tuple[Policy, Offers, Arrival]]:
+def _offers(market: Market, dataset: Dataset) -> Iterator[tuple[Policy, Offers, Arrival]]:
     """As the dataset would find them, once the oldest had closed and taught a copy of the policy."""
-    books, rows = market.reporting(), market.rows_of(dataset)
-    policy = market.policies[market.policy_of(dataset)]
+    listed = market.listed_by(dataset)
+    books = market.reporting()
+    policy = market.policies.by_name[market.policy_of(dataset)]
     if books and policy.takes_estimates:
         due = books.holds.lessons(books.holds.oldest(books.accounts.window))
         policy = market.rehearsal.taught(policy, due, market.counters.seq)
     with books.holds.as_if_oldest_closed(books.accounts.window) if books else nullcontext():
-        yield policy, *market.present(dataset, 0, rows, policy)
+        offers, arrival = market.present(dataset, listed, policy)
+        yield policy, offers, arrival
 
 
-def quote(market: Market, dataset: Datasets) -> Quote:
-    dataset = _admitted(market, dataset)
+def quote(market: Market, dataset: Dataset) -> Quote:
     with _offers(market, dataset) as (policy, offers, arrival):
         price, reason = choose(policy, offers, arrival)
-        paid, expected = payments_at(offers, price), to_decimal(int(policy.expect(offers, price)[1].sum()))
-    head, cause = (
-        (market.name, to_decimal(price) if price else None),
-        (REASONS[reason], market.policy_of(dataset)),
+        charged = payments_at(offers, price)
+        _, expected = policy.expect(offers, price)
+    reported = bool(market.reporting())
+    return Quote(
+        market=market.name,
+        price=to_decimal(price) if price else None,
+        revenue=to_decimal(0 if reported else int(charged.sum())),
+        buyers=0 if reported else int(np.count_nonzero(charged)),
+        reason=reason,
+        policy=market.policy_of(dataset),
+        expected_revenue=to_decimal(int(expected.sum())) if reported or policy.takes_estimates else None,
     )
-    if market.reporting():
-        return Quote(*head, to_decimal(0), 0, *cause, expected)
-    charged = to_decimal(int(paid.sum())), int(np.count_nonzero(paid))
-    return Quote(*head, *charged, *cause, expected if policy.takes_estimates else None)
 
 
-def scene(market: Market, dataset: Datasets, also: Iterable[str] = ()) -> Scene:
+def scene(market: Market, dataset: Dataset, also: Iterable[str] = ()) -> Scene:
     """Of a dataset that would come next."""
-    dataset = _admitted(market, dataset)
     with _offers(market, dataset) as (policy, offers, arrival):
         terms = arrival.prices, market.tick_of(dataset), bool(market.reporting())
         return Scene.of(policy, offers, offers.rows, market.buyers, *terms, also)
 
 
 def beliefs(market: Market) -> Beliefs | None:
-    figures = market.policies[LEARNING_POLICY].beliefs()
+    figures = market.policies.beliefs(market.counters.policy)
     return Beliefs(**figures) if figures else None
 
 

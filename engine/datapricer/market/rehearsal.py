@@ -19,12 +19,15 @@ class Rehearsal:
         self.clear()
 
     def clear(self) -> None:
+        self._learner: Policy | None = None
         self._copy: Policy | None = None
         self._lessons: list[Lesson] = []
         self._seq = 0  # at which those were last seen to be due
 
     def taught(self, learner: Policy, due: Iterable[Lesson], seq: int) -> Policy:
         """`due` is not read while the market stays at one `seq`."""
+        if learner is not self._learner:
+            self.clear()
         if self._copy and seq == self._seq:
             return self._copy
         lessons = list(due)
@@ -38,7 +41,8 @@ class Rehearsal:
         for lesson in lessons:
             copy.learn(lesson)
         if len(lessons) > 1:  # one is usual, and not worth a second learner's memory
-            self._copy, self._lessons, self._seq = copy, lessons, seq
+            self._learner, self._copy = learner, copy
+            self._lessons, self._seq = lessons, seq
         return copy
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
+from ..events.errors import StateError
 from ..kernel.offers import Workspace
 from .market import Market
 
@@ -37,8 +38,7 @@ def dump(market: Market) -> bytes:
         head["accounts"] = _as_text(market.books.accounts)
         head["debts"] = [(row, str(debt)) for row, debt in sorted(buyers.debts.items())]
         market.books.holds.dump(head, arrays)
-    for policy in market.policies.values():
-        policy.dump(head, arrays)
+    market.policies.dump(head, arrays)
     arrays = {
         name: column.astype(column.dtype.newbyteorder("<"), copy=False) for name, column in arrays.items()
     }
@@ -47,26 +47,33 @@ def dump(market: Market) -> bytes:
 
 
 def load(name: str, data: bytes, workspace: Workspace) -> Market:
+    """Each part takes its keys out of the head and the arrays, and the rest must be some policy's."""
     offset = data.index(b"\n") + 1
     head = orjson.loads(data[:offset])
     arrays: dict[str, NDArray[Any]] = {}
-    for key, (kind, length) in head["arrays"].items():
+    for key, (kind, length) in head.pop("arrays").items():
         arrays[key] = np.frombuffer(data, kind, length, offset).astype(np.dtype(kind).newbyteorder("="))
         offset += arrays[key].nbytes
 
     market = Market(name, workspace)
-    _fill(market.counters, head["counters"])
+    _fill(market.counters, head.pop("counters"))
     buyers = market.buyers
-    buyers.ids = head["buyers"]
+    buyers.ids = head.pop("buyers")
     buyers.rows = {id: row for row, id in enumerate(buyers.ids)}
     if "accounts" in head:
         books = market.open_books()
-        _fill(books.accounts, head["accounts"])
-        buyers.debts = {row: int(debt) for row, debt in head["debts"]}
+        _fill(books.accounts, head.pop("accounts"))
+        buyers.debts = {row: int(debt) for row, debt in head.pop("debts")}
         books.holds.load(head, arrays)
     for key, column in buyers.columns.items():
-        setattr(buyers, column, arrays[key])
-    buyers.interests.load(len(buyers), head["topics"], arrays["interest_rows"], arrays["interests"])
-    for policy in market.policies.values():
-        policy.load(head, arrays, buyers.rows)
+        setattr(buyers, column, arrays.pop(key))
+    buyers.interests.load(
+        len(buyers), head.pop("topics"), arrays.pop("interest_rows"), arrays.pop("interests")
+    )
+    unknown = market.policies.load(head, arrays, buyers.rows)
+    if unknown:
+        raise StateError(
+            f"market {name!r}: its snapshot holds the memory of a learner that this release does not know "
+            f"({', '.join(sorted(unknown))}); upgrade datapricer"
+        )
     return market

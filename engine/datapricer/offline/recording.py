@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 
@@ -15,16 +14,12 @@ from ..events.answers import Answer
 from ..events.limits import MAX_BUDGETS_MICROS
 from ..events.messages import RawEvent
 from ..events.money import to_decimal
-from ..events.runs import Changes, Datasets, NewBuyers, Run, TopUp
-from ..journal.memory import MemoryJournal
+from ..events.types import Dataset, Event
 from ..kernel.compiler import Ints
-from ..kernel.offers import Workspace
-from ..kernel.selling import PRICE, REVENUE
-from ..ledger.jobs import Write
-from ..ledger.ledger import Ledger
 from ..ledger.overrides import Overrides
+from ..market.effects import Effect, Funded, PeriodStarted, Priced
 from ..market.market import Market
-from ..market.what_if import AssumingMarket, Revalue
+from ..simulate.driver import Revalue, Simulation, active_values, answers_of, revalued
 from ..solvers.catalogue import Catalogue, build
 from ..solvers.demand import allocation_of
 from ..solvers.results import Allocation, Solution
@@ -68,34 +63,37 @@ class _Period:
         return build(np.append(0, ends), rows, values, funds, floors, caps, ticks).checked(), online
 
 
-class _RecordingMarket(AssumingMarket):
-    def __init__(self, name: str, workspace: Workspace, told: Revalue | None) -> None:
-        super().__init__(name, workspace, told)
+class _Recorder:
+    """A simulation's listener. It notes each market's periods, with the values that policies are `told`."""
+
+    def __init__(self, told: Revalue | None) -> None:
+        self.periods: dict[str, list[_Period]] = {}  # by market
         self.size = 0
-        self.periods = [_Period(1, np.zeros(0, np.int64))]
+        self._told = told
 
-    def apply(self, run: Run) -> tuple[list[bytes], list[Any]]:
-        answers, added, buyers = super().apply(run), self.periods[-1].added, self.buyers
-        if isinstance(run, NewBuyers):
-            added.update(dict(zip(map(self.row_of, run.ids), run.budgets, strict=True)))
-        elif isinstance(run, Changes) and isinstance(top_up := run.changes[0], TopUp):
-            added[buyers.rows[top_up.buyer]] += top_up.amount_micros
-        elif run.type == "period":
-            self.periods.append(_Period(self.counters.period, buyers.budgets[: len(buyers)].copy()))
-        return answers
+    def hear(self, market: Market, event: Event, effect: Effect) -> None:
+        if market.name not in self.periods:
+            self.periods[market.name] = [_Period(1, np.zeros(0, np.int64))]
+        periods = self.periods[market.name]
+        if isinstance(effect, Funded):
+            periods[-1].added[effect.row] += effect.amount_micros
+        elif isinstance(effect, PeriodStarted):
+            periods.append(_Period(effect.number, market.buyers.budgets[: len(market.buyers)].copy()))
+        elif isinstance(effect, Priced) and isinstance(event, Dataset):
+            self._note_sale(periods[-1], market, event, effect)
 
-    def _sell(self, run: Datasets, *, priced: bool) -> None:
-        super()._sell(run, priced=priced)
-        rows, period = self.rows_of(run), self.periods[-1]
-        for index, price in enumerate(run.sales[:, PRICE].tolist()):
-            # Values before the cap and the tick, which still decide what is the best bargain.
-            offers = self.offers(run, index, rows)
-            period.rows += offers.rows[offers.values > 0].astype(np.int32).data
-            period.values += offers.values[offers.values > 0].data
-            period.terms.append((len(period.values) // 8, *run.limits(index), self.tick_of(run), price))
-            self.size += int(np.count_nonzero(offers.values))
-        period.ids += run.ids
-        period.revenue_micros += int(run.sales[:, REVENUE].sum())
+    def _note_sale(self, period: _Period, market: Market, dataset: Dataset, priced: Priced) -> None:
+        listed = revalued(self._told, market, dataset) if self._told else market.listed_by(dataset)
+        # Values before the cap and the tick, which still decide what is the best bargain.
+        rows, values = active_values(market, dataset, listed)
+        period.rows += rows.astype(np.int32).data
+        period.values += values.data
+        end = len(period.values) // values.itemsize
+        limits = dataset.min_price_micros, dataset.max_price_micros
+        period.terms.append((end, *limits, market.tick_of(dataset), priced.price_micros))
+        period.ids.append(dataset.id)
+        period.revenue_micros += priced.revenue_micros
+        self.size += len(values)
 
 
 class Recording:
@@ -106,41 +104,35 @@ class Recording:
     """
 
     def __init__(self, *, tick: Decimal | int | float | str | None = None) -> None:
-        self._told: Revalue | None = None  # by a trial
-        self._ledger = Ledger(MemoryJournal(spill=True), Overrides({"tick": tick}), self._new_market)
-        self._failure: Exception | None = None
-        self._sizes: dict[str, int] = {}  # by market
-        self._size = 0
+        self._begin(None, tick)
 
-    def _new_market(self, name: str, workspace: Workspace) -> Market:
-        return _RecordingMarket(name, workspace, self._told)
+    def _begin(self, told: Revalue | None, tick: object) -> None:
+        self._recorder = _Recorder(told)
+        self._ledger = Simulation(told=told, listener=self._recorder.hear).ledger(Overrides({"tick": tick}))
+        self._failure: Exception | None = None
 
     def add(self, messages: Iterable[RawEvent]) -> list[list[Answer]]:
         """The online engine's answers to each message."""
-        [answers] = [self._failure] if self._failure else self._ledger.run([Write(list(messages))])
-        if isinstance(answers, Exception):
-            self._failure = answers  # the markets that the ledger reads back would have no record
-            raise answers
-        for market in map(self._ledger.market, {answer.market for group in answers for answer in group}):
-            if isinstance(market, _RecordingMarket):
-                self._size += market.size - self._sizes.get(market.name, 0)
-                self._sizes[market.name] = market.size
-        return list(answers)
+        if self._failure:
+            raise self._failure
+        listed = list(messages)
+        try:
+            return answers_of(self._ledger, listed)
+        except Exception as error:
+            self._failure = error  # the record now has events that the ledger has dropped
+            raise
 
     @property
     def size(self) -> int:
         """The number of values held; each takes some 60 bytes to solve."""
-        return self._size
+        return self._recorder.size
 
     def _periods(self) -> list[tuple[Market, _Period]]:
-        markets = map(self._ledger.market, self._ledger.market_names())
-        return [
-            (m, period)
-            for m in markets
-            if isinstance(m, _RecordingMarket)
-            for period in m.periods
-            if period.ids
-        ]
+        """Those that have datasets."""
+        found = []
+        for name, periods in sorted(self._recorder.periods.items()):
+            found += [(self._ledger.market(name), period) for period in periods if period.ids]
+        return found
 
     def buyer_ids(self, *, market: str = "default") -> list[str]:
         return list(self._ledger.market(market).buyers.rows)
@@ -181,3 +173,10 @@ class Recording:
             interrupted = True
             solve_the_rest()
         return sorted(solved, key=lambda part: (part.market, part.period))
+
+
+def recording_of(told: Revalue | None, tick: str | None) -> Recording:
+    """Of other values than the datasets' own. It is no argument of `Recording`, which is public."""
+    recording = Recording()
+    recording._begin(told, tick)
+    return recording

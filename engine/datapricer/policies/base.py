@@ -1,8 +1,10 @@
 """What a market asks of a policy. Each market has its own object of each, which holds its memory."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from ..events.history import History
@@ -14,7 +16,15 @@ from ..kernel.selling import Rule
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 
 
-class Arrival(NamedTuple):
+class Prices(NamedTuple):
+    """Those that a dataset may get."""
+
+    lowest_micros: int
+    highest_micros: int
+    step_micros: int
+
+
+class Arrival(Struct, kw_only=True, gc=False):
     """A dataset and its market, as they are before anyone pays."""
 
     market: str
@@ -27,7 +37,7 @@ class Arrival(NamedTuple):
     funds: Ints  # this period's budgets and top-ups
     residuals: Ints  # less holds, here and in the offers
     floor_micros: int
-    prices: tuple[int, int, int]  # the lowest and the highest that it may get, and the tick
+    prices: Prices
 
 
 class Lesson(NamedTuple):
@@ -42,11 +52,15 @@ class Policy:
     takes_estimates: ClassVar[bool] = False
     """If so, its offers are not capped, rounded or held to the floor, and it is told of their outcomes."""
     rule: ClassVar[Rule | None] = None
-    """`choose` for a whole run in one compiled call. A policy that has one does not `observe`."""
+    """`choose` among few offers, for compiled code to call. A policy that has one does not `observe`."""
     kernels: ClassVar[Kernels] = ()
     """What it may call, so that an event loop need not wait for the compiler."""
     given = ""
     """The digest of the last history that it took."""
+
+    @cached_property
+    def rule_address(self) -> int:
+        return self.rule.address() if self.rule else 0
 
     def choose(self, offers: Offers, arrival: Arrival) -> int:
         """The price, or 0 if nobody can pay. It changes nothing: a quote asks, and recovery does not."""
@@ -79,7 +93,7 @@ class Policy:
         """A market's settings have said how far off its values may be."""
 
     def learn(self, lesson: Lesson) -> None:
-        """A dataset that it priced has closed."""
+        """A dataset that some learner priced has closed. Only a policy that `takes_estimates` is told."""
 
     def silence(self) -> int:
         """The number of lessons since one had a purchase."""
@@ -104,4 +118,4 @@ class Policy:
         """Add its memory to a snapshot, under keys of its own."""
 
     def load(self, head: dict[str, Any], arrays: Arrays, rows: Mapping[str, int]) -> None:
-        """The inverse of `dump`."""
+        """The inverse of `dump`. A snapshot is refused if it has a key that no policy dumps again."""

@@ -5,20 +5,16 @@ A market's lock is its row in `markets`. Rows are locked in name order, and the 
 """
 
 import os
-from bisect import bisect_left
 from collections.abc import Collection, Iterator, Mapping
-from itertools import accumulate
-from operator import add
-from typing import Any
 
 from ...events.errors import StateError
-from .. import Commit, Entries, Locked, Names, Snapshot, Undone, overtaken, refuse_newer
-from ..checksums import of_entries, snapshot_parts
+from .. import Commit, Entry, Locked, Names, Snapshot, Undone, overtaken, refuse_newer
+from ..checksums import of_entry, snapshot_parts
 from . import logical, schema
 from .address import Address
 from .binary import bigint, bigints, byteas, number, read_bigints, texts
 from .connection import IDLE_S, Connection, Lost, Refused, Statement
-from .reads import Reads, all_names, key_of, names_of, source_of
+from .reads import Reads, all_names, key_of, name_of, source_of
 from .standby import PRIMARY, Standby
 
 _STATEMENT_BYTES = 2**20
@@ -44,26 +40,41 @@ ON CONFLICT (receipt) DO UPDATE SET answer = excluded.answer
 """
 
 
-def _pages(runs: list[Entries]) -> Iterator[list[bytes]]:
-    """The arrays for `add_entries`, some rows at a time, so that the server is never silent for long."""
-    columns: list[list[Any]] = [[], [], [], [], [], []]
-    seqs, markets, names, subjects, events, answers = columns
-    for run in runs:
-        seqs += range(run.first_seq, run.first_seq + len(run.ids))
-        markets += [run.market] * len(run.ids)
-        names += names_of(run.market, run.type, run.ids)
-        subjects += names_of(run.market, run.type, run.subjects) if run.subjects else [b""] * len(run.ids)
-        events += run.events
-        answers += run.answers
-    ends, start = [0, *accumulate(map(add, map(len, events), map(len, answers)))], 0
-    while start < len(ends) - 1:
-        stop = bisect_left(ends, ends[start] + _STATEMENT_BYTES)
-        seqs, markets, *blobs = [column[start:stop] for column in columns]
-        checksums = list(of_entries(*blobs[2:]))
-        lasts = dict(zip(markets, seqs, strict=True))
-        own = bigints(checksums), bigints(seqs), texts(markets), *map(byteas, blobs)
-        yield [*own, texts(lasts), bigints(lasts.values())]
-        start = stop
+def _pages(entries: list[Entry]) -> Iterator[list[Entry]]:
+    """Some at a time, so that the server is never silent for long."""
+    page: list[Entry] = []
+    size_bytes = 0
+    for entry in entries:
+        page.append(entry)
+        size_bytes += len(entry.event) + len(entry.answer)
+        if size_bytes >= _STATEMENT_BYTES:
+            yield page
+            page, size_bytes = [], 0
+    if page:
+        yield page
+
+
+def _arrays(page: list[Entry]) -> list[bytes]:
+    """For `add_entries`."""
+    markets, _, _, seqs, events, answers = zip(*page, strict=True)
+    names = [name_of(entry.market, entry.type, entry.id) for entry in page]
+    last_seqs = dict(zip(markets, seqs, strict=True))
+    return [
+        bigints(list(map(of_entry, events, answers))),
+        bigints(seqs),
+        texts(markets),
+        byteas(names),
+        byteas(list(map(_subject_name, page))),
+        byteas(events),
+        byteas(answers),
+        texts(last_seqs),
+        bigints(last_seqs.values()),
+    ]
+
+
+def _subject_name(entry: Entry) -> bytes:
+    subject = entry.subject()
+    return b"" if subject is None else name_of(entry.market, entry.type, subject)
 
 
 class PostgresJournal(Reads):
@@ -153,15 +164,16 @@ class PostgresJournal(Reads):
         yield self._statement(_REJECT, byteas(keys), byteas(answers))
 
     def _writes(self, changes: Commit, added: Mapping[str, int], batch: bytes) -> Iterator[Statement]:
-        for page in _pages(changes.runs):
-            yield self._statement(_ADD, batch, *page)
+        for page in _pages(changes.entries):
+            yield self._statement(_ADD, batch, *_arrays(page))
         if blank := [name for name, seq in self._locked.items() if not seq and name not in added]:
             yield self._statement("DELETE FROM {0}.markets WHERE name = ANY($1::text[])", texts(blank))
         for market, seq in changes.dropped_snapshots:
             yield self._statement(_DROP, market.encode(), bigint(seq))
         for saved in changes.snapshots:
             yield from self._snapshot_writes(saved)
-        if (needed := max(map(Entries.format, changes.runs), default=1)) > self._format:
+        needed = changes.format()
+        if needed > self._format:
             raising = "UPDATE {0}.datapricer_state SET format = greatest(format, $1::bigint)"
             yield self._statement(raising, bigint(needed))
         if changes.drop_rejections or changes.rejections:
@@ -172,18 +184,18 @@ class PostgresJournal(Reads):
         batch = os.urandom(8)
         try:
             if not self._connection.in_transaction:
-                self.lock({(run.market, run.type): () for run in changes.runs})
-            for run in changes.runs:
-                if run.first_seq != added.get(run.market, self._locked[run.market]) + 1:
+                self.lock({(entry.market, entry.type): () for entry in changes.entries})
+            for entry in changes.entries:
+                if entry.seq != added.get(entry.market, self._locked[entry.market]) + 1:
                     raise overtaken(self.name)
-                added[run.market] = run.first_seq + len(run.ids) - 1
+                added[entry.market] = entry.seq
             if added and not self._positions_checked:
                 logical.advance_positions(self._connection, self._address)
                 self._positions_checked = True
             try:
                 self._connection.commit(self._writes(changes, added, batch))
             except Lost:
-                if not (changes.runs and self._has_stored(changes.runs[0], batch)):
+                if not (changes.entries and self._has_stored(changes.entries[0], batch)):
                     raise
             except Refused as refusal:
                 raise self._mended(refusal) from None
@@ -204,10 +216,10 @@ class PostgresJournal(Reads):
             return Undone(str(refusal))
         return StateError(f"{refusal}; have the table's owner run: {self._address.sql(logical.IDENTIFY)}")
 
-    def _has_stored(self, run: Entries, batch: bytes) -> bool:
+    def _has_stored(self, entry: Entry, batch: bytes) -> bool:
         """Its lock comes free only when the transaction that was cut off has ended, one way or the other."""
-        asked = self._statement(_STORED, run.market.encode(), bigint(run.first_seq), batch)
-        locking = self._locking([run.market], [])
+        asked = self._statement(_STORED, entry.market.encode(), bigint(entry.seq), batch)
+        locking = self._locking([entry.market], [])
         try:
             _, stored, primary = self._connection.begin([locking, asked, self._statement(PRIMARY)])
         except StateError as error:
@@ -217,7 +229,7 @@ class PostgresJournal(Reads):
             ) from None
         self.unlock()
         if stored and self._standby:
-            self._standby.wait_for([(run.market, run.first_seq)], primary)
+            self._standby.wait_for([(entry.market, entry.seq)], primary)
         return bool(stored)
 
     def reader(self) -> "PostgresJournal":

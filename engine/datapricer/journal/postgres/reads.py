@@ -1,8 +1,7 @@
 """The half of the PostgreSQL journal that only reads."""
 
 import hashlib
-from collections.abc import Collection, Iterable, Iterator
-from itertools import chain
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from ...events.errors import damaged
@@ -50,14 +49,17 @@ LIMIT 1
 """
 
 
-def names_of(market: str, kind: str, ids: Iterable[str]) -> Iterable[bytes]:
-    return map(f"{market} {kind} ".encode().__add__, map(str.encode, ids))
+def name_of(market: str, kind: str, id: str) -> bytes:
+    return f"{market} {kind} {id}".encode()
 
 
 def all_names(names: Names) -> list[bytes]:
     """Text that is no market's name has nothing stored under it, but could pass for more of a name."""
-    own = (names_of(*kind, dict.fromkeys(ids)) for kind, ids in names.items() if is_market(kind[0]))
-    return list(chain.from_iterable(own))
+    found = []
+    for (market, kind), ids in names.items():
+        if is_market(market):
+            found += [name_of(market, kind, id) for id in dict.fromkeys(ids)]
+    return found
 
 
 def key_of(receipt: Receipt) -> bytes:
@@ -114,8 +116,9 @@ class Reads:
         left, last = self.position() if whole else 0, bigint(0)
         while left > 0 and (rows := self._rows(_AFTER, last, bigint(0))):
             for row in rows:
-                subject = (entry := self._entry(row)).subject()
-                if [row[1]] != ([None] if subject is None else [*names_of(*entry[:2], [subject])]):
+                entry = self._entry(row)
+                subject = entry.subject()
+                if row[1] != (None if subject is None else name_of(entry.market, entry.type, subject)):
                     raise damaged(self.name, "its index of purchases and refunds differs from its events")
             left, last = left - len(rows), rows[-1][0]
         if left > 0:
@@ -162,7 +165,7 @@ class Reads:
         return list(map(self._entry, rows))
 
     def listed(self, listing: Listing) -> list[Entry]:
-        [head] = names_of(listing.market, listing.type, [""])
+        head = name_of(listing.market, listing.type, "")
         if isinstance(listing.past, str):
             query, order, given = _BY_NAME, "name", [head + id for id in listing.id_range()]
         else:
@@ -177,7 +180,7 @@ class Reads:
 
     def pages_about(self, market: str, type: str, subject: str) -> Iterator[list[Entry]]:
         """Each statement is short, since all of a process's readers share the connection."""
-        [name] = names_of(market, type, [subject])
+        name = name_of(market, type, subject)
         [(found,)] = self._rows(_SEQS_ABOUT, name)
         seqs = sorted(read_bigints(found))
         start = 0

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...events.registry import DEFAULT_UNCERTAINTY
+from ...events.limits import DEFAULT_UNCERTAINTY
 from ...kernel.compiler import Floats, Ints
 from ...kernel.offers import Offers
 from ..base import Arrays, Arrival, Lesson, Policy
@@ -36,11 +36,13 @@ class Adaptive(Policy):
     def _current(self) -> Floats:
         if self._state is not None:
             return self._state
-        begin(state := np.zeros(STATE_SIZE), DEFAULT_UNCERTAINTY)
+        state = np.zeros(STATE_SIZE)
+        begin(state, DEFAULT_UNCERTAINTY)
         return state
 
     def choose(self, offers: Offers, arrival: Arrival) -> int:
-        return best_expected_price(*offers, self._current(), self._evidence, arrival.funds, arrival.prices)
+        prices = arrival.prices.lowest_micros, arrival.prices.highest_micros, arrival.prices.step_micros
+        return best_expected_price(*offers, self._current(), self._evidence, arrival.funds, prices)
 
     def without_budgets(self, offers: Offers, arrival: Arrival) -> int:
         return self.choose(offers._replace(residuals=np.full(len(offers.rows), 2**62)), arrival)
@@ -68,11 +70,14 @@ class Adaptive(Policy):
         begin(self._state, uncertainty)
 
     def learn(self, lesson: Lesson) -> None:
-        state = self._current()
+        state = self._state
+        if state is None:  # this market has never used it, and its snapshots must not begin to
+            return
         self._buyers = max(self._buyers, lesson.rows.item(-1) + 1)
         if self._buyers > len(self._evidence):
             self._evidence = _longer(self._evidence, self._buyers + len(self._evidence) // 2)
-        if (wanted := int(state[KEPT]) + EACH) > len(self._outcomes) < ROOM:
+        wanted = int(state[KEPT]) + EACH
+        if len(self._outcomes) < min(wanted, ROOM):
             self._outcomes = _longer(self._outcomes, min(2 * wanted, ROOM))
         learn(state, self._evidence, self._outcomes, *lesson)
 
@@ -114,7 +119,7 @@ class Adaptive(Policy):
             arrays |= {"beliefs": self._state, "evidence": evidence.ravel(), "outcomes": outcomes.ravel()}
 
     def load(self, head: dict[str, Any], arrays: Arrays, rows: Mapping[str, int]) -> None:
-        if "learner" in head:
+        if head.get("learner") == _LEARNER:
             self._state, self._outcomes = arrays["beliefs"], arrays["outcomes"].reshape(-1, COLUMNS)
             self._evidence = arrays["evidence"].reshape(-1, EVIDENCE)
             self._buyers = len(self._evidence)

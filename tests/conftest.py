@@ -38,6 +38,14 @@ def pytest_collection_finish():
     gc.freeze()  # or every full collection goes through all that has been imported
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    """The notes on a PostgreSQL state go there, and must not gather in the home folder."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture
 async def engine():
     async with Engine() as opened:

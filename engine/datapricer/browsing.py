@@ -3,44 +3,39 @@
 The names here are the seam for this distribution's own adapters. They are not public, and may change.
 """
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from decimal import Decimal
 from functools import partial
-from itertools import dropwhile, islice
+from itertools import islice
 from time import monotonic
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from .engine import Engine, ReadOnly, writer_of
-from .events.answers import Answers, Decision
+from .events.answers import Answers
 from .events.errors import StateError
 from .events.money import from_decimal, to_decimal
-from .journal import (
-    LAST_SEQ,
-    PAGE_BYTES,
-    Entry,
-    Journal,
-    Listable,
-    Listing,
-    bookmark,
-    still_has,
-    without_event,
-)
+from .journal import LAST_SEQ, Entry, Journal, Listing
 from .journal.locks import HeldAlone
-from .journal.patience import Unavailable
 from .journal.sqlite import SqliteJournal
-from .ledger import recovery, slicing
+from .ledger import slicing
 from .ledger.batch import Refusal
-from .ledger.chronicle import Charge
-from .ledger.chronicler import Chronicler
 from .ledger.jobs import NO_MARKET, Supposition
 from .ledger.ledger import Ledger
 from .ledger.slots import Slots, Threads
-from .ledger.stream import LostEvent, check_kept, read_with
 from .ledger.turns import working_for
 from .market import reads
-from .market.scenes import Sale, Scene
-from .market.views import Alternative, Buyer, Explanation, Payment, Quote, Totals
+from .market.scenes import Scene
+from .market.views import Alternative, Buyer, Payment, Quote, Totals
+from .views import explaining, lists
+from .views.audience import Audience
+from .views.explaining import Explained, Explainer, Question, TooSlow
+from .views.follower import Follower, LostEvent
+from .views.notes.keeper import Head, Notes
+from .views.notes.queries import Charge, Credit, MarketNotes
+from .views.notes.tables import money_of
+from .views.purchases import MarketRoster
+from .views.reading import PATIENCE_S, read_with
 
 if TYPE_CHECKING:
     from .events.types import Dataset
@@ -48,38 +43,39 @@ if TYPE_CHECKING:
 
 __all__ = [
     "LAST_SEQ",
+    "Audience",
     "Browser",
+    "Follower",
     "HeldAlone",
     "Listing",
     "LostEvent",
+    "Question",
     "Slots",
-    "Unavailable",
-    "bookmark",
-    "follower",
+    "read_only_engine",
     "working_for",
 ]
 
 T = TypeVar("T")
 
-_PATIENCE_S = 10  # in an outage each read is slow to fail
 _FAILURE_S = 5  # that a failed commit counts; for longer, and no write might come to prove it over
 
 
-def follower(state: str) -> Engine:
+def read_only_engine(state: str) -> Engine:
     """An engine that only reads, and takes no lock that a writer could want."""
     return Engine(ReadOnly(state), shared=True)
 
 
-class Page(NamedTuple):
-    entries: list[Entry]  # without their events
-    more: bool
+class BuyerPast(NamedTuple):
+    """Each list begins with the newest."""
+
+    charges: list[Charge]
+    top_ups: list[Credit]
+    covered: float  # the share of the market's events that have been noted so far
 
 
-def _page(listing: Listing, journal: Journal) -> Page:
-    assert isinstance(journal, Listable)
-    entries = journal.listed(listing._replace(most=listing.most + 1))
-    more = len(entries) > listing.most or sum(len(entry.event) for entry in entries) >= PAGE_BYTES
-    return Page(list(map(without_event, entries[: listing.most])), more)
+def _covered(notes: MarketNotes | None, head: Head) -> float:
+    noted = notes.seq if notes else 0
+    return 1 if noted >= head.seq else noted / head.seq
 
 
 class Browser:
@@ -91,19 +87,39 @@ class Browser:
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
         self._threads = Threads("to read the state", 8, each=2)
-        self._rebuilders = Threads("to rebuild a market", 2, each=1)  # each holds a whole market
-        self._rebuilt: tuple[Decision, Scene] | None = None
-        self._starts: dict[tuple[str, str], int] = {}
-        self._chronicler = Chronicler(lambda: engine._journal, self.is_open)
+        self._slow_threads = Threads("to explain from the journal", 2, each=1)  # each may hold a whole market
+        self._explainer = Explainer()
+        self._opened_notes: Notes | None = None
 
     def is_open(self) -> bool:
-        return self.engine._writer is not None
+        try:
+            writer_of(self.engine)
+        except RuntimeError:
+            return False
+        return True
 
-    def _reading(self, read: Callable[[Journal], T]) -> Callable[[], T]:
-        return partial(read_with, writer_of(self.engine).journal, read)
+    async def close(self) -> None:
+        """Without this, it lets go of its notes when it is collected or the process ends."""
+        if self._opened_notes:
+            await self._opened_notes.close()
+            self._opened_notes = None
 
-    async def _beside(self, read: Callable[[Journal], T]) -> T:
-        return await self._threads.run(self._reading(read), _PATIENCE_S)
+    @property
+    def _notes(self) -> Notes:
+        """Made at their first use, as the engine may open after this was made."""
+        if not self._opened_notes:
+            self._opened_notes = Notes(writer_of(self.engine), self._threads)
+        return self._opened_notes
+
+    def audience(self, form: Callable[[list[Entry]], bytes]) -> Audience:
+        return Audience(writer_of(self.engine), self._threads, form)
+
+    async def _head(self, market: str) -> Head:
+        def read(ledger: Ledger) -> Head:
+            own = ledger.market(market)
+            return Head(market, own.counters.seq, money_of(own))
+
+        return await writer_of(self.engine).read(market, read)
 
     async def last_seq(self, market: str) -> int:
         return await writer_of(self.engine).read(market, lambda ledger: ledger.market(market).counters.seq)
@@ -125,54 +141,15 @@ class Browser:
 
         await writer_of(self.engine).read(NO_MARKET, check)
 
-    async def page(self, listing: Listing) -> Page:
-        if listing.past != 0 or listing.backwards:
-            return await self._beside(partial(_page, listing))
-        # A market begins with its buyers, who may be many, so the way past them is remembered.
-        listing = listing._replace(past=self._starts.get(kind := listing[:2], 0))
-        page = await self._beside(partial(_page, listing))
-        if page.entries:
-            self._starts[kind] = page.entries[0].seq - 1
-        return page
-
-    async def ends(self) -> tuple[dict[str, int], bool]:
-        """Each market's last seq after a pause that all callers share, and whether the engine had closed."""
-        return await self.engine._watch.look()
-
-    async def next_prices(self, listing: Listing, last: Entry | None) -> list[Entry]:
-        """The listed prices; or if there are none, just the entry that ends the listing.
-
-        Raises `LostEvent` if the state no longer has the bookmark `last`.
-        """
-
-        def read(journal: Journal) -> list[Entry]:
-            assert isinstance(journal, Listable)
-            entries = journal.listed(listing)
-            if not entries and listing.last > int(listing.past):
-                ending = journal.after_seq(listing.market, listing.last - 1)[:1]
-                entries = journal.listed(listing) or ending  # again, as a failover may have come between
-            check_kept(last, journal)
-            return entries
-
-        # Also once the engine has closed, as a stream ends only after the last price.
-        return await self._threads.run(partial(read_with, self.engine._journal, read), _PATIENCE_S)
-
-    async def bookmarks(self, market: str, seqs: Sequence[int]) -> list[Entry]:
-        """Of those that the market has."""
-
-        def read(journal: Journal) -> list[Entry]:
-            pages = (journal.after_seq(market, seq - 1) for seq in seqs if seq > 0)
-            return [bookmark(page[0]) for page in pages if page]
-
-        return await self._beside(read)
-
-    async def last_kept(self, bookmarks: Sequence[Entry]) -> int:
-        """The seq of the latest that the state still has, or 0."""
-
-        def read(journal: Journal) -> int:
-            return max((each.seq for each in bookmarks if still_has(journal, each)), default=0)
-
-        return await self._beside(read)
+    async def page(self, listing: Listing) -> lists.Page:
+        journal = writer_of(self.engine).journal
+        read_near = partial(read_with, journal, partial(lists.near_page, listing=listing))
+        page, last_seq = await self._threads.run(read_near, PATIENCE_S)
+        if page:
+            return page
+        # The journal has whatever the notes lack, so there is no need to wait for them.
+        read_far = partial(lists.far_page, listing=listing)
+        return await self._notes.read(Head(listing.market, last_seq), read_far, waits=False)
 
     async def buyers(self, market: str, ids: list[str]) -> list[Buyer]:
         return await writer_of(self.engine).read(
@@ -212,64 +189,45 @@ class Browser:
     ) -> tuple[Quote, tuple[Payment, ...], tuple[Alternative, ...]]:
         """A quote, with the largest payments and the curve."""
 
-        def read(own: "Market", dataset: "Dataset") -> tuple[Quote, Scene]:
-            return reads.quote(own, dataset), reads.scene(own, dataset)
+        def read(own: "Market", dataset: "Dataset") -> tuple[Quote, Scene, MarketRoster]:
+            return reads.quote(own, dataset), reads.scene(own, dataset), MarketRoster(own.buyers)
 
-        quote, scene = await self._suppose(event, market, read)
+        quote, scene, roster = await self._suppose(event, market, read)
         price = from_decimal(quote.price) if quote.price else 0
-        return await self._threads.run(
-            lambda: (quote, scene.payments(price, {}, payments), scene.curve(price))
-        )
+        largest, curve = await self._threads.run(partial(explaining.preview, scene, roster, price, payments))
+        return quote, largest, curve
 
-    async def _sale(self, decision: Decision, *, whole: bool) -> Sale:
-        """Only a rebuilt market knows what an unlisted buyer had to spend, which a `whole` sale must."""
-        market, id = decision.market, decision.id
-        scene = self._rebuilt[1] if self._rebuilt and self._rebuilt[0] == decision else None
-        if not scene:
-            last = await self.last_seq(market)
-            with suppress(StateError):  # such as a full disk, which the slow way does not mind
-                scene, _ = await self._chronicler.read(market, last, lambda own: own.scene(decision.seq))
+    async def explain(self, question: Question) -> Explained | None:
+        """As `Engine.explain`, and quick once the market's notes have caught up."""
+        head = await self._head(question.market)
+        question = question._replace(last=head.seq)
 
-        def read(noted: Scene | None, journal: Journal) -> Sale:
-            if not (sale := recovery.sale(journal, market, id, noted=noted)):
-                raise StateError(f"market {market!r} has lost dataset {id!r}, which it had a moment ago")
-            return sale
+        def read(journal: Journal, notes: MarketNotes | None, *, quick: bool) -> Explained | None:
+            return self._explainer.explain(journal, question, notes, quick=quick)
 
-        if scene:
-            sale = await self._beside(partial(read, scene))
-            if not whole or None not in map(scene.place_of, sale.bought):
-                return sale
-        async with self._chronicler.pause.taken():
-            sale = await self._rebuilders.run(self._reading(partial(read, None)))
-        self._rebuilt = decision, sale.scene  # for its next page
-        return sale
-
-    async def explain(
-        self, market: str, id: str, payments: int, runners_up: int, *, to_show: bool = False
-    ) -> tuple[Explanation, tuple[Alternative, ...]] | None:
-        """As `Engine.explain`, and quick at any size once the market's chronicle has reached the dataset.
-
-        One `to_show` has its curve, and lists those who have paid before those who were only expected to.
-        It may have 0 as the residual of a buyer who had no value.
-        """
-        if not (decision := await self.engine.decision(id, market=market)):
-            return None
-        sale = await self._sale(decision, whole=not to_show)
-
-        def tell() -> tuple[Explanation, tuple[Alternative, ...]]:
-            points = sale.scene.curve(sale.price_micros) if to_show else ()
-            return sale.explanation(payments, runners_up, payers_first=to_show), points
-
-        return await self._threads.run(tell)
+        with suppress(TooSlow):
+            return await self._notes.read(head, partial(read, quick=True))
+        async with self._notes.pause.taken():
+            return await self._slow_threads.run(
+                partial(self._notes.read_now, head, partial(read, quick=False))
+            )
 
     async def trend(self, market: str) -> tuple[list[Totals], float]:
         """Its totals over time, and the share of its events that they cover so far."""
-        return await self._chronicler.read(market, await self.last_seq(market), lambda own: own.trend.copy())
+        head = await self._head(market)
 
-    async def charges(self, market: str, buyer: str, before: int, most: int) -> tuple[list[Charge], float]:
-        """Her payments from the newest, and the share of the market's events that they cover so far."""
-        return await self._chronicler.read(
-            market,
-            await self.last_seq(market),
-            lambda own: list(islice(dropwhile(lambda paid: paid.seq >= before, own.charges(buyer)), most)),
-        )
+        def read(_: Journal, notes: MarketNotes | None) -> tuple[list[Totals], float]:
+            return notes.trend() if notes else [], _covered(notes, head)
+
+        return await self._notes.read(head, read)
+
+    async def buyer_past(self, market: str, buyer: str, before: int, most: int) -> BuyerPast:
+        """Up to `most` of her payments before a seq, and as many of her latest top-ups."""
+        head = await self._head(market)
+
+        def read(_: Journal, notes: MarketNotes | None) -> BuyerPast:
+            charges = notes.charges(buyer, before, most) if notes else []
+            top_ups = notes.top_ups(buyer, most) if notes else []
+            return BuyerPast(charges, top_ups, _covered(notes, head))
+
+        return await self._notes.read(head, read)

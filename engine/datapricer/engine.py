@@ -18,11 +18,12 @@ from .journal.locks import HeldHere
 from .journal.memory import MemoryJournal
 from .journal.postgres.address import is_postgres
 from .journal.stores import name_of, opened
-from .ledger import stream
 from .ledger.jobs import NO_MARKET, Supposition, Write, as_they_are, copied, size_of
 from .ledger.writer import Writer, finish_abandoned
 from .market.views import Buyer, Explanation, Quote, Totals
 from .policies.registry import history_takers
+from .views.reading import read_with
+from .views.watch import Watch
 
 if TYPE_CHECKING:
     from .events.history import History
@@ -170,9 +171,8 @@ class Engine:
             raise
         finally:
             thread.shutdown(wait=False)
-        self._journal: Journal = ledger.journal
         self._writer = Writer(ledger, self._max_pending)
-        self._watch = stream.Watch(self._journal, self._writer)
+        self._watch = Watch(self._writer)
         self._when_dropped = weakref.finalize(self, self._writer.abandon)
         self._when_dropped.atexit = False
 
@@ -446,13 +446,14 @@ class Engine:
         """
 
         def explain(reader: Journal) -> Explanation | None:
-            from .ledger import recovery
+            from .views import explaining  # the ledger has loaded its compiled code by now
 
-            return recovery.explain(reader, market, str(id), payments, runners_up)
+            return explaining.explain(reader, explaining.Question(market, str(id), payments, runners_up))
 
+        writer = self._open_writer()
         # Calls made before this one are committed by then. In an outage it fails here, tying up no thread.
-        await self._read(market, lambda ledger: ledger.journal.position())
-        return await asyncio.to_thread(stream.read_with, self._journal, explain)
+        await writer.read(market, lambda ledger: ledger.journal.position())
+        return await asyncio.to_thread(read_with, writer.journal, explain)
 
     def decisions(self, *, market: str | None = None, after: int | None = None) -> AsyncIterator[Decision]:
         """Every decision from now until the engine closes, in order, however slowly they are read.
@@ -461,13 +462,10 @@ class Engine:
         On a shared state it has every process's decisions, in each market's order, and without `after`
         this call blocks for one query.
         """
-        writer = self._open_writer()
+        self._open_writer()
         if after is not None and (after < 0 or market is None):
             raise ValueError("after is a seq, so it needs a market and must not be negative")
-        if isinstance(self._journal, LockingJournal):
-            return self._watch.decisions(market, after)
-        cursor = writer.position if after is None else after
-        return stream.decisions(self._journal, writer, market, cursor, by_seq=after is not None)
+        return self._watch.decisions(market, after)
 
 
 # These are the seam for this distribution's own adapters. They are not public, and may change.

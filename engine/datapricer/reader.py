@@ -17,6 +17,7 @@ from .market import reads, snapshot
 from .market.answering import write_answer
 from .market.market import Market
 from .market.views import Explanation, Totals
+from .views.explaining import Question, explain
 
 
 class StateReader:
@@ -61,9 +62,8 @@ class StateReader:
         self, id: str | int, *, market: str = DEFAULT_MARKET, payments: int | None = None, runners_up: int = 5
     ) -> Explanation | None:
         """As `Engine.explain`."""
-        return recovery.explain(
-            self._journal, market, str(id), payments, runners_up, self._markets.get(market, 0)
-        )
+        question = Question(market, str(id), payments, runners_up, last=self._markets.get(market, 0))
+        return explain(self._journal, question)
 
     def events(self) -> Iterator[bytes]:
         """The accepted events in the order of their commit, each as one line of JSON."""

@@ -1,158 +1,378 @@
-"""A chronicle tells what a rebuilt market would, and each buyer's payments."""
+"""The notes follow the journal, last between starts, and are made again if they are gone or wrong."""
 
 import asyncio
-import random
+import os
+import shutil
+import sqlite3
+import stat
+import tempfile
 from collections import defaultdict
-from dataclasses import replace
+from contextlib import asynccontextmanager, closing
+from decimal import Decimal
+from pathlib import Path
 
 import pytest
 
-from datapricer import Decision, Engine, StateError
-from datapricer.browsing import LAST_SEQ, Browser
-from datapricer.events import POLICY_NAMES
-from datapricer.ledger import chronicle, chronicler, recovery, tape
-from model import random_events
-from web import SHOP
+from datapricer import Engine
+from datapricer.browsing import LAST_SEQ, Browser, Listing
+from datapricer.journal.memory import MemoryJournal
+from datapricer.ledger import recovery
+from datapricer.views import lists
+from datapricer.views.notes import file, keeper, noter, queries, rows, tables
+from noting import caught_up, explained, filled, paid_by
+from web import ODD_IDS, SHOP
+
+BOUGHT = [("storm-tracks", 400)]
+TOLLS = {"id": "tolls", "values": {"larkfield": 7}}
 
 
-async def filled(engine, seed, count=400):
-    rng = random.Random(seed)
-    events = random_events(rng, count, markets=["default"], crowd=rng.choice([0, 40]))
-    for number in range(6):
-        settings = {"type": "settings", "id": f"p{number}", "policy": rng.choice([*POLICY_NAMES, "adaptive"])}
-        events.insert(number * count // 6, settings)
-    answers = await engine.submit_many(events)
-    return list({answer.id: answer for answer in answers if isinstance(answer, Decision)})
+@pytest.fixture
+def notes(state):
+    return Path(f"{state}-notes")
 
 
-def as_shown(explanation):
-    return {each if each.value else replace(each, residual_before=0) for each in explanation.payments}
+@asynccontextmanager
+async def started(state, events=(), **options):
+    async with Engine(state, **options) as engine:
+        await engine.submit_many(events)
+        browser = Browser(engine)
+        try:
+            yield browser
+        finally:
+            await browser.close()
 
 
-async def caught_up(browser):
-    while (found := await browser.trend("default"))[1] < 1:
-        await asyncio.sleep(0.01)
-    return found[0]
+async def noted(state, events=SHOP):
+    async with started(state, events) as browser:
+        await caught_up(browser)
 
 
-@pytest.mark.parametrize("seed", range(6))
-async def test_explanations_and_payments_are_those_of_the_library(engine, seed, monkeypatch):
-    monkeypatch.setattr(chronicle, "_UNLINKED", 100)
-    monkeypatch.setattr(tape, "_BUFFER_BYTES", 1000)
-    ids, browser, paid = await filled(engine, seed), Browser(engine), defaultdict(lambda: defaultdict(int))
+def sql(path, statement):
+    with closing(sqlite3.connect(path, isolation_level=None)) as database:
+        return database.execute(statement).fetchall()
+
+
+@pytest.fixture
+def replayed(monkeypatch):
+    """The seqs of the events that have been noted."""
+    seqs, real = [], rows.Rows.add
+    monkeypatch.setattr(
+        rows.Rows, "add", lambda own, entry, *rest: seqs.append(entry.seq) or real(own, entry, *rest)
+    )
+    return seqs
+
+
+@pytest.mark.parametrize("seed", range(3))
+async def test_a_buyers_payments_are_those_of_her_account_and_of_the_explanations(engine, seed, monkeypatch):
+    monkeypatch.setattr(noter, "_STEP_PAYMENTS", 20)
+    ids, browser = await filled(engine, seed), Browser(engine)
     await caught_up(browser)
+    paid = defaultdict(lambda: defaultdict(int))
     for id in ids:
-        explanation, _ = await browser.explain("default", id, 100, 5)
-        assert explanation == await engine.explain(id, payments=100)
-        shown, curve = await browser.explain("default", id, 100, 5, to_show=True)
-        assert as_shown(shown) == as_shown(explanation)
-        assert (await browser.explain("default", id, 2, 5, to_show=True))[0].payments == shown.payments[:2]
-        points, decision = {point.price: point.revenue for point in curve}, explanation.decision
-        assert list(points) == sorted(points)
-        if decision.reason == "priced":
-            earned = decision.revenue if decision.expected_revenue is None else decision.expected_revenue
-            assert points[decision.price] == earned
-            assert decision.policy != "greedy" or max(points.values()) == earned
-        for payment in explanation.payments:
+        for payment in (await engine.explain(id)).payments:
             paid[payment.buyer][id] += payment.paid
     for buyer in await engine.buyer_ids():
-        charges, _ = await browser.charges("default", buyer, LAST_SEQ, 1000)
+        charges = (await browser.buyer_past("default", buyer, LAST_SEQ, 1000)).charges
         assert [charge.seq for charge in charges] == sorted({charge.seq for charge in charges}, reverse=True)
         assert sum(charge.amount for charge in charges) == (await engine.buyer(buyer)).spent
         datasets = {charge.id: charge.subject for charge in charges if charge.type == "purchase"}
-        for _, kind, id, subject, amount in charges:
-            paid[buyer][{"dataset": id, "purchase": subject, "refund": datasets.get(subject)}[kind]] -= amount
+        for charge in charges:
+            dataset = {
+                "dataset": charge.id,
+                "purchase": charge.subject,
+                "refund": datasets.get(charge.subject),
+            }
+            paid[buyer][dataset[charge.type]] -= charge.amount
         assert not any(paid[buyer].values())
         holds = await browser.holds("default", buyer, 1000)
         assert sum(amount for _, amount in holds) == (await engine.buyer(buyer)).held
 
 
-async def test_a_chronicle_starts_again_on_a_restored_database(state, tmp_path):
-    async with Engine(state) as lost, Engine(tmp_path / "restored.db") as restored:
-        await lost.submit_many(SHOP)
-        await restored.submit_many([*SHOP[:2], {"id": "tolls", "values": {"heronbay": 7}}])
-        await caught_up(browser := Browser(lost))
-        lost._journal = restored._journal
-        charges, _ = await browser.charges("default", "heronbay", LAST_SEQ, 10)
-        assert [(charge.id, charge.amount) for charge in charges] == [("tolls", 7)]
-
-
-async def test_neither_a_full_disk_nor_unknown_markets_cost_a_chronicle_anything(engine, monkeypatch):
-    await engine.submit_many(SHOP)
+async def test_a_buyers_payments_come_in_pages_across_blocks(engine, monkeypatch):
+    monkeypatch.setattr(rows, "BLOCK_EVENTS", 4)
+    monkeypatch.setattr(queries, "_CHARGES", queries._CHARGES.replace(str(tables.BLOCK_EVENTS), "4"))
+    await engine.submit_many([SHOP[0], *({"id": n, "values": {"larkfield": n % 3}} for n in range(30))])
     await caught_up(browser := Browser(engine))
-    with monkeypatch.context() as patch:
-        patch.setattr(tape, "_BUFFER_BYTES", 1)
-        patch.setattr(tape, "TemporaryFile", lambda **_: open("/dev/full", "wb", buffering=0))  # noqa: SIM115
-        with pytest.raises(StateError, match="No space left"):
-            await browser.charges("default", "heronbay", LAST_SEQ, 10)
-    for number in range(20):
-        assert await browser.trend(f"none-{number}") == ([], 1)
-    monkeypatch.delattr(recovery, "replay")
-    charges, _ = await browser.charges("default", "heronbay", LAST_SEQ, 10)
-    assert [(charge.id, charge.amount) for charge in charges] == [("storm-tracks", 400)]
+    ids, before = [], LAST_SEQ
+    while page := (await browser.buyer_past("default", "larkfield", before, 3)).charges:
+        ids += [int(charge.id) for charge in page]
+        before = page[-1].seq
+    assert ids == [n for n in reversed(range(30)) if n % 3]
 
 
-async def test_payers_are_shown_first_and_the_trend_has_a_periods_low_point(engine):
-    await engine.submit_many([{"type": "settings", "id": "s", "sales": "reported"}, *SHOP])
-    await engine.purchase("order", buyer="heronbay", dataset="storm-tracks", amount=1)
-    await engine.submit_many([{"type": "period", "id": 2}, {"id": "next", "values": {}}])
-    explanation, _ = await (browser := Browser(engine)).explain("default", "storm-tracks", 1, 0, to_show=True)
-    assert [payment.buyer for payment in explanation.payments] == ["heronbay"]
-    assert [each.residual for each in await caught_up(browser)] == [1900, 1899, 1900]
+async def test_top_ups_periods_and_times_are_noted(state, notes):
+    top_up = {"type": "top_up", "buyer": "larkfield"}
+    events = [
+        *SHOP,
+        top_up | {"id": "first", "amount": 0.5, "time": "2026-01-31T12:00:00Z"},
+        {"type": "period", "id": "february", "time": 1769904000},
+        top_up | {"id": "second", "amount": 9, "time": {"day": [2]}},
+        TOLLS | {"time": "x" * 1000},
+    ]
+    async with started(state, events) as browser:
+        await caught_up(browser)
+        past = await browser.buyer_past("default", "larkfield", LAST_SEQ, 10)
+    assert past.top_ups == [
+        ("second", 9, '{"day":[2]}', 2),
+        ("first", Decimal("0.5"), "2026-01-31T12:00:00Z", 1),
+    ]
+    assert [(each.id, each.time, each.period) for each in past.charges] == [
+        ("tolls", "x" * 64, 2),
+        ("storm-tracks", None, 1),
+    ]
+    periods = sql(notes, "SELECT number, id, time FROM periods JOIN events USING (market, seq)")
+    assert periods == [(2, "february", "1769904000")]
 
 
-async def test_a_noted_dataset_needs_no_rebuilding(engine, monkeypatch):
-    await engine.submit_many(SHOP)
-    monkeypatch.delattr(recovery, "rebuild")
-    explanation, _ = await Browser(engine).explain("default", "storm-tracks", 5, 5)
-    assert [payment.paid for payment in explanation.payments] == [480, 400]
+async def test_any_text_stays_text(engine):
+    await engine.change_settings("s", sales="reported")
+    for id in ODD_IDS:
+        await engine.add_buyer(id, 10)
+        await engine.price(id, values={id: 3})
+        await engine.purchase(id, buyer=id, dataset=id)
+        await engine.refund(id, purchase=id, amount=1)
+    browser = Browser(engine)
+    for id in ODD_IDS:
+        assert await paid_by(browser, id) == [(id, -1), (id, 3)]
+        assert [(each.buyer, each.paid) for each in (await explained(browser, id)).payments] == [(id, 2)]
 
 
-async def test_a_wide_dataset_is_rebuilt_once_and_an_unlisted_payer_needs_none_to_show(engine, monkeypatch):
-    monkeypatch.setattr(chronicle, "WIDEST", 1)
-    await engine.submit_many([{"type": "settings", "id": "s", "sales": "reported"}, *SHOP])
-    await engine.price("tolls", values={"larkfield": 5})
-    await (browser := Browser(engine)).explain("default", "storm-tracks", 1, 0)
-    monkeypatch.delattr(recovery, "rebuild")
-    for id in ("storm-tracks", "tolls"):
-        await engine.purchase(id, buyer="heronbay", dataset=id, amount=3)
-        explanation, _ = await browser.explain("default", id, 1, 0, to_show=True)
-        assert [(each.buyer, each.paid) for each in explanation.payments] == [("heronbay", 3)]
-
-
-async def test_what_is_too_old_or_too_wide_is_still_explained(engine, monkeypatch):
-    monkeypatch.setattr(chronicle, "WIDEST", 10)
-    monkeypatch.setattr(tape, "MAX_BYTES", 4999)
-    monkeypatch.setattr(tape, "_BUFFER_BYTES", 500)
-    ids, browser = await filled(engine, 0), Browser(engine)
-    await caught_up(browser)
-    assert len(browser._chronicler._tape) > 2 * tape.MAX_BYTES
-    for id in ids:
-        assert (await browser.explain("default", id, 100, 5))[0] == await engine.explain(id, payments=100)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_a_tape_gives_back_its_last_bytes_and_nothing_else(seed, monkeypatch):
-    monkeypatch.setattr(tape, "MAX_BYTES", 101)
-    monkeypatch.setattr(tape, "_BUFFER_BYTES", 30)
-    rng, own, written = random.Random(seed), tape.Tape(), b""
-    for _ in range(300):
-        data = rng.randbytes(rng.choice([1, 7, 40, 250]))
-        assert own.append(data) == len(written)
-        written += data
-        start = rng.randrange(max(len(written) - 200, 0), len(written))
-        stop = rng.randint(start + 1, len(written))
-        found = own.read(start, stop - start)
-        assert found == written[start:stop] or (found is None and start < len(written) - 101)
+async def test_the_trend_has_a_periods_low_point(engine):
+    await engine.submit_many([*SHOP, {"type": "period", "id": 2}, {"id": "next", "values": {}}])
+    assert [each.residual for each in await caught_up(Browser(engine))] == [1900, 1020, 1900]
 
 
 async def test_a_long_past_is_read_in_the_background_into_an_even_trend(state, monkeypatch):
-    monkeypatch.setattr(chronicler, "_WAIT_S", 0)
-    async with Engine(state) as engine:
-        await engine.submit_many([SHOP[0], *({"id": n, "values": {"larkfield": 1}} for n in range(1000))])
-        browser = Browser(engine)
-        assert await browser.trend("default") == ([], 0)
+    monkeypatch.setattr(keeper, "_WAIT_S", 0)
+    monkeypatch.setattr(noter, "_STEP_PAYMENTS", 70)
+    events = [SHOP[0], *({"id": n, "values": {"larkfield": 1}} for n in range(1000))]
+    await noted(state, events[:300])
+    async with started(state, events[300:]) as browser:
         trend = await caught_up(browser)
     assert [(each.datasets, each.revenue, each.residual) for each in trend] == [
         (n, n, 1500 - n) for n in range(0, 1000, 8)
     ]
+
+
+async def test_a_later_start_notes_only_what_is_new(state, replayed, monkeypatch):
+    await noted(state)
+    async with started(state) as browser:
+        with monkeypatch.context() as patch:
+            patch.delattr(recovery, "replay")
+            assert await paid_by(browser, "heronbay") == BOUGHT
+        await browser.engine.submit(TOLLS)
+        assert await paid_by(browser, "larkfield") == [("tolls", 7), ("storm-tracks", 480)]
+    assert replayed == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("idle_s", [0, 300])
+async def test_any_number_of_markets_are_noted_once_and_unknown_ones_not_at_all(
+    state, notes, replayed, monkeypatch, idle_s
+):
+    monkeypatch.setattr(noter, "_IDLE_S", idle_s)
+    markets = [f"m{number}" for number in range(20)]
+    async with started(state) as browser:
+        assert await browser.trend("unknown") == ([], 1)
+        assert not notes.exists()
+        for events in (SHOP, [TOLLS]):
+            for market in markets:
+                await browser.engine.submit_many(events, market=market)
+                assert await paid_by(browser, "heronbay", market) == BOUGHT
+    assert len(replayed) == 4 * len(markets)
+
+
+def cut_short(path):
+    os.truncate(path, path.stat().st_size // 2)
+
+
+def spoil_pages(path):
+    data = path.read_bytes()
+    path.write_bytes(data[:8192] + b"\xaa" * (len(data) - 8192))
+
+
+HARMS = {
+    "deleted": Path.unlink,
+    "emptied": lambda path: path.write_bytes(b""),
+    "overwritten": lambda path: path.write_bytes(b"no database" * 999),
+    "cut short": cut_short,
+    "pages spoiled": spoil_pages,
+    "a table dropped": lambda path: sql(path, "DROP TABLE payments"),
+    "a scene changed": lambda path: sql(path, "UPDATE datasets SET scene = x'00'"),
+    "totals changed": lambda path: sql(path, "UPDATE trend SET totals = '{}'"),
+    "a buyer lost": lambda path: sql(path, "DELETE FROM buyers WHERE row = 0"),
+    "an earlier format": lambda path: sql(path, "PRAGMA user_version = 0"),
+}
+
+
+@pytest.mark.parametrize("harm", HARMS)
+async def test_harmed_notes_are_made_again(state, notes, replayed, harm):
+    await noted(state)
+    HARMS[harm](notes)
+    async with started(state) as browser:
+        assert await explained(browser, "storm-tracks") == await browser.engine.explain("storm-tracks")
+        assert await paid_by(browser, "heronbay") == BOUGHT
+    assert replayed == [1, 2, 3] * 2
+
+
+@pytest.mark.parametrize("suffixes", [[""], ["-wal"], ["", "-wal", "-shm"]])
+async def test_notes_may_be_deleted_while_they_are_in_use(state, notes, suffixes):
+    async with started(state, SHOP) as browser:
+        await caught_up(browser)
+        for suffix in suffixes:
+            Path(f"{notes}{suffix}").unlink()
+        assert await paid_by(browser, "heronbay") == BOUGHT
+        await browser.engine.submit(TOLLS)
+        assert await paid_by(browser, "larkfield") == [("tolls", 7), ("storm-tracks", 480)]
+    assert sql(notes, "SELECT seq FROM markets") == [(4,)]
+
+
+OTHER_STATES = {
+    "shorter": SHOP[:2],
+    "gone another way": [*SHOP[:2], TOLLS, TOLLS | {"id": "roads"}],
+    "with the same last event": [SHOP[0] | {"budget": 999}, *SHOP[1:]],
+    "with the same event, and more": [SHOP[0] | {"budget": 999}, *SHOP[1:], TOLLS],
+}
+
+
+@pytest.mark.parametrize("other", OTHER_STATES)
+async def test_another_state_at_the_same_path_gets_its_own_notes(state, other, caplog):
+    await noted(state)
+    state.unlink()
+    async with started(state, OTHER_STATES[other]) as browser, started(None, OTHER_STATES[other]) as fresh:
+        assert await caught_up(browser) == await caught_up(fresh)
+        assert await paid_by(browser, "heronbay") == await paid_by(fresh, "heronbay")
+    assert "the notes are made again" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "statement", ["PRAGMA application_id = 7", f"PRAGMA user_version = {tables.FORMAT_VERSION + 1}"]
+)
+async def test_another_programs_database_or_a_later_releases_notes_are_left_alone(
+    state, notes, statement, caplog
+):
+    await noted(state)
+    sql(notes, statement)
+    before = notes.read_bytes()
+    async with started(state, [TOLLS]) as browser:
+        assert await paid_by(browser, "heronbay") == BOUGHT
+    assert notes.read_bytes() == before
+    assert "the notes will not outlast this process" in caplog.text
+
+
+@pytest.mark.parametrize("place", ["memory", "a read-only folder", "a folder in the way"])
+async def test_temporary_notes_leave_nothing_behind(state, notes, tmp_path, monkeypatch, place):
+    (temporary := tmp_path / "temporary").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(temporary))
+    async with started(None if place == "memory" else state, SHOP) as browser:
+        if place == "a read-only folder":  # permissions would not stop root
+            monkeypatch.setattr(os, "access", lambda path, _: Path(path) != state.parent)
+        elif place == "a folder in the way":
+            notes.mkdir()
+        assert await paid_by(browser, "heronbay") == BOUGHT
+        [folder] = temporary.iterdir()
+        shutil.rmtree(folder)  # as a cleaner of old files does
+        assert await paid_by(browser, "heronbay") == BOUGHT
+    assert (list(temporary.iterdir()), notes.is_file()) == ([], False)
+
+
+async def test_only_their_owner_may_read_the_notes(state):
+    earlier = os.umask(0)
+    try:
+        async with started(state, SHOP) as browser:
+            await caught_up(browser)
+            modes = {path.name: stat.S_IMODE(path.stat().st_mode) for path in state.parent.glob("*-notes*")}
+    finally:
+        os.umask(earlier)
+    assert modes == {f"prices.db-notes{suffix}": 0o600 for suffix in ("", "-wal", "-shm")}
+
+
+async def test_on_a_nearly_full_disk_the_notes_wait_and_no_view_fails(state, monkeypatch, caplog):
+    monkeypatch.setattr(keeper, "_REST_S", 0)
+    async with started(state, SHOP) as browser:
+        await caught_up(browser)
+        await browser.engine.submit(TOLLS)
+        with monkeypatch.context() as patch:
+            patch.setattr(file, "_LEFT_FREE_BYTES", 2**62)
+            while "the notes cannot be kept up: the disk has less than" not in caplog.text:
+                assert (await browser.trend("default"))[1] == 3 / 4
+            assert await explained(browser, "tolls") == await browser.engine.explain("tolls")
+        assert await paid_by(browser, "larkfield") == [("tolls", 7), ("storm-tracks", 480)]
+
+
+async def test_several_servers_share_the_notes_and_each_event_is_noted_once(state, replayed, monkeypatch):
+    monkeypatch.setattr(noter, "_STEP_PAYMENTS", 10)
+    async with started(state, shared=True) as one, started(state, shared=True) as other:
+        await filled(one.engine, 1)
+        trends = await asyncio.gather(caught_up(one), caught_up(other))
+        for number, browser in enumerate([one, other, other, one]):
+            await browser.engine.add_buyer(f"late {number}", 9)
+            await browser.engine.price(f"late {number}", values={f"late {number}": 1})
+            await caught_up(browser)
+        assert trends[0] == trends[1]
+        assert replayed == list(range(1, (await one.engine.totals()).events + 1))
+
+
+async def test_the_oldest_wide_scenes_make_room_and_are_still_explained(state, notes, monkeypatch):
+    monkeypatch.setattr(rows, "WIDE_BYTES", 100)
+    monkeypatch.setattr(rows, "ALL_WIDE_BYTES", 2000)
+    async with started(state) as browser:
+        ids = await filled(browser.engine, 0, count=120)
+        await caught_up(browser)
+        for id in ids:
+            assert await explained(browser, id) == await browser.engine.explain(id, payments=100)
+    [(wide_bytes, oldest)] = sql(
+        notes, "SELECT sum(length(scene)), min(seq) FROM datasets WHERE length(scene) > 100"
+    )
+    [(newest_dropped,)] = sql(notes, "SELECT max(seq) FROM datasets WHERE scene IS NULL")
+    assert (wide_bytes <= 2000, newest_dropped < oldest) == (True, True)
+
+
+def sparse(numbers):
+    """Each dataset is followed by many purchases."""
+    for number in numbers:
+        yield {"id": number, "values": {"larkfield": 1}}
+        for each in range(60):
+            yield {"type": "purchase", "id": f"{number} {each}", "buyer": "larkfield", "dataset": number}
+
+
+async def listed(browser, most, backwards):
+    ids, past, more = [], LAST_SEQ if backwards else 0, True
+    while more:
+        entries, more = await browser.page(Listing("default", "dataset", past, most, backwards=backwards))
+        ids += [int(entry.id) for entry in entries]
+        past = entries[-1].seq
+    return ids[::-1] if backwards else ids
+
+
+@pytest.mark.parametrize("backwards", [False, True])
+@pytest.mark.parametrize("noted_datasets", [0, 6, 12])
+async def test_a_list_has_every_dataset_however_far_the_notes_have_come(
+    engine, monkeypatch, noted_datasets, backwards
+):
+    monkeypatch.setattr(lists, "_NEAR_EVENTS", 10)
+    await engine.submit_many([{"type": "settings", "id": "s", "sales": "reported"}, SHOP[0]])
+    await engine.submit_many(sparse(range(noted_datasets)))
+    await caught_up(browser := Browser(engine))
+    await engine.submit_many(sparse(range(noted_datasets, 12)))
+    monkeypatch.setattr(file, "_LEFT_FREE_BYTES", 2**62)  # so that they come no further
+    for most in (1, 3, 5, 6, 12, 13):
+        assert await listed(browser, most, backwards) == list(range(12))
+
+
+async def test_a_list_looks_through_few_of_the_purchases_between_its_datasets(engine, monkeypatch):
+    monkeypatch.setattr(lists, "_NEAR_EVENTS", 10)
+    await engine.submit_many(
+        [{"type": "settings", "id": "s", "sales": "reported"}, SHOP[0], *sparse(range(12))]
+    )
+    await caught_up(browser := Browser(engine))
+    reads, real = [], MemoryJournal._read
+    monkeypatch.setattr(MemoryJournal, "_read", lambda *given: reads.append(1) or real(*given))
+    assert await listed(browser, 12, backwards=True) == list(range(12))
+    assert len(reads) < 150  # of 734
+
+
+async def test_a_list_whose_datasets_lie_close_together_takes_no_notes(state, notes):
+    async with started(state, ({"id": number, "values": {}} for number in range(6000))) as browser:
+        assert await listed(browser, 1000, backwards=False) == list(range(6000))
+        assert await listed(browser, 100, backwards=True) == list(range(6000))
+    assert not notes.exists()

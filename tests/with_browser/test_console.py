@@ -175,6 +175,17 @@ async def test_a_buyers_budget_holds_and_purchases(visit):
         )
 
 
+async def test_a_buyers_top_ups_and_the_times_and_periods_of_her_payments(visit):
+    top_up = {"type": "top_up", "id": "invoice", "buyer": "heronbay", "amount": 50, "time": "<b>noon</b>"}
+    later = {"id": "tolls", "values": {"heronbay": 7}, "time": "2026-02-01"}
+    async with visit([*SHOP, top_up, {"type": "period", "id": "february"}, later]) as page:
+        await go(page, view="buyers", id="heronbay")
+        await expect(cells(page, "Top-ups")).to_have_text(["invoice", "<b>noon</b>", "50.00"])
+        await expect(cells(page, "Purchases")).to_have_text(
+            ["tolls", "2026-02-01", "2", "7.00", "storm-tracks", "", "1", "400.00"]
+        )
+
+
 async def test_a_tried_dataset_gets_its_quote_and_is_not_stored(visit):
     most = "999999999999.999999"
     rich = {"type": "buyer", "id": "rich", "budget": most, "interests": {"rain": 0.5}}

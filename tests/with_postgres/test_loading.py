@@ -8,7 +8,7 @@ from contextlib import closing
 import pytest
 
 from datapricer import Engine, StateError
-from datapricer.browsing import follower
+from datapricer.browsing import read_only_engine
 from datapricer.journal.stores import opened
 from datapricer.ledger import checkpoints, locking, recovery
 from datapricer.market.market import Market
@@ -167,7 +167,7 @@ async def test_only_the_last_writer_leaves_a_snapshot(store, no_snapshots):
         async with Engine(store, shared=True) as first:
             await first.submit_many(datasets(range(10_000)))
             await last.submit(BUYER)
-        async with follower(store) as reader:
+        async with read_only_engine(store) as reader:
             await reader.totals()
         assert snapshot_seqs(store) == []
     assert snapshot_seqs(store) == [10_001]

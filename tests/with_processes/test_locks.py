@@ -14,6 +14,7 @@ from pathlib import Path
 import pytest
 
 from datapricer import Engine, StateError, StateReader
+from datapricer.engine import writer_of
 from datapricer.journal import marks
 
 only_linux = pytest.mark.skipif(sys.platform != "linux", reason="it needs open-file-description locks")
@@ -143,7 +144,7 @@ async def test_a_large_file_overwritten_by_its_recent_backup_is_noticed(state, t
 async def test_a_price_is_not_answered_if_the_file_goes_during_its_commit(state):
     async with Engine(state) as engine:
         await engine.price("first", values={})
-        engine._journal._database.set_trace_callback(
+        writer_of(engine).journal._database.set_trace_callback(
             lambda statement: statement.startswith("INSERT") and Path(state).unlink(missing_ok=True)
         )
         for _ in range(2):

@@ -14,6 +14,7 @@ from datapricer.journal.sqlite import SqliteJournal
 from datapricer.ledger import recovery
 from datapricer.market import reads
 from datapricer.market.market import Market
+from datapricer.views.notes import rows
 from datapricer_adapters.web import app, create_app, replies, server, site
 from peers import eventually
 from web import ONLY_EU, OPERATOR, READER, RIGHTS, SHOP, bearer, hosted, prices_of
@@ -210,15 +211,15 @@ async def test_streams_that_catch_up_hold_up_only_their_own_token(state, monkeyp
 async def test_slow_reads_hold_up_only_their_own_token(api, engine, monkeypatch):
     for market in ("default", "eu"):
         await engine.submit_many(SHOP, market=market)
-    real, gate, waiting = recovery.sale, threading.Event(), []
+    real, gate, waiting = recovery.find_dataset, threading.Event(), []
 
-    def sale(journal, market, *rest, **options):
+    def find_dataset(journal, market, id):
         if market == "default":
             waiting.append(1)
             assert gate.wait(60)
-        return real(journal, market, *rest, **options)
+        return real(journal, market, id)
 
-    monkeypatch.setattr(recovery, "sale", sale)
+    monkeypatch.setattr(recovery, "find_dataset", find_dataset)
     path = "datasets/storm-tracks/explanation"
     slow = [asyncio.create_task(api.get(path)) for _ in range(10)]
     try:
@@ -227,6 +228,31 @@ async def test_slow_reads_hold_up_only_their_own_token(api, engine, monkeypatch)
     finally:
         gate.set()
     assert {reply.status_code for reply in await asyncio.gather(*slow)} == {200}
+
+
+async def test_a_long_rebuilding_is_done_once_and_holds_up_no_other_token(api, engine, monkeypatch):
+    monkeypatch.setattr(rows, "WIDEST", 0)
+    for market in ("default", "eu"):
+        await engine.submit_many(SHOP, market=market)
+    real, gate, waiting = recovery.rebuild, threading.Event(), []
+
+    def rebuild(journal, market, *rest):
+        if market == "default":
+            waiting.append(1)
+            assert gate.wait(60)
+        return real(journal, market, *rest)
+
+    monkeypatch.setattr(recovery, "rebuild", rebuild)
+    path = "datasets/storm-tracks/explanation"
+    slow = [asyncio.create_task(api.get(path)) for _ in range(10)]
+    try:
+        await eventually(lambda: waiting)
+        assert (await api.get(f"{EU}/{path}", headers=bearer(ONLY_EU))).status_code == 200
+        assert (await api.get("datasets")).status_code == 200
+    finally:
+        gate.set()
+    assert {reply.status_code for reply in await asyncio.gather(*slow)} == {200}
+    assert len(waiting) == 1
 
 
 async def test_a_batch_that_is_always_undone_is_given_up_with_its_cause(state, monkeypatch, caplog):

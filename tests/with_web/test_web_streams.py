@@ -6,6 +6,7 @@ from contextlib import AsyncExitStack
 import pytest
 
 from datapricer import Engine
+from datapricer.views import audience, follower
 from datapricer_adapters.web import streams
 from web import ONLY_EU, OPERATOR, READER, SHOP, bearer, hosted, prices_of
 
@@ -49,13 +50,14 @@ async def test_clients_get_every_price_of_another_writer_once_and_in_order(store
 
 
 async def test_a_client_that_reads_nothing_holds_little_and_delays_nobody_nor_a_stop(engine, monkeypatch):
-    sizes, real = [], streams.Streams._read
+    sizes, real = [], audience.read_page
 
-    async def read(*given):
-        sizes.append(len((page := await real(*given))[0]))
+    def read_page(*given):
+        page = real(*given)
+        sizes.append(len(page.prices))
         return page
 
-    monkeypatch.setattr(streams.Streams, "_read", read)
+    monkeypatch.setattr(audience, "read_page", read_page)
     await engine.submit_many(SHOP[:1])
     async with hosted(engine) as api:
         request = (
@@ -147,11 +149,19 @@ async def test_a_stream_that_lost_its_start_goes_back_only_a_little(calm_postgre
 
 
 async def test_a_stream_leaps_over_events_that_are_no_prices(api, engine, monkeypatch):
-    reads, real = [], streams.Streams._read
-    monkeypatch.setattr(streams.Streams, "_read", lambda *given: reads.append(1) or real(*given))
-    monkeypatch.setattr(streams, "_LEAP", 4000)
+    reads, real = [], audience.read_page
+    monkeypatch.setattr(audience, "read_page", lambda *given: reads.append(1) or real(*given))
+    monkeypatch.setattr(follower, "_LEAP", 4000)
     buyers = [{"type": "buyer", "id": number, "budget": 1} for number in range(10_000)]
     await engine.submit_many([*SHOP, *buyers, *datasets([1])])
     async with api.stream("GET", "prices?after=0") as reply:
         assert [seq for seq, _ in await first(2, prices_of(reply))] == [3, 10_004]
     assert len(reads) == 4
+
+
+async def test_a_quiet_stream_says_that_it_is_still_there(api, engine, monkeypatch):
+    monkeypatch.setattr(audience, "_QUIET_S", 0)
+    await engine.submit_many(SHOP)
+    async with api.stream("GET", "prices") as quiet:
+        lines = quiet.aiter_lines()
+        assert [await anext(lines) for _ in range(4)] == [": prices after seq 3", "id: 3", "", ":"]

@@ -51,7 +51,7 @@ def _run(serving: AbstractAsyncContextManager[Running]) -> None:
 async def _serving(
     state: str, listener: socket.socket, tokens: "Tokens", token: str, *, read_only: bool
 ) -> AsyncIterator[Running]:
-    from datapricer.browsing import HeldAlone, follower
+    from datapricer.browsing import HeldAlone, read_only_engine
 
     from ..web.server import serving, url_of
     from ..web.site import Site
@@ -60,10 +60,12 @@ async def _serving(
         why = "it was started with --read-only" if read_only else ""
         _log.info("opening the state", extra={"state": name_of(state)})
         try:
-            engine = await stack.enter_async_context(follower(state) if why else Engine(state, shared=True))
+            engine = await stack.enter_async_context(
+                read_only_engine(state) if why else Engine(state, shared=True)
+            )
         except HeldAlone:
             why = "another process, such as `datapricer serve`, had the state file to itself when it started"
-            engine = await stack.enter_async_context(follower(state))
+            engine = await stack.enter_async_context(read_only_engine(state))
         await stack.enter_async_context(loading_kernels())
         running = await stack.enter_async_context(serving(Site(engine, tokens, read_only=why), listener))
         url = url_of(listener)

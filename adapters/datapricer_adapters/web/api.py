@@ -9,7 +9,7 @@ import orjson
 from starlette.responses import Response
 
 from datapricer import Buyer, Rejected, Totals
-from datapricer.browsing import LAST_SEQ, Listing
+from datapricer.browsing import LAST_SEQ, Listing, Question
 from datapricer.events import Answers, decode, split
 
 from ..exact import fields_of
@@ -146,13 +146,14 @@ async def explained(call: Call, *, to_show: bool) -> dict[str, object]:
     start = call.number("cursor", 0, _SEQS)
     stop = start + call.limit
     runners_up = call.number("runners_up", DEFAULT_RUNNERS_UP, range(MAX_RUNNERS_UP + 1))
-    if not (
-        found := await call.site.browser.explain(call.market, call.id, stop + 1, runners_up, to_show=to_show)
-    ):
+    # With one payment more, which tells whether there is a next page.
+    question = Question(call.market, call.id, stop + 1, runners_up, skipped=start, to_show=to_show)
+    found = await call.site.browser.explain(question)
+    if not found:
         raise missing("dataset", call.id, call.market)
-    payments = found[0].payments
-    page = {"payments": payments[start:stop], "next": str(stop) if len(payments) > stop else None}
-    return fields_of(found[0]) | page | ({"curve": found[1]} if to_show else {})
+    payments = found.explanation.payments
+    page = {"payments": payments[: call.limit], "next": str(stop) if len(payments) > call.limit else None}
+    return fields_of(found.explanation) | page | ({"curve": found.curve} if to_show else {})
 
 
 async def get_explanation(call: Call) -> Response:

@@ -77,7 +77,7 @@ async def buyer(call: Call) -> Response:
     found = await buyer_of(call)
     holds = await browser.holds(market, id, _ROWS + 1)
     before = call.number("cursor", LAST_SEQ, range(LAST_SEQ))
-    charges, covered = await browser.charges(market, id, before, _ROWS + 1)
+    charges, top_ups, covered = await browser.buyer_past(market, id, before, _ROWS + 1)
     return json_reply(
         {
             "buyer": found,
@@ -85,6 +85,8 @@ async def buyer(call: Call) -> Response:
             "more_holds": len(holds) > _ROWS,
             "charges": [charge._asdict() for charge in charges[:_ROWS]],
             "next": str(charges[_ROWS - 1].seq) if len(charges) > _ROWS else None,
+            "top_ups": [top_up._asdict() for top_up in top_ups[:_ROWS]],
+            "more_top_ups": len(top_ups) > _ROWS,
             "covered": covered,
         }
     )

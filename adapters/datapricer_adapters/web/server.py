@@ -116,3 +116,4 @@ async def serving(site: Site, listener: socket.socket) -> AsyncIterator[Serving]
         site.streams.closing.set()
         while not (await asyncio.wait([task], timeout=_UNREAD_S))[0]:
             server.drop_unread()
+        await site.browser.close()

@@ -3,7 +3,7 @@
 They are read from the journal when they are needed, so no market has to remember them.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple, TypeAlias
 
@@ -108,17 +108,6 @@ class Past:
         amounts = [refund.amount_micros for refund in self._refunds[key] if refund.seq <= seq]
         left = 0 if None in amounts else bought.amount_micros - sum(filter(None, amounts))
         return Order(bought.buyer, bought.seq, left, refunds=len(amounts))
-
-    def bought(self, market: str, dataset: str, last: float) -> Counter[str]:
-        """What each buyer has paid for a dataset, less refunds, up to the seq `last`."""
-        entries = [e for e in self._journal.about({(market, "purchase"): [dataset]}) if e.seq <= last]
-        self._keep_purchases(entries)
-        paid = Counter[str]()
-        for entry in entries:
-            order = self.order_of(market, entry.id, last)
-            assert order
-            paid[order.buyer] += order.left_micros
-        return paid
 
     def _entries(self, kind: str, keys: Iterable[Key]) -> Iterator[Entry]:
         stored = []

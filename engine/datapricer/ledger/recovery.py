@@ -1,8 +1,7 @@
 """A market as it was at any point in its journal: a snapshot, plus the stored prices since."""
 
-import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, nullcontext
 from itertools import chain
 
@@ -12,12 +11,10 @@ from ..events.parsing import Parsed, parse_stored
 from ..events.types import Dataset, Event
 from ..journal import Entry, Journal, LockingJournal
 from ..kernel.offers import Workspace
-from ..market import reads, snapshot
+from ..market import snapshot
 from ..market.answering import stored_price, write_answer
 from ..market.effects import Effect
 from ..market.market import Market
-from ..market.scenes import Sale, Scene
-from ..market.views import Explanation
 from .past import Past
 
 
@@ -92,9 +89,16 @@ def _claim(answer: Answer) -> object:
     return answer
 
 
-def replay(journal: Journal, market: Market, last: int) -> Iterator[tuple[Entry, Event, Effect]]:
-    """Take a market through its stored events up to the seq `last`, and yield after each."""
+def replay(
+    journal: Journal, market: Market, last: int, before: Callable[[Event], None] | None = None
+) -> Iterator[tuple[Entry, Event, Effect]]:
+    """Take a market through its stored events up to the seq `last`, and yield after each.
+
+    `before` is called with each event while the market has yet to take it.
+    """
     for entry, event, past in stored_events(journal, market, last):
+        if before and not isinstance(event, Rejection):
+            before(event)
         try:
             effect = None if isinstance(event, Rejection) else _redo(market, event, entry.answer, past)
         except Rejected:
@@ -117,39 +121,12 @@ def rebuild(
     return market
 
 
-def _find_dataset(journal: Journal, market: str, id: str) -> Entry | None:
+def find_dataset(journal: Journal, market: str, id: str) -> Entry | None:
     # No name was stored with a lone surrogate in it, and SQLite could not even be asked for one.
     found = [] if re.search("[\ud800-\udfff]", market + id) else journal.find({(market, "dataset"): [id]})
     return found[0] if found else None
 
 
 def decision(journal: Journal, market: str, id: str) -> Decision | None:
-    entry = _find_dataset(journal, market, id)
+    entry = find_dataset(journal, market, id)
     return read_decision(entry.answer) if entry else None
-
-
-def sale(
-    journal: Journal,
-    market: str,
-    id: str,
-    last: float = math.inf,
-    noted: Scene | None = None,
-) -> Sale | None:
-    """With the purchases and refunds up to the seq `last`. A `noted` scene spares it the rebuilding."""
-    if not (entry := _find_dataset(journal, market, id)):
-        return None
-    bought = Past(journal).bought(market, id, last)
-    if not (scene := noted):
-        dataset = parse_stored(entry.event, market)
-        assert isinstance(dataset, Dataset)
-        scene = reads.scene(rebuild(journal, market, entry.seq - 1, Workspace()), dataset, bought)
-    return Sale(read_decision(entry.answer), scene, bought)
-
-
-def explain(
-    journal: Journal, market: str, id: str, payments: int | None, runners_up: int, last: float = math.inf
-) -> Explanation | None:
-    if runners_up < 0 or (payments or 0) < 0:
-        raise ValueError("payments and runners_up must not be negative")
-    found = sale(journal, market, id, last)
-    return found.explanation(payments, runners_up) if found else None

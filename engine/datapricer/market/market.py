@@ -291,8 +291,7 @@ class Market:
             price, reason = choose(policy, offers, arrival)
         priced = Priced(name, price, reason, 0, 0, 0, bool(books), policy.takes_estimates)
         if self.keeps_offers:
-            copy = Offers(offers.rows.copy(), offers.values.copy(), offers.residuals.copy())
-            priced.offered = Offered(copy, policy.excerpt(offers.rows), arrival.prices, self.tick_of(dataset))
+            priced.offered = self.offered(dataset, offers, arrival, policy)
         policy.observe(offers, arrival)
         in_order = listed is None  # by topic, the offers' rows rise
         if policy.takes_estimates:
@@ -422,6 +421,10 @@ class Market:
             prices=prices,
         )
         return offers, arrival
+
+    def offered(self, dataset: Dataset, offers: Offers, arrival: Arrival, policy: Policy) -> Offered:
+        copy = Offers(offers.rows.copy(), offers.values.copy(), offers.residuals.copy())
+        return Offered(copy, policy.excerpt(offers.rows), arrival.prices, self.tick_of(dataset))
 
     def offers(
         self,

@@ -1,6 +1,6 @@
 """What can be asked of a market. Nothing here changes it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
 import numpy as np
@@ -47,11 +47,17 @@ def quote(market: Market, dataset: Dataset) -> Quote:
     )
 
 
-def scene(market: Market, dataset: Dataset, also: Iterable[str] = ()) -> Scene:
+def scene(market: Market, dataset: Dataset) -> Scene:
     """Of a dataset that would come next."""
+    registered = len(market.buyers)
     with _offers(market, dataset) as (policy, offers, arrival):
-        terms = arrival.prices, market.tick_of(dataset), bool(market.reporting())
-        return Scene.of(policy, offers, offers.rows, market.buyers, *terms, also)
+        return Scene(
+            offered=market.offered(dataset, offers, arrival, policy),
+            policy=market.policy_of(dataset),
+            reported=bool(market.reporting()),
+            registered=registered,
+            available=market.buyers.available[:registered].copy(),
+        )
 
 
 def beliefs(market: Market) -> Beliefs | None:

@@ -4,6 +4,7 @@ import {
   Pager,
   about,
   card,
+  count,
   fill,
   h,
   heading,
@@ -41,6 +42,12 @@ export function buyers(place) {
   return search(place, { title: "Buyers", noun: "buyer", rows });
 }
 
+/** Only those columns that say something. */
+const when = (rows) => [
+  rows.some((row) => row.time !== null) && ["Time", (row) => id(row.time ?? ""), "extra"],
+  rows.some((row) => row.period > 1) && ["Period", (row) => count(row.period), "number extra"],
+];
+
 function chargeTable(market, { charges, covered }) {
   const what = ({ type, id: own, subject }) =>
     ({
@@ -55,9 +62,19 @@ function chargeTable(market, { charges, covered }) {
       (row) => (row.subject ? id(row.id) : "assumed"),
       "extra",
     ],
+    ...when(charges),
     ["Paid", (row) => money(row.amount), "number"],
   ];
   return progress(covered) || table(columns, charges, "This buyer has bought nothing yet.");
+}
+
+function topUpTable({ top_ups, more_top_ups }) {
+  const columns = [
+    ["Top-up", (row) => id(row.id)],
+    ...when(top_ups),
+    ["Added", (row) => money(row.amount), "number"],
+  ];
+  return [table(columns, top_ups), more_top_ups && note(`These are the newest ${top_ups.length}.`)];
 }
 
 function holdTable(market, { holds, more_holds }) {
@@ -76,7 +93,9 @@ function buyer({ market, id: name, reload }) {
   const pager = new Pager(reload, "Newer", "Older");
   const meaning = note("Money set aside for purchases that are expected, and not yet reported.");
   const cards = h("div", { class: "cards", hidden: true });
-  cards.append(card("Purchases", charges, pager.node), card("Holds", meaning, holds));
+  const topUps = h("div");
+  const topUpCard = card("Top-ups", topUps);
+  cards.append(card("Purchases", charges, pager.node), card("Holds", meaning, holds), topUpCard);
   return {
     title: name,
     nodes: [heading(h("small", {}, "Buyer"), id(name)), figures, cards],
@@ -93,6 +112,8 @@ function buyer({ market, id: name, reload }) {
       );
       fill(charges, chargeTable(market, found));
       fill(holds, holdTable(market, found));
+      topUpCard.hidden = found.covered < 1 || found.top_ups.length === 0;
+      fill(topUps, topUpTable(found));
       pager.show(found.covered < 1 ? null : found.next);
     },
   };

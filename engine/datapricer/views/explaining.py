@@ -1,0 +1,147 @@
+"""Why a dataset got its price. The library, the command and the console all ask here.
+
+It takes the dataset's scene and its purchases. The journal can always give both: a scene by rebuilding the
+market from a snapshot, and purchases by adding them up. Notes, where there are any, give them sooner.
+"""
+
+from collections import deque
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
+
+from ..events.answers import read_decision
+from ..events.money import from_decimal, to_decimal
+from ..events.parsing import parse_stored
+from ..events.types import Dataset
+from ..journal import LAST_SEQ, Entry, Journal, bookmark
+from ..kernel.offers import Workspace
+from ..ledger import recovery
+from ..market import reads
+from ..market.scenes import Scene
+from ..market.views import Alternative, Explanation, Payment
+from .demand import Demand
+from .notes.queries import MarketNotes
+from .payments import Payments
+from .purchases import MarketRoster, Purchases, Roster, SummedPurchases, add_up, pages_of_purchases
+
+_QUICK_PAGES = 4  # of purchases
+_REBUILT_KEPT = 2  # for their next pages; each holds all of a market's ids
+
+
+class Question(NamedTuple):
+    market: str
+    id: str
+    payments: int | None  # how many of the largest, or None for all
+    runners_up: int
+    skipped: int = 0  # of those payments
+    last: int = LAST_SEQ  # the seq after which no purchase or refund counts
+    # Then it has the curve, and lists those who have paid before those who were only expected to.
+    # It may have 0 as the residual of a buyer who had no value.
+    to_show: bool = False
+
+
+class Explained(NamedTuple):
+    explanation: Explanation
+    curve: tuple[Alternative, ...]
+
+
+class TooSlow(Exception):
+    """It was asked to be quick, and would have to rebuild a market or read many purchases."""
+
+
+class _Rebuilt(NamedTuple):
+    dataset: Entry  # a bookmark
+    scene: Scene
+    roster: Roster
+
+
+class Explainer:
+    """Any number of threads may use it at once."""
+
+    def __init__(self) -> None:
+        self._rebuilt: deque[_Rebuilt] = deque(maxlen=_REBUILT_KEPT)
+
+    def explain(
+        self, journal: Journal, question: Question, notes: MarketNotes | None = None, *, quick: bool = False
+    ) -> Explained | None:
+        """None if the dataset has not been priced."""
+        if question.runners_up < 0 or (question.payments or 0) < 0:
+            raise ValueError("payments and runners_up must not be negative")
+        dataset = recovery.find_dataset(journal, question.market, question.id)
+        if not dataset:
+            return None
+        decision = read_decision(dataset.answer)
+        price = from_decimal(decision.price) if decision.price else 0
+
+        # 1. The scene.
+        roster: Roster
+        if notes and (noted := notes.scene(dataset)):
+            scene, roster = noted, notes
+        else:
+            _, scene, roster = self._rebuild(journal, dataset, quick=quick)
+
+        # 2. The purchases.
+        purchases: Purchases
+        if not scene.reported:
+            purchases = SummedPurchases({}, roster, scene.registered)
+        elif notes and notes.seq >= question.last:
+            purchases = notes.purchases(dataset.id, scene.registered)
+        else:
+            if quick and any(islice(pages_of_purchases(journal, dataset), _QUICK_PAGES, None)):
+                raise TooSlow
+            paid = add_up(journal, dataset.market, pages_of_purchases(journal, dataset), price, question.last)
+            purchases = SummedPurchases(paid, roster, scene.registered)
+
+        # 3. The buyers who were asked for.
+        demand = Demand(scene)
+        payments = Payments(scene, demand, price)
+        most = LAST_SEQ if question.payments is None else min(question.payments, LAST_SEQ)
+        buyers = payments.ranked(roster, purchases, most, payers_first=question.to_show)[question.skipped :]
+        if scene.available is None and not question.to_show and any(map(payments.made_no_offer, buyers)):
+            payments = Payments(self._rebuild(journal, dataset, quick=quick).scene, demand, price)
+
+        explanation = Explanation(
+            decision=decision,
+            tick=to_decimal(scene.offered.tick_micros),
+            payments=tuple(map(payments.payment, buyers)),
+            runners_up=demand.runners_up(price, question.runners_up),
+        )
+        if scene.reported:
+            takings = purchases.takings()
+            explanation = replace(
+                explanation,
+                expected_buyers=round(payments.dues.chances.sum()),
+                reported_buyers=takings.buyers,
+                reported_revenue=to_decimal(takings.paid_micros),
+            )
+        return Explained(explanation, curve=demand.curve(price) if question.to_show else ())
+
+    def _rebuild(self, journal: Journal, dataset: Entry, *, quick: bool) -> _Rebuilt:
+        marked = bookmark(dataset)
+        for kept in self._rebuilt.copy():
+            if kept.dataset == marked:
+                return kept
+        if quick:
+            raise TooSlow
+        market = recovery.rebuild(journal, dataset.market, dataset.seq - 1, Workspace())
+        event = parse_stored(dataset.event, dataset.market)
+        assert isinstance(event, Dataset)
+        rebuilt = _Rebuilt(marked, reads.scene(market, event), MarketRoster(market.buyers))
+        self._rebuilt.append(rebuilt)
+        return rebuilt
+
+
+def explain(journal: Journal, question: Question) -> Explanation | None:
+    """From the journal alone."""
+    explained = Explainer().explain(journal, question)
+    return explained.explanation if explained else None
+
+
+def preview(
+    scene: Scene, roster: Roster, price_micros: int, most: int
+) -> tuple[tuple[Payment, ...], tuple[Alternative, ...]]:
+    """The largest payments and the curve of a dataset that has only been quoted."""
+    demand = Demand(scene)
+    payments = Payments(scene, demand, price_micros)
+    buyers = payments.ranked(roster, SummedPurchases({}, roster, scene.registered), most)
+    return tuple(map(payments.payment, buyers)), demand.curve(price_micros)

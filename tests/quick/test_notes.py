@@ -10,6 +10,7 @@ from collections import defaultdict
 from contextlib import asynccontextmanager, closing
 from decimal import Decimal
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -18,7 +19,7 @@ from datapricer.browsing import LAST_SEQ, Browser, Listing
 from datapricer.journal.memory import MemoryJournal
 from datapricer.ledger import recovery
 from datapricer.views import lists
-from datapricer.views.notes import file, keeper, noter, queries, rows, tables
+from datapricer.views.notes import keeper, noter, queries, rows, tables
 from noting import caught_up, explained, filled, paid_by
 from web import ODD_IDS, SHOP
 
@@ -50,6 +51,10 @@ async def noted(state, events=SHOP):
 def sql(path, statement):
     with closing(sqlite3.connect(path, isolation_level=None)) as database:
         return database.execute(statement).fetchall()
+
+
+def fill_the_disk(monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(total=2**40, free=100 * 2**20))
 
 
 @pytest.fixture
@@ -292,8 +297,8 @@ async def test_on_a_nearly_full_disk_the_notes_wait_and_no_view_fails(state, mon
         await caught_up(browser)
         await browser.engine.submit(TOLLS)
         with monkeypatch.context() as patch:
-            patch.setattr(file, "_LEFT_FREE_BYTES", 2**62)
-            while "the notes cannot be kept up: the disk has less than" not in caplog.text:
+            fill_the_disk(patch)
+            while "the notes cannot be kept up: the disk has only 100 MiB free" not in caplog.text:
                 assert (await browser.trend("default"))[1] == 3 / 4
             assert await explained(browser, "tolls") == await browser.engine.explain("tolls")
         assert await paid_by(browser, "larkfield") == [("tolls", 7), ("storm-tracks", 480)]
@@ -354,7 +359,7 @@ async def test_a_list_has_every_dataset_however_far_the_notes_have_come(
     await engine.submit_many(sparse(range(noted_datasets)))
     await caught_up(browser := Browser(engine))
     await engine.submit_many(sparse(range(noted_datasets, 12)))
-    monkeypatch.setattr(file, "_LEFT_FREE_BYTES", 2**62)  # so that they come no further
+    fill_the_disk(monkeypatch)  # so that they come no further
     for most in (1, 3, 5, 6, 12, 13):
         assert await listed(browser, most, backwards) == list(range(12))
 

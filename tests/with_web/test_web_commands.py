@@ -4,7 +4,9 @@ import asyncio
 import json
 import signal
 import socket
+import sqlite3
 import subprocess
+from contextlib import closing
 
 import pytest
 
@@ -53,6 +55,25 @@ async def test_replicas_price_each_dataset_once(launch, store, write):
         assert sorted(answer["seq"] for answer in answers if "duplicate" not in answer) == list(range(2, 32))
         assert (await one.read(""))["revenue"] == (await other.read(""))["revenue"] == 1500
     assert OPERATOR not in replicas[0].out.read_text()
+
+
+async def test_replicas_share_their_notes_and_one_goes_on_where_a_killed_one_stopped(launch, state, write):
+    async with Engine(state) as engine:
+        await engine.submit_many(
+            [SHOP[0], *({"id": n, "values": {"larkfield": 0.01}} for n in range(20_000))]
+        )
+    tokens = write("tokens", f"{OPERATOR} operator\n")
+    killed, kept = (launch("web", "--state", state, "--tokens", tokens) for _ in range(2))
+    async with killed.client() as one, kept.client() as other:
+        await asyncio.gather(*(api.read("/console/default/glance") for api in (one, other)))
+        killed.process.kill()
+        while (await other.read("/console/default/glance"))["covered"] < 1:
+            await asyncio.sleep(0.05)
+    assert kept.end() == 0
+    assert "the notes" not in killed.err.read_text() + kept.err.read_text()
+    with closing(sqlite3.connect(f"{state}-notes")) as notes:
+        paid = notes.execute("SELECT count(*), sum(amount_micros) FROM payments").fetchall()
+    assert paid == [(20_000, 200 * 10**6)]
 
 
 @pytest.mark.parametrize("server", ["nats"], indirect=True)

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
-from ...journal import Journal, statefile
+from ...journal import Journal
 from ...journal.locks import Hold, is_taken
 from ...journal.marks import Identity, mark
 from .errors import NotesError, WrongNotes, notes_error
@@ -22,7 +22,8 @@ from .tables import APPLICATION_ID, FORMAT_VERSION, SCHEMA
 _log = logging.getLogger("datapricer")
 
 _BUSY_S = 0.5
-_LEFT_FREE_BYTES = 256 * 2**20  # on the disk, which the state may share
+_LEFT_FREE_BYTES = 256 * 2**20  # for the state, which may share the disk; of a small disk, a tenth
+_CACHED_STATEMENTS = 32  # each keeps a copy of the rows that it last inserted
 _SIDE_FILES = "-wal", "-shm"
 _HEADER = "SELECT *, (SELECT count(*) FROM sqlite_master) FROM pragma_application_id, pragma_user_version"
 
@@ -54,6 +55,17 @@ def _locked(path: Path) -> Iterator[None]:
         yield
 
 
+def _open(path: Path) -> sqlite3.Connection:
+    return sqlite3.connect(
+        f"{path.as_uri()}?mode=rw",
+        uri=True,
+        timeout=_BUSY_S,
+        isolation_level=None,
+        check_same_thread=False,
+        cached_statements=_CACHED_STATEMENTS,
+    )
+
+
 def _unlink(path: Path) -> None:
     for suffix in ("", *_SIDE_FILES):
         Path(f"{path}{suffix}").unlink(missing_ok=True)
@@ -69,7 +81,7 @@ def _make(path: Path) -> None:
         _unlink(path)  # the side files of one that was deleted
         # It will hold values and budgets. SQLite gives its side files the same mode.
         os.close(os.open(draft, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
-        with closing(statefile.connect(draft, "mode=rw")) as database:
+        with closing(_open(draft)) as database:
             database.execute("PRAGMA journal_mode = MEMORY")
             header = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT_VERSION};"
             database.executescript(f"BEGIN; {header} {SCHEMA} COMMIT;")
@@ -90,7 +102,7 @@ class Connection:
         self._hold = Hold(path, str(path))
         weakref.finalize(self, self._hold.close)
         with self.guarded():
-            self.database = self._hold.keep(statefile.connect(path, "mode=rw", _BUSY_S))
+            self.database = self._hold.keep(_open(path))
             self._log_identity = _identity(path, "-wal")
             self._check_header()
             # A power cut may then lose the last steps, but leaves the file sound.
@@ -113,8 +125,9 @@ class Connection:
             raise WrongNotes("their write-ahead log was removed")
 
     def check_room(self) -> None:
-        if shutil.disk_usage(self._path.parent).free < _LEFT_FREE_BYTES:
-            raise NotesError(f"the disk has less than {_LEFT_FREE_BYTES // 2**20} MiB free")
+        disk = shutil.disk_usage(self._path.parent)
+        if disk.free < min(_LEFT_FREE_BYTES, disk.total // 10):
+            raise NotesError(f"the disk has only {disk.free // 2**20} MiB free")
 
     @contextmanager
     def guarded(self) -> Iterator[None]:

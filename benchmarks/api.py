@@ -160,16 +160,12 @@ def view_requests(ids: dict[str, list[str]], number: int) -> dict[str, tuple[str
 
 def views(folder: Path) -> None:
     with ExitStack() as stack:
-        markets, starts = [], []
+        markets = []
         for name, (buyers, datasets) in {"small": (1000, 1000), "huge": (10**5, 10**6)}.items():
             ids = asyncio.run(fill(state := str(folder / f"{name}.db"), buyers, datasets))
-            server, start = stack.enter_context(running(folder, state)), time.perf_counter()
-            first = server.ask("/console/default/glance")[1]
-            early = server.ask(*view_requests(ids, 0)["a dataset"])[1]
+            server = stack.enter_context(running(folder, state))
             while server.ask("/console/default/glance")[0]["covered"] < 1:
                 time.sleep(0.5)
-            figures = first, early, time.perf_counter() - start, *server.sizes_mib()
-            starts.append([name, *(f"{figure:,.1f}" for figure in figures)])
             markets.append((server, ids))
         times: dict[str, list[list[float]]] = {}
         for number in range(200):
@@ -182,15 +178,6 @@ def views(folder: Path) -> None:
         ["view", "small (ms)", "huge (ms)", "huge over small"],
         ([name, f"{a * 1e3:.2f}", f"{b * 1e3:.2f}", f"{b / a:.1f}x"] for name, (a, b) in medians.items()),
     )
-    header = [
-        "market",
-        "first overview (s)",
-        "first dataset (s)",
-        "whole past read (s)",
-        "peak memory (MiB)",
-        "temporary file (MiB)",
-    ]
-    print_table("After a start", header, starts)
 
 
 def main() -> None:

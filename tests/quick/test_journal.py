@@ -62,7 +62,7 @@ def test_any_text_is_an_id(journal):
     ids = ["a", "A", "a\0b", "a\0c", "a ", "1", "1.0", "'; DROP TABLE entries; --", "😀\n"]
     entries = [entry("m", seq, id) for seq, id in enumerate(ids, 1)]
     journal.commit(Commit(entries))
-    assert [journal.find({e[:2]: [e.id]}) for e in entries] == [[e] for e in entries]
+    assert [journal.find({(e.market, e.type): [e.id]}) for e in entries] == [[e] for e in entries]
 
 
 def test_purchases_and_refunds_are_found_by_their_subjects(journal):

@@ -115,13 +115,13 @@ class JetStreamJournal:
 
     def find(self, names: Names, keep: Keep = whole) -> list[Entry]:
         wanted = {(*kind, id) for kind, ids in names.items() for id in ids}
-        return self._search(wanted, lambda entry: entry[:3], keep)
+        return self._search(wanted, lambda entry: (entry.market, entry.type, entry.id), keep)
 
     def about(self, subjects: Names) -> list[Entry]:
         wanted = {(market, ABOUT.format(kind), id) for (market, kind), ids in subjects.items() for id in ids}
 
         def name_of(entry: Entry) -> object:
-            asked = entry[:2] in subjects  # or else its event need not be parsed
+            asked = (entry.market, entry.type) in subjects  # or else its event need not be parsed
             return asked and (entry.market, ABOUT.format(entry.type), entry.subject())
 
         return self._search(wanted, name_of)

@@ -2,6 +2,7 @@
 
 from collections import deque
 from itertools import islice
+from operator import itemgetter
 
 from datapricer.journal import PAGE_BYTES, PAGE_ENTRIES, Entry, page_of
 
@@ -20,7 +21,7 @@ class Scan:
 
     def _keep(self, commit: list[Record]) -> None:
         ranked = (pair for record in commit for pair in zip(record.ranks, record.entries, strict=True))
-        self._entries += (entry for _, entry in sorted(ranked))
+        self._entries += (entry for _, entry in sorted(ranked, key=itemgetter(0)))
 
     async def _read_on(self, store: Store) -> bool:
         """Whole commits, where another writer's have not come between their records."""

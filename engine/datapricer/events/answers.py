@@ -19,9 +19,13 @@ OUTCOMES = (*REASONS, "applied", "duplicate", "rejected")
 PAYMENTS = "purchase", "refund"  # outcomes in place of "applied", for those who count them
 
 
-def closing(meta: dict[str, Any] | None, duplicate: bool = False) -> bytes:
+def _closing(meta: dict[str, Any] | None, duplicate: bool = False) -> bytes:
     echo = b"" if meta is None else b',"meta":' + encode(meta)
     return echo + (b',"duplicate":true}' if duplicate else b"}")
+
+
+def with_meta(answer: bytes, meta: dict[str, Any] | None) -> bytes:
+    return answer if meta is None else answer[:-1] + _closing(meta)
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,7 @@ class Decision:
 
     def to_json(self) -> bytes:
         """One line of UTF-8, with amounts as exact JSON numbers."""
-        return _line(self) + closing(self.meta, self.duplicate)
+        return _line(self) + _closing(self.meta, self.duplicate)
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,7 @@ class Applied:
 
     def to_json(self) -> bytes:
         """One line of UTF-8."""
-        return _line(self) + closing(self.meta, self.duplicate)
+        return _line(self) + _closing(self.meta, self.duplicate)
 
 
 @dataclass(frozen=True)
@@ -82,7 +86,7 @@ class Rejection:
 
     def to_json(self) -> bytes:
         """One line of UTF-8."""
-        return _line(self) + closing(self.meta)
+        return _line(self) + _closing(self.meta)
 
 
 Answer: TypeAlias = Decision | Applied | Rejection
@@ -94,7 +98,7 @@ _DEFAULTS = {"meta": None, "duplicate": False}
 
 
 def _line(answer: Answer) -> bytes:
-    """All but its `closing`."""
+    """All but its `_closing`."""
     names = _KINDS[answer.type].__dataclass_fields__
     head = {name: getattr(answer, name) for name in names if name not in _DEFAULTS}
     for name in ("expected_revenue", "sales"):

@@ -18,7 +18,7 @@ from .limits import (
     is_market,
 )
 from .messages import TOO_DEEP
-from .money import DECIMAL_PATTERN, MICROS, to_float, to_micros, to_text
+from .money import DECIMAL_PATTERN, EXACT_AS_FLOAT_MICROS, MICROS, to_float, to_micros, to_text
 
 if TYPE_CHECKING:
     from .history import History
@@ -28,8 +28,6 @@ Schema: TypeAlias = dict[str, Any]
 Factors: TypeAlias = dict[str, float]
 Values: TypeAlias = dict[str, float | str]  # text only where a float would lose a digit
 SalesMode: TypeAlias = Literal["assumed", "reported"]
-
-_EXACT_AS_FLOAT_MICROS = 10**15
 
 
 class Kind(NamedTuple):
@@ -153,7 +151,7 @@ def values(value: object, where: str) -> Values:
             micros = to_micros(amount, "")
         except Rejected as error:
             raise Rejected(error.code, f"{where}[{quoted(buyer)}]{error.message}") from None
-        converted[buyer] = micros / MICROS if micros < _EXACT_AS_FLOAT_MICROS else to_text(micros)
+        converted[buyer] = micros / MICROS if micros < EXACT_AS_FLOAT_MICROS else to_text(micros)
     return listed | converted if converted else listed
 
 
@@ -226,11 +224,10 @@ _HISTORY_SCHEMA = {
     },
 }
 
-PlainName: TypeAlias = Annotated[str, Meta(min_length=1, max_length=MAX_ID_CHARS)]
-PlainInteger: TypeAlias = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
+_Integer: TypeAlias = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
 
-NAME = Kind(name, ref("id"))
-TIME = Kind(_any_json, {"description": "Kept, never priced on."}, plain=str | PlainInteger | float)
+NAME = Kind(name, ref("id"), plain=Annotated[str, Meta(min_length=1, max_length=MAX_ID_CHARS)])
+TIME = Kind(_any_json, {"description": "Kept, never priced on."}, plain=str | _Integer | float)
 # JSON Schema allows other keys by default, but generators of TypeScript do not.
 META = Kind(meta, {"type": "object", "additionalProperties": True})
 FLAG = Kind(_flag, {"type": "boolean"}, plain=bool)

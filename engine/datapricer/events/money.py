@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ..kernel.compiler import Ints
 
 MICROS = 10**6
+EXACT_AS_FLOAT_MICROS = 10**15  # up to 15 digits survive a float
 FINEST_TICK_MICROS = 1  # as good as none
 DECIMAL_PATTERN = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 
@@ -93,8 +94,7 @@ def to_json_number(micros: int) -> int | float | orjson.Fragment:
     """What orjson writes as `to_text(micros)`."""
     if not micros % MICROS and micros <= MAX_AMOUNT_MICROS:
         return micros // MICROS
-    # Up to 15 digits survive a float, and orjson writes those far faster than Python does.
-    return micros / MICROS if 100 <= micros < 10**15 else orjson.Fragment(to_text(micros))
+    return micros / MICROS if 100 <= micros < EXACT_AS_FLOAT_MICROS else orjson.Fragment(to_text(micros))
 
 
 def to_decimal(micros: int) -> Decimal:

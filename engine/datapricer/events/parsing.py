@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 from . import fields, misnamed
 from .answers import Rejection
 from .errors import Rejected, quoted
 from .fields import Fields
-from .limits import DEFAULT_MARKET, MAX_EVENT_BYTES
+from .limits import DEFAULT_MARKET
 from .messages import TOO_DEEP, RawEvent, Unpacked, decode, encode, serialised, unpack
 from .quick import decode_usual
 from .types import TYPES, Dataset, Event
@@ -33,42 +33,57 @@ def parse_messages(
 
     `markets` are those that the messages were sent to.
     """
+    usual = decode_usual(messages, markets)
+    if all(usual):
+        return cast(list[Parsed], usual), [1] * len(usual)
     events: list[Parsed] = []
     counts: list[int] = []
-    for message, sent_to in zip(messages, markets, strict=True):
-        try:
-            if type(message) is not bytes:
-                message = serialised(message)
-            if type(message) is bytes and len(message) <= MAX_EVENT_BYTES:
-                usual = decode_usual(message, sent_to)
-                if usual is not None:
-                    events.append(usual)
-                    counts.append(1)
-                    continue
-            items, text = unpack(message)
-            if single and len(items) != 1:
-                raise Rejected("malformed", "expected one event; submit_many takes several")
-        except Rejected as error:
-            items, text = [error], b""
-        for item in items:
-            events.append(_parse_item(item, text, sent_to, ignore))
-        counts.append(len(items))
+    for message, sent_to, event in zip(messages, markets, usual, strict=True):
+        own = [event] if event else _parse_message(message, sent_to, single, ignore)
+        events += own
+        counts.append(len(own))
     return events, counts
 
 
 def parse_stored(text: bytes, market: str) -> Event:
     """Raises `Rejected`. With the terms that an engine imposed, it may be longer than a message."""
-    return decode_usual(text, market) or _checked(decode(text), text, market, None)
+    [usual] = decode_usual([text], [market])
+    return usual or _checked(decode(text), text, market, None)
+
+
+def _parse_message(
+    message: RawEvent | Unpacked, sent_to: str | None, single: bool, ignore: Ignore | None
+) -> Sequence[Parsed]:
+    try:
+        if type(message) is not bytes:
+            message = serialised(message)
+            [usual] = decode_usual([message], [sent_to])
+            if usual:
+                return [usual]
+        items, text = unpack(message)
+        if single and len(items) != 1:
+            raise Rejected("malformed", "expected one event; submit_many takes several")
+    except Rejected as error:
+        return [_rejection(None, sent_to, error)]
+    if text:
+        return [_parse_item(items[0], text, sent_to, ignore)]
+    texts = list(map(_text_of, items))
+    events = decode_usual(texts, [sent_to] * len(texts))
+    return [
+        event or _parse_item(item, text, sent_to, ignore)
+        for item, text, event in zip(items, texts, events, strict=True)
+    ]
+
+
+def _text_of(item: object) -> bytes:
+    """Of an item that shared its message with others. It is empty if there is none."""
+    try:
+        return encode(item) if type(item) is dict else b""
+    except Rejected:  # a fault in a field comes first
+        return b""
 
 
 def _parse_item(item: object, text: bytes, sent_to: str | None, ignore: Ignore | None) -> Parsed:
-    """`text` is empty if the item shared its message with others."""
-    if not text and type(item) is dict:
-        with suppress(Rejected):  # a fault in a field comes first
-            text = encode(item)
-            usual = decode_usual(text, sent_to)
-            if usual is not None:
-                return usual
     try:
         return _checked(item, text, sent_to, ignore)
     except Rejected as error:

@@ -4,8 +4,9 @@ The decoders are made from the declarations in `types`. They reject nothing: wha
 to `parsing`, which has the last word and names the fault.
 """
 
+from collections.abc import Callable, Iterable
 from functools import lru_cache
-from typing import Any, Union
+from typing import Any, TypeAlias, Union
 
 import msgspec
 from msgspec import NODEFAULT
@@ -13,17 +14,19 @@ from msgspec import NODEFAULT
 from . import fields
 from .errors import Rejected
 from .fields import Kind
+from .limits import DEFAULT_MARKET, MAX_EVENT_BYTES
 from .messages import has_long_integer
-from .types import TYPES, Dataset, Event
+from .types import TYPES, Dataset, Event, Field
 
-_TYPE_WITHIN_BYTES = 256  # a dataset need not name its type, and a long one is not searched to its end
+Decode: TypeAlias = Callable[[bytes], Event]
+
 _LEFT_TO_PARSING = msgspec.MsgspecError, Rejected, ValueError, TypeError, RecursionError
 
 
 class _Checked(type):
     """As a field's type, it makes msgspec call `_check`, and take whatever that returns."""
 
-    kind: Kind | None  # None for a field that a usual event does not have
+    kind: Kind | None  # None for a field that is not on the wire
     default: object
 
     def __instancecheck__(cls, value: object) -> bool:
@@ -38,28 +41,29 @@ def _check(field_type: Any, value: object) -> object:
     return field_type.kind.check(value, "")
 
 
-def _annotation(kind: Kind | None, default: object = NODEFAULT) -> Any:
-    if kind is None or kind.plain is None:
+def _annotation(kind: Kind | None, default: object, *, plainly: bool) -> Any:
+    if kind is None or kind.plain is None or (kind is fields.NAME and not plainly):
         return _Checked("Checked", (), {"kind": kind, "default": default})
     plain: Any = kind.plain
     return plain | None if default is None else plain
 
 
-def _decodable(kind: type[Event]) -> type[Event]:
-    """A subclass with the same fields, annotated as msgspec needs them."""
-    annotated: list[tuple[str, Any, Any]] = [
-        ("id", fields.PlainName | fields.PlainInteger, NODEFAULT),
-        ("market", str | None, None),
-        ("time", _annotation(fields.TIME, None), None),
-        ("meta", _annotation(fields.META, None), None),
-        ("text", _annotation(None), b""),
-        ("refusal", _annotation(None), None),
+def _decodable(kind: type[Event], *, plainly: bool) -> type[Event]:
+    """A subclass with the same fields, annotated as msgspec needs them. `plainly`, no name is an integer."""
+    common = [
+        Field("id", "id", fields.NAME, NODEFAULT),
+        Field("time", "time", fields.TIME, None),
+        Field("meta", "meta", fields.META, None),
     ]
-    for field in kind.own_fields:
-        # With values and without topics, `check_together` would have nothing to find in a dataset.
-        default = NODEFAULT if field.kind is fields.VALUES else field.default
-        annotation = _annotation(None if field.kind is fields.TOPICS else field.kind, default)
-        annotated.append((field.attribute, annotation, msgspec.field(name=field.name, default=default)))
+    not_on_the_wire = _annotation(None, NODEFAULT, plainly=plainly)
+    annotated: list[tuple[str, Any, Any]] = [
+        ("market", str | None, None),
+        ("text", not_on_the_wire, b""),
+        ("refusal", not_on_the_wire, None),
+    ]
+    for field in (*common, *kind.own_fields):
+        annotation = _annotation(field.kind, field.default, plainly=plainly)
+        annotated.append((field.attribute, annotation, msgspec.field(name=field.name, default=field.default)))
     return msgspec.defstruct(  # type: ignore[return-value]
         kind.__name__,
         annotated,
@@ -71,23 +75,38 @@ def _decodable(kind: type[Event]) -> type[Event]:
     )
 
 
-_DECODABLE = {name: _decodable(kind) for name, kind in TYPES.items()}
-_decode_typed = msgspec.json.Decoder(Union[*_DECODABLE.values()], dec_hook=_check).decode
-_decode_dataset = msgspec.json.Decoder(_DECODABLE[Dataset.type], dec_hook=_check).decode
+def _decoders(*, plainly: bool) -> tuple[Decode, Decode]:
+    """For an event that names its type, and for a dataset, which need not."""
+    kinds = {name: _decodable(kind, plainly=plainly) for name, kind in TYPES.items()}
+    any_type = msgspec.json.Decoder(Union[*kinds.values()], dec_hook=_check)
+    dataset = msgspec.json.Decoder(kinds[Dataset.type], dec_hook=_check)
+    return any_type.decode, dataset.decode
+
+
+_plain_event, _plain_dataset = _decoders(plainly=True)
+_event, _dataset = _decoders(plainly=False)
 _market = lru_cache(2**14)(fields.market)
 
 
-def decode_usual(text: bytes, sent_to: str | None) -> Event | None:
-    """None unless the text is one sound event with nothing unusual in it."""
-    decode = _decode_typed if b'"type"' in text[:_TYPE_WITHIN_BYTES] else _decode_dataset
-    try:
-        event: Event = decode(text)
-        event.market = _market(event.market, sent_to)
-    except _LEFT_TO_PARSING:
-        return None
-    if event.meta and has_long_integer(text):
-        return None
-    if type(event.id) is not str:
-        event.id = str(event.id)
-    event.text = text
-    return event
+def decode_usual(messages: Iterable[object], markets: Iterable[str | None]) -> list[Event | None]:
+    """None for each message that is not the bytes of one sound event with nothing unusual in it."""
+    events: list[Event | None] = []
+    for text, sent_to in zip(messages, markets, strict=True):
+        if type(text) is not bytes or len(text) > MAX_EVENT_BYTES:
+            events.append(None)
+            continue
+        try:
+            try:
+                event = _plain_event(text) if text[:7] == b'{"type"' else _plain_dataset(text)
+            except msgspec.ValidationError:  # perhaps a name is an integer, or the type comes later
+                event = _event(text) if b'"type"' in text else _dataset(text)
+            if event.market is None and sent_to is None:
+                event.market = DEFAULT_MARKET
+            else:
+                event.market = _market(event.market, sent_to)
+        except _LEFT_TO_PARSING:
+            events.append(None)
+            continue
+        event.text = text
+        events.append(None if event.meta and has_long_integer(text) else event)
+    return events

@@ -129,6 +129,10 @@ class Dataset(Event, kw_only=True):
     def __post_init__(self) -> None:
         if self.min_price_micros > self.max_price_micros:
             raise Rejected("invalid", "min_price: is above max_price")
+        if self.topics is None and self.values is not None:
+            return
+        if self.topics is None or self.records is None or self.values is not None:
+            raise TypeError("a dataset has values, or else records and topics")
 
     @classmethod
     def format_of(cls, text: bytes, answer: bytes) -> int:

@@ -1,9 +1,10 @@
 """A dataset's `values` as an array of micros, without a Python loop over the buyers."""
 
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
 from functools import lru_cache
 from itertools import islice
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from ..kernel.rounding import UNSURE, round_into
 from .fields import Values
 from .messages import SLICE
 from .money import to_micros
+
+T = TypeVar("T")
 
 _INT64 = np.dtype(np.int64)
 
@@ -29,18 +32,29 @@ def round_floats(amounts: Floats) -> Ints:
     return micros
 
 
+def slices_of(items: Collection[T]) -> Iterator[Collection[T]]:
+    """Each is short enough for one call into C."""
+    if len(items) <= SLICE:
+        yield items
+        return
+    remaining = iter(items)
+    while some := tuple(islice(remaining, SLICE)):
+        yield some
+
+
 def values_to_micros(values: Values) -> Ints:
     micros = np.empty(len(values), _INT64)
-    amounts = iter(values.values())
-    for start in range(0, len(values), SLICE):
-        some = tuple(islice(amounts, SLICE))
-        rounded = micros[start : start + SLICE]
+    start = 0
+    for some in slices_of(values.values()):
+        rounded = micros[start : start + len(some)]
+        start += len(some)
         try:
             all_sure = round_into(np.frombuffer(packer(len(some), "d")(*some)), rounded)
         except struct.error:  # one is text
             rounded[:] = UNSURE
             all_sure = False
         if not all_sure:
+            amounts = list(some)
             for place in np.flatnonzero(rounded == UNSURE).tolist():
-                rounded[place] = to_micros(some[place], "")
+                rounded[place] = to_micros(amounts[place], "")
     return micros

@@ -8,6 +8,8 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
+from msgspec import Struct
+
 from ..events.errors import StateError, damaged
 from ..events.messages import decode
 from ..events.types import TYPES
@@ -57,18 +59,20 @@ class Undone(StateError):
     """A batch was cut short by no fault of its own, and with nothing stored. It is worth deciding again."""
 
 
-class Entry(NamedTuple):
+class Entry(Struct, frozen=True, gc=False):
     market: str
     type: str
     id: str
     seq: int
     event: bytes
     answer: bytes
+    subject_at_hand: str | None = None  # from the ledger, so that a commit need not parse the event again
 
     def subject(self) -> str | None:
-        """What `Journal.about` finds it by: a purchase's dataset, or a refund's purchase."""
-        kind = TYPES[self.type]
-        return str(decode(self.event)[kind.about]) if kind.indexed else None
+        """What `Journal.about` finds it by, if its type is indexed."""
+        if self.subject_at_hand is not None or self.type not in INDEXED_TYPES:
+            return self.subject_at_hand
+        return str(decode(self.event)[TYPES[self.type].about])
 
     def format(self) -> int:
         """That a state must have from this entry on."""
@@ -83,12 +87,12 @@ def whole(entry: Entry) -> Entry:
 
 
 def without_event(entry: Entry) -> Entry:
-    return Entry(*entry[:4], b"", entry.answer)
+    return Entry(entry.market, entry.type, entry.id, entry.seq, b"", entry.answer)
 
 
 def bookmark(entry: Entry) -> Entry:
     """Just enough of it to know it again."""
-    return Entry(*entry[:4], b"", zlib.crc32(entry.answer).to_bytes(4))
+    return Entry(entry.market, entry.type, entry.id, entry.seq, b"", zlib.crc32(entry.answer).to_bytes(4))
 
 
 def page_of(entries: Iterable[Entry]) -> list[Entry]:
@@ -174,7 +178,7 @@ class Journal(Protocol):
 
 def still_has(journal: Journal, marked: Entry) -> bool:
     """Of a `bookmark`. A database that has failed over, or been restored from a backup, may not."""
-    return journal.find({marked[:2]: [marked.id]}, bookmark) == [marked]
+    return journal.find({(marked.market, marked.type): [marked.id]}, bookmark) == [marked]
 
 
 class Listing(NamedTuple):

@@ -14,9 +14,9 @@ def of_entry(event: bytes, answer: bytes) -> int:
 
 
 def checked_entry(name: str, entry: Entry, checksum: int) -> Entry:
-    market, _, _, seq, event, answer = entry
+    event, answer = entry.event, entry.answer
     if type(event) is not bytes or type(answer) is not bytes or of_entry(event, answer) != checksum:
-        raise damaged(name, f"event {seq!r} of market {market!r} fails its checksum")
+        raise damaged(name, f"event {entry.seq!r} of market {entry.market!r} fails its checksum")
     return entry
 
 

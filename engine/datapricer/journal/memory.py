@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from heapq import nsmallest
-from itertools import chain, islice
+from itertools import accumulate, chain, islice
 from tempfile import TemporaryFile, gettempdir
 from typing import IO
 
@@ -49,7 +49,7 @@ class MemoryJournal:
         self._buffer: IO[bytes] = io.BytesIO()
         self._spill = spill
         self._lock = threading.Lock()  # readers share this object
-        self._offsets = array("q", [0])  # of the records: an answer, a line break and an event
+        self._offsets = array("q", [0])  # of each entry's answer and then its event, and of the end
         self._by_name: dict[tuple[str, str], dict[str, int]] = defaultdict(dict)
         self._by_subject: dict[tuple[str, str], dict[str | None, list[int]]] = defaultdict(
             lambda: defaultdict(list)
@@ -63,14 +63,14 @@ class MemoryJournal:
         return {market: len(positions) for market, positions in sorted(self._by_seq.items())}
 
     def position(self) -> int:
-        return len(self._offsets) - 1
+        return len(self._offsets) // 2
 
     def _read(self, position: int) -> Entry:
         with self._lock:
-            start, stop = self._offsets[position : position + 2]
+            start, middle, stop = self._offsets[2 * position : 2 * position + 3]
             self._buffer.seek(start)
             record = self._buffer.read(stop - start)
-        answer, _, event = record.partition(b"\n")
+        answer, event = record[: middle - start], record[middle - start :]
         head = decode(answer)
         return Entry(head["market"], head.get("event", "dataset"), head["id"], head["seq"], event, answer)
 
@@ -146,18 +146,20 @@ class MemoryJournal:
             raise StateError(f"cannot write a temporary file in {gettempdir()}: {error.strerror}") from error
 
     def commit(self, changes: Commit) -> None:
-        records = [b"%s\n%s" % (entry.answer, entry.event) for entry in changes.entries]
+        entries = changes.entries
+        texts = [b""] * (2 * len(entries))
+        texts[::2] = [entry.answer for entry in entries]
+        texts[1::2] = [entry.event for entry in entries]
         with self._lock:
-            end, first = self._offsets[-1], len(self._offsets) - 1
-            self._write(end, b"".join(records))
-            for position, entry in enumerate(changes.entries, first):
-                market, kind, id, _, _, _ = entry
-                end += len(records[position - first])
-                self._offsets.append(end)
-                self._by_name[market, kind][id] = position
-                self._by_seq[market].append(position)
-                if kind in INDEXED_TYPES:
-                    self._by_subject[market, kind][entry.subject()].append(position)
+            first, end = self.position(), self._offsets[-1]
+            self._write(end, b"".join(texts))
+            self._offsets.fromlist(list(accumulate(map(len, texts), initial=end))[1:])
+            for position, entry in enumerate(entries, first):
+                kind = entry.market, entry.type
+                self._by_name[kind][entry.id] = position
+                self._by_seq[entry.market].append(position)
+                if entry.type in INDEXED_TYPES:
+                    self._by_subject[kind][entry.subject()].append(position)
             for market, seq in changes.dropped_snapshots:
                 del self._snapshots[market][seq]
             for market, seq, data in changes.snapshots:

@@ -103,9 +103,17 @@ def statements_of(
 
 
 def _entry_row(entry: Entry) -> tuple[object, ...]:
-    market, kind, id, seq, event, answer = entry
+    checksum = of_entry(entry.event, entry.answer)
     # The driver looks for an adapter for each `bytes` that it binds, but not for a bytearray.
-    return market, kind, id, seq, bytearray(event), bytearray(answer), of_entry(event, answer)
+    return (
+        entry.market,
+        entry.type,
+        entry.id,
+        entry.seq,
+        bytearray(entry.event),
+        bytearray(entry.answer),
+        checksum,
+    )
 
 
 def _writes(changes: Commit, most_parameters: int) -> list[tuple[str, Sequence[object]]]:

@@ -235,7 +235,7 @@ def settle(rows: Ints, values: Ints, before: Ints, price: int, residuals: Ints) 
 def settle_on_two_cores(offers: Offers, price: int, residuals: Ints) -> tuple[int, int]:
     """Each core takes the half that is still in its cache."""
     if len(offers.rows) < MANY:
-        return settle(*offers, price, residuals)
+        return settle.unchecked(offers.rows, offers.values, offers.residuals, price, residuals)
 
     def half(part: slice) -> tuple[int, int]:
         rows, values, before = (column[part] for column in offers)
@@ -316,7 +316,7 @@ class Workspace:
                     return Offers(self._every_row[:buyers], values, residuals[:buyers])
                 return self._offers(0)
             table, worth, seen, spans = self._table, self._worth, self._seen, _spans(topics, 0)
-            count = _offer_valued(table, worth, seen, spans, precisions, records, residuals, *terms)
+            count = _offer_valued.unchecked(table, worth, seen, spans, precisions, records, residuals, *terms)
         return self._offers(count)
 
     def _offers(self, count: int) -> Offers:

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 from numba import carray
 
-from .compiler import Compiled, Flags, Ints, callback, compiled, helper
+from .compiler import FIXED, Compiled, Flags, Ints, callback, compiled, helper
 from .intrinsics import call, pointer
 from .offers import offer_listed, settle
 from .rounding import UNSURE, nearest_micros
@@ -24,10 +24,8 @@ Rule: TypeAlias = Compiled[[int, int, int, int, int, int], int]
 # floor, the cap and the tick.
 Ask: TypeAlias = tuple[int, bool, int, int, int, int, int]
 # A listing, which has the buyers' rows and then their values; a table for the offers; the buyers' columns.
-FEW = (
-    "Tuple((int64, boolean, int64, int64, int64, int64, int64)),"
-    " int64[::1], int64[:, ::1], int64[::1], int64[::1], boolean[::1]"
-)
+_ARRAYS = "int64[::1], int64[:, ::1], int64[::1], int64[::1], boolean[::1]"
+FEW = f"Tuple((int64, boolean, int64, int64, int64, int64, int64)), {_ARRAYS}"
 
 
 def rule(function: Callable[[int, int, int, int, int, int], int]) -> Rule:
@@ -81,3 +79,43 @@ def sell_few(
     count, reason, price = price_few(ask, listing, table, residuals, funds, active)
     revenue, payers = settle(table[0][:count], table[1][:count], table[2][:count], price, residuals)
     return reason, price, revenue, payers
+
+
+# The lines of a table of sales, which has a column for each dataset.
+LISTED, FLOOR, CAP, REASON, PRICE, REVENUE, PAYERS, LINES = range(8)
+
+
+@compiled(f"int64(int64[:, ::1], {FIXED}, {FIXED}, int64, int64, {_ARRAYS})", allocates=False)
+def sell_many(
+    sales: Ints,
+    rows: Ints,
+    floats: Ints,
+    rule_address: int,
+    tick: int,
+    listing: Ints,
+    table: Ints,
+    residuals: Ints,
+    funds: Ints,
+    active: Flags,
+) -> int:
+    """`sell_few` for each dataset, until one is left unsold. Returns how many were sold.
+
+    `rows` and `floats` have all their buyers, end to end. It fills in `sales` from the line `REASON` on.
+    """
+    start = 0
+    for j in range(sales.shape[1]):
+        listed = sales[LISTED, j]
+        for i in range(listed):
+            listing[i], listing[listed + i] = rows[start + i], floats[start + i]
+        ask = listed, True, rule_address, np.int64(0), sales[FLOOR, j], sales[CAP, j], tick
+        reason, price, revenue, payers = sell_few(ask, listing, table, residuals, funds, active)  # type: ignore[arg-type]
+        if reason < 0:
+            return j
+        sales[REASON, j], sales[PRICE, j], sales[REVENUE, j], sales[PAYERS, j] = (
+            reason,
+            price,
+            revenue,
+            payers,
+        )
+        start += listed
+    return len(sales[LISTED])

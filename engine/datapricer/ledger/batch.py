@@ -1,21 +1,22 @@
-"""Deciding a batch's events, one at a time and in order. What they change is stored by one commit."""
+"""Deciding a batch's events in order. What they change is stored by one commit."""
 
 import time
 from bisect import bisect_left
-from collections.abc import Callable
-from itertools import accumulate
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Iterator, Sequence
+from itertools import accumulate, count, repeat
+from typing import NamedTuple, TypeAlias, cast
 
 from ..events import limits
-from ..events.answers import PAYMENTS, Answers, Rejection
+from ..events.answers import PAYMENTS, Rejection, with_meta
 from ..events.errors import Rejected, quoted
-from ..events.parsing import parse_stored
-from ..events.types import Dataset, Event
+from ..events.parsing import Parsed, parse_stored
+from ..events.types import Dataset, Event, Refund
 from ..journal import Commit, Entry
 from ..market.answering import write_answer
 from ..market.books import Earlier
 from ..market.effects import Effect, Priced
 from ..market.market import Market
+from ..market.stretches import TYPES_WITH_SHORT_CUTS, apply_stretch
 from .jobs import Write
 from .overrides import Overrides
 from .owners import Owner
@@ -23,6 +24,7 @@ from .past import Past
 from .receipts import Receipts
 
 MAX_REFUSALS = 1000
+_SHORTEST_STRETCH = 24  # for fewer events, a short cut costs more than it saves
 
 Apply: TypeAlias = Callable[[Market, Event, Earlier], Effect]  # `Market.apply`, or a simulation's
 
@@ -37,7 +39,11 @@ class Refusal(NamedTuple):
 
 
 class Batch:
-    def __init__(self, owner: Owner, past: Past, overrides: Overrides, apply: Apply) -> None:
+    """A place is an event's among those of its write."""
+
+    def __init__(
+        self, owner: Owner, past: Past, overrides: Overrides, apply: Apply, *, short_cuts: bool
+    ) -> None:
         self.changes = Commit()
         self.receipts = Receipts(self.changes)
         self.refusals: list[Refusal] = []
@@ -46,77 +52,121 @@ class Batch:
         self._past = past
         self._overrides = overrides
         self._apply = apply
+        self._short_cuts = short_cuts
         self._room_for_markets: int | None = None
         self._revenues_before: dict[str, int] = {}  # of the markets that the current write has come to
 
-    def decide(self, write: Write[object]) -> Answers:
-        """For only its first events, if it is strict or its turn ends."""
-        answers = Answers(counts=write.counts)
-        entries_before = len(self.changes.entries)
+    def decide(self, write: Write[object]) -> None:
+        """Add to its answers: for only its first events, if it is strict or its turn ends."""
+        answers = write.answers
+        if write.has_stopped():
+            return
+        entries_before, answers_before = len(self.changes.entries), len(answers.texts)
         self._revenues_before = {}
-        turn, strict = write.turn, write.strict
-        for place, event in enumerate(write.events):
-            if turn and place and turn.is_over():
-                break
-            if isinstance(event, Rejection):
+        decided = 0
+        if self._short_cuts and len(write.events) >= _SHORTEST_STRETCH and not write.turn:
+            for stretch in _stretches(write.events):
+                self._decide_singly(write, range(decided, stretch.start))
+                decided = stretch.start + self._take_short_cut(write, stretch)
+        self._decide_singly(write, range(decided, len(write.events)))
+
+        answered = len(answers.texts) - answers_before
+        answers.markets += [event.market for event in write.events[:answered]]
+        answers.counts += _counts_up_to(write.counts, answered) if write.has_stopped() else write.counts
+        for name, before_micros in self._revenues_before.items():
+            market = self.touched[name]
+            answers.takings[name] = market.takings()
+            answers.revenue_micros += market.counters.revenue_micros - before_micros
+        if len(self.changes.entries) > entries_before:
+            self.receipts.lapse_unless(write.source)
+
+    def _decide_singly(self, write: Write[object], places: range) -> None:
+        events, texts, outcomes = write.events, write.answers.texts, write.answers.outcomes
+        may_end_early = write.strict or write.turn
+        for place in places:
+            if may_end_early and place and write.must_end():
+                return
+            event = events[place]
+            if type(event) is Rejection:
                 text, outcome = self._refuse(event)
             else:
                 try:
-                    text, outcome = self._answer(event, write, place)
+                    text, outcome = self._answer(event, write, place)  # type: ignore[arg-type]
                 except Rejected as error:
                     rejection = Rejection(event.market, event.id, error.code, error.message, event.meta)
                     exists = event.market in self._owner.markets.by_name
                     self.receipts.keep(write, place, rejection, market_exists=exists)
                     text, outcome = self._refuse(rejection)
-            answers.texts.append(text)
-            answers.outcomes.append(outcome)
-            answers.markets.append(event.market)
-            if strict and outcome == "rejected":
-                answers.counts = _counts_up_to(write.counts, place)
-                break
-        if len(self.changes.entries) > entries_before:
-            self.receipts.lapse_unless(write.source)
-        for name, before_micros in self._revenues_before.items():
-            market = self.touched[name]
-            answers.takings[name] = market.takings()
-            answers.revenue_micros += market.counters.revenue_micros - before_micros
-        return answers
+            texts.append(text)
+            outcomes.append(outcome)
 
     def _answer(self, event: Event, write: Write[object], place: int) -> tuple[bytes, str]:
-        """The answer and its outcome. This is the hot loop's body."""
+        """The answer and its outcome. This is the hot path."""
         if self.receipts.known:
             rejection = self.receipts.first_answer(write, place)
             if rejection:
                 return rejection, "rejected"
-        name = event.market, event.type, event.id
-        first = self._past.known.get(name)
-        if first:
-            return _repeated(first, event), "duplicate"
-        if event.market in self._revenues_before:
-            market = self.touched[event.market]
-        else:
-            market = self._come_to(event.market)
+        market_name, kind = event.market, event.type
+        known = self._past.known[market_name, kind]
+        if event.id in known:
+            return _repeated(known[event.id], event), "duplicate"
+        market = (
+            self.touched[market_name] if market_name in self._revenues_before else self._come_to(market_name)
+        )
         if event.refusal:
             raise Rejected("invalid", event.refusal)
-        if isinstance(event, Dataset):
-            event = self._overrides.admitted(event, market)
+        if kind == "dataset":  # `isinstance` is slow on a struct
+            event = self._overrides.admitted(event, market)  # type: ignore[arg-type]
         effect = self._apply(market, event, self._past)
         seq = market.counters.seq
         if seq == 1:
             self._found(market)
         text = write_answer(market, event, effect)
-        entry = Entry(event.market, event.type, event.id, seq, event.text, text)
+        subject = event.subject() if event.indexed else None
+        entry = known[event.id] = Entry(market_name, kind, event.id, seq, event.text, text, subject)
         self.changes.entries.append(entry)
-        self._past.add(name, entry, event, effect)
         if type(effect) is Priced:
+            if effect.reported:
+                self._past.add_price(event, effect.price_micros)
             return text, effect.reason
-        return text, event.type if event.type in PAYMENTS else "applied"
+        if kind == "refund":
+            self._past.add_refund(cast(Refund, event), seq)
+        return text, kind if kind in PAYMENTS else "applied"
+
+    def _take_short_cut(self, write: Write[object], stretch: range) -> int:
+        """Returns how many of the stretch's events it has decided, which is none if any is unusual."""
+        events = cast(list[Event], write.events[stretch.start : stretch.stop])
+        market_name, kind = events[0].market, events[0].type
+        if write.has_stopped() or self.receipts.known or market_name not in self._owner.markets.by_name:
+            return 0
+        ids = [event.id for event in events]
+        known = self._past.known[market_name, kind]
+        has_retry = len(set(ids)) < len(ids) or not known.keys().isdisjoint(ids)
+        if has_retry or any([event.refusal for event in events]):  # noqa: C419
+            return 0
+        market = self._come_to(market_name)
+        if kind == Dataset.type:
+            events = list(self._overrides.all_admitted(cast(list[Dataset], events), market))
+        first_seq = market.counters.seq + 1
+        answered = apply_stretch(market, events)
+        if not answered:
+            return 0
+        texts = answered.answers
+        if any([event.meta is not None for event in events]):  # noqa: C419
+            texts = [with_meta(text, event.meta) for text, event in zip(texts, events, strict=False)]
+        stored = [event.text for event in events]
+        entries = list(map(Entry, repeat(market_name), repeat(kind), ids, count(first_seq), stored, texts))
+        self.changes.entries += entries
+        known.update(zip(ids, entries, strict=False))
+        write.answers.texts += texts
+        write.answers.outcomes += answered.outcomes
+        return len(texts)
 
     def _come_to(self, name: str) -> Market:
         market = self._owner.markets.by_name.get(name)
         if market:
             self.touched[name] = market
-            self._revenues_before[name] = market.counters.revenue_micros
+            self._revenues_before.setdefault(name, market.counters.revenue_micros)
             return market
         if self._room_for_markets is None:
             self._room_for_markets = limits.MAX_MARKETS - self._owner.market_count()
@@ -138,14 +188,28 @@ class Batch:
         return answer.to_json(), "rejected"
 
 
+def _stretches(events: Sequence[Parsed]) -> Iterator[range]:
+    """Those that may have a short cut. It looks for them in long steps, and so may miss one's beginning."""
+    start, end = 0, len(events)
+    while start < end:
+        market, kind = events[start].market, events[start].type
+        stop = start
+        if kind in TYPES_WITH_SHORT_CUTS:
+            while stop < end and events[stop].market == market and events[stop].type == kind:
+                stop += 1
+        if stop - start >= _SHORTEST_STRETCH:
+            yield range(start, stop)
+        start = max(stop, start + _SHORTEST_STRETCH)
+
+
 def _repeated(first: Entry, event: Event) -> bytes:
     if first.event == event.text or parse_stored(first.event, first.market).content() == event.content():
         return first.answer[:-1] + b',"duplicate":true}'
     raise Rejected("conflict", f"id: {event.type} {quoted(first.id)} was accepted before with other content")
 
 
-def _counts_up_to(counts: list[int], last_place: int) -> list[int]:
-    """The messages' numbers of events, with all those after one left out."""
+def _counts_up_to(counts: list[int], events: int) -> list[int]:
+    """The messages' numbers of events, if there were only so many in all."""
     starts = [0, *accumulate(counts)]
-    last_message = bisect_left(starts, last_place + 1) - 1
-    return [*counts[:last_message], last_place + 1 - starts[last_message]]
+    last_message = bisect_left(starts, events) - 1
+    return [*counts[:last_message], events - starts[last_message]]

@@ -1,6 +1,9 @@
 """What the engine asks of its ledger. A job keeps its own result, or its failure."""
 
-from collections.abc import Callable, Mapping, Sequence
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
+from itertools import accumulate, repeat
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 from ..events.answers import Answers
@@ -36,6 +39,10 @@ class Job(Generic[T]):
 
     def parse(self, ignore: Ignore) -> None:
         """Fill in `events`. A job that is tried again is not parsed again."""
+
+    def parts(self, most_bytes: int) -> Iterable["Job[object]"]:
+        """Jobs of about that size which together do this one."""
+        return [self]
 
     def result(self) -> T:
         if self.failure is not None:
@@ -88,7 +95,7 @@ class Write(Job[T]):
         single: bool = False,
         divisible: bool = False,
     ) -> None:
-        super().__init__(market, _size_of_all(messages) if size_bytes is None else size_bytes)
+        super().__init__(market, sum(_sizes(messages)) if size_bytes is None else size_bytes)
         self.present = present
         self._messages = messages
         self._markets = markets or [None] * len(messages)
@@ -99,6 +106,44 @@ class Write(Job[T]):
         self._single = single  # refuse a message that is not exactly one event
         self.divisible = divisible  # it has one message, of which a turn may take just the first events
         self.counts: list[int] = []  # of each message's events
+        self.answers: Answers  # made anew for each attempt, and shared with its parts
+
+    def parts(self, most_bytes: int) -> Iterable[Job[object]]:
+        if self.size_bytes <= most_bytes or len(self._messages) == 1:
+            yield self
+            return
+        starts_bytes = [0, *accumulate(_sizes(self._messages))]
+        start = 0
+        while start < len(self._messages):
+            stop = max(bisect_right(starts_bytes, starts_bytes[start] + most_bytes) - 1, start + 1)
+            part = Write(
+                self.present,
+                self._messages[start:stop],
+                self._markets[start:stop],
+                self.receipts[start:stop],
+                self.redelivered[start:stop],
+                size_bytes=starts_bytes[stop] - starts_bytes[start],
+                source=self.source,
+                strict=self.strict,
+            )
+            part.answers = self.answers
+            yield part
+            start = stop
+
+    @cached_property
+    def delivery_names(self) -> list[str | None]:
+        """For each event, a name that it has again if its message is delivered again."""
+        names: list[str | None] = []
+        for receipt, count in zip(self.receipts or repeat(None), self.counts, strict=False):
+            names += [None if receipt is None else f"{receipt}#{index}" for index in range(count)]
+        return names
+
+    def has_stopped(self) -> bool:
+        return self.strict and self.answers.outcomes[-1:] == ["rejected"]
+
+    def must_end(self) -> bool:
+        """Asked between two of its events."""
+        return self.has_stopped() or (self.turn is not None and self.turn.is_over())
 
     def parse(self, ignore: Ignore) -> None:
         if not self.counts:
@@ -125,9 +170,9 @@ def size_of(message: object) -> int:
     return size_bytes
 
 
-def _size_of_all(messages: Sequence[RawEvent | Unpacked]) -> int:
+def _sizes(messages: Sequence[RawEvent | Unpacked]) -> Iterable[int]:
     are_bytes = set(map(type, messages)) == {bytes}
-    return sum(map(len if are_bytes else size_of, messages))
+    return map(len if are_bytes else size_of, messages)
 
 
 def copied(event: RawEvent) -> RawEvent:

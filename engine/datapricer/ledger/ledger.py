@@ -9,7 +9,7 @@ import logging
 import math
 import time
 from collections import defaultdict, deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
 from ..events.answers import Answers, Decision, Rejection, read_decision
@@ -36,6 +36,7 @@ from .turns import Later
 
 _MAX_WARNINGS = 1000
 _FEW_BUYERS = 10_000  # with more in a market, even a read may be slow
+_ROUND_BYTES = 2**17
 _BYTES_A_US = 32  # that parsing gets through, at least
 
 _log = logging.getLogger("datapricer")
@@ -53,6 +54,7 @@ class Ledger:
         self.refusals: deque[Refusal] = deque(maxlen=MAX_REFUSALS)
         self._overrides = overrides or Overrides({})
         self._apply = apply or Market.apply
+        self._has_short_cuts = apply is None and not self._overrides.histories
         self._past = Past(self.journal)
         self._batch: Batch | None = None
         self._has_failed = False  # and has not recovered yet
@@ -63,10 +65,13 @@ class Ledger:
         self._wanted_kernels: Kernels = (round_into, sell_few, *policy.kernels)
         self._load_kernels()
 
-    def run(self, jobs: Sequence[Job[object]], *, snapshots: bool = True) -> None:
-        """Do the jobs in order under one commit, and leave in each its result or its failure."""
+    def run(self, jobs: Sequence[Job[object]], *, on_loop: bool = False) -> None:
+        """Do the jobs in order under one commit, and leave in each its result or its failure.
+
+        `on_loop` is for jobs that are quick. It takes no snapshot, and no short cut that may need compiling.
+        """
         try:
-            self._keep_trying(jobs, snapshots)
+            self._keep_trying(jobs, on_loop)
         except Exception as error:
             for job in jobs:
                 job.failure = error
@@ -74,21 +79,27 @@ class Ledger:
             if 0 < len(reading) < len(jobs) and not isinstance(error, Later):
                 self.run(reading)  # they may have seen writes that are now undone
 
-    def _keep_trying(self, jobs: Sequence[Job[object]], snapshots: bool) -> None:
+    def _keep_trying(self, jobs: Sequence[Job[object]], on_loop: bool) -> None:
         for _ in range(self.owner.attempts - 1):
             try:
-                return self._attempt(jobs, snapshots)
+                return self._attempt(jobs, on_loop)
             except Undone:
                 for job in jobs:
                     if job.turn:
                         job.turn.restart()
-        return self._attempt(jobs, snapshots)
+        return self._attempt(jobs, on_loop)
 
-    def _attempt(self, jobs: Sequence[Job[object]], snapshots: bool) -> None:
+    def _attempt(self, jobs: Sequence[Job[object]], on_loop: bool) -> None:
         self._recover()
-        batch = self._batch = Batch(self.owner, self._past, self._overrides, self._apply)
+        self._load_kernels()
+        for job in jobs:
+            job.failure = None
+        short_cuts = self._has_short_cuts and not on_loop
+        batch = self._batch = Batch(
+            self.owner, self._past, self._overrides, self._apply, short_cuts=short_cuts
+        )
         try:
-            self._commit_batch(batch, jobs, snapshots)
+            self._commit_batch(batch, jobs, on_loop)
         except Later:  # it comes before any change
             raise
         except Exception:
@@ -101,38 +112,30 @@ class Ledger:
             self._past.end_batch()
             self.owner.release()
 
-    def _commit_batch(self, batch: Batch, jobs: Sequence[Job[object]], snapshots: bool) -> None:
-        # 1. Parse, and compile what is known to be needed, while nobody else is kept waiting.
-        self._load_kernels()
-        for job in jobs:
-            job.failure = None
-            job.parse(self._ignore)
-
-        # 2. Take the markets, and ask the journal once about all that the events name.
+    def _commit_batch(self, batch: Batch, jobs: Sequence[Job[object]], on_loop: bool) -> None:
         writes = [job for job in jobs if isinstance(job, Write)]
-        names = _names_in(writes)
-        if names:
-            taken = self.owner.take(names)
-            batch.changes.source = taken.source
-            if taken.has_some:
-                self._past.look_up(names)
-            for write in writes:
-                self._past.foresee(write.events, self.owner.markets.by_name, names)
-            batch.receipts.look_up(self.journal, writes)
+        for write in writes:
+            write.answers = Answers()
+        for some_jobs in [jobs] if self.owner.takes_all_at_once else _rounds(jobs):
+            # 1. Parse, while nobody else is kept waiting.
+            for job in some_jobs:
+                job.parse(self._ignore)
 
-        # 3. Decide. A read sees the writes that came before it.
-        answered: list[tuple[Write[object], Answers]] = []
-        for job in jobs:
-            if job.turn and not job.turn.begins_a_job():
-                job.failure = Later()
-            elif isinstance(job, Write):
-                answered.append((job, batch.decide(job)))
-            else:
-                self._read(job)
+            # 2. Take the markets, and ask the journal once about all that the events name.
+            self._look_up(batch, [job for job in some_jobs if isinstance(job, Write)])
+
+            # 3. Decide. A read sees the writes that came before it.
+            for job in some_jobs:
+                if job.turn and not job.turn.begins_a_job():
+                    job.failure = Later()
+                elif isinstance(job, Write):
+                    batch.decide(job)
+                else:
+                    self._read(job)
 
         # 4. Store the events and their answers, with the snapshots that are due.
         changed = batch.changes.markets()
-        for name in sorted(changed) if snapshots else ():
+        for name in () if on_loop else sorted(changed):
             checkpoints = self.owner.markets.checkpoints[name]
             if checkpoints.due():
                 checkpoints.add(batch.changes)
@@ -140,11 +143,22 @@ class Ledger:
             self._store(batch)
 
         # 5. Only now is anyone told.
-        for write, answers in answered:
-            write.value = write.present(answers)
+        for write in writes:
+            write.value = write.present(write.answers)
         self.refusals += batch.refusals
         for name in changed:
             self._watch(batch.touched[name])
+
+    def _look_up(self, batch: Batch, writes: list[Write[object]]) -> None:
+        names = _names_in(writes)
+        if not names:
+            return
+        taken = self.owner.take(names)
+        if taken.has_some:
+            self._past.look_up(names)
+        for write in writes:
+            self._past.foresee(write.events, self.owner.markets.by_name, names)
+        batch.receipts.look_up(self.journal, taken.source, writes)
 
     def _store(self, batch: Batch) -> None:
         try:
@@ -208,7 +222,7 @@ class Ledger:
             _log.warning("ignoring unknown field %s, first seen in %s %s", shown, kind, quoted(id))
 
     def is_quick(self, jobs: Sequence[Job[object]], most_us: float) -> bool:
-        """Whether the jobs, run without snapshots, should take no longer. Asking takes less than that."""
+        """Whether the jobs, run `on_loop`, should take no longer. Asking takes less than that."""
         if self._always_slow or self._has_failed:
             return False
         cost_us = sum([job.size_bytes for job in jobs]) / _BYTES_A_US
@@ -261,10 +275,25 @@ class Ledger:
         return reads.totals(self.market(market))
 
     def decision(self, market: str, id: str) -> Decision | None:
-        in_this_batch = self._past.known.get((market, Dataset.type, id))
+        in_this_batch = self._past.known[market, Dataset.type].get(id)
         if in_this_batch:
             return read_decision(in_this_batch.answer)
         return recovery.decision(self.journal, market, id)
+
+
+def _rounds(jobs: Sequence[Job[object]]) -> Iterator[list[Job[object]]]:
+    """Few enough events at a time that they are still in the CPU's cache when they are decided."""
+    some_jobs: list[Job[object]] = []
+    size_bytes = 0
+    for job in jobs:
+        for part in job.parts(_ROUND_BYTES):
+            some_jobs.append(part)
+            size_bytes += part.size_bytes
+            if size_bytes >= _ROUND_BYTES // 2:
+                yield some_jobs
+                some_jobs, size_bytes = [], 0
+    if some_jobs:
+        yield some_jobs
 
 
 def _names_in(writes: list[Write[object]]) -> Names:

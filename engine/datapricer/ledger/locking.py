@@ -39,6 +39,7 @@ def _load(journal: LockingJournal, name: str, seq: int, known: Market | None) ->
 
 class ByLock(Owner):
     attempts = 5
+    takes_all_at_once = True  # or two batches could deadlock
     journal: LockingJournal
 
     def __init__(self, journal: LockingJournal, imposed_policy: str | None = None) -> None:
@@ -59,7 +60,6 @@ class ByLock(Owner):
             self._loads.pop(name, None)
 
     def take(self, names: Names) -> Taken:
-        """All of a batch's markets are locked at once, or two batches could deadlock."""
         self._locked = self.journal.lock(names)
         before_loading.set(self._unlock_early)
         self._catch_up(self._locked.seqs)

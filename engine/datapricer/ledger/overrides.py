@@ -33,6 +33,12 @@ class Overrides:
         """The markets have been read back, and may have other buyers."""
         self._strangers = {}
 
+    def all_admitted(self, datasets: list[Dataset], market: Market) -> list[Dataset]:
+        """Not for an engine with histories, where a dataset's terms depend on the one before."""
+        if not self._imposes and not any([dataset.min_price_micros for dataset in datasets]):  # noqa: C419
+            return datasets
+        return [self.admitted(dataset, market) for dataset in datasets]
+
     def admitted(self, dataset: Dataset, market: Market) -> Dataset:
         """As it is to be priced and stored."""
         if self._imposes:

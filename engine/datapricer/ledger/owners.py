@@ -32,6 +32,7 @@ class Owner(ABC):
     """A batch calls `begin`, then `take` if it has events, `commit` if it has changes, and `release`."""
 
     attempts: ClassVar[int] = 1  # at a batch that is `Undone`
+    takes_all_at_once: ClassVar[bool] = False  # or else `take` may be called again, for more events
 
     def __init__(self, journal: Journal) -> None:
         self.journal = journal

@@ -14,11 +14,9 @@ from ..events.types import Dataset, E, Event, Purchase, Refund
 from ..journal import Entry, Journal, Names, whole, without_event
 from ..market.answering import reported_price
 from ..market.books import Order
-from ..market.effects import Effect, Priced
 from ..market.market import Market
 
 Key: TypeAlias = tuple[str, str]  # a market and an id
-Name: TypeAlias = tuple[str, str, str]  # a market, a type and an id
 
 _KEPT_PRICES = 2**16  # over all markets; they spare most late purchases a read
 
@@ -45,7 +43,8 @@ class Past:
     """It knows a batch's entries before the journal does. If their commit fails, it must be dropped."""
 
     def __init__(self, journal: Journal) -> None:
-        self.known: dict[Name, Entry] = {}  # this batch's, and those of the journal that its events repeat
+        # As in `Names`: this batch's entries, and those of the journal that its events repeat.
+        self.known: defaultdict[tuple[str, str], dict[str, Entry]] = defaultdict(dict)
         self._journal = journal
         self._prices: dict[Key, int | None] = {}  # by dataset; None if its sales were assumed
         self._purchases: dict[Key, _Purchase] = {}
@@ -63,16 +62,14 @@ class Past:
     def look_up(self, names: Names) -> None:
         """Put those that the journal has in `known`."""
         for entry in self._journal.find(names):
-            self.known[entry.market, entry.type, entry.id] = entry
+            self.known[entry.market, entry.type][entry.id] = entry
 
-    def add(self, name: Name, entry: Entry, event: Event, effect: Effect) -> None:
-        """An event has been accepted, and is not in the journal yet."""
-        self.known[name] = entry
-        if type(effect) is Priced:
-            if effect.reported:
-                self._prices[event.market, event.id] = effect.price_micros
-        elif isinstance(event, Refund):
-            self._refunds[event.market, event.purchase].append(_Refund(entry.seq, event.amount_micros))
+    def add_price(self, dataset: Event, price_micros: int) -> None:
+        """Of one whose sales are reported."""
+        self._prices[dataset.market, dataset.id] = price_micros
+
+    def add_refund(self, refund: Refund, seq: int) -> None:
+        self._refunds[refund.market, refund.purchase].append(_Refund(seq, refund.amount_micros))
 
     def foresee(self, events: Iterable[Parsed], markets: Mapping[str, Market], coming: Names) -> None:
         """Ask a database once for all the subjects that the markets lack, but for those still `coming`."""
@@ -112,8 +109,8 @@ class Past:
     def _entries(self, kind: str, keys: Iterable[Key]) -> Iterator[Entry]:
         stored = []
         for market, id in keys:
-            if (market, kind, id) in self.known:
-                yield self.known[market, kind, id]
+            if id in self.known[market, kind]:
+                yield self.known[market, kind][id]
             else:
                 stored.append((market, id))
         if stored:

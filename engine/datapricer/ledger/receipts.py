@@ -14,36 +14,28 @@ from .jobs import Write
 
 
 class Receipts:
-    """For one batch, whose changes it adds to. A place is an event's among those of its write."""
+    """For one batch, whose changes it adds to."""
 
     def __init__(self, changes: Commit) -> None:
         self.known: dict[Receipt, bytes] = {}
         self._changes = changes
-        self._names: dict[Write[object], list[str | None]] = {}
-
-    def _names_of(self, write: Write[object]) -> list[str | None]:
-        """For each event, a name for its delivery."""
-        if write not in self._names:
-            names = self._names[write] = []
-            for receipt, count in zip(write.receipts or repeat(None), write.counts, strict=False):
-                names += [None if receipt is None else f"{receipt}#{index}" for index in range(count)]
-        return self._names[write]
 
     def _redelivered(self, write: Write[object]) -> Iterator[Receipt]:
         flags = chain.from_iterable(map(repeat, write.redelivered or repeat(True), write.counts))
-        for event, name, redelivered in zip(write.events, self._names_of(write), flags, strict=True):
+        for event, name, redelivered in zip(write.events, write.delivery_names, flags, strict=True):
             if name and redelivered and not isinstance(event, Rejection):
                 yield event.market, name
 
-    def look_up(self, journal: Journal, writes: Iterable[Write[object]]) -> None:
-        if self._changes.source is not None:
-            self.known = journal.rejections(
-                [receipt for write in writes for receipt in self._redelivered(write)]
-            )
+    def look_up(self, journal: Journal, source: str | None, writes: Iterable[Write[object]]) -> None:
+        """`source` is that of the journal's rejections."""
+        changes = self._changes
+        if source is not None and not changes.drop_rejections:
+            changes.source = changes.source or source
+            self.known |= journal.rejections([each for write in writes for each in self._redelivered(write)])
 
     def first_answer(self, write: Write[object], place: int) -> bytes | None:
         """The event's stored rejection, if it has one."""
-        name = self._names_of(write)[place]
+        name = write.delivery_names[place]
         if not name or write.source != self._changes.source:
             return None
         return self.known.get((write.events[place].market, name))
@@ -53,7 +45,7 @@ class Receipts:
         lasts = answer.code == "conflict" or (answer.code == "too_large" and not market_exists)
         if lasts or write.source is None:
             return
-        name = self._names_of(write)[place]
+        name = write.delivery_names[place]
         if name:
             self.lapse_unless(write.source)
             self._changes.source = write.source

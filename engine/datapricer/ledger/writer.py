@@ -143,7 +143,7 @@ class Writer:
             self._batches.put(wanted)
             return
         if jobs:
-            self._ledger.run(jobs, snapshots=False)
+            self._ledger.run(jobs, on_loop=True)
         self._finish(wanted, self._ledger.owner.position)
 
     def _work(self) -> None:

@@ -1,14 +1,22 @@
 """An accepted event's answer as a line of JSON, the same as `to_json` would give; and a price read back."""
 
 import re
+from collections.abc import Sequence
+from itertools import accumulate, count, repeat
+from typing import TypeAlias
 
-import orjson
+import msgspec
+import numpy as np
+from msgspec import Raw, Struct
 
-from ..events.answers import closing
-from ..events.money import to_json_number
+from ..events.answers import with_meta
+from ..events.money import EXACT_AS_FLOAT_MICROS, MICROS, to_text
 from ..events.types import Event
+from ..kernel.compiler import Ints
 from .effects import Effect, Priced
 from .market import Market
+
+_Number: TypeAlias = int | float | Raw
 
 # No id or meta can pass for these fields: quotes are escaped in the one, and the other comes later.
 _PRICE = rb',"seq":\d+,"price":(?:(\d+)\.?(\d*)|null),'
@@ -19,37 +27,101 @@ _REPORTED_PRICE = re.compile(
 )
 
 
+class _PriceAnswer(Struct, tag_field="type", tag="price", omit_defaults=True, gc=False):
+    market: str
+    id: str
+    seq: int
+    price: _Number | None
+    revenue: _Number
+    buyers: int
+    total_revenue: _Number
+    reason: str
+    policy: str
+    expected_revenue: _Number | None = None
+    sales: str | None = None
+
+
+class _AppliedAnswer(Struct, tag_field="type", tag="applied", gc=False):
+    market: str
+    id: str
+    seq: int
+    event: str
+
+
+_encode = msgspec.json.Encoder().encode
+
+
+def _number(micros: int) -> _Number:
+    """What msgspec writes as `to_text(micros)`. It writes a float far faster than Python would."""
+    if not 100 <= micros < EXACT_AS_FLOAT_MICROS:
+        return Raw(to_text(micros)) if micros else 0
+    return micros / MICROS if micros % MICROS else micros // MICROS
+
+
 def write_answer(market: Market, event: Event, effect: Effect) -> bytes:
     """The event must be the market's latest."""
     counters = market.counters
-    answer: dict[str, object]
     if type(effect) is Priced:
-        answer = {
-            "type": "price",
-            "market": event.market,
-            "id": event.id,
-            "seq": counters.seq,
-            "price": to_json_number(effect.price_micros) if effect.price_micros else None,
-            "revenue": to_json_number(effect.revenue_micros),
-            "buyers": effect.payers,
-            "total_revenue": to_json_number(counters.revenue_micros),
-            "reason": effect.reason,
-            "policy": effect.policy,
-        }
+        answer = _PriceAnswer(
+            event.market,
+            event.id,
+            counters.seq,
+            _number(effect.price_micros) if effect.price_micros else None,
+            _number(effect.revenue_micros),
+            effect.payers,
+            _number(counters.revenue_micros),
+            effect.reason,
+            effect.policy,
+        )
         if effect.reported or effect.estimated:
-            answer["expected_revenue"] = to_json_number(effect.expected_micros)
+            answer.expected_revenue = _number(effect.expected_micros)
         if effect.estimated:
-            answer["sales"] = "reported" if effect.reported else "assumed"
+            answer.sales = "reported" if effect.reported else "assumed"
+        text = _encode(answer)
     else:
-        answer = {
-            "type": "applied",
-            "market": event.market,
-            "id": event.id,
-            "seq": counters.seq,
-            "event": event.type,
-        }
-    text = orjson.dumps(answer)
-    return text if event.meta is None else text[:-1] + closing(event.meta)
+        text = _encode(_AppliedAnswer(event.market, event.id, counters.seq, event.type))
+    return text if event.meta is None else with_meta(text, event.meta)
+
+
+def _numbers(micros: Ints) -> list[_Number]:
+    """`_number` for each."""
+    if np.count_nonzero((micros >= EXACT_AS_FLOAT_MICROS) | ((micros > 0) & (micros < 100))):
+        return list(map(_number, micros.tolist()))
+    numbers = (micros / MICROS).astype(object)
+    whole = micros % MICROS == 0
+    numbers[whole] = (micros[whole] // MICROS).astype(object)
+    listed: list[_Number] = numbers.tolist()
+    return listed
+
+
+def write_prices_by_column(
+    market: str,
+    policy: str,
+    *,
+    ids: list[str],
+    first_seq: int,
+    prices_micros: Ints,
+    revenues_micros: Ints,
+    payers: list[int],
+    earlier_revenue_micros: int,
+    reasons: Sequence[str],
+) -> list[bytes]:
+    """`write_answer` for consecutive datasets whose sales are assumed and whose values are exact."""
+    prices = [price or None for price in _numbers(prices_micros)]
+    revenues = _numbers(revenues_micros)
+    if earlier_revenue_micros < EXACT_AS_FLOAT_MICROS:
+        totals = _numbers(revenues_micros.cumsum() + earlier_revenue_micros)
+    else:  # over many periods, a total outgrows 64 bits
+        totals = [_number(earlier_revenue_micros + gain) for gain in accumulate(revenues_micros.tolist())]
+    seqs = count(first_seq)
+    answers = map(
+        _PriceAnswer, repeat(market), ids, seqs, prices, revenues, payers, totals, reasons, repeat(policy)
+    )
+    return list(map(_encode, answers))
+
+
+def write_applied_by_column(market: str, kind: str, ids: list[str], first_seq: int) -> list[bytes]:
+    return list(map(_encode, map(_AppliedAnswer, repeat(market), ids, count(first_seq), repeat(kind))))
 
 
 def stored_price(answer: bytes) -> int | None:

@@ -6,15 +6,14 @@ Pricing needs only what she has `available`, so her other amounts are kept as th
 """
 
 from collections.abc import Collection, Sequence
-from itertools import islice
 from operator import itemgetter
 
 import numpy as np
 
 from ..events.fields import Factors
-from ..events.messages import SLICE
-from ..events.values import packer
+from ..events.values import packer, slices_of
 from ..kernel.compiler import Flags, Ints
+from ..policies.base import Arrays
 from .interests import Interests
 
 _INT64 = np.dtype(np.int64)
@@ -44,6 +43,18 @@ class Buyers:
         self.columns = COLUMNS
         self.debts: dict[int, int] = {}  # by row, where purchases have passed her funds; they have no limit
         self.interests = Interests()
+        self._view_columns()
+
+    def _view_columns(self) -> None:
+        """Python reads and writes a single item through these several times as fast."""
+        self._budgets, self._funds, self._active = self.budgets.data, self.funds.data, self.active.data
+        self._available, self._held, self._short = self.available.data, self.held.data, self.short.data
+
+    def load_columns(self, arrays: Arrays) -> None:
+        """It takes its keys out."""
+        for key, name in self.columns.items():
+            setattr(self, name, arrays.pop(key))
+        self._view_columns()
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -51,25 +62,41 @@ class Buyers:
     def add(self, id: str, budget_micros: int, interests: Factors) -> int:
         """Returns her row."""
         row = len(self.ids)
-        if row == len(self.budgets):
+        if row == len(self._budgets):
             self._grow()
         self.rows[id] = row
         self.ids.append(id)
-        self.budgets[row] = self.funds[row] = self.available[row] = budget_micros
-        self.active[row] = True
+        self._budgets[row] = self._funds[row] = self._available[row] = budget_micros
+        self._active[row] = True
         self.interests.append(interests)
         return row
+
+    def add_all(self, ids: list[str], budgets_micros: list[int], interests: list[Factors]) -> None:
+        """`add` by column."""
+        start, stop = len(self.ids), len(self.ids) + len(ids)
+        while stop > len(self.budgets):
+            self._grow()
+        self.rows.update(zip(ids, range(start, stop), strict=True))
+        self.ids += ids
+        self.budgets[start:stop] = self.funds[start:stop] = self.available[start:stop] = np.array(
+            budgets_micros
+        )
+        self.active[start:stop] = True
+        for own in interests:
+            self.interests.append(own)
 
     def _grow(self) -> None:
         for name in self.columns.values():
             column = getattr(self, name)
             room = np.zeros(len(column) // 2 + 16, column.dtype)
             setattr(self, name, np.concatenate((column, room)))
+        self._view_columns()
 
     def allow_holds(self) -> None:
         """Until then, their columns take no memory."""
         self.columns = COLUMNS | _HOLD_COLUMNS
         self.held, self.short = np.zeros((2, len(self.available)), np.int64)
+        self._view_columns()
 
     def residuals(self, rows: slice | Ints) -> Ints:
         own = self.available[rows]
@@ -84,16 +111,16 @@ class Buyers:
 
     def pay(self, row: int, amount_micros: int, released_micros: int = 0) -> int:
         """Take an amount, of either sign, off her balance, and end a hold. Returns her residual's change."""
-        held = self.held.item(row)
-        before = self.available.item(row) + held - self.short.item(row)
-        balance = before - self.debts.pop(row, 0) - amount_micros
-        if balance < 0:
-            self.debts[row] = -balance
-        residual = max(balance, 0)
+        held = self._held[row]
+        before = self._available[row] + held - self._short[row]
+        residual = before - self.debts.pop(row, 0) - amount_micros
+        if residual < 0:
+            self.debts[row] = -residual
+            residual = 0
         held -= released_micros
-        self.held[row] = held
-        self.available[row] = max(residual - held, 0)
-        self.short[row] = max(held - residual, 0)
+        self._held[row] = held
+        self._available[row] = residual - held if residual > held else 0
+        self._short[row] = 0 if residual > held else held - residual
         return residual - before
 
     def add_spent(self, rows: int | slice, amounts_micros: int | Ints) -> None:
@@ -140,10 +167,7 @@ class Buyers:
 
     def rows_of(self, ids: Collection[str]) -> Ints:
         """Raises KeyError with the first who is not registered."""
-        remaining, packed = iter(ids), []
-        for _ in range(0, len(ids), SLICE):
-            rows = self.few_rows_of(tuple(islice(remaining, SLICE)))
-            packed.append(packer(len(rows), "q")(*rows))
+        packed = [packer(len(some), "q")(*self.few_rows_of(some)) for some in slices_of(ids)]
         return np.frombuffer(b"".join(packed), _INT64)
 
     def few_rows_of(self, ids: Collection[str]) -> Sequence[int]:

@@ -187,7 +187,7 @@ class Holds:
             return 0
         amount = amounts[at]
         amounts[at] = 0
-        if self.estimated:
+        if len(self._estimates):
             self._estimates[at] = -abs(self._estimates[at])
         return amount
 

@@ -255,28 +255,31 @@ class Market:
 
     @handles(Dataset)
     def _price(self, dataset: Dataset, _earlier: Earlier) -> Priced:
-        return self.sell(dataset)
+        return self.sell(dataset, None, None)
 
     def sell(self, dataset: Dataset, price_micros: int | None = None, told: Listed | None = None) -> Priced:
         """Price a dataset, unless it has its price, and charge or hold the payments. It is not yet `count`ed.
 
         A simulation may have the policy `told` other values than the dataset's own.
         """
-        counters = self.counters
-        name = dataset.priced_with.policy or counters.policy
+        name = dataset.priced_with.policy or self.counters.policy
         policy = self.policies.by_name[name]
         priced = None
         if told is None and dataset.values is not None and self.sells_in_one_call(dataset.values, policy):
             priced = self._sell_in_one_call(dataset, dataset.values, name, policy, price_micros)
         if priced is None:
             priced = self._sell_in_steps(dataset, told or self.listed_by(dataset), name, policy, price_micros)
-        counters.datasets += 1
-        counters.period_datasets += 1
-        counters.revenue_micros += priced.revenue_micros
-        counters.residuals_micros -= priced.revenue_micros
+        self.count_sales(1, priced.revenue_micros)
         if self.books and priced.reported:
             self.books.accounts.expected_micros += priced.expected_micros
         return priced
+
+    def count_sales(self, datasets: int, revenue_micros: int) -> None:
+        counters = self.counters
+        counters.datasets += datasets
+        counters.period_datasets += datasets
+        counters.revenue_micros += revenue_micros
+        counters.residuals_micros -= revenue_micros
 
     def _sell_in_steps(
         self, dataset: Dataset, listed: Listed | None, name: str, policy: Policy, price: int | None

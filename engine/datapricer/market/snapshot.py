@@ -65,8 +65,7 @@ def load(name: str, data: bytes, workspace: Workspace) -> Market:
         _fill(books.accounts, head.pop("accounts"))
         buyers.debts = {row: int(debt) for row, debt in head.pop("debts")}
         books.holds.load(head, arrays)
-    for key, column in buyers.columns.items():
-        setattr(buyers, column, arrays.pop(key))
+    buyers.load_columns(arrays)
     buyers.interests.load(
         len(buyers), head.pop("topics"), arrays.pop("interest_rows"), arrays.pop("interests")
     )

@@ -56,7 +56,10 @@ def _pages(entries: list[Entry]) -> Iterator[list[Entry]]:
 
 def _arrays(page: list[Entry]) -> list[bytes]:
     """For `add_entries`."""
-    markets, _, _, seqs, events, answers = zip(*page, strict=True)
+    markets = [entry.market for entry in page]
+    seqs = [entry.seq for entry in page]
+    events = [entry.event for entry in page]
+    answers = [entry.answer for entry in page]
     names = [name_of(entry.market, entry.type, entry.id) for entry in page]
     last_seqs = dict(zip(markets, seqs, strict=True))
     return [

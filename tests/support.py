@@ -35,3 +35,12 @@ def zipped(members):
 
 def blocks(page, languages):
     return re.findall(rf"^```({languages})\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+
+
+def layout_examples():
+    """The code that docs/layout.md says to add, by the file that its first line names."""
+    examples = {}
+    for _, code in blocks(ROOT / "docs" / "layout.md", "py"):
+        heading, _, body = code.partition("\n")
+        examples[re.search(r"[\w/]+\.py", heading)[0]] = body
+    return examples

@@ -1,6 +1,5 @@
-"""What every policy must do, and what sets each apart."""
+"""What sets each policy apart."""
 
-import asyncio
 import json
 import math
 import random
@@ -12,9 +11,7 @@ import numpy as np
 import pytest
 
 from datapricer import Engine, StateError, StateReader
-from datapricer.events import history as histories
 from datapricer.kernel.weighted import best_weighted_price
-from datapricer.ledger import checkpoints
 from datapricer.policies.registry import POLICIES
 from datapricer.solvers.bound import Bound
 from datapricer_adapters.logs.generate import generate
@@ -23,8 +20,6 @@ from test_kernel import SHAPES, amounts
 
 EVENTS = random_events(random.Random(6), 700)
 HISTORY = random_events(random.Random(7), 300)
-
-every_policy = pytest.mark.parametrize("policy", POLICIES)
 
 
 def engine_with(policy, state=None, **options):
@@ -66,48 +61,6 @@ async def test_a_price_is_a_candidate_and_is_paid_exactly(policy):
         assert (answer.reason, answer.policy) == (greedy["reason"], policy)
         assert answer.revenue <= greedy["revenue"]
         assert price in values.values() if answer.reason == "priced" else answer.price == greedy["price"]
-
-
-@every_policy
-async def test_restarts_failed_commits_and_quotes_change_no_price(policy, state, commits, monkeypatch):
-    monkeypatch.setattr(checkpoints, "_WORK_PER_COST", 2)
-    monkeypatch.setattr(histories, "MAX_VALUES", 200)  # so that histories are thinned too
-    expected, answers = await answers_of(policy, EVENTS), []
-    for start in range(0, len(EVENTS), 100):
-        async with engine_with(policy, state) as engine:
-            for first in range(start, start + 100, 10):
-                event, *rest = EVENTS[first : first + 10]
-                quote = None
-                if "type" not in event and expected[first].type == "price" and not expected[first].duplicate:
-                    quote = await engine.quote(**event)
-                commits.fail = "before" if first % 70 == 0 else None
-                await asyncio.gather(
-                    engine.submit_many([event, *rest]) if commits.fail else asyncio.sleep(0),
-                    return_exceptions=True,
-                )
-                answers += await engine.submit_many([event, *rest])
-                assert quote is None or (quote.price, quote.revenue) == (
-                    answers[first].price,
-                    answers[first].revenue,
-                )
-    assert answers == expected
-    with StateReader(state) as reader:
-        assert list(reader.verify()) == []
-        exported, stored = list(reader.events()), list(reader.answers())
-    async with Engine() as plain:
-        assert [answer.to_json() for answer in await plain.submit_many(exported)] == stored
-
-
-@every_policy
-async def test_a_settings_event_chooses_it_too(policy):
-    settings = [
-        {"type": "settings", "id": "p", "market": market, "policy": policy, "seed": 5}
-        for market in ("default", "eu")
-    ]
-    async with Engine() as engine:
-        answers = await engine.submit_many(settings + EVENTS)
-    overridden = await answers_of(policy, EVENTS, history=None)
-    assert [getattr(a, "price", 0) for a in answers[2:]] == [getattr(a, "price", 0) for a in overridden]
 
 
 @pytest.mark.parametrize("shape", SHAPES)

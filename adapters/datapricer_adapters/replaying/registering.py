@@ -13,7 +13,7 @@ from typing import Any
 import orjson
 
 from datapricer import Rejected
-from datapricer.events import is_market, split
+from datapricer.events import has_field, is_market, split
 
 from ..logs.buyers import KnownBuyers
 from ..logs.cells import fold
@@ -34,7 +34,7 @@ def _named(event: dict[str, Any]) -> list[str]:
     if kind == "dataset":
         return list(values) if isinstance(values, dict) else []
     buyer = event.get("id") if kind == "buyer" else event.get("buyer")
-    known = kind in ("buyer", "purchase", "top_up", "buyer_update")
+    known = kind == "buyer" or has_field(kind, "buyer")
     return [str(buyer)] if known and type(buyer) in (str, int) else []
 
 

@@ -8,6 +8,7 @@ from .answers import OUTCOMES, PAYMENTS, Answers
 from .limits import MAX_UNCERTAINTY, is_market
 from .messages import decode, split
 from .money import amount_in, from_decimal, to_decimal, to_micros
+from .types import has_field
 
 __all__ = [
     "DEFAULT_POLICY",
@@ -20,6 +21,7 @@ __all__ = [
     "amount_in",
     "decode",
     "from_decimal",
+    "has_field",
     "history_takers",
     "is_market",
     "learners",

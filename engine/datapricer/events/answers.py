@@ -141,12 +141,10 @@ def read_decision(data: bytes) -> Decision:
     return decision
 
 
-def policy_on_estimates(data: bytes) -> str | None:
-    """The policy in the stored answer to a dataset, if it is one that takes values as estimates."""
-    if b',"sales":"' not in data:
-        return None
-    answer = json.loads(data)
-    return answer["policy"] if "sales" in answer else None
+def policy_in(decision: bytes) -> str:
+    """Of the stored answer to a dataset. Its id cannot pass for the field, and its meta comes later."""
+    start = decision.index(b',"policy":"') + len(b',"policy":"')
+    return decision[start : decision.index(b'"', start)].decode()
 
 
 def _outcome(answer: Answer) -> str:

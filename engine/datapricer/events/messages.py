@@ -17,8 +17,10 @@ from .errors import Rejected
 from .limits import MAX_EVENT_BYTES, MAX_MESSAGE_EVENTS, MAX_NESTING
 
 _DIGITS_AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
-# orjson reads an integer past 64 bits as a float. That matters only in these fields, an id and a time.
-_KEPT = frozenset({"meta", "buyer", "dataset", "purchase", "data"})
+# orjson reads an integer past 64 bits as a float. That does no harm in these fields, if id and time are text.
+_HARMLESS = frozenset(
+    {"type", "id", "market", "time", "values", "topics", "records", "min_price", "max_price"}
+)
 _BY_NAME = ("values", "topics", "interests")
 _MOST_OBJECTS = 12  # in an event that is found at the end of another
 SLICE = 2**14  # values handled in one call into C, which keeps other threads waiting
@@ -169,7 +171,7 @@ def decode(data: bytes) -> Any:
         return _decode_slowly(data)
     if (
         type(value) is dict
-        and _KEPT.isdisjoint(value)
+        and _HARMLESS.issuperset(value)
         and type(value.get("id")) is type(value.get("time", "")) is str
     ):
         return value

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated, ClassVar, NamedTuple, TypeVar, get_
 
 from msgspec import NODEFAULT, Struct, structs
 
-from ..policies.registry import POLICIES
+from ..policies.registry import POLICIES, learners
 from . import fields
-from .answers import policy_on_estimates
+from .answers import policy_in
 from .errors import Rejected
 from .fields import NO_TERMS, Factors, Fields, Kind, SalesMode, Schema, Terms, Values
 from .limits import DEFAULT_MARKET, MAX_AMOUNT_MICROS
@@ -91,6 +91,11 @@ def declared(kind: type[E]) -> type[E]:
     return kind
 
 
+def has_field(kind: object, name: str) -> bool:
+    """Whether an event has such a field if it says that this is its type."""
+    return type(kind) is str and kind in TYPES and any(field.name == name for field in TYPES[kind].own_fields)
+
+
 def _has(*names: str) -> Schema:
     return {"required": list(names), "properties": {name: {"not": {"type": "null"}} for name in names}}
 
@@ -136,8 +141,7 @@ class Dataset(Event, kw_only=True):
 
     @classmethod
     def format_of(cls, text: bytes, answer: bytes) -> int:
-        policy = policy_on_estimates(answer)
-        return POLICIES[policy].format if policy else cls.format
+        return POLICIES[policy_in(answer)].format
 
     def content(self) -> object:
         rounded = {buyer: to_micros(value, "") for buyer, value in (self.values or {}).items()}
@@ -213,8 +217,8 @@ class Settings(Event, kw_only=True):
         formats = [cls.format]
         if needs_books(given.get("sales"), given.get("window")):
             formats.append(Purchase.format)
-        if given.get("uncertainty") is not None:  # every learner takes it up
-            formats += [traits.format for traits in POLICIES.values() if traits.learns]
+        if given.get("uncertainty") is not None:  # it came with the first learner
+            formats.append(min(POLICIES[name].format for name in learners()))
         if given.get("policy") is not None:
             formats.append(POLICIES[given["policy"]].format)
         return max(formats)

@@ -13,6 +13,7 @@ from msgspec import Struct
 from ..events.errors import StateError, damaged
 from ..events.messages import decode
 from ..events.types import TYPES
+from ..policies.registry import POLICIES
 
 __all__ = [
     "FORMAT_VERSION",
@@ -32,9 +33,10 @@ __all__ = [
 Names: TypeAlias = Mapping[tuple[str, str], Collection[str]]  # ids, by market and type
 Receipt: TypeAlias = tuple[str, str]  # an event's market, and a name for its delivery that no other has
 
-# The newest. For earlier releases to read it, a state stays at 1 until one of its markets keeps books,
-# and at 2 until one takes values as estimates.
-FORMAT_VERSION = 3
+# The newest. For earlier releases to read it, a state keeps the oldest format that its entries allow.
+FORMAT_VERSION = max(
+    *(kind.format for kind in TYPES.values()), *(traits.format for traits in POLICIES.values())
+)
 
 INDEXED_TYPES = tuple(name for name, kind in TYPES.items() if kind.indexed)
 
@@ -59,7 +61,7 @@ class Undone(StateError):
     """A batch was cut short by no fault of its own, and with nothing stored. It is worth deciding again."""
 
 
-class Entry(Struct, frozen=True, gc=False):
+class Entry(Struct, frozen=True, order=True, gc=False):
     market: str
     type: str
     id: str

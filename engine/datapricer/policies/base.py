@@ -80,8 +80,8 @@ class Policy:
         return b""
 
     def of_excerpt(self, excerpt: bytes) -> "Policy":
-        """One that expects as this did then, with those buyers in the rows from 0. It can do nothing else."""
-        return Policy()
+        """One that expects as this did then, with those buyers in the rows from 0. Only that is asked."""
+        return self
 
     def observe(self, offers: Offers, arrival: Arrival) -> None:
         """A dataset has got its price under this policy, now or in the journal."""

@@ -469,7 +469,7 @@ class Engine:
 
 
 # These are the seam for this distribution's own adapters. They are not public, and may change.
-__all__ = ["exchange", "is_postgres", "load_kernels", "name_of"]
+__all__ = ["exchange", "is_postgres", "name_of"]
 
 
 def writer_of(engine: Engine) -> Writer:
@@ -490,13 +490,6 @@ async def exchange(
     """`Engine.deliver` with no object for a message or an answer. The columns are those of `Message`."""
     write = Write(as_they_are, messages, markets, receipts, redelivered, source=source, strict=strict)
     return await writer_of(engine).call(write)
-
-
-def load_kernels() -> None:
-    """All that an open engine may come to need, so that no price waits for the compiler."""
-    from .kernel.compiler import load_all
-
-    load_all("datapricer")
 
 
 def _abandon(opening: "Future[Ledger]") -> None:

@@ -57,7 +57,7 @@ Measure = Callable[[Version], float]
 class Case:
     name: str
     measure: Measure
-    rounds: int = 5
+    rounds: int = 3
 
 
 def replaying(folder: Path, events: Callable[[int], Events], size: int) -> Measure:
@@ -95,7 +95,7 @@ def cases(folder: Path) -> list[Case]:
         ),
         Case("A lone library call, in memory (µs)", lambda version: version.run("lone_call_us", "memory")),
         Case("A lone library call, on a file (µs)", lambda version: version.run("lone_call_us", "file")),
-        Case("`serve` on NATS, with sales in 20 markets (µs an event)", serving(12_000), rounds=3),
+        Case("`serve` on NATS, with sales in 20 markets (µs an event)", serving(12_000), rounds=2),
         Case(
             "Replay of one type: datasets of 12 values (µs an event)",
             replaying(folder, lambda size: generate(1000, size, 1, 12), 100_000),
@@ -111,7 +111,7 @@ def cases(folder: Path) -> list[Case]:
         Case(
             "A large market: a dataset that a million buyers value by topic (ms)",
             lambda version: version.run("million_buyers_ms"),
-            rounds=3,
+            rounds=2,
         ),
         Case(
             "From a cold cache until `web` answers (s)",
@@ -131,10 +131,12 @@ def cases(folder: Path) -> list[Case]:
         Case(
             "The event loop's worst stall with 256 callers, in memory (ms)",
             lambda version: version.run("worst_stall_ms", "memory"),
+            rounds=5,
         ),
         Case(
             "The event loop's worst stall with 256 callers, on a file (ms)",
             lambda version: version.run("worst_stall_ms", "file"),
+            rounds=5,
         ),
     ]
 

@@ -15,7 +15,7 @@ test: $(READY)
 	$(PYTEST) -n $(JOBS) -m 'not long'
 
 test-quick: $(READY)
-	$(PYTEST) -n 2 -m 'not long' tests/quick
+	$(PYTEST) -n 2 -m 'not long and not slow' tests/quick
 
 test-long: $(READY)
 	$(PYTEST) -n 2 -m long

@@ -18,6 +18,13 @@ def lacking(packages):
     (pytest.fail if os.environ.get("CI") else pytest.skip)(f"not installed: apt-get install {packages}")
 
 
+def first_is_quick(cases):
+    """For `parametrize`: `make test-quick` tries the first case, and `make test` all of them."""
+    first, *others = cases
+    rows = [case if isinstance(case, tuple) else (case,) for case in others]
+    return [first, *(pytest.param(*row, marks=pytest.mark.slow) for row in rows)]
+
+
 def exact(text):
     return json.loads(text, parse_float=Decimal)
 

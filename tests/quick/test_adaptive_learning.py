@@ -6,6 +6,7 @@ import pytest
 
 from datapricer import Engine, StateReader
 from shoppers import Shoppers
+from support import first_is_quick
 
 HIGH = {"bias": 1.5, "own": 0.25, "noise": 0.2}
 
@@ -118,7 +119,7 @@ async def test_a_buyer_with_nothing_left_has_declined_nothing(broke):
 
 
 @pytest.mark.parametrize(
-    ("errors", "trained", "size"), [(HIGH, 150, 12), ({}, 150, 1), ({}, 0, 12), (HIGH, 0, 1)]
+    ("errors", "trained", "size"), first_is_quick([(HIGH, 150, 12), ({}, 150, 1), ({}, 0, 12), (HIGH, 0, 1)])
 )
 async def test_when_reports_stop_prices_stay_near_and_it_warns(errors, trained, size, state, cli, caplog):
     async with Engine(state) as engine:
@@ -139,7 +140,7 @@ async def test_when_reports_stop_prices_stay_near_and_it_warns(errors, trained, 
         assert not trained or await shoppers.usual_price() == pytest.approx(before[0], 0.35)
 
 
-@pytest.mark.parametrize("errors", [{}, HIGH], ids=["exact", "high"])
+@pytest.mark.parametrize("errors", first_is_quick([{}, HIGH]), ids=["exact", "high"])
 @pytest.mark.parametrize(
     "upset", ["wild", "tiny", "huge, unsold", "huge, sold out", "buys all", "buys nothing"]
 )
@@ -216,14 +217,3 @@ async def test_beliefs_outlive_more_outcomes_than_it_keeps(state):
     assert beliefs.bias == pytest.approx(0.5, abs=0.12)
     with StateReader(state) as reader:
         assert (list(reader.verify()), reader.totals()[0].beliefs) == ([], beliefs)
-
-
-async def test_a_worker_that_takes_over_goes_on_with_the_same_prices(tenant, engine):
-    shoppers = await Shoppers(engine, **HIGH).open()
-    await shoppers.sell(120)
-    answers = []
-    for start in range(0, len(shoppers.sent), 200):
-        async with Engine(tenant.journal()) as worker:
-            answers += await worker.submit_many(shoppers.sent[start : start + 200])
-    decisions = [answer for answer in answers if answer.type == "price"]
-    assert decisions == [await engine.decision(id) for id in range(120)]

@@ -17,6 +17,7 @@ from datapricer.events import POLICY_NAMES, Answers, parsing
 from datapricer.kernel import compiler
 from datapricer.ledger import jobs
 from odd_logs import FIELDS, odd_log
+from support import first_is_quick
 
 every_policy = pytest.mark.parametrize("policy", [None, *POLICY_NAMES])
 
@@ -37,7 +38,7 @@ async def one_at_a_time(engine, messages, **options):
 
 
 @every_policy
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", first_is_quick(range(3)))
 async def test_a_log_gets_the_same_answers_however_it_is_cut(policy, seed):
     rng = random.Random(f"{policy} {seed}")
     messages = [Message(line, rng.choice([None] * 30 + ["eu"])) for line in odd_log(rng, 500)]
@@ -54,7 +55,7 @@ async def test_a_log_gets_the_same_answers_however_it_is_cut(policy, seed):
         assert texts == Answers.of(expected)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", first_is_quick(range(3)))
 async def test_the_state_and_a_second_delivery_are_the_same_too(seed, tmp_path):
     rng = random.Random(seed)
     messages = [Message(line, None, str(number)) for number, line in enumerate(odd_log(rng, 200))]

@@ -2,8 +2,6 @@
 
 import asyncio
 import random
-import subprocess
-import sys
 from decimal import Decimal
 
 import pytest
@@ -88,6 +86,7 @@ async def test_explain_agrees_with_the_model_across_snapshots(engine):
         assert all(other.revenue <= explanation.decision.revenue for other in explanation.runners_up)
 
 
+@pytest.mark.slow
 async def test_a_dataset_with_very_many_values_is_priced_and_stored_whole(engine):
     values = {f"b{i}": 1 + i % 2 for i in range(40_000)}
     await engine.submit_many({"type": "buyer", "id": buyer, "budget": 9} for buyer in values)
@@ -225,16 +224,3 @@ async def test_a_bad_override_is_refused_before_a_file_is_made(state):
     with pytest.raises(ValueError, match="tick"):
         await Engine(state, tick=0).open()
     assert not state.exists()
-
-
-def test_the_library_sets_up_no_logging_and_prints_nothing():
-    script = """
-import asyncio, logging, datapricer
-async def main():
-    async with datapricer.Engine() as engine:
-        await engine.price("a", values={})
-asyncio.run(main())
-assert not logging.root.handlers and not logging.getLogger("datapricer").handlers
-"""
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, check=False)
-    assert (done.returncode, done.stdout, done.stderr) == (0, b"", b"")

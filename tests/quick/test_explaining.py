@@ -12,6 +12,7 @@ from datapricer.ledger import recovery
 from datapricer.views import explaining
 from datapricer.views.notes import keeper, noter, rows
 from noting import caught_up, explained, filled
+from support import first_is_quick
 from web import ODD_IDS, SHOP
 
 REPORTED = {"type": "settings", "id": "s", "sales": "reported"}
@@ -41,7 +42,7 @@ async def both_ways(engine, id):
     return whole
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", first_is_quick(range(4)))
 async def test_the_notes_explain_as_the_journal_does(engine, seed):
     ids, browser = await filled(engine, seed), Browser(engine)
     await caught_up(browser)

@@ -1,4 +1,4 @@
-"""What every journal must do."""
+"""What every journal must do. The journals that need a server run these tests in their own folders."""
 
 import json
 from contextlib import closing
@@ -12,16 +12,13 @@ from datapricer.journal.sqlite import SqliteJournal
 from datapricer.journal.stores import opened
 
 
-@pytest.fixture(params=["memory", "spilling", "sqlite", "shared", "postgres", "pgbouncer", "jetstream"])
+@pytest.fixture(params=["memory", "spilling", "sqlite", "shared"])
 def journal(request, state):
     makers = {
         "memory": MemoryJournal,
         "spilling": lambda: MemoryJournal(spill=True),
         "sqlite": lambda: SqliteJournal(state, write=True),
         "shared": lambda: opened(state, write=True, shared=True),
-        "postgres": lambda: opened(request.getfixturevalue("calm_postgres").url(), write=True),
-        "pgbouncer": lambda: opened(request.getfixturevalue("calm_postgres").pooled_url(), write=True),
-        "jetstream": lambda: request.getfixturevalue("tenant").journal(),
     }
     with closing(makers[request.param]()) as made:
         yield made

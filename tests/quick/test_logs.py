@@ -281,6 +281,7 @@ def test_broken_json_costs_one_event(priced, content, line):
     assert (answers, problem[:2]) == (CLEAN, (line, "malformed"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "separator", "end"), [("", "\n", ""), ("[", ",\n", "]")], ids=["lines", "array"]
 )
@@ -318,6 +319,7 @@ def test_an_empty_log_is_warned_of(priced, caplog):
     assert "holds no events" in caplog.text
 
 
+@pytest.mark.slow
 def test_mangled_files_never_raise_anything_but_a_log_error(priced):
     rng, outcomes = random.Random(0), set()
     for _ in range(400):

@@ -1,7 +1,6 @@
 """Unknown fields that would move the wrong money if they were ignored."""
 
 import dataclasses
-import json
 
 import pytest
 
@@ -100,12 +99,6 @@ async def test_a_retry_of_what_an_earlier_release_accepted_gets_its_first_answer
     assert new.code == "invalid"
 
 
-async def test_a_quote_rejects_a_misnamed_limit(shop, api):
-    reply = await api.post("quote", json=DATASET | {"minprice": 77})
-    assert reply.status_code == 422
-    assert "name it 'min_price'" in reply.text
-
-
 @pytest.mark.parametrize("command", ["solve", "compare"])
 def test_other_prices_are_tried_without_the_misnamed_events(cli, write, command):
     plain = cli(command, write("plain", SHOP), "--json")
@@ -113,19 +106,6 @@ def test_other_prices_are_tried_without_the_misnamed_events(cli, write, command)
     assert result.exit_code == 1
     assert exact(result.stdout)["upper_bound"] == exact(plain.stdout)["upper_bound"]
     assert [fix for _, _, fix in ONE_OF_EACH if fix not in result.stderr] == []
-
-
-@pytest.mark.parametrize("server", ["nats"], indirect=True)
-def test_publish_counts_no_misnamed_refund_and_sends_every_retry(cli, write, server, serve):
-    def publish(events):
-        result = cli("publish", write("log", events), "--to", server.url, "--json")
-        summary = json.loads(result.stdout)
-        return summary["revenue"], summary["rejected"], summary["duplicates"]
-
-    serve(server.start().url).ready()
-    assert publish([*SHOP, REFUND | {"refund_amount": 5}]) == (100, 1, 0)
-    publish([REFUND])
-    assert publish([REFUND | {"refund_amount": 5, "market": None}]) == (0, 0, 1)
 
 
 @pytest.mark.parametrize("column", ["minprice", "Min-Price"])

@@ -7,7 +7,7 @@ from decimal import Decimal
 
 import pytest
 
-from datapricer_adapters import LogError, record, replay
+from datapricer_adapters import LogError, replay
 from support import exact, read_lines
 
 BIDS = "Lot No,Offer,Days,Who\n7,30,1.5,ann\n8,5,1,bob\n7,50,2,ann\n7,40,2.5,ann\n7,21,3,bob\n"
@@ -39,19 +39,6 @@ def test_the_messages_lead_to_the_options(cli, write):
     second = cli("replay", log, *options)
     assert (second.exit_code, "--repeated" in second.stderr, "--budget" in second.stderr) == (1, True, True)
     assert exact(cli("replay", log, *options, *OPTIONS[3:], "--json").stdout)["revenue"] == 55
-
-
-def test_every_command_takes_the_options(cli, write, server, serve):
-    log = write("log", BIDS)
-    assert exact(cli("solve", log, *OPTIONS, "--json").stdout)["prices"] == {"7": 50, "8": 5}
-    compared = exact(cli("compare", log, "--truth", log, "--history", log, *OPTIONS, "--json").stdout)
-    assert compared["policies"]["greedy"]["revenue"] == 55
-    [part] = record(log, column=COLUMNS, repeated="highest", budget="100").solve()
-    assert part.solution.revenue == 55
-    serve(server.start().url, "--history", log, *OPTIONS[:4]).ready()
-    assert cli("publish", write("ann", "buyer,budget\nann,45\n"), "--to", server.url).exit_code == 0
-    published = exact(cli("publish", log, *OPTIONS, "--to", server.url, "--json").stdout)
-    assert (published["datasets"], published["rejected"]) == (2, 0)
 
 
 def test_a_given_name_takes_the_place_of_the_usual_one_in_each_file_that_has_it(priced):

@@ -123,6 +123,7 @@ def periods(request):
     return [buyer | {"budget": buyer["budget"] / 2} for buyer in events[:80]], events[80::2], events[81::2]
 
 
+@pytest.mark.slow
 async def test_balance_and_forecast_earn_more_and_a_bad_history_costs_little(periods):
     buyers, now, before = periods
     greedy, balance = [await revenue_of(policy, buyers + now) for policy in ("greedy", "balance")]

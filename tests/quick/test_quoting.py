@@ -3,14 +3,12 @@
 import csv
 import io
 import random
-import subprocess
 import tracemalloc
 
 import pytest
 
 from datapricer_adapters import LogError, replay
 from datapricer_adapters.logs import source
-from support import COMMAND
 
 # Whatever could be taken for the end of a cell, a row, a header, a ruled line or JSON.
 PIECES = [*',;\t|"\n\n\n ', '""', "\r\n", "word", "é", "7", "\nx,y,1,2,3\n", "\n---\n", "\n{}\n", "\n[\n"]
@@ -58,13 +56,6 @@ def test_a_cell_may_be_long(priced, lines):
     assert csv.field_size_limit() == limit
 
 
-def test_cells_over_several_lines_come_through_a_pipe():
-    table = b'"Lot\nNo",note,ann\nd,"first\nsecond, third, 5",7\n'
-    command = [*COMMAND, "replay", "-", "--column=dataset=Lot No", "--budget=9", "--prices=-"]
-    done = subprocess.run(command, input=table, capture_output=True, check=True)
-    assert done.stdout == b"market,dataset,price\ndefault,d,7\n"
-
-
 def test_a_fault_elsewhere_does_not_split_a_sound_cell(priced):
     table = 'dataset,note,buyer,value,more\nc,"open,ann,1,\nd,"one\ntwo, three, four",ann,7\ne,,ann,2,\n'
     answers, problems = priced(table, budget=99)
@@ -92,6 +83,7 @@ def test_lines_that_each_close_and_open_a_quote_are_read_a_few_times_each(priced
     assert len(calls) < 10 * 500
 
 
+@pytest.mark.slow
 def test_a_quote_that_runs_over_a_large_file_takes_bounded_memory(write, monkeypatch):
     monkeypatch.setattr("datapricer_adapters.logs.quoting.MAX_EVENT_BYTES", 2**21)
     table = 'dataset,buyer,value,note\nc,ann,1,"open\n' + (" " * 2**12 + "\n") * 2**13 + "d,ann,7,"

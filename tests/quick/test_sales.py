@@ -12,6 +12,7 @@ from datapricer import Engine, Message, Rejected, StateReader, read_answer
 from datapricer.events import POLICY_NAMES, limits
 from datapricer.ledger import past
 from model import Model, accounts_in, comparable, micros, random_events
+from support import first_is_quick
 
 MOST = 10**12
 
@@ -147,7 +148,7 @@ async def test_the_oldest_are_closed_to_fit_the_window_and_the_limit_on_listed_b
 
 
 @pytest.mark.parametrize("policy", [name for name in POLICY_NAMES if name != "adaptive"])
-@pytest.mark.parametrize("crowd", [3, 10, 70])
+@pytest.mark.parametrize("crowd", first_is_quick([3, 10, 70]))
 async def test_with_every_hold_bought_reported_sales_give_the_prices_of_assumed_ones(policy, crowd):
     rng = random.Random(f"{policy} {crowd}")
     events = random_events(rng, 100 + crowd, markets=["default"], crowd=crowd, sales=False)
@@ -175,7 +176,7 @@ async def test_with_every_hold_bought_reported_sales_give_the_prices_of_assumed_
         assert (await accounts_in(reported))[:4] == (await accounts_in(assumed))[:4]
 
 
-@pytest.mark.parametrize(("seed", "crowd"), [(1, 3), (2, 60), (3, 400)])
+@pytest.mark.parametrize(("seed", "crowd"), first_is_quick([(1, 3), (2, 60), (3, 400)]))
 async def test_quotes_explanations_and_accounts_agree_with_the_model(engine, seed, crowd, monkeypatch):
     monkeypatch.setattr(past, "_KEPT_PRICES", 0)
     model, holds = Model(), {}
@@ -290,6 +291,7 @@ async def test_late_purchases_do_not_load_all_their_datasets_at_once(state):
         assert (await engine.totals()).revenue == 60
 
 
+@pytest.mark.slow
 async def test_memory_does_not_grow_with_history(state, monkeypatch):
     monkeypatch.setattr(past, "_KEPT_PRICES", 100)
 

@@ -4,7 +4,6 @@ import gzip
 import io
 import random
 import struct
-import subprocess
 import sys
 import tracemalloc
 from datetime import datetime
@@ -19,8 +18,8 @@ import xlsxwriter
 
 from datapricer_adapters import LogError, replay
 from datapricer_adapters.logs import parquet, spool
-from support import COMMAND, zipped
-from test_own_tables import BIDS, COLUMNS, OPTIONS, prices
+from support import zipped
+from test_own_tables import BIDS, COLUMNS, prices
 
 
 def saved(save):
@@ -81,12 +80,6 @@ def test_every_form_gives_the_prices_of_the_same_events(priced, monkeypatch, for
 def test_an_unknown_header_is_listed_in_every_form(priced, form):
     with pytest.raises(LogError, match=r"log:\d: .* the columns are 'Lot No', 'Offer', 'Days', 'Who'"):
         priced(FORMS[form](FRAME))
-
-
-def test_a_workbook_comes_through_a_pipe():
-    command = [*COMMAND, "replay", "-", *OPTIONS, "--prices", "-"]
-    done = subprocess.run(command, input=FORMS["xlsx"](FRAME), capture_output=True, check=True)
-    assert done.stdout == b"market,dataset,price\ndefault,7,50\ndefault,8,5\n"
 
 
 @pytest.mark.parametrize(("form", "library"), [("xlsx", "openpyxl"), ("parquet", "pyarrow")])

@@ -14,7 +14,6 @@ from datapricer.events import POLICY_NAMES
 from model import Model, comparable
 from support import ROOT, exact
 from test_state import sql
-from web import hosted
 
 FIXTURE = ROOT / "tests" / "fixtures" / "above-cap"
 FIXED = {"min_price": 19.99, "max_price": 19.99}
@@ -132,13 +131,3 @@ async def test_a_stored_price_above_its_cap_stands(state, released):
             assert (await engine.price("new", values={"ann": 30}, market=market, **NARROW)).price < 20
     with StateReader(state) as reader:
         assert list(reader.verify()) == []
-
-
-async def test_the_server_explains_prices_of_both_kinds(state, released):
-    dataset = {"id": "new", "values": {"ann": 30}} | FIXED
-    async with Engine(state) as engine, hosted(engine) as api:
-        await engine.submit(dataset | {"market": "greedy-assumed"})
-        old = await api.read("/v1/markets/greedy-assumed/datasets/fixed/explanation")
-        new = await api.read("/v1/markets/greedy-assumed/datasets/new/explanation")
-    assert (old["decision"]["price"], old["payments"]) == (20, [])
-    assert [float(payment["paid"]) for payment in new["payments"]] == [19.99]

@@ -35,10 +35,17 @@ def command_path() -> str:
     return str(own.relative_to(Path.cwd())) if own.is_relative_to(Path.cwd()) else "datapricer"
 
 
+def compile_for_the_log() -> None:
+    """Or `publish` would wait for the compiler at the first dataset, and warn that no answer has come."""
+    print("(the first run compiles the engine for some seconds)", flush=True)
+    subprocess.run([*DATAPRICER, "replay", str(LOG)], stdout=subprocess.DEVNULL, check=True)
+
+
 def main() -> int:
+    compile_for_the_log()
     with tempfile.TemporaryDirectory() as folder:
         options = ["--tick", "0.01", "--nats-port", "0", "--mqtt-port", "0", "--log-level", "warning"]
-        print("$ datapricer serve", *options, "\n(the first start compiles the kernel)", flush=True)
+        print("$ datapricer serve", *options, flush=True)
         with subprocess.Popen(
             [*DATAPRICER, "serve", *options], cwd=folder, stdout=subprocess.PIPE, text=True
         ) as engine:

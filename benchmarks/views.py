@@ -19,7 +19,7 @@ from statistics import median
 from datapricer import Engine
 from datapricer_adapters.logs.generate import generate
 from harness import print_machine, print_table, run_measured
-from servers import OTHER_TOKEN, Running, running
+from servers import OTHER_TOKEN, TOKEN, Running, running
 
 ROOT = Path(__file__).parents[1]
 RELEASE = "01dde69"
@@ -101,8 +101,32 @@ def read_past_s(server: Running, market: str = "default") -> float:
     return time.perf_counter() - start
 
 
-def median_ms(server: Running, paths: Iterable[str]) -> float:
-    return 1e3 * median(server.ask(path)[1] for path in paths)
+class Client:
+    """It counts refusals, which the release gives when a read takes over 10 s."""
+
+    def __init__(self, server: Running) -> None:
+        self.server = server
+        self.refused: list[str] = []
+
+    def time_ms(self, path: str, token: str = TOKEN) -> float:
+        start = time.perf_counter()
+        try:
+            self.server.ask(path, token=token)
+        except AssertionError:
+            self.refused.append(path)
+        return 1e3 * (time.perf_counter() - start)
+
+    def median_ms(self, paths: Iterable[str]) -> float:
+        return median(map(self.time_ms, paths))
+
+    def neighbours_worst_ms(self, paths: list[str]) -> float:
+        """Of another token's explanations, while two clients ask for these."""
+        waits: list[float] = []
+        with ThreadPoolExecutor(2) as clients:
+            asked = [clients.submit(self.time_ms, path) for path in paths]
+            while not waits or not all(each.done() for each in asked):
+                waits.append(self.time_ms("/v1/markets/other/datasets/small/explanation", OTHER_TOKEN))
+        return max(waits)
 
 
 def notes_mib(server: Running, state: Path) -> float:
@@ -111,31 +135,27 @@ def notes_mib(server: Running, state: Path) -> float:
     return server.sizes_mib()[1] + sum(file.stat().st_size for file in files) / 2**20
 
 
-def neighbours_worst_ms(server: Running, paths: list[str]) -> float:
-    """Of another token's explanations, while two clients ask for these."""
-    waits = []
-    with ThreadPoolExecutor(2) as clients:
-        asked = [clients.submit(server.ask, path) for path in paths]
-        while not waits or not all(each.done() for each in asked):
-            waits.append(server.ask("/v1/markets/other/datasets/small/explanation", token=OTHER_TOKEN)[1])
-    for each in asked:
-        each.result()
-    return 1e3 * max(waits)
-
-
 def explanations(state: Path, ids: list[str]) -> Figures:
     """Of datasets in the default market."""
     shown = [f"/console/default/datasets/{id}?limit=15" for id in ids]
     whole = [f"/v1/markets/default/datasets/{id}/explanation" for id in ids]
+    newest = ["/v1/markets/default/datasets?order=newest&limit=25"] * 9
+    figures = {}
     with running(state.parent, str(state)) as server:
         read_past_s(server, "other")
-        figures = {"first start: the whole past read (s)": read_past_s(server)}
-        figures["the newest 25 datasets (ms)"] = median_ms(
-            server, ["/v1/markets/default/datasets?order=newest&limit=25"] * 9
-        )
-        figures["a dataset in the console (ms)"] = median_ms(server, shown)
-        figures["an explanation in the API (ms)"] = median_ms(server, whole)
-        figures["another token's slowest explanation meanwhile (ms)"] = neighbours_worst_ms(server, whole)
+        early = Client(server)
+        figures["with no notes yet: another token's slowest read (ms)"] = early.neighbours_worst_ms(whole[:2])
+    for file in state.parent.glob(f"{state.name}-notes*"):
+        file.unlink()
+    with running(state.parent, str(state)) as server:
+        read_past_s(server, "other")
+        client = Client(server)
+        figures["first start: the whole past read (s)"] = read_past_s(server)
+        figures["the newest 25 datasets (ms)"] = client.median_ms(newest)
+        figures["a dataset in the console (ms)"] = client.median_ms(shown)
+        figures["an explanation in the API (ms)"] = client.median_ms(whole)
+        figures["another token's slowest read meanwhile (ms)"] = client.neighbours_worst_ms(whole)
+        figures["requests that got 503"] = len(early.refused) + len(client.refused)
         figures["the server's peak memory (MiB)"] = server.sizes_mib()[0]
         figures["notes on disk (MiB)"] = notes_mib(server, state)
     _, peak_mib, lines = run_measured(["-c", EXPLAIN, str(state), *ids])
@@ -187,10 +207,10 @@ def compare(case: Callable[[Path], Figures], state: Path, release: Path) -> None
         os.environ["PYTHONPATH"] = os.pathsep.join(str(root / part) for part in ("engine", "adapters"))
         sides.append(case(state))
     before, now = sides
-    rows = (
-        [name, f"{before[name]:,.2f}", f"{now[name]:,.2f}", f"{before[name] / now[name]:,.1f}x"]
-        for name in now
-    )
+    rows = []
+    for name in now:
+        ratio = f"{before[name] / now[name]:,.1f}x" if now[name] else ""
+        rows.append([name, f"{before[name]:,.2f}", f"{now[name]:,.2f}", ratio])
     print_table(str(case.__doc__), ["", RELEASE, "now", "ratio"], rows)
 
 

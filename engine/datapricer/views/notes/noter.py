@@ -3,7 +3,7 @@
 import sqlite3
 from time import monotonic
 
-from ...journal import Journal
+from ...journal import PAGE_ENTRIES, Journal
 from ...journal.locks import is_taken
 from ...kernel.offers import Workspace
 from ...ledger import recovery
@@ -89,7 +89,10 @@ class Noter:
         end_s = monotonic() + _STEP_S
         for entry, event, effect in recovery.replay(journal, market, last, before=rows.look_before):
             rows.add(entry, event, effect)
-            if monotonic() > end_s or rows.payment_count > _STEP_PAYMENTS:
+            # What is left of a page has been read and parsed, so it is worth a little more time.
+            ends_page = (entry.seq - noted) % PAGE_ENTRIES == 0
+            due_s = end_s if ends_page else end_s + _STEP_S
+            if monotonic() > due_s or rows.payment_count > _STEP_PAYMENTS:
                 break
         rows.write(journal)
         connection.check()

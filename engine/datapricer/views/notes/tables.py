@@ -19,7 +19,7 @@ from .errors import WrongNotes
 APPLICATION_ID = int.from_bytes(b"DPRN")
 FORMAT_VERSION = 1  # raise it with any change to this file; earlier notes are then made again
 
-BLOCK_EVENTS = 2**15
+BLOCK_EVENTS = 2**13
 LOW_MICROS = 10**9
 WIDE_BYTES = 2**14  # of a scene; about a thousand offers
 

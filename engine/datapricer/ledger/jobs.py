@@ -96,7 +96,7 @@ class Write(Job[T]):
         divisible: bool = False,
     ) -> None:
         super().__init__(market, sum(_sizes(messages)) if size_bytes is None else size_bytes)
-        self.present = present
+        self._present = present
         self._messages = messages
         self._markets = markets or [None] * len(messages)
         self.receipts = receipts
@@ -117,7 +117,7 @@ class Write(Job[T]):
         while start < len(self._messages):
             stop = max(bisect_right(starts_bytes, starts_bytes[start] + most_bytes) - 1, start + 1)
             part = Write(
-                self.present,
+                self._present,
                 self._messages[start:stop],
                 self._markets[start:stop],
                 self.receipts[start:stop],
@@ -137,6 +137,11 @@ class Write(Job[T]):
         for receipt, count in zip(self.receipts or repeat(None), self.counts, strict=False):
             names += [None if receipt is None else f"{receipt}#{index}" for index in range(count)]
         return names
+
+    def finish(self) -> None:
+        """Its events are freed here, as on the event loop that could take long."""
+        self.value = self._present(self.answers)
+        self.events = ()
 
     def has_stopped(self) -> bool:
         return self.strict and self.answers.outcomes[-1:] == ["rejected"]

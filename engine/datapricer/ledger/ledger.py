@@ -144,7 +144,8 @@ class Ledger:
 
         # 5. Only now is anyone told.
         for write in writes:
-            write.value = write.present(write.answers)
+            if write.failure is None:
+                write.finish()
         self.refusals += batch.refusals
         for name in changed:
             self._watch(batch.touched[name])

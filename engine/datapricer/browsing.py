@@ -19,9 +19,8 @@ from .journal import LAST_SEQ, Entry, Journal, Listing
 from .journal.locks import HeldAlone
 from .journal.sqlite import SqliteJournal
 from .ledger import slicing
-from .ledger.batch import Refusal
 from .ledger.jobs import NO_MARKET, Supposition
-from .ledger.ledger import Ledger
+from .ledger.readable import Readable, Refusal
 from .ledger.slots import Slots, Threads
 from .ledger.turns import working_for
 from .market import reads
@@ -115,7 +114,7 @@ class Browser:
         return Audience(writer_of(self.engine), self._threads, form)
 
     async def _head(self, market: str) -> Head:
-        def read(ledger: Ledger) -> Head:
+        def read(ledger: Readable) -> Head:
             own = ledger.market(market)
             return Head(market, own.counters.seq, money_of(own))
 
@@ -131,7 +130,7 @@ class Browser:
     async def check(self, *, writing: bool) -> None:
         """Raises `StateError` unless the state can be read, and as far as is known, written."""
 
-        def check(ledger: Ledger) -> None:
+        def check(ledger: Readable) -> None:
             journal = ledger.journal
             journal.position()
             if writing and isinstance(journal, SqliteJournal):
@@ -159,7 +158,7 @@ class Browser:
     async def holds(self, market: str, buyer: str, most: int) -> list[tuple[str, Decimal]]:
         """Her newest, each with its dataset."""
 
-        def read(ledger: Ledger) -> list[tuple[str, int]]:
+        def read(ledger: Readable) -> list[tuple[str, int]]:
             own = ledger.market(market)
             return own.books.holds.of(own.row_of(buyer), most) if own.books else []
 

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from .events.types import Dataset
     from .ledger.batch import Apply
     from .ledger.ledger import Ledger
+    from .ledger.readable import Readable
     from .market.market import Market
 
 T = TypeVar("T")
@@ -211,7 +212,7 @@ class Engine:
             raise Rejected(answer.code, answer.message)
         return answer
 
-    async def _read(self, market: str, read: Callable[["Ledger"], T]) -> T:
+    async def _read(self, market: str, read: Callable[["Readable"], T]) -> T:
         return await self._open_writer().read(market, read)
 
     async def _apply(self, *, market: str, **fields: object) -> Applied:
@@ -423,7 +424,7 @@ class Engine:
     async def top_buyers(self, count: int = 10, *, market: str = DEFAULT_MARKET) -> list[Buyer]:
         """Those who have spent most, from the top down."""
 
-        def read(ledger: "Ledger") -> list[Buyer]:
+        def read(ledger: "Readable") -> list[Buyer]:
             return [
                 ledger.buyer(market, id) for id in ledger.market(market).buyers.top_spenders(max(count, 0))
             ]

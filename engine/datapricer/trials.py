@@ -43,7 +43,7 @@ class Truth:
         return answers_of(self._valuations.ledger, messages)
 
     def buyer_ids(self, *, market: str) -> list[str]:
-        return list(self._valuations.ledger.market(market).buyers.rows)
+        return list(self._valuations.ledger.readable.market(market).buyers.rows)
 
     def values(self, market: Market, id: str, _own: Listed) -> Listed:
         if (market.name, id) not in self._values:

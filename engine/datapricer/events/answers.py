@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from decimal import Decimal
 from itertools import accumulate, pairwise
-from typing import Any, Literal, Self, TypeAlias, get_args
+from typing import Any, Literal, Self, TypeAlias, final, get_args
 
 import orjson
 
@@ -73,6 +73,7 @@ class Applied:
         return _line(self) + _closing(self.meta, self.duplicate)
 
 
+@final
 @dataclass(frozen=True)
 class Rejection:
     """An event was refused. `id` is None if it had no usable one."""

@@ -4,7 +4,7 @@ import time
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate, count, repeat
-from typing import NamedTuple, TypeAlias, cast
+from typing import TypeAlias, cast
 
 from ..events import limits
 from ..events.answers import PAYMENTS, Rejection, with_meta
@@ -21,21 +21,12 @@ from .jobs import Write
 from .overrides import Overrides
 from .owners import Owner
 from .past import Past
+from .readable import MAX_REFUSALS, Refusal
 from .receipts import Receipts
 
-MAX_REFUSALS = 1000
 _SHORTEST_STRETCH = 24  # for fewer events, a short cut costs more than it saves
 
 Apply: TypeAlias = Callable[[Market, Event, Earlier], Effect]  # `Market.apply`, or a simulation's
-
-
-class Refusal(NamedTuple):
-    """A rejection, for people to look back on. It is in no journal."""
-
-    time_s: float
-    market: str
-    id: str | None
-    message: str
 
 
 class Batch:
@@ -91,7 +82,7 @@ class Batch:
                 text, outcome = self._refuse(event)
             else:
                 try:
-                    text, outcome = self._answer(event, write, place)  # type: ignore[arg-type]
+                    text, outcome = self._answer(event, write, place)
                 except Rejected as error:
                     rejection = Rejection(event.market, event.id, error.code, error.message, event.meta)
                     exists = event.market in self._owner.markets.by_name

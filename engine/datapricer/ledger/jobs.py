@@ -14,7 +14,7 @@ from .turns import Turn
 if TYPE_CHECKING:
     from ..events.types import Dataset
     from ..market.market import Market
-    from .ledger import Ledger
+    from .readable import Readable
 
 T = TypeVar("T", covariant=True)
 
@@ -51,7 +51,7 @@ class Job(Generic[T]):
 
 
 class Read(Job[T]):
-    def __init__(self, market: str, read: Callable[["Ledger"], T], size_bytes: int = _LEAST_BYTES) -> None:
+    def __init__(self, market: str, read: Callable[["Readable"], T], size_bytes: int = _LEAST_BYTES) -> None:
         super().__init__(market, size_bytes)
         self.read = read
 

@@ -8,11 +8,11 @@ answer never depends on how they were batched.
 import logging
 import math
 import time
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
-from ..events.answers import Answers, Decision, Rejection, read_decision
+from ..events.answers import Answers, Rejection
 from ..events.errors import Rejected, StateError, quoted
 from ..events.types import Dataset
 from ..journal import Names, Undone
@@ -23,15 +23,15 @@ from ..kernel.selling import sell_few
 from ..market import reads
 from ..market.market import Market
 from ..market.needs import needs
-from ..market.views import LONG_SILENCE, Buyer, Totals
+from ..market.views import LONG_SILENCE
 from ..policies.collection import policy_class
 from ..policies.registry import DEFAULT_POLICY
-from . import recovery
-from .batch import MAX_REFUSALS, Apply, Batch, Refusal
+from .batch import Apply, Batch
 from .jobs import Job, Read, Supposition, Write
 from .overrides import Overrides
 from .owners import Owner
 from .past import Past
+from .readable import Readable
 from .turns import Later
 
 _MAX_WARNINGS = 1000
@@ -50,13 +50,11 @@ class Ledger:
     def __init__(self, owner: Owner, overrides: Overrides | None = None, apply: Apply | None = None) -> None:
         self.owner = owner
         self.journal = owner.journal
-        self.failed_s = -math.inf  # when the last commit failed, if it did
-        self.refusals: deque[Refusal] = deque(maxlen=MAX_REFUSALS)
         self._overrides = overrides or Overrides({})
         self._apply = apply or Market.apply
         self._has_short_cuts = apply is None and not self._overrides.histories
         self._past = Past(self.journal)
-        self._batch: Batch | None = None
+        self.readable = Readable(owner, self._past)
         self._has_failed = False  # and has not recovered yet
         self._always_slow = self.journal.durable or bool(self._overrides.histories)
         self._warned: set[str] = set()
@@ -95,9 +93,7 @@ class Ledger:
         for job in jobs:
             job.failure = None
         short_cuts = self._has_short_cuts and not on_loop
-        batch = self._batch = Batch(
-            self.owner, self._past, self._overrides, self._apply, short_cuts=short_cuts
-        )
+        batch = Batch(self.owner, self._past, self._overrides, self._apply, short_cuts=short_cuts)
         try:
             self._commit_batch(batch, jobs, on_loop)
         except Later:  # it comes before any change
@@ -108,7 +104,6 @@ class Ledger:
             self._has_failed = True
             raise
         finally:
-            self._batch = None
             self._past.end_batch()
             self.owner.release()
 
@@ -146,7 +141,7 @@ class Ledger:
         for write in writes:
             if write.failure is None:
                 write.finish()
-        self.refusals += batch.refusals
+        self.readable.refusals += batch.refusals
         for name in changed:
             self._watch(batch.touched[name])
 
@@ -165,14 +160,14 @@ class Ledger:
         try:
             self.owner.commit(batch.changes)
         except StateError:
-            self.failed_s = time.monotonic()
+            self.readable.failed_s = time.monotonic()
             raise
-        self.failed_s = -math.inf
+        self.readable.failed_s = -math.inf
 
     def _read(self, job: Job[object]) -> None:
         try:
             if isinstance(job, Read):
-                job.value = job.read(self)
+                job.value = job.read(self.readable)
             elif isinstance(job, Supposition):
                 job.value = self._suppose(job)
         except (Undone, Unavailable):  # the whole batch's trouble, which no other read need wait for
@@ -186,14 +181,14 @@ class Ledger:
             raise Rejected(dataset.code, dataset.message)
         if not isinstance(dataset, Dataset):
             raise Rejected("invalid", "type: only a dataset has a quote")
-        market = self.market(dataset.market)
+        market = self.readable.market(dataset.market)
         if dataset.refusal:
             raise Rejected("invalid", dataset.refusal)
         return job.read(market, self._overrides.admitted(dataset, market))
 
     def _recover(self) -> None:
         if self._has_failed:
-            self._past = Past(self.journal)
+            self._past.forget_prices()
             self._overrides.forget()
             self.owner.markets.renew_workspace()
         self.owner.begin(after_failure=self._has_failed)
@@ -245,7 +240,9 @@ class Ledger:
             checkpoints = self.owner.markets.checkpoints.get(event.market)
             if checkpoints and checkpoints.due() and not quoting:
                 return math.inf
-            need = needs(self.market(event.market), event, self._overrides.terms.policy, quoting=quoting)
+            need = needs(
+                self.readable.market(event.market), event, self._overrides.terms.policy, quoting=quoting
+            )
             for kernel in need.kernels:
                 if not kernel.loaded:
                     self._wanted_kernels = need.kernels
@@ -258,28 +255,6 @@ class Ledger:
             self.owner.leave()
         finally:
             self.journal.close()
-
-    # The rest is for reads.
-
-    def market(self, name: str) -> Market:
-        """A market that has had no event is an empty one."""
-        return self.owner.current(name) or self.owner.markets.blank(name)
-
-    def market_names(self) -> list[str]:
-        in_this_batch = self._batch.changes.markets() if self._batch else set()
-        return sorted(in_this_batch.union(self.owner.market_names()))
-
-    def buyer(self, market: str, id: str) -> Buyer:
-        return reads.buyer(self.market(market), id)
-
-    def totals(self, market: str) -> Totals:
-        return reads.totals(self.market(market))
-
-    def decision(self, market: str, id: str) -> Decision | None:
-        in_this_batch = self._past.known[market, Dataset.type].get(id)
-        if in_this_batch:
-            return read_decision(in_this_batch.answer)
-        return recovery.decision(self.journal, market, id)
 
 
 def _rounds(jobs: Sequence[Job[object]]) -> Iterator[list[Job[object]]]:
@@ -301,6 +276,6 @@ def _names_in(writes: list[Write[object]]) -> Names:
     names: defaultdict[tuple[str, str], list[str]] = defaultdict(list)
     for write in writes:
         for event in write.events:
-            if not isinstance(event, Rejection):
+            if type(event) is not Rejection:
                 names[event.market, event.type].append(event.id)
     return names

@@ -40,7 +40,7 @@ def _names(kind: str, keys: Iterable[Key]) -> Names:
 
 
 class Past:
-    """It knows a batch's entries before the journal does. If their commit fails, it must be dropped."""
+    """It knows a batch's entries before the journal does. If their commit fails, it must `forget_prices`."""
 
     def __init__(self, journal: Journal) -> None:
         # As in `Names`: this batch's entries, and those of the journal that its events repeat.
@@ -57,7 +57,10 @@ class Past:
         self._purchases.clear()
         self._refunds.clear()
         if len(self._prices) > _KEPT_PRICES:
-            self._prices.clear()
+            self.forget_prices()
+
+    def forget_prices(self) -> None:
+        self._prices.clear()
 
     def look_up(self, names: Names) -> None:
         """Put those that the journal has in `known`."""

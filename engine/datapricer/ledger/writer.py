@@ -25,6 +25,7 @@ from .turns import Later, current_tenant
 if TYPE_CHECKING:
     from ..market.market import Market
     from .ledger import Ledger
+    from .readable import Readable
 
 # The event loop does a batch itself if it takes no longer, as most take less than handing them to the thread.
 _INLINE_US = 1000
@@ -69,7 +70,7 @@ class Writer:
         """Whether this is a child's copy, which has no thread to do its work."""
         return os.getpid() != self._pid
 
-    async def read(self, market: str, read: Callable[["Ledger"], T]) -> T:
+    async def read(self, market: str, read: Callable[["Readable"], T]) -> T:
         return await self.call(Read(market, read))
 
     async def call(self, job: Job[T], spins: int = 0) -> T:

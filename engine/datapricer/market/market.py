@@ -195,9 +195,10 @@ class Market:
     @handles(Purchase)
     def _purchase(self, purchase: Purchase, earlier: Earlier) -> Paid:
         row = self.row_of(purchase.buyer)
-        place = self.place_of(purchase.dataset)
-        if self.books and place is not None:
-            price = self.books.holds.prices[place]
+        books = self.books
+        place = books.holds.places.get(purchase.dataset) if books else None
+        if books and place is not None:
+            price = books.holds.prices[place]
         else:
             price = forgotten_price(earlier, self.name, purchase.dataset)
         amount = purchase.amount_micros
@@ -255,7 +256,7 @@ class Market:
 
     @handles(Dataset)
     def _price(self, dataset: Dataset, _earlier: Earlier) -> Priced:
-        return self.sell(dataset, None, None)
+        return self.sell(dataset)
 
     def sell(self, dataset: Dataset, price_micros: int | None = None, told: Listed | None = None) -> Priced:
         """Price a dataset, unless it has its price, and charge or hold the payments. It is not yet `count`ed.

@@ -131,11 +131,11 @@ class Recording:
         """Those that have datasets."""
         found = []
         for name, periods in sorted(self._recorder.periods.items()):
-            found += [(self._ledger.market(name), period) for period in periods if period.ids]
+            found += [(self._ledger.readable.market(name), period) for period in periods if period.ids]
         return found
 
     def buyer_ids(self, *, market: str = "default") -> list[str]:
-        return list(self._ledger.market(market).buyers.rows)
+        return list(self._ledger.readable.market(market).buyers.rows)
 
     def solve(
         self, *, method: Method = "auto", clear: bool = False, time_limit: float | None = 60, seed: int = 0
@@ -145,7 +145,10 @@ class Recording:
         self.add([])
         # Small ones first, so that the time which they do not need goes to the large.
         work = sorted(self._periods(), key=lambda pair: len(pair[1].values))
-        ids = {name: tuple(self._ledger.market(name).buyers.rows) for name in self._ledger.market_names()}
+        ids = {
+            name: tuple(self._ledger.readable.market(name).buyers.rows)
+            for name in self._ledger.readable.market_names()
+        }
         solved: list[PeriodSolution] = []
         deadline_s, interrupted = time.monotonic() + (math.inf if time_limit is None else time_limit), False
 

@@ -1,0 +1,54 @@
+"""What a read may ask of its ledger. It sees the writes that came before it, also those of its own batch."""
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+from ..events.answers import Decision, read_decision
+from ..events.types import Dataset
+from ..market import reads
+from ..market.market import Market
+from ..market.views import Buyer, Totals
+from . import recovery
+from .owners import Owner
+from .past import Past
+
+MAX_REFUSALS = 1000
+
+
+class Refusal(NamedTuple):
+    """A rejection, for people to look back on. It is in no journal."""
+
+    time_s: float
+    market: str
+    id: str | None
+    message: str
+
+
+class Readable:
+    def __init__(self, owner: Owner, past: Past) -> None:
+        self.journal = owner.journal
+        self.failed_s = -math.inf  # when the last commit failed, if it did
+        self.refusals: deque[Refusal] = deque(maxlen=MAX_REFUSALS)
+        self._owner = owner
+        self._past = past
+
+    def market(self, name: str) -> Market:
+        """A market that has had no event is an empty one."""
+        return self._owner.current(name) or self._owner.markets.blank(name)
+
+    def market_names(self) -> list[str]:
+        in_this_batch = {market for (market, _), entries in self._past.known.items() if entries}
+        return sorted(in_this_batch.union(self._owner.market_names()))
+
+    def buyer(self, market: str, id: str) -> Buyer:
+        return reads.buyer(self.market(market), id)
+
+    def totals(self, market: str) -> Totals:
+        return reads.totals(self.market(market))
+
+    def decision(self, market: str, id: str) -> Decision | None:
+        in_this_batch = self._past.known[market, Dataset.type].get(id)
+        if in_this_batch:
+            return read_decision(in_this_batch.answer)
+        return recovery.decision(self.journal, market, id)

@@ -9,8 +9,8 @@ from decimal import Decimal
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 from .events.answers import Answer, Answers, Applied, Decision, Rejection, read_answer
+from .events.checks import SalesMode
 from .events.errors import Rejected
-from .events.fields import SalesMode
 from .events.limits import DEFAULT_MARKET
 from .events.messages import Message, RawEvent
 from .journal import Journal, LockingJournal, SharedJournal

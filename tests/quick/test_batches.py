@@ -11,11 +11,12 @@ from itertools import pairwise
 
 import pytest
 
-from datapricer import Engine, Message, StateReader
+from datapricer import Engine, Message, StateError, StateReader
 from datapricer.engine import exchange
 from datapricer.events import POLICY_NAMES, Answers, parsing
+from datapricer.journal.memory import MemoryJournal
 from datapricer.kernel import compiler
-from datapricer.ledger import jobs
+from datapricer.ledger import jobs, recovery
 from odd_logs import FIELDS, odd_log
 from support import first_is_quick
 
@@ -193,3 +194,43 @@ async def test_a_lone_caller_who_never_pauses_leaves_turns_for_other_tasks(engin
         await asyncio.sleep(0)
         seen.append(len(calls))
     assert max(after - before for before, after in pairwise(seen)) <= 2
+
+
+async def test_the_event_loop_does_not_wait_while_another_thread_compiles(engine, monkeypatch):
+    await engine.add_buyer("acme", 10)
+    for kernel in compiler._all:
+        monkeypatch.delitem(vars(kernel), "unchecked", raising=False)
+    monkeypatch.setattr(compiler, "_lock", None)  # whoever takes it fails
+    assert (await engine.price("d", values={"acme": 4})).price == 4
+
+
+async def test_a_quote_that_cannot_be_read_fails_nobody_else(engine):
+    class Unreadable(dict):
+        def keys(self):
+            raise RuntimeError("gone")
+
+        __iter__ = keys
+
+    values = Unreadable.fromkeys(map(str, range(20_000)), 1)
+    await asyncio.gather(engine.totals(), engine.totals())  # so that the next two share a batch
+    calls = engine.price("d", values={}), engine.quote(values=values)
+    decision, failure = await asyncio.gather(*calls, return_exceptions=True)
+    assert (decision.seq, str(failure)) == (1, "gone")
+
+
+async def test_the_event_loop_reads_no_market_back_after_a_failed_commit(engine, monkeypatch):
+    def fail(journal, changes):
+        raise StateError("the disk is full")
+
+    def rebuild(*given):
+        threads.append(threading.current_thread().name)
+        return real(*given)
+
+    real, threads = recovery.rebuild, []
+    await engine.add_buyer("acme", 10)
+    monkeypatch.setattr(MemoryJournal, "commit", fail)
+    monkeypatch.setattr(recovery, "rebuild", rebuild)
+    await asyncio.gather(engine.totals(), engine.totals())  # so that the next two share a batch
+    calls = engine.price("d", values={"acme": 4}), engine.totals()
+    failure, totals = await asyncio.gather(*calls, return_exceptions=True)
+    assert (str(failure), totals.datasets, threads) == ("the disk is full", 0, ["datapricer"])

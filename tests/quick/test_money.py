@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from datapricer.events import fields
+from datapricer.events import checks
 from datapricer.events.money import from_decimal, to_decimal, to_json_number, to_micros, to_text
 from datapricer.events.values import values_to_micros
 from datapricer_adapters import replay
@@ -33,7 +33,7 @@ from support import LOGS
 )
 def test_amounts_round_to_the_nearest_millionth(amount, micros):
     assert to_micros(amount, "x") == micros
-    assert values_to_micros(fields.values({"a": 1, "b": amount}, "values")).tolist() == [10**6, micros]
+    assert values_to_micros(checks.values({"a": 1, "b": amount}, "values")).tolist() == [10**6, micros]
 
 
 halves = st.integers(0, 10**14).map(lambda n: float(f"{n}5e-7"))
@@ -43,7 +43,7 @@ halves = st.integers(0, 10**14).map(lambda n: float(f"{n}5e-7"))
 def test_a_number_means_the_decimal_that_it_is_written_as(amounts):
     expected = [round(Decimal(repr(amount)) * 10**6) for amount in amounts]
     assert [to_micros(amount, "x") for amount in amounts] == expected
-    assert values_to_micros(fields.values(dict(enumerate(amounts)), "values")).tolist() == expected
+    assert values_to_micros(checks.values(dict(enumerate(amounts)), "values")).tolist() == expected
 
 
 @given(

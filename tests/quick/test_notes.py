@@ -174,7 +174,7 @@ async def test_a_later_start_notes_only_what_is_new(state, replayed, monkeypatch
 async def test_any_number_of_markets_are_noted_once_and_unknown_ones_not_at_all(
     state, notes, replayed, monkeypatch, idle_s
 ):
-    monkeypatch.setattr(noter, "_IDLE_S", idle_s)
+    monkeypatch.setattr(noter, "IDLE_S", idle_s)
     markets = [f"m{number}" for number in range(20)]
     async with started(state) as browser:
         assert await browser.trend("unknown") == ([], 1)
@@ -381,3 +381,26 @@ async def test_a_list_whose_datasets_lie_close_together_takes_no_notes(state, no
         assert await listed(browser, 1000, backwards=False) == list(range(6000))
         assert await listed(browser, 100, backwards=True) == list(range(6000))
     assert not notes.exists()
+
+
+async def test_a_mended_log_whose_sums_are_the_same_gets_its_own_notes(state):
+    for buyer in ("ann", "bob"):
+        state.unlink(missing_ok=True)
+        events = [
+            {"type": "settings", "id": "live", "sales": "reported"},
+            *({"type": "buyer", "id": id, "budget": 100} for id in ("ann", "bob")),
+            {"id": "d", "values": {"ann": 10, "bob": 10}},
+            {"type": "purchase", "id": "p", "buyer": buyer, "dataset": "d"},
+            {"type": "close", "id": "c", "dataset": "d"},
+        ]
+        async with started(state, events) as browser:
+            assert await paid_by(browser, buyer) == [("p", 10)]
+
+
+async def test_copies_of_markets_are_dropped_once_nobody_asks(state, monkeypatch):
+    monkeypatch.setattr(keeper, "IDLE_S", 0)
+    async with started(state, SHOP) as browser:
+        assert await paid_by(browser, "heronbay") == BOUGHT
+        async with asyncio.timeout(30):
+            while browser._notes._noter._copies:
+                await asyncio.sleep(0.01)

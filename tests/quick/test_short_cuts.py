@@ -140,3 +140,11 @@ async def test_strict_stops_between_two_stretches(state, round_bytes, monkeypatc
         groups = await engine.deliver([Message(json.dumps(event)) for event in events], strict=True)
         assert [answer.type for [answer] in groups] == ["applied"] * 40 + ["rejected"]
         assert (await engine.totals()).events == 40
+
+
+@pytest.mark.parametrize("field", ["meta", "priced_with"])
+async def test_a_number_that_is_too_long_is_refused_wherever_it_stands(engine, field):
+    [answer] = await engine.submit_many(
+        b'{"id": "d", "values": {}, "%s": {"n": %s}}' % (field.encode(), b"9" * 1001)
+    )
+    assert answer.message == "a number may have at most 1,000 digits"

@@ -5,15 +5,13 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import TYPE_CHECKING
 
-from datapricer.events import Answers
+from datapricer.events import BASELINE_POLICY, Answers
 
 from ..replaying.summary import Summary, total
 from .tracking import Track
 
 if TYPE_CHECKING:
     from datapricer.offline import Recording
-
-BASELINE = "monopoly"
 
 _MOST_VALUES = 30_000_000  # some 2 GiB to solve
 
@@ -28,7 +26,9 @@ class Findings:
     @property
     def baseline(self) -> Track | None:
         """None where there is nothing to compare it with."""
-        return next((track for track in self.tracks if track.name == BASELINE and len(self.tracks) > 1), None)
+        return next(
+            (track for track in self.tracks if track.name == BASELINE_POLICY and len(self.tracks) > 1), None
+        )
 
     def rows(self) -> list[tuple[str, Decimal]]:
         hindsight = [] if self.hindsight is None else [("offline", self.hindsight)]

@@ -3,7 +3,14 @@
 The names here are the seam for this distribution's own adapters. They are not public, and may change.
 """
 
-from ..policies.registry import DEFAULT_POLICY, POLICIES, POLICY_NAMES, history_takers, learners
+from ..policies.registry import (
+    BASELINE_POLICY,
+    DEFAULT_POLICY,
+    POLICIES,
+    POLICY_NAMES,
+    history_takers,
+    learners,
+)
 from .answers import OUTCOMES, PAYMENTS, Answers
 from .limits import MAX_UNCERTAINTY, is_market
 from .messages import decode, split
@@ -11,6 +18,7 @@ from .money import amount_in, from_decimal, to_decimal, to_micros
 from .types import has_field
 
 __all__ = [
+    "BASELINE_POLICY",
     "DEFAULT_POLICY",
     "MAX_UNCERTAINTY",
     "OUTCOMES",

@@ -9,8 +9,8 @@ from typing import Any, Literal, Self, TypeAlias, final, get_args
 
 import orjson
 
+from .checks import SalesMode
 from .errors import Code
-from .fields import SalesMode
 from .messages import encode
 
 Reason: TypeAlias = Literal["priced", "budgets_exhausted", "no_demand"]

@@ -10,7 +10,7 @@ import numpy as np
 import orjson
 
 from ..kernel.compiler import Ints, Rows
-from . import fields
+from . import checks
 from .errors import Rejected
 from .money import to_json_number, to_text
 from .values import values_to_micros
@@ -79,7 +79,7 @@ class Sketch:
 
 def checked_history(given: object) -> History:
     """From its JSON value in an event."""
-    stated = fields.an_object(given, "history")
+    stated = checks.an_object(given, "history")
     listed, datasets = stated.get("values"), stated.get("datasets")
     if type(listed) is not list:
         raise Rejected("invalid", "history: needs values, an array with each earlier dataset's values")
@@ -90,9 +90,9 @@ def checked_history(given: object) -> History:
     numbers: dict[str, int] = {}
     sketch = Sketch()
     for values in listed:
-        by_name = dict(sorted(fields.an_object(values, "history: each of its values").items()))
+        by_name = dict(sorted(checks.an_object(values, "history: each of its values").items()))
         buyers = [numbers.setdefault(buyer, len(numbers)) for buyer in by_name]
-        sketch.add(np.array(buyers, np.int64), values_to_micros(fields.values(by_name, "values")))
+        sketch.add(np.array(buyers, np.int64), values_to_micros(checks.values(by_name, "values")))
     sketch.datasets = datasets if listed else 0
     whole, names = sketch.history(), list(numbers)
     # Only the buyers who are left, in name order, so that its stored form reads back the same.

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
+from .checks import Fields
 from .errors import quoted
-from .fields import Fields
 
 # Words that leave an amount the payment's own. Any other, such as "tax" or "fee", makes it some other sum.
 _QUALIFIERS = (

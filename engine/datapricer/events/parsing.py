@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, TypeAlias, cast
 
-from . import fields, misnamed
+from . import checks, fields, misnamed
 from .answers import Rejection
+from .checks import Fields
 from .errors import Rejected, quoted
-from .fields import Fields
 from .limits import DEFAULT_MARKET
 from .messages import TOO_DEEP, RawEvent, Unpacked, decode, encode, serialised, unpack
 from .quick import decode_usual
@@ -114,7 +114,7 @@ def _checked(given: object, text: bytes, sent_to: str | None, ignore: Ignore | N
             if value is not None:
                 checked[field.attribute] = field.kind.check(value, field.name)
             elif field.required:
-                raise fields.missing(field.name)
+                raise checks.missing(field.name)
     except Rejected:
         with suppress(TypeError):  # a required field has not been reached
             kind(**checked)  # a clash between earlier fields is the first fault
@@ -131,12 +131,12 @@ def _common_fields(given: Fields, sent_to: str | None) -> dict[str, Any]:
     checked: dict[str, Any] = {}
     if given.get("time") is not None:
         checked["time"] = fields.TIME.check(given["time"], "time")
-    checked["market"] = fields.market(given.get("market"), sent_to)
+    checked["market"] = checks.market(given.get("market"), sent_to)
     if given.get("id") is None:
-        raise fields.missing("id")
-    checked["id"] = fields.name(given["id"], "id")
+        raise checks.missing("id")
+    checked["id"] = checks.name(given["id"], "id")
     if given.get("meta") is not None:
-        checked["meta"] = fields.meta(given["meta"], "meta")
+        checked["meta"] = checks.meta(given["meta"], "meta")
     return checked
 
 
@@ -146,7 +146,7 @@ def _leave_out_unknown(event: Event, given: Fields, ignore: Ignore | None) -> No
     unknown = [name for name in given if name not in known]
     event.refusal = misnamed.refusal(event.type, given, unknown)
     for name in unknown:
-        fields.tree(given[name], None)
+        checks.tree(given[name], None)
         if ignore and not event.refusal:
             ignore(name, event.type, event.id)
     event.text = encode({name: value for name, value in given.items() if name in known})
@@ -157,13 +157,13 @@ def _rejection(item: object, sent_to: str | None, error: Rejected) -> Rejection:
     given = item if type(item) is dict else {}
     market, id, meta = DEFAULT_MARKET, None, None
     with suppress(Rejected):
-        market = fields.market(given.get("market") if sent_to is None else None, sent_to)
+        market = checks.market(given.get("market") if sent_to is None else None, sent_to)
     with suppress(Rejected):
-        id = fields.name(given.get("id"), "id")
+        id = checks.name(given.get("id"), "id")
     with suppress(Rejected):
-        meta = fields.meta(given.get("meta"), "meta")
+        meta = checks.meta(given.get("meta"), "meta")
     try:
-        fields.tree(item, None, 1)  # too deep is too deep, whichever field it is in
+        checks.tree(item, None, 1)  # too deep is too deep, whichever field it is in
     except Rejected as deep:
         error = deep
     return Rejection(market, id, error.code, error.message, meta)

@@ -9,13 +9,13 @@ from functools import lru_cache
 from typing import Any, TypeAlias, Union
 
 import msgspec
+import orjson
 from msgspec import NODEFAULT
 
-from . import fields
+from . import checks, fields
 from .errors import Rejected
 from .fields import Kind
 from .limits import DEFAULT_MARKET, MAX_EVENT_BYTES
-from .messages import has_long_integer
 from .types import TYPES, Dataset, Event, Field
 
 Decode: TypeAlias = Callable[[bytes], Event]
@@ -38,6 +38,8 @@ def _check(field_type: Any, value: object) -> object:
         return field_type.default
     if value is None or field_type.kind is None:
         raise ValueError
+    if type(value) is dict:
+        orjson.dumps(value)  # it refuses an integer past 64 bits, on whose length `parsing` has a limit
     return field_type.kind.check(value, "")
 
 
@@ -85,7 +87,7 @@ def _decoders(*, plainly: bool) -> tuple[Decode, Decode]:
 
 _plain_event, _plain_dataset = _decoders(plainly=True)
 _event, _dataset = _decoders(plainly=False)
-_market = lru_cache(2**14)(fields.market)
+_market = lru_cache(2**14)(checks.market)
 
 
 def decode_usual(messages: Iterable[object], markets: Iterable[str | None]) -> list[Event | None]:
@@ -108,5 +110,5 @@ def decode_usual(messages: Iterable[object], markets: Iterable[str | None]) -> l
             events.append(None)
             continue
         event.text = text
-        events.append(None if event.meta and has_long_integer(text) else event)
+        events.append(event)
     return events

@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Annotated, ClassVar, NamedTuple, TypeVar, get_
 from msgspec import NODEFAULT, Struct, structs
 
 from ..policies.registry import POLICIES, learners
-from . import fields
+from . import checks, fields
 from .answers import policy_in
+from .checks import Factors, Fields, SalesMode, Values
 from .errors import Rejected
-from .fields import NO_TERMS, Factors, Fields, Kind, SalesMode, Schema, Terms, Values
+from .fields import NO_TERMS, Kind, Schema, Terms
 from .limits import DEFAULT_MARKET, MAX_AMOUNT_MICROS
 from .messages import decode
 from .money import to_micros
@@ -129,7 +130,7 @@ class Dataset(Event, kw_only=True):
         if has_values and has_topics:
             raise Rejected("invalid", "a dataset takes values or topics, not both")
         if has_topics and given.get("records") is None:
-            raise fields.missing("records")
+            raise checks.missing("records")
 
     def __post_init__(self) -> None:
         if self.min_price_micros > self.max_price_micros:

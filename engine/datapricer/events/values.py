@@ -10,7 +10,7 @@ import numpy as np
 
 from ..kernel.compiler import Floats, Ints
 from ..kernel.rounding import UNSURE, round_into
-from .fields import Values
+from .checks import Values
 from .messages import SLICE
 from .money import to_micros
 

@@ -70,7 +70,7 @@ class Compiled(Generic[P, T]):
     @cached_property
     def unchecked(self) -> Callable[P, T]:
         """The machine code itself, twice as quick to call. Other types than its own would crash it."""
-        [overload] = self.load().overloads.values()
+        [overload] = (self.loaded or self.load()).overloads.values()
         return cast(Callable[P, T], overload.entry_point)
 
     def address(self) -> int:

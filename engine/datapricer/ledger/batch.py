@@ -45,7 +45,8 @@ class Batch:
         self._apply = apply
         self._short_cuts = short_cuts
         self._room_for_markets: int | None = None
-        self._revenues_before: dict[str, int] = {}  # of the markets that the current write has come to
+        # The markets that the current write has come to, each with its revenue at that moment.
+        self._met: dict[str, int] = {}
 
     def decide(self, write: Write[object]) -> None:
         """Add to its answers: for only its first events, if it is strict or its turn ends."""
@@ -53,7 +54,7 @@ class Batch:
         if write.has_stopped():
             return
         entries_before, answers_before = len(self.changes.entries), len(answers.texts)
-        self._revenues_before = {}
+        self._met = {}
         decided = 0
         if self._short_cuts and len(write.events) >= _SHORTEST_STRETCH and not write.turn:
             for stretch in _stretches(write.events):
@@ -64,7 +65,7 @@ class Batch:
         answered = len(answers.texts) - answers_before
         answers.markets += [event.market for event in write.events[:answered]]
         answers.counts += _counts_up_to(write.counts, answered) if write.has_stopped() else write.counts
-        for name, before_micros in self._revenues_before.items():
+        for name, before_micros in self._met.items():
             market = self.touched[name]
             answers.takings[name] = market.takings()
             answers.revenue_micros += market.counters.revenue_micros - before_micros
@@ -101,9 +102,7 @@ class Batch:
         known = self._past.known[market_name, kind]
         if event.id in known:
             return _repeated(known[event.id], event), "duplicate"
-        market = (
-            self.touched[market_name] if market_name in self._revenues_before else self._come_to(market_name)
-        )
+        market = self.touched[market_name] if market_name in self._met else self._come_to(market_name)
         if event.refusal:
             raise Rejected("invalid", event.refusal)
         if kind == "dataset":  # `isinstance` is slow on a struct
@@ -157,7 +156,7 @@ class Batch:
         market = self._owner.markets.by_name.get(name)
         if market:
             self.touched[name] = market
-            self._revenues_before.setdefault(name, market.counters.revenue_micros)
+            self._met.setdefault(name, market.counters.revenue_micros)
             return market
         if self._room_for_markets is None:
             self._room_for_markets = limits.MAX_MARKETS - self._owner.market_count()
@@ -171,7 +170,7 @@ class Batch:
         self._room_for_markets -= 1
         self._owner.markets.adopt(market, [])
         self.touched[market.name] = market
-        self._revenues_before[market.name] = 0
+        self._met[market.name] = 0
 
     def _refuse(self, answer: Rejection) -> tuple[bytes, str]:
         if len(self.refusals) < MAX_REFUSALS:

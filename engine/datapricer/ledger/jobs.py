@@ -109,6 +109,7 @@ class Write(Job[T]):
         self.answers: Answers  # made anew for each attempt, and shared with its parts
 
     def parts(self, most_bytes: int) -> Iterable[Job[object]]:
+        """A long write's parts add to its answers, and have no result of their own."""
         if self.size_bytes <= most_bytes or len(self._messages) == 1:
             yield self
             return
@@ -141,7 +142,7 @@ class Write(Job[T]):
     def finish(self) -> None:
         """Its events are freed here, as on the event loop that could take long."""
         self.value = self._present(self.answers)
-        self.events = ()
+        self.events, self.counts = (), []
 
     def has_stopped(self) -> bool:
         return self.strict and self.answers.outcomes[-1:] == ["rejected"]

@@ -51,8 +51,7 @@ class Ledger:
         self.owner = owner
         self.journal = owner.journal
         self._overrides = overrides or Overrides({})
-        self._apply = apply or Market.apply
-        self._has_short_cuts = apply is None and not self._overrides.histories
+        self._apply = apply
         self._past = Past(self.journal)
         self.readable = Readable(owner, self._past)
         self._has_failed = False  # and has not recovered yet
@@ -75,7 +74,15 @@ class Ledger:
                 job.failure = error
             reading = [job for job in jobs if not isinstance(job, Write)]
             if 0 < len(reading) < len(jobs) and not isinstance(error, Later):
-                self.run(reading)  # they may have seen writes that are now undone
+                self._read_again(reading, on_loop)
+
+    def _read_again(self, jobs: list[Job[object]], on_loop: bool) -> None:
+        """They may have seen writes that are now undone. Recovery is no work for the event loop."""
+        if not on_loop:
+            self.run(jobs)
+            return
+        for job in jobs:
+            job.failure = Later()
 
     def _keep_trying(self, jobs: Sequence[Job[object]], on_loop: bool) -> None:
         for _ in range(self.owner.attempts - 1):
@@ -92,8 +99,9 @@ class Ledger:
         self._load_kernels()
         for job in jobs:
             job.failure = None
-        short_cuts = self._has_short_cuts and not on_loop
-        batch = Batch(self.owner, self._past, self._overrides, self._apply, short_cuts=short_cuts)
+        apply = self._apply or Market.apply
+        short_cuts = not (on_loop or self._apply or self._overrides.histories)
+        batch = Batch(self.owner, self._past, self._overrides, apply, short_cuts=short_cuts)
         try:
             self._commit_batch(batch, jobs, on_loop)
         except Later:  # it comes before any change
@@ -113,11 +121,12 @@ class Ledger:
             write.answers = Answers()
         for some_jobs in [jobs] if self.owner.takes_all_at_once else _rounds(jobs):
             # 1. Parse, while nobody else is kept waiting.
-            for job in some_jobs:
-                job.parse(self._ignore)
+            some_writes = [job for job in some_jobs if isinstance(job, Write)]
+            for write in some_writes:
+                write.parse(self._ignore)
 
             # 2. Take the markets, and ask the journal once about all that the events name.
-            self._look_up(batch, [job for job in some_jobs if isinstance(job, Write)])
+            self._look_up(batch, some_writes)
 
             # 3. Decide. A read sees the writes that came before it.
             for job in some_jobs:
@@ -176,6 +185,7 @@ class Ledger:
             job.failure = error
 
     def _suppose(self, job: Supposition[T]) -> T:
+        job.parse(self._ignore)
         [dataset] = job.events
         if isinstance(dataset, Rejection):
             raise Rejected(dataset.code, dataset.message)
@@ -218,7 +228,10 @@ class Ledger:
             _log.warning("ignoring unknown field %s, first seen in %s %s", shown, kind, quoted(id))
 
     def is_quick(self, jobs: Sequence[Job[object]], most_us: float) -> bool:
-        """Whether the jobs, run `on_loop`, should take no longer. Asking takes less than that."""
+        """Whether the jobs, run `on_loop`, should take no longer. Asking takes less than that.
+
+        It parses them if they are short, and leaves the code that they lack for the next `run` to compile.
+        """
         if self._always_slow or self._has_failed:
             return False
         cost_us = sum([job.size_bytes for job in jobs]) / _BYTES_A_US

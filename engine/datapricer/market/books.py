@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from ..events import limits
+from ..events.checks import SalesMode
 from ..events.errors import Rejected, quoted, unknown
-from ..events.fields import SalesMode
 from ..events.types import Refund
 from .buyers import Buyers
 from .holds import Holds

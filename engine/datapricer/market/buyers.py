@@ -10,7 +10,7 @@ from operator import itemgetter
 
 import numpy as np
 
-from ..events.fields import Factors
+from ..events.checks import Factors
 from ..events.values import packer, slices_of
 from ..kernel.compiler import Flags, Ints
 from ..policies.base import Arrays

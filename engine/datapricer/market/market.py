@@ -13,8 +13,8 @@ from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 from ..events import limits
 from ..events.answers import REASONS, Reason
+from ..events.checks import Values
 from ..events.errors import Rejected, quoted, unknown
-from ..events.fields import Values
 from ..events.money import FINEST_TICK_MICROS, round_up
 from ..events.types import (
     TYPES,

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..events import limits
 from ..events.answers import REASONS
-from ..events.fields import Values
+from ..events.checks import Values
 from ..events.types import Dataset, Event, NewBuyer
 from ..events.values import packer
 from ..kernel import selling

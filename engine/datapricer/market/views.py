@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 
 from ..events.answers import Decision, Reason
-from ..events.fields import SalesMode
+from ..events.checks import SalesMode
 from ..events.limits import DEFAULT_WINDOW
 
 LONG_SILENCE = 200  # closed datasets

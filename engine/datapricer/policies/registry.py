@@ -22,6 +22,7 @@ POLICIES = {
 }
 POLICY_NAMES = POLICIES.keys()
 DEFAULT_POLICY = "greedy"
+BASELINE_POLICY = "monopoly"  # what a marketplace has without this engine
 
 
 def learners() -> list[str]:

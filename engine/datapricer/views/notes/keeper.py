@@ -16,7 +16,7 @@ from ...ledger.writer import Writer
 from ..reading import PATIENCE_S, read_with
 from .errors import NotesError, WrongNotes
 from .file import NotesFile
-from .noter import Noter
+from .noter import IDLE_S, Noter
 from .queries import MarketNotes
 from .tables import progress_of
 
@@ -55,6 +55,7 @@ class Notes:
         self._reached: dict[str, int] = {}  # each market's seq, as it was last seen
         self._resting_until_s: dict[str, float] = {}
         self._warned_s = -math.inf
+        self._idling: asyncio.TimerHandle | None = None
 
     async def read(self, head: Head, read: Read[T], *, waits: bool = True) -> T:
         """Something quick. If it `waits`, notes that are behind get a moment. They then go on unasked."""
@@ -108,6 +109,8 @@ class Notes:
             await asyncio.wait([task], timeout=wait_s)
 
     async def _catch_up(self, market: str, last: int) -> None:
+        if self._idling:
+            self._idling.cancel()
         try:
             try:
                 await self._step_until(market, last)
@@ -118,6 +121,8 @@ class Notes:
             self._warn(error)
         finally:
             del self._catch_ups[market]
+            if not self._catch_ups:
+                self._idling = asyncio.get_running_loop().call_later(IDLE_S, self._noter.drop_copies)
 
     async def _step_until(self, market: str, last: int) -> None:
         step = partial(read_with, self._journal, partial(self._noter.step, name=market, last=last))

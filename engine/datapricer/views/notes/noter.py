@@ -16,7 +16,7 @@ from .tables import Progress, money_of, progress_of
 
 _STEP_S = 0.1  # in which other tenants and other processes wait to write
 _STEP_PAYMENTS = 50_000
-_IDLE_S = 300  # after which a copy is dropped; a snapshot brings it back
+IDLE_S = 300  # after which a copy is dropped; a snapshot brings it back
 
 
 class Noter:
@@ -46,6 +46,10 @@ class Noter:
             self._connection.close()
         self._connection = None
         self._copies.clear()  # the next file may be about a state that has gone another way
+
+    def drop_copies(self) -> None:
+        """Any thread may call it, between steps."""
+        self._copies.clear()
 
     def _connect(self) -> Connection:
         if not self._connection:
@@ -114,7 +118,7 @@ class Noter:
         self._copies[market.name] = market
         self._used_s.pop(market.name, None)
         self._used_s[market.name] = now_s
-        while self._used_s[oldest := next(iter(self._used_s))] < now_s - _IDLE_S:
+        while self._used_s[oldest := next(iter(self._used_s))] < now_s - IDLE_S:
             del self._used_s[oldest]
             self._copies.pop(oldest, None)
 

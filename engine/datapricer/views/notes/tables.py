@@ -89,8 +89,11 @@ def checksum_of(entry: Entry) -> int:
 
 def money_of(market: Market) -> str:
     """Its sums, which tell apart two states that have the same last event."""
-    counters = market.counters
-    return f"{counters.revenue_micros} {counters.budgets_micros} {counters.residuals_micros}"
+    counters, buyers = market.counters, market.buyers
+    rows = slice(len(buyers))
+    # Each buyer's money is weighted by her row, so that it matters who has it. The sum may wrap around.
+    by_buyer = int((buyers.available[rows] + buyers.spent_low[rows]).cumsum().sum())
+    return f"{counters.revenue_micros} {counters.budgets_micros} {counters.residuals_micros} {by_buyer}"
 
 
 class Progress(NamedTuple):

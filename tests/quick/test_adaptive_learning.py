@@ -140,7 +140,8 @@ async def test_when_reports_stop_prices_stay_near_and_it_warns(errors, trained, 
         assert not trained or await shoppers.usual_price() == pytest.approx(before[0], 0.35)
 
 
-@pytest.mark.parametrize("errors", first_is_quick([{}, HIGH]), ids=["exact", "high"])
+@pytest.mark.slow
+@pytest.mark.parametrize("errors", [{}, HIGH], ids=["exact", "high"])
 @pytest.mark.parametrize(
     "upset", ["wild", "tiny", "huge, unsold", "huge, sold out", "buys all", "buys nothing"]
 )

@@ -67,6 +67,7 @@ async def test_explain_shows_the_market_as_it_was(engine):
     assert (shorter.payments, shorter.runners_up) == (explanation.payments[:1], explanation.runners_up[:1])
 
 
+@pytest.mark.slow
 async def test_explain_agrees_with_the_model_across_snapshots(engine):
     events, model, paid = random_events(random.Random(3), 12_000, markets=["eu"], crowd=5), Model(), {}
     events = [event for event in events if event.get("type") != "buyer" or int(event["id"][1:]) < 20]

@@ -148,6 +148,7 @@ async def test_budgets_and_top_ups_stop_where_sums_would_overflow(engine):
     assert (await engine.buyer("poor")).active
 
 
+@pytest.mark.slow
 async def test_the_numbers_of_markets_and_buyers_are_limited(engine, monkeypatch):
     answers = await engine.submit_many({"type": "period", "id": 1, "market": f"m{i}"} for i in range(10_001))
     assert (answers[-2].type, answers[-1].code) == ("applied", "too_large")

@@ -96,6 +96,7 @@ async def test_a_state_reader_counts_no_later_purchase_or_refund(state):
         assert (await engine.explain("d")).reported_revenue == 2
 
 
+@pytest.mark.slow
 async def test_many_purchases_are_added_up_without_being_held(state):
     async with Engine(state) as engine:
         await engine.submit_many([REPORTED, buyer("a"), {"id": "d", "values": {"a": 5}}])

@@ -127,6 +127,7 @@ async def test_random_events_get_the_models_answers(engine, seed, count, crowd):
     assert list(map(comparable, await engine.submit_many(events))) == list(map(model.answer, events))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("two_cores", [False, True])
 async def test_a_market_of_several_blocks_gets_the_models_answers(engine, two_cores, monkeypatch):
     for module in (offers, search) if two_cores else ():

@@ -33,6 +33,7 @@ def random_table(rng):
     return rows, {"column": {"dataset": dataset}, "budget": 1000}, prices
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delimiter", ",;\t|")
 def test_whatever_the_csv_module_writes_is_read_as_it_was_given(priced, monkeypatch, delimiter):
     rng = random.Random(delimiter)

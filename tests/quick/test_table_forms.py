@@ -297,6 +297,7 @@ def test_what_cannot_be_unpacked_is_refused_without_being_loaded(priced, make, w
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["xlsx", "ods", "parquet", "JSON array"])
 def test_mangled_files_never_raise_anything_but_a_log_error(priced, form):
     rng, sound, refused = random.Random(0), FORMS[form](FRAME), 0

@@ -8,7 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
-from .events.answers import Answer, Answers, Applied, Decision, Rejection, read_answer
+from .events.answers import Answer, Answers, Applied, Decision, Rejection, read_own_answer
 from .events.checks import SalesMode
 from .events.errors import Rejected
 from .events.limits import DEFAULT_MARKET
@@ -68,11 +68,11 @@ def _opened(state: str | os.PathLike[str] | ReadOnly, *, shared: bool) -> Journa
 
 
 def _only_answer(answers: Answers) -> Answer:
-    return read_answer(answers.texts[0])
+    return read_own_answer(answers.texts[0])
 
 
 def _all_answers(answers: Answers) -> list[Answer]:
-    return list(map(read_answer, answers.texts))
+    return list(map(read_own_answer, answers.texts))
 
 
 def _quote(market: "Market", dataset: "Dataset") -> Quote:

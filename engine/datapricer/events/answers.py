@@ -7,6 +7,7 @@ from decimal import Decimal
 from itertools import accumulate, pairwise
 from typing import Any, Literal, Self, TypeAlias, final, get_args
 
+import msgspec
 import orjson
 
 from .checks import SalesMode
@@ -135,11 +136,15 @@ def read_answer(data: bytes) -> Answer:
     raise ValueError("not an answer")
 
 
-def read_decision(data: bytes) -> Decision:
-    """`read_answer` for the stored answer to a dataset."""
-    decision = read_answer(data)
-    assert isinstance(decision, Decision)
-    return decision
+read_decision = msgspec.json.Decoder(Decision).decode
+"""`read_answer` for the engine's own answer to a dataset. It checks less, and is five times as quick."""
+_read_applied = msgspec.json.Decoder(Applied).decode
+
+
+def read_own_answer(data: bytes) -> Answer:
+    if data.startswith(b'{"type":"price"'):
+        return read_decision(data)
+    return _read_applied(data) if data.startswith(b'{"type":"applied"') else read_answer(data)
 
 
 def policy_in(decision: bytes) -> str:
@@ -197,7 +202,7 @@ class Answers:
 
     def groups(self) -> list[list[Answer]]:
         """By message."""
-        answers = list(map(read_answer, self.texts))
+        answers = list(map(read_own_answer, self.texts))
         if self.counts.count(1) == len(self.counts):
             return list(map(list, zip(answers)))
         return [answers[start:stop] for start, stop in self.spans()]

@@ -38,7 +38,7 @@ FORMAT_VERSION = max(
     *(kind.format for kind in TYPES.values()), *(traits.format for traits in POLICIES.values())
 )
 
-INDEXED_TYPES = tuple(name for name, kind in TYPES.items() if kind.indexed)
+SUBJECT_FIELDS = {name: kind.about for name, kind in TYPES.items() if kind.indexed and kind.about}  # by type
 
 # A read returns one page: it stops at whichever of these comes first.
 PAGE_ENTRIES = 512
@@ -72,9 +72,9 @@ class Entry(Struct, frozen=True, order=True, gc=False):
 
     def subject(self) -> str | None:
         """What `Journal.about` finds it by, if its type is indexed."""
-        if self.subject_at_hand is not None or self.type not in INDEXED_TYPES:
+        if self.subject_at_hand is not None or self.type not in SUBJECT_FIELDS:
             return self.subject_at_hand
-        return str(decode(self.event)[TYPES[self.type].about])
+        return str(decode(self.event)[SUBJECT_FIELDS[self.type]])
 
     def format(self) -> int:
         """That a state must have from this entry on."""

@@ -15,8 +15,8 @@ from typing import IO
 from ..events.errors import StateError
 from ..events.messages import decode
 from . import (
-    INDEXED_TYPES,
     PAGE_ENTRIES,
+    SUBJECT_FIELDS,
     Commit,
     Entry,
     Keep,
@@ -154,12 +154,7 @@ class MemoryJournal:
             first, end = self.position(), self._offsets[-1]
             self._write(end, b"".join(texts))
             self._offsets.fromlist(list(accumulate(map(len, texts), initial=end))[1:])
-            for position, entry in enumerate(entries, first):
-                kind = entry.market, entry.type
-                self._by_name[kind][entry.id] = position
-                self._by_seq[entry.market].append(position)
-                if entry.type in INDEXED_TYPES:
-                    self._by_subject[kind][entry.subject()].append(position)
+            self._index(entries, first)
             for market, seq in changes.dropped_snapshots:
                 del self._snapshots[market][seq]
             for market, seq, data in changes.snapshots:
@@ -169,6 +164,19 @@ class MemoryJournal:
         if changes.rejections:
             self._rejections.update(changes.rejections)
             self._source = changes.source
+
+    def _index(self, entries: list[Entry], first_position: int) -> None:
+        market = kind = None
+        for position, entry in enumerate(entries, first_position):
+            if (
+                entry.market is not market or entry.type is not kind
+            ):
+                market, kind = entry.market, entry.type
+                by_id, by_seq = self._by_name[market, kind], self._by_seq[market]
+            by_id[entry.id] = position
+            by_seq.append(position)
+            if kind in SUBJECT_FIELDS:
+                self._by_subject[market, kind][entry.subject_at_hand or entry.subject()].append(position)
 
     def reader(self) -> "MemoryJournal":
         return self

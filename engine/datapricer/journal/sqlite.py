@@ -17,8 +17,8 @@ from typing import Any, TypeVar
 
 from ..events.errors import StateError, damaged
 from . import (
-    INDEXED_TYPES,
     PAGE_ENTRIES,
+    SUBJECT_FIELDS,
     Commit,
     Entry,
     Keep,
@@ -72,7 +72,7 @@ _SUBJECTS = f"""
 SELECT subject, {_COLUMNS} FROM subjects JOIN entries USING (market, type, seq)
 UNION ALL SELECT {", ".join(["NULL"] * 8)}
 WHERE (SELECT count(*) FROM subjects JOIN entries USING (market, type, seq))
-    != (SELECT count(*) FROM entries WHERE type IN {INDEXED_TYPES})
+    != (SELECT count(*) FROM entries WHERE type IN {tuple(SUBJECT_FIELDS)})
 """
 # One statement, so that its counts are of the same moment in a file that is being written.
 _OUTLINE = f"""
@@ -119,7 +119,7 @@ def _entry_row(entry: Entry) -> tuple[object, ...]:
 def _writes(changes: Commit, most_parameters: int) -> list[tuple[str, Sequence[object]]]:
     rows = list(map(_entry_row, changes.entries))
     writes: list[tuple[str, Sequence[object]]] = [*statements_of(_INSERT, rows, most_parameters)]
-    indexed = [entry for entry in changes.entries if entry.type in INDEXED_TYPES]
+    indexed = [entry for entry in changes.entries if entry.type in SUBJECT_FIELDS]
     subjects = [(entry.market, entry.type, entry.subject(), entry.seq) for entry in indexed]
     writes += statements_of("INSERT INTO subjects {}", subjects, most_parameters)
     for dropped in changes.dropped_snapshots:

@@ -11,7 +11,7 @@ from ..events.answers import PAYMENTS, Rejection, with_meta
 from ..events.errors import Rejected, quoted
 from ..events.parsing import Parsed, parse_stored
 from ..events.types import Dataset, Event, Refund
-from ..journal import Commit, Entry
+from ..journal import SUBJECT_FIELDS, Commit, Entry
 from ..market.answering import write_answer
 from ..market.books import Earlier
 from ..market.effects import Effect, Priced
@@ -98,10 +98,10 @@ class Batch:
             rejection = self.receipts.first_answer(write, place)
             if rejection:
                 return rejection, "rejected"
-        market_name, kind = event.market, event.type
+        market_name, kind, id = event.market, event.type, event.id
         known = self._past.known[market_name, kind]
-        if event.id in known:
-            return _repeated(known[event.id], event), "duplicate"
+        if id in known:
+            return _repeated(known[id], event), "duplicate"
         market = self.touched[market_name] if market_name in self._met else self._come_to(market_name)
         if event.refusal:
             raise Rejected("invalid", event.refusal)
@@ -112,12 +112,12 @@ class Batch:
         if seq == 1:
             self._found(market)
         text = write_answer(market, event, effect)
-        subject = event.subject() if event.indexed else None
-        entry = known[event.id] = Entry(market_name, kind, event.id, seq, event.text, text, subject)
+        subject = getattr(event, SUBJECT_FIELDS[kind]) if kind in SUBJECT_FIELDS else None
+        entry = known[id] = Entry(market_name, kind, id, seq, event.text, text, subject)
         self.changes.entries.append(entry)
         if type(effect) is Priced:
             if effect.reported:
-                self._past.add_price(event, effect.price_micros)
+                self._past.add_price(market_name, id, effect.price_micros)
             return text, effect.reason
         if kind == "refund":
             self._past.add_refund(cast(Refund, event), seq)

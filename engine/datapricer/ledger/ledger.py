@@ -119,7 +119,7 @@ class Ledger:
         writes = [job for job in jobs if isinstance(job, Write)]
         for write in writes:
             write.answers = Answers()
-        for some_jobs in [jobs] if self.owner.takes_all_at_once else _rounds(jobs):
+        for some_jobs in self._rounds(jobs):
             # 1. Parse, while nobody else is kept waiting.
             some_writes = [job for job in some_jobs if isinstance(job, Write)]
             for write in some_writes:
@@ -153,6 +153,23 @@ class Ledger:
         self.readable.refusals += batch.refusals
         for name in changed:
             self._watch(batch.touched[name])
+
+    def _rounds(self, jobs: Sequence[Job[object]]) -> Iterator[Sequence[Job[object]]]:
+        """Few enough events at a time that they are still in the CPU's cache when they are decided."""
+        if self.owner.takes_all_at_once or (len(jobs) == 1 and jobs[0].size_bytes <= _ROUND_BYTES):
+            yield jobs
+            return
+        some_jobs: list[Job[object]] = []
+        size_bytes = 0
+        for job in jobs:
+            for part in job.parts(_ROUND_BYTES):
+                some_jobs.append(part)
+                size_bytes += part.size_bytes
+                if size_bytes >= _ROUND_BYTES // 2:
+                    yield some_jobs
+                    some_jobs, size_bytes = [], 0
+        if some_jobs:
+            yield some_jobs
 
     def _look_up(self, batch: Batch, writes: list[Write[object]]) -> None:
         names = _names_in(writes)
@@ -268,21 +285,6 @@ class Ledger:
             self.owner.leave()
         finally:
             self.journal.close()
-
-
-def _rounds(jobs: Sequence[Job[object]]) -> Iterator[list[Job[object]]]:
-    """Few enough events at a time that they are still in the CPU's cache when they are decided."""
-    some_jobs: list[Job[object]] = []
-    size_bytes = 0
-    for job in jobs:
-        for part in job.parts(_ROUND_BYTES):
-            some_jobs.append(part)
-            size_bytes += part.size_bytes
-            if size_bytes >= _ROUND_BYTES // 2:
-                yield some_jobs
-                some_jobs, size_bytes = [], 0
-    if some_jobs:
-        yield some_jobs
 
 
 def _names_in(writes: list[Write[object]]) -> Names:

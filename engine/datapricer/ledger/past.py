@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 from ..events.answers import Rejection
 from ..events.errors import damaged, quoted
 from ..events.parsing import Parsed, parse_stored
-from ..events.types import Dataset, E, Event, Purchase, Refund
+from ..events.types import Dataset, E, Purchase, Refund
 from ..journal import Entry, Journal, Names, whole, without_event
 from ..market.answering import reported_price
 from ..market.books import Order
@@ -67,9 +67,9 @@ class Past:
         for entry in self._journal.find(names):
             self.known[entry.market, entry.type][entry.id] = entry
 
-    def add_price(self, dataset: Event, price_micros: int) -> None:
+    def add_price(self, market: str, dataset: str, price_micros: int) -> None:
         """Of one whose sales are reported."""
-        self._prices[dataset.market, dataset.id] = price_micros
+        self._prices[market, dataset] = price_micros
 
     def add_refund(self, refund: Refund, seq: int) -> None:
         self._refunds[refund.market, refund.purchase].append(_Refund(seq, refund.amount_micros))

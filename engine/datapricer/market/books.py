@@ -1,4 +1,4 @@
-"""The books of a market whose sales are reported: purchases and refunds.
+"""The books of a market whose sales are reported: its accounts, its holds, and what a refund needs.
 
 Their state has nothing of a closed dataset or of a purchase, so it does not grow with history. They ask the
 journal for those. Only a few purchases that are slow to look up are kept at hand.
@@ -65,13 +65,6 @@ class Books:
     def start_period(self, seq: int) -> None:
         self.accounts.period_seq = seq
         self.holds = Holds(self._buyers)
-
-    def purchase(self, row: int, place: int | None, amount_micros: int) -> int:
-        """`place` is the dataset's among the holds, if they know it. Returns the change in her residual."""
-        released_micros = 0 if place is None else self.holds.end(place, row)
-        self.accounts.purchases += 1
-        self.accounts.purchased_micros += amount_micros
-        return self._buyers.pay(row, amount_micros, released_micros)
 
     def refund(self, refund: Refund, order: Order, room_micros: int) -> tuple[int, int]:
         """Returns the amount, and the change in her residual, which may be `room_micros` at most."""

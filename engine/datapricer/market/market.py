@@ -43,7 +43,7 @@ from .buyers import Buyers
 from .effects import Effect, Funded, Offered, Paid, PeriodStarted, Priced
 from .rehearsal import Rehearsal
 
-EVENT_US, _LESSON_US = 8, 50
+EVENT_US, _LESSON_US, _BYTES_A_US = 8, 50, 80
 
 # By the number of buyers: their rows, and then their values as floats or as micros.
 _PACK_FLOATS = [struct.Struct(f"{count}q{count}d").pack_into for count in range(FEW_BUYERS + 1)]
@@ -101,13 +101,14 @@ class Market:
 
     def apply(self, event: Event, earlier: Earlier) -> Effect:
         effect = _HANDLERS[event.type](self, event, earlier)
-        self.count(event)
+        self.counters.seq += 1
+        self.work_us += EVENT_US + len(event.text) // _BYTES_A_US
         return effect
 
-    def count(self, event: Event) -> None:
-        """Give an event its seq."""
-        self.counters.seq += 1
-        self.work_us += EVENT_US + len(event.text) // 80
+    def count(self, event: Event, times: int = 1) -> None:
+        """Give a seq to an event that has not gone through `apply`, or to so many like it."""
+        self.counters.seq += times
+        self.work_us += times * (EVENT_US + len(event.text) // _BYTES_A_US)
 
     @handles(NewBuyer)
     def _register(self, buyer: NewBuyer, _earlier: Earlier) -> Funded:
@@ -209,9 +210,17 @@ class Market:
         return self.book_purchase(row, place, price if amount is None else amount)
 
     def book_purchase(self, row: int, place: int | None, amount_micros: int) -> Paid:
-        assert self.books  # or no dataset's sales would have been reported
-        residual_change = self.books.purchase(row, place, amount_micros)
-        self._take_in(self.books, amount_micros, residual_change)
+        """`place` is the dataset's among the holds, if they know it."""
+        books = self.books
+        assert books  # or no dataset's sales would have been reported
+        released_micros = 0 if place is None else books.holds.end(place, row)
+        residual_change = self.buyers.pay(row, amount_micros, released_micros)
+        accounts, counters = books.accounts, self.counters
+        accounts.purchases += 1
+        accounts.purchased_micros += amount_micros
+        accounts.unfunded_micros += amount_micros + residual_change
+        counters.revenue_micros += amount_micros
+        counters.residuals_micros += residual_change
         return Paid(row, amount_micros)
 
     @handles(Refund)
@@ -224,13 +233,10 @@ class Market:
             raise unknown("unknown_purchase", "purchase", refund.purchase, self.name)
         room_micros = limits.MAX_BUDGETS_MICROS - self.counters.residuals_micros
         amount, residual_change = books.refund(refund, order, room_micros)
-        self._take_in(books, -amount, residual_change)
+        books.accounts.unfunded_micros += residual_change - amount
+        self.counters.revenue_micros -= amount
+        self.counters.residuals_micros += residual_change
         return Paid(self.buyers.rows[order.buyer], -amount)
-
-    def _take_in(self, books: Books, revenue_micros: int, residual_change_micros: int) -> None:
-        self.counters.revenue_micros += revenue_micros
-        self.counters.residuals_micros += residual_change_micros
-        books.accounts.unfunded_micros += revenue_micros + residual_change_micros
 
     @handles(Close)
     def _close(self, close: Close, earlier: Earlier) -> Effect:
@@ -265,9 +271,9 @@ class Market:
         """
         name = dataset.priced_with.policy or self.counters.policy
         policy = self.policies.by_name[name]
-        priced = None
-        if told is None and dataset.values is not None and self.sells_in_one_call(dataset.values, policy):
-            priced = self._sell_in_one_call(dataset, dataset.values, name, policy, price_micros)
+        values, priced = dataset.values, None
+        if told is None and values is not None and self.sells_in_one_call(values, policy):
+            priced = self._sell_in_one_call(dataset, values, name, policy, price_micros, False)
         if priced is None:
             priced = self._sell_in_steps(dataset, told or self.listed_by(dataset), name, policy, price_micros)
         self.count_sales(1, priced.revenue_micros)
@@ -317,7 +323,7 @@ class Market:
         name: str,
         policy: Policy,
         price: int | None,
-        rounded: bool = False,
+        rounded: bool,
     ) -> Priced | None:
         """`_sell_in_steps` as compiled code, which is the hot path. None if that cannot do it after all."""
         buyers, workspace, count = self.buyers, self.workspace, len(values)

@@ -1,7 +1,8 @@
 """What an event will need, so that an event loop can leave a long one, or the compiler, to a thread."""
 
 import math
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from ..events.money import MICROS
 from ..events.types import BuyerUpdate, Close, Dataset, Event, NewBuyer, Purchase, Refund, TopUp
@@ -13,11 +14,12 @@ from ..kernel.selling import SAFE_VALUE
 from .market import EVENT_US, Market
 
 
-class Needs(NamedTuple):
+class Needs(Struct, frozen=True, gc=False):
     cost_us: float  # at most
     kernels: Kernels = ()  # that it may call
 
 
+_NOTHING = Needs(0)
 _LITTLE = Needs(EVENT_US)
 _UNKNOWN = Needs(math.inf)
 
@@ -40,7 +42,7 @@ def needs(market: Market, event: Event, imposed_policy: str | None, *, quoting: 
 def _closing(market: Market) -> Needs:
     """Of one dataset, and of all those that a lowered window has left open."""
     if not market.books:
-        return Needs(0)
+        return _NOTHING
     holds = market.books.holds
     cost_us: float = holds.size_bytes() // 2000  # at worst, all the holds are released or moved
     kernels: Kernels = HOLD_KERNELS

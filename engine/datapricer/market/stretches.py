@@ -20,7 +20,7 @@ from ..events.values import packer
 from ..kernel import selling
 from ..kernel.selling import CAP, FLOOR, LINES, LISTED, PAYERS, PRICE, REASON, REVENUE
 from .answering import write_applied_by_column, write_prices_by_column
-from .market import EVENT_US, Market
+from .market import Market
 
 
 class Answered(NamedTuple):
@@ -108,7 +108,5 @@ def apply_stretch(market: Market, events: list[Event]) -> Answered | None:
     """The events must be new to the market and to each other. Their answers do not echo `meta`."""
     answered = _SHORT_CUTS[events[0].type](market, events)
     if answered:
-        taken = len(answered.answers)
-        market.counters.seq += taken
-        market.work_us += taken * (EVENT_US + len(events[0].text) // 80)
+        market.count(events[0], times=len(answered.answers))
     return answered

@@ -1,6 +1,7 @@
 """Reported sales: holds, purchases, refunds and closings."""
 
 import dataclasses
+import gc
 import random
 import re
 import tracemalloc
@@ -301,6 +302,7 @@ async def test_memory_does_not_grow_with_history(state, monkeypatch):
             await engine.submit_many({"id": id, "values": {"a": 1}} for id in ids)
             await engine.submit_many(PURCHASE | {"id": id, "dataset": id // 2} for id in ids)
             await engine.submit_many(REFUND | {"id": id, "purchase": id // 2, "amount": 0.1} for id in ids)
+        gc.collect()  # which also empties Python's lists of free tuples
         return sum(
             stat.size for stat in tracemalloc.take_snapshot().filter_traces(ours).statistics("filename")
         )

@@ -20,6 +20,7 @@ from .types import TYPES, Dataset, Event, Field
 
 Decode: TypeAlias = Callable[[bytes], Event]
 
+_TYPE_WITHIN_BYTES = 160  # a dataset need not name its type, and is not searched to its end at first
 _LEFT_TO_PARSING = msgspec.MsgspecError, Rejected, ValueError, TypeError, RecursionError
 
 
@@ -99,8 +100,11 @@ def decode_usual(messages: Iterable[object], markets: Iterable[str | None]) -> l
             continue
         try:
             try:
-                event = _plain_event(text) if text[:7] == b'{"type"' else _plain_dataset(text)
-            except msgspec.ValidationError:  # perhaps a name is an integer, or the type comes later
+                if text[:7] == b'{"type"' or text.find(b'"type"', 0, _TYPE_WITHIN_BYTES) > 0:
+                    event = _plain_event(text)
+                else:
+                    event = _plain_dataset(text)
+            except msgspec.ValidationError:  # perhaps a name is an integer, or the type comes later still
                 event = _event(text) if b'"type"' in text else _dataset(text)
             if event.market is None and sent_to is None:
                 event.market = DEFAULT_MARKET

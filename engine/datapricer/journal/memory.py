@@ -168,9 +168,7 @@ class MemoryJournal:
     def _index(self, entries: list[Entry], first_position: int) -> None:
         market = kind = None
         for position, entry in enumerate(entries, first_position):
-            if (
-                entry.market is not market or entry.type is not kind
-            ):
+            if entry.market is not market or entry.type is not kind:
                 market, kind = entry.market, entry.type
                 by_id, by_seq = self._by_name[market, kind], self._by_seq[market]
             by_id[entry.id] = position

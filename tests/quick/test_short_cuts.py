@@ -148,3 +148,11 @@ async def test_a_number_that_is_too_long_is_refused_wherever_it_stands(engine, f
         b'{"id": "d", "values": {}, "%s": {"n": %s}}' % (field.encode(), b"9" * 1001)
     )
     assert answer.message == "a number may have at most 1,000 digits"
+
+
+async def test_one_long_message_is_taken_in_short_stretches(state, taken):
+    async with Engine(state) as engine:
+        await engine.submit(BUYERS[0])
+        answers = await engine.submit_many(json.dumps([{"id": id, "values": {}} for id in range(1100)]))
+    assert [count for _, count in taken] == [512, 512, 76]
+    assert [answer.seq for answer in answers] == list(range(2, 1102))

@@ -25,6 +25,7 @@ from .readable import MAX_REFUSALS, Refusal
 from .receipts import Receipts
 
 _SHORTEST_STRETCH = 24  # for fewer events, a short cut costs more than it saves
+_LONGEST_STRETCH = 512  # its calls into C keep other threads waiting
 
 Apply: TypeAlias = Callable[[Market, Event, Earlier], Effect]  # `Market.apply`, or a simulation's
 
@@ -180,8 +181,9 @@ class Batch:
 
 def _stretches(events: Sequence[Parsed]) -> Iterator[range]:
     """Those that may have a short cut. It looks for them in long steps, and so may miss one's beginning."""
-    start, end = 0, len(events)
-    while start < end:
+    start = 0
+    while start < len(events):
+        end = min(start + _LONGEST_STRETCH, len(events))
         market, kind = events[start].market, events[start].type
         stop = start
         if kind in TYPES_WITH_SHORT_CUTS:

@@ -1,7 +1,7 @@
 """Values as estimates: it posts the price with the largest expected gain, and learns from who buys.
 
 Stored holds and prices rest on this arithmetic, to the last bit. Change none of it: a better learner goes
-beside it, under the next number, as docs/estimates.md explains.
+beside it, as a policy of its own, as docs/estimates.md explains.
 """
 
 import math

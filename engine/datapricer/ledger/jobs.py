@@ -1,10 +1,10 @@
 """What the engine asks of its ledger. A job keeps its own result, or its failure."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from itertools import accumulate, repeat
-from typing import TYPE_CHECKING, Generic, TypeVar
+from itertools import accumulate, groupby, repeat
+from typing import TYPE_CHECKING, Generic, TypeVar, cast
 
 from ..events.answers import Answers
 from ..events.messages import RawEvent, Unpacked, is_series
@@ -96,36 +96,37 @@ class Write(Job[T]):
         divisible: bool = False,
     ) -> None:
         super().__init__(market, sum(_sizes(messages)) if size_bytes is None else size_bytes)
-        self._present = present
-        self._messages = messages
-        self._markets = markets or [None] * len(messages)
+        self.present = present
+        self.messages = messages
+        self.markets = markets or [None] * len(messages)
         self.receipts = receipts
         self.redelivered = redelivered
         self.source = source
         self.strict = strict  # stop at the first rejection
-        self._single = single  # refuse a message that is not exactly one event
+        self.single = single  # it is one caller's one event, and `present` reads only the answer's text
         self.divisible = divisible  # it has one message, of which a turn may take just the first events
         self.counts: list[int] = []  # of each message's events
         self.answers: Answers  # made anew for each attempt, and shared with its parts
 
     def parts(self, most_bytes: int) -> Iterable[Job[object]]:
         """A long write's parts add to its answers, and have no result of their own."""
-        if self.size_bytes <= most_bytes or len(self._messages) == 1:
+        if self.size_bytes <= most_bytes or len(self.messages) == 1:
             yield self
             return
-        starts_bytes = [0, *accumulate(_sizes(self._messages))]
+        starts_bytes = [0, *accumulate(_sizes(self.messages))]
         start = 0
-        while start < len(self._messages):
+        while start < len(self.messages):
             stop = max(bisect_right(starts_bytes, starts_bytes[start] + most_bytes) - 1, start + 1)
             part = Write(
-                self._present,
-                self._messages[start:stop],
-                self._markets[start:stop],
+                self.present,
+                self.messages[start:stop],
+                self.markets[start:stop],
                 self.receipts[start:stop],
                 self.redelivered[start:stop],
                 size_bytes=starts_bytes[stop] - starts_bytes[start],
                 source=self.source,
                 strict=self.strict,
+                single=self.single,
             )
             part.answers = self.answers
             yield part
@@ -141,7 +142,7 @@ class Write(Job[T]):
 
     def finish(self) -> None:
         """Its events are freed here, as on the event loop that could take long."""
-        self.value = self._present(self.answers)
+        self.value = self.present(self.answers)
         self.events, self.counts = (), []
 
     def has_stopped(self) -> bool:
@@ -154,8 +155,29 @@ class Write(Job[T]):
     def parse(self, ignore: Ignore) -> None:
         if not self.counts:
             self.events, self.counts = parse_messages(
-                self._messages, self._markets, single=self._single, ignore=ignore
+                self.messages, self.markets, single=self.single, ignore=ignore
             )
+
+
+def joined(jobs: Sequence[Job[object]]) -> Iterator[Job[object]]:
+    """Neighbouring calls with one event each become one write, which spares them a write's fixed costs."""
+    for is_single, group in groupby(jobs, lambda job: isinstance(job, Write) and job.single):
+        neighbours = list(group)
+        if is_single and len(neighbours) > 1:
+            yield _join(cast(list[Write[object]], neighbours))
+        else:
+            yield from neighbours
+
+
+def _join(writes: list[Write[object]]) -> Write[None]:
+    def share_out(answers: Answers) -> None:
+        for write, text in zip(writes, answers.texts, strict=True):
+            write.value = write.present(Answers(texts=[text]))
+
+    messages = [write.messages[0] for write in writes]
+    markets = [write.markets[0] for write in writes]
+    size_bytes = sum([write.size_bytes for write in writes])
+    return Write(share_out, messages, markets, size_bytes=size_bytes, single=True)
 
 
 def as_they_are(answers: Answers) -> Answers:

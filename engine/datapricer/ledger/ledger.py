@@ -10,6 +10,7 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import TypeVar
 
 from ..events.answers import Answers, Rejection
@@ -27,7 +28,7 @@ from ..market.views import LONG_SILENCE
 from ..policies.collection import policy_class
 from ..policies.registry import DEFAULT_POLICY
 from .batch import Apply, Batch
-from .jobs import Job, Read, Supposition, Write
+from .jobs import Job, Read, Supposition, Write, joined
 from .overrides import Overrides
 from .owners import Owner
 from .past import Past
@@ -103,7 +104,7 @@ class Ledger:
         short_cuts = not (on_loop or self._apply or self._overrides.histories)
         batch = Batch(self.owner, self._past, self._overrides, apply, short_cuts=short_cuts)
         try:
-            self._commit_batch(batch, jobs, on_loop)
+            self._commit_batch(batch, list(joined(jobs)) if len(jobs) > 1 else jobs, on_loop)
         except Later:  # it comes before any change
             raise
         except Exception:
@@ -178,8 +179,8 @@ class Ledger:
         taken = self.owner.take(names)
         if taken.has_some:
             self._past.look_up(names)
-        for write in writes:
-            self._past.foresee(write.events, self.owner.markets.by_name, names)
+        events = chain.from_iterable(write.events for write in writes)
+        self._past.foresee(events, self.owner.markets.by_name, names)
         batch.receipts.look_up(self.journal, taken.source, writes)
 
     def _store(self, batch: Batch) -> None:

@@ -12,7 +12,7 @@ import orjson
 from ..kernel.compiler import Ints, Rows
 from . import checks
 from .errors import Rejected
-from .money import to_json_number, to_text
+from .money import EXACT_AS_FLOAT_MICROS, to_json_number, to_text
 from .values import values_to_micros
 
 MAX_VALUES = 400_000  # past it, every second dataset is dropped
@@ -33,7 +33,8 @@ class History:
         """As an event gives it, for one that has names."""
         assert self.names is not None
         names = [self.names[buyer] for buyer in self.buyers.tolist()]
-        amounts = [to_json_number(v) if v < 10**15 else to_text(v) for v in self.values.tolist()]
+        values = self.values.tolist()
+        amounts = [to_json_number(v) if v < EXACT_AS_FLOAT_MICROS else to_text(v) for v in values]
         listed = [dict(zip(names[a:b], amounts[a:b], strict=True)) for a, b in pairwise(self.starts.tolist())]
         return orjson.dumps({"datasets": self.datasets, "values": listed}, option=orjson.OPT_SORT_KEYS)
 

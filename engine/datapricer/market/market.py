@@ -43,7 +43,7 @@ from .buyers import Buyers
 from .effects import Effect, Funded, Offered, Paid, PeriodStarted, Priced
 from .rehearsal import Rehearsal
 
-EVENT_US, _LESSON_US, _BYTES_A_US = 8, 50, 80
+EVENT_US, _LESSON_US, _REDONE_BYTES_A_US = 8, 50, 80
 
 # By the number of buyers: their rows, and then their values as floats or as micros.
 _PACK_FLOATS = [struct.Struct(f"{count}q{count}d").pack_into for count in range(FEW_BUYERS + 1)]
@@ -102,13 +102,13 @@ class Market:
     def apply(self, event: Event, earlier: Earlier) -> Effect:
         effect = _HANDLERS[event.type](self, event, earlier)
         self.counters.seq += 1
-        self.work_us += EVENT_US + len(event.text) // _BYTES_A_US
+        self.work_us += EVENT_US + len(event.text) // _REDONE_BYTES_A_US
         return effect
 
     def count(self, event: Event, times: int = 1) -> None:
         """Give a seq to an event that has not gone through `apply`, or to so many like it."""
         self.counters.seq += times
-        self.work_us += times * (EVENT_US + len(event.text) // _BYTES_A_US)
+        self.work_us += times * (EVENT_US + len(event.text) // _REDONE_BYTES_A_US)
 
     @handles(NewBuyer)
     def _register(self, buyer: NewBuyer, _earlier: Earlier) -> Funded:

@@ -1,19 +1,26 @@
-"""nats-py's client, less the ways in which it hangs. Only this file touches its private parts."""
+"""nats-py's client, less the ways in which it hangs and most of its cost for a message.
+
+Only this file touches its private parts.
+"""
 
 import asyncio
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import nats.aio.client
 import nats.errors
 import nats.protocol.parser
+from nats.aio.msg import Msg
 
 from ..base import TIMEOUT_S
 
 SLOWEST_BYTES_PER_S = 2**20
 
-
-def _as_text(data: bytes) -> bytes:
-    return data if data.isascii() else data.decode(errors="replace").encode()
+# The first lines of what a server sends: subject, subscription, any reply subject, and sizes.
+_MESSAGE = re.compile(rb"MSG +([^ ]+) +(\d+) +(?:([^ ]+) +)??()(\d+)\r\n")
+_WITH_HEADERS = re.compile(rb"HMSG +([^ ]+) +(\d+) +(?:([^ ]+) +)??(\d+) +(\d+)\r\n")
+_OTHER = re.compile(rb"(?!H?MSG ).*?\r\n", re.DOTALL)
 
 
 class _Parser(nats.protocol.parser.Parser):
@@ -25,27 +32,25 @@ class _Parser(nats.protocol.parser.Parser):
         self._unread = bytearray()
 
     async def parse(self, data: bytes = b"") -> None:
-        unread, at = self._unread, 0
+        unread = self._unread
         unread += data
-        while True:
-            is_message = unread.startswith((b"MSG ", b"HMSG "), at)
-            past_subject = unread.find(b" ", at + 5) if is_message else at
-            if past_subject < 0 or (start := unread.find(b"\r\n", past_subject) + 2) < 2:
-                break
-            line = bytes(unread[at:start])
-            if not is_message:
+        at = 0
+        while (
+            head := _MESSAGE.match(unread, at) or _WITH_HEADERS.match(unread, at) or _OTHER.match(unread, at)
+        ):
+            start = head.end()
+            if head.re is _OTHER:
                 at = start
-                await super().parse(line)
+                await super().parse(head[0])
                 continue
-            verb, subject, sid, *rest = filter(None, _as_text(line).split(b" "))
-            end = start + int(rest.pop())
-            body = start + int(rest.pop()) if verb == b"HMSG" else start
+            subject, sid, reply, header_bytes, all_bytes = head.groups(b"")
+            end = start + int(all_bytes)
             if len(unread) < end + 2:
                 break
-            at, reply = end + 2, rest[0] if rest else b""
-            await self.nc._process_msg(
-                int(sid), subject, reply, bytes(unread[body:end]), bytes(unread[start:body])
-            )
+            at = end + 2
+            body = start + int(header_bytes) if header_bytes else start
+            headers = bytes(unread[start:body]) if header_bytes else b""
+            await self.nc._process_msg(int(sid), subject, reply, bytes(unread[body:end]), headers)
         del unread[:at]
 
 
@@ -64,6 +69,27 @@ class Client(nats.aio.client.Client):
         if self._pending:
             await self._flush_pending(force_flush=True)
         await self.flush(timeout_s)
+
+    async def send_all(self, commands: Sequence[bytes]) -> None:
+        """`publish` for messages that `nats.protocol.command` has framed. Their subjects must be sound."""
+        if not self.is_connected:
+            raise nats.errors.ConnectionClosedError
+        await self._send_command(b"".join(commands))
+        await self._flush_pending()
+        await asyncio.sleep(0)  # for the task that writes
+
+    async def _process_msg(self, sid: int, subject: bytes, reply: bytes, data: bytes, headers: bytes) -> None:
+        """Call the subscriber at once, with no queue or task between. So it must never wait."""
+        subscription = self._subs.get(sid)
+        if not subscription:
+            return
+        assert subscription._cb
+        fields = await self._process_headers(headers) if headers else None
+        message = Msg(self, subject.decode(errors="replace"), reply.decode(errors="replace"), data, fields)
+        try:
+            await subscription._cb(message)
+        except Exception as error:  # one odd message must not end the connection
+            await self._error_cb(error)
 
     async def _process_headers(self, headers: bytes) -> dict[str, str] | None:
         try:

@@ -171,10 +171,7 @@ class Connection:
             raise error  # while connecting, or nats-py would try this one server for two minutes
         denial = _DENIAL.search(str(error).lower())  # nats-py has lowered the subject's case
         if not denial:
-            # A broken connection is reported by its closing, and one message's bad headers harm nothing.
-            if isinstance(error, nats.errors.SlowConsumerError):
-                self.inbox.fail(Lost(str(error)))
-            return
+            return  # a broken connection is reported by its closing, and one odd message harms nothing
         if denial[2] == f"{self._replies}.*".lower() and self._replies.startswith(_PRIVATE_INBOX):
             self._private_is_denied = True
         else:

@@ -4,10 +4,10 @@ import math
 import re
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
-from itertools import zip_longest
 
 import orjson
 from nats.aio.msg import Msg
+from nats.protocol.command import hpub_cmd, pub_cmd
 
 from ..address import Broker
 from ..base import BATCH_MESSAGES, TIMEOUT_S, Lost
@@ -19,6 +19,7 @@ TAG_HEADER = "Datapricer-Tag"
 _TAG = re.compile(r"[A-Za-z0-9_-]{1,64}")
 _TAG_BYTES = 100  # headers count towards max_payload
 _TOO_LARGE = 10054
+_MESSAGES_A_WRITE = 128  # the server stores these while the next are framed
 
 
 def tag_of(message: Msg) -> str | None:
@@ -51,25 +52,39 @@ class NatsLink(Connection):
         self, messages: Sequence[tuple[str, bytes]], tags: Sequence[str | None] = ()
     ) -> dict[int, str]:
         # Not nats-py's JetStream publishing, which costs a task a message or never learns of a refusal.
-        self._refusals, max_bytes = {}, self.max_bytes
+        self._refusals = {}
         for start in range(0, len(messages), 2 * BATCH_MESSAGES):
-            part = slice(start, start + 2 * BATCH_MESSAGES)
+            stop = min(start + 2 * BATCH_MESSAGES, len(messages))
             with as_lost():
-                for index, ((subject, data), tag) in enumerate(
-                    zip_longest(messages[part], tags[part]), start
-                ):
-                    if len(data) > max_bytes:
-                        self._refusals[index] = "larger than the broker takes"
-                        continue
-                    headers = {TAG_HEADER: tag} if tag and len(data) + _TAG_BYTES <= max_bytes else None
-                    size = len(data) + (_TAG_BYTES if headers else 0)
-                    self._unconfirmed[reply := self._next_reply()] = index, subject, size
-                    await self.client.publish(subject, data, reply if self.stored else "", headers)
+                for first in range(start, stop, _MESSAGES_A_WRITE):
+                    await self._send(messages, tags, range(first, min(first + _MESSAGES_A_WRITE, stop)))
                 if not self.stored:
                     await self.client.round_trip(TIMEOUT_S)  # any refusal comes ahead of its reply
                     self._unconfirmed.clear()
-            await self._confirmations(sum(len(data) for _, data in messages[part]))
+            await self._confirmations(sum([len(data) for _, data in messages[start:stop]]))
         return self._refusals
+
+    async def _send(
+        self, messages: Sequence[tuple[str, bytes]], tags: Sequence[str | None], indexes: range
+    ) -> None:
+        max_bytes = self.max_bytes
+        commands = []
+        for index in indexes:
+            subject, data = messages[index]
+            if len(data) > max_bytes:
+                self._refusals[index] = "larger than the broker takes"
+                continue
+            reply = self._next_reply()
+            reply_to = reply if self.stored else ""
+            tag = tags[index] if tags else None
+            if tag and len(data) + _TAG_BYTES <= max_bytes:
+                self._unconfirmed[reply] = index, subject, len(data) + _TAG_BYTES
+                headers = f"NATS/1.0\r\n{TAG_HEADER}: {tag}\r\n\r\n".encode()
+                commands.append(hpub_cmd(subject, reply_to, headers, data))
+            else:
+                self._unconfirmed[reply] = index, subject, len(data)
+                commands.append(pub_cmd(subject, reply_to, data))
+        await self.client.send_all(commands)
 
     async def _confirmations(self, size_bytes: int) -> None:
         """Wait for all, as long as some are coming."""

@@ -10,6 +10,7 @@ from zlib import crc32
 import orjson
 from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
+from nats.protocol.command import pub_cmd
 
 from ..base import BATCH_BYTES, BATCH_MESSAGES, Delivery, Ignored, Lost, TakenOver
 from .connection import Connection, as_lost, status_of
@@ -140,5 +141,4 @@ class Puller:
 
 async def acknowledge(link: Connection, batch: Sequence[Delivery]) -> None:
     with as_lost():
-        for delivery in batch:
-            await link.client.publish(delivery.handle[1])
+        await link.client.send_all([pub_cmd(delivery.handle[1], "", b"") for delivery in batch])

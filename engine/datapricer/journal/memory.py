@@ -29,6 +29,7 @@ from . import (
 )
 
 _SPILL_BYTES = 2**20
+_NONE = -1  # in place of a position
 
 
 def _discard(file: IO[bytes]) -> None:
@@ -51,9 +52,9 @@ class MemoryJournal:
         self._lock = threading.Lock()  # readers share this object
         self._offsets = array("q", [0])  # of each entry's answer and then its event, and of the end
         self._by_name: dict[tuple[str, str], dict[str, int]] = defaultdict(dict)
-        self._by_subject: dict[tuple[str, str], dict[str | None, list[int]]] = defaultdict(
-            lambda: defaultdict(list)
-        )
+        # The entries about one subject are a chain. A list for each would keep the collector busy.
+        self._last_about: dict[tuple[str, str], dict[str | None, int]] = defaultdict(dict)
+        self._previous_about = array("q")  # by position
         self._by_seq: dict[str, array[int]] = defaultdict(lambda: array("q"))
         self._snapshots: dict[str, dict[int, bytes]] = {}
         self._rejections: dict[Receipt, bytes] = {}
@@ -83,9 +84,16 @@ class MemoryJournal:
 
     def about(self, subjects: Names) -> list[Entry]:
         with self._lock:
-            lists = [self._by_subject[kind].get(id, ()) for kind, ids in subjects.items() for id in set(ids)]
-            positions = list(chain.from_iterable(lists))
-        return list(map(self._read, positions))
+            lists = [self._positions_about(kind, id) for kind, ids in subjects.items() for id in set(ids)]
+        return list(map(self._read, chain.from_iterable(lists)))
+
+    def _positions_about(self, kind: tuple[str, str], subject: str) -> list[int]:
+        positions = []
+        position = self._last_about[kind].get(subject, _NONE)
+        while position != _NONE:
+            positions.append(position)
+            position = self._previous_about[position]
+        return positions[::-1]
 
     def after(self, position: int) -> list[Entry]:
         return page_of(map(self._read, range(position, min(position + PAGE_ENTRIES, self.position()))))
@@ -110,7 +118,7 @@ class MemoryJournal:
 
     def pages_about(self, market: str, type: str, subject: str) -> Iterator[list[Entry]]:
         with self._lock:
-            positions = list(self._by_subject[market, type].get(subject, ()))
+            positions = self._positions_about((market, type), subject)
         start = 0
         while page := page_of(map(self._read, positions[start : start + PAGE_ENTRIES])):
             yield page
@@ -166,15 +174,20 @@ class MemoryJournal:
             self._source = changes.source
 
     def _index(self, entries: list[Entry], first_position: int) -> None:
+        previous_about = self._previous_about
+        previous_about.extend(array("q", [_NONE]) * len(entries))
         market = kind = None
         for position, entry in enumerate(entries, first_position):
             if entry.market is not market or entry.type is not kind:
                 market, kind = entry.market, entry.type
                 by_id, by_seq = self._by_name[market, kind], self._by_seq[market]
+                last_about = self._last_about[market, kind] if kind in SUBJECT_FIELDS else None
             by_id[entry.id] = position
             by_seq.append(position)
-            if kind in SUBJECT_FIELDS:
-                self._by_subject[market, kind][entry.subject_at_hand or entry.subject()].append(position)
+            if last_about is not None:
+                subject = entry.subject_at_hand or entry.subject()
+                previous_about[position] = last_about.get(subject, _NONE)
+                last_about[subject] = position
 
     def reader(self) -> "MemoryJournal":
         return self

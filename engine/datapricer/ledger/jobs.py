@@ -95,7 +95,8 @@ class Write(Job[T]):
         single: bool = False,
         divisible: bool = False,
     ) -> None:
-        super().__init__(market, sum(_sizes(messages)) if size_bytes is None else size_bytes)
+        self._sizes_bytes = _sizes(messages) if size_bytes is None else []  # of each message
+        super().__init__(market, size_bytes or sum(self._sizes_bytes))
         self.present = present
         self.messages = messages
         self.markets = markets or [None] * len(messages)
@@ -113,7 +114,7 @@ class Write(Job[T]):
         if self.size_bytes <= most_bytes or len(self.messages) == 1:
             yield self
             return
-        starts_bytes = [0, *accumulate(_sizes(self.messages))]
+        starts_bytes = [0, *accumulate(self._sizes_bytes or _sizes(self.messages))]
         start = 0
         while start < len(self.messages):
             stop = max(bisect_right(starts_bytes, starts_bytes[start] + most_bytes) - 1, start + 1)
@@ -177,7 +178,11 @@ def _join(writes: list[Write[object]]) -> Write[None]:
     messages = [write.messages[0] for write in writes]
     markets = [write.markets[0] for write in writes]
     size_bytes = sum([write.size_bytes for write in writes])
-    return Write(share_out, messages, markets, size_bytes=size_bytes, single=True)
+    together = Write(share_out, messages, markets, size_bytes=size_bytes, single=True)
+    if all(write.counts for write in writes):  # they were parsed to see whether they are quick
+        together.events = [write.events[0] for write in writes]
+        together.counts = [1] * len(writes)
+    return together
 
 
 def as_they_are(answers: Answers) -> Answers:
@@ -198,9 +203,9 @@ def size_of(message: object) -> int:
     return size_bytes
 
 
-def _sizes(messages: Sequence[RawEvent | Unpacked]) -> Iterable[int]:
+def _sizes(messages: Sequence[RawEvent | Unpacked]) -> list[int]:
     are_bytes = set(map(type, messages)) == {bytes}
-    return map(len if are_bytes else size_of, messages)
+    return list(map(len if are_bytes else size_of, messages))
 
 
 def copied(event: RawEvent) -> RawEvent:

@@ -15,7 +15,7 @@ from .engine import Engine, ReadOnly, writer_of
 from .events.answers import Answers
 from .events.errors import StateError
 from .events.money import from_decimal, to_decimal
-from .journal import LAST_SEQ, Entry, Journal, Listing
+from .journal import LAST_SEQ, Entry, Journal, Selection
 from .journal.locks import HeldAlone
 from .journal.sqlite import SqliteJournal
 from .ledger import slicing
@@ -46,9 +46,9 @@ __all__ = [
     "Browser",
     "Follower",
     "HeldAlone",
-    "Listing",
     "LostEvent",
     "Question",
+    "Selection",
     "Slots",
     "read_only_engine",
     "working_for",
@@ -140,15 +140,15 @@ class Browser:
 
         await writer_of(self.engine).read(NO_MARKET, check)
 
-    async def page(self, listing: Listing) -> lists.Page:
+    async def page(self, selection: Selection) -> lists.Page:
         journal = writer_of(self.engine).journal
-        read_near = partial(read_with, journal, partial(lists.near_page, listing=listing))
+        read_near = partial(read_with, journal, partial(lists.near_page, selection=selection))
         page, last_seq = await self._threads.run(read_near, PATIENCE_S)
         if page:
             return page
         # The journal has whatever the notes lack, so there is no need to wait for them.
-        read_far = partial(lists.far_page, listing=listing)
-        return await self._notes.read(Head(listing.market, last_seq), read_far, waits=False)
+        read_far = partial(lists.far_page, selection=selection)
+        return await self._notes.read(Head(selection.market, last_seq), read_far, waits=False)
 
     async def buyers(self, market: str, ids: list[str]) -> list[Buyer]:
         return await writer_of(self.engine).read(

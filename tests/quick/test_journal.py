@@ -6,7 +6,7 @@ from contextlib import closing
 import pytest
 
 from datapricer import Applied
-from datapricer.journal import PAGE_BYTES, PAGE_ENTRIES, Commit, Entry, Listable, Listing, Snapshot
+from datapricer.journal import PAGE_BYTES, PAGE_ENTRIES, Commit, Entry, Listable, Selection, Snapshot
 from datapricer.journal.memory import MemoryJournal
 from datapricer.journal.sqlite import SqliteJournal
 from datapricer.journal.stores import opened
@@ -99,7 +99,7 @@ def test_a_subjects_many_entries_come_in_pages_and_a_listing_keeps_its_bounds(jo
     assert list(journal.pages_about("m", "purchase", "1")) == [odd[:PAGE_ENTRIES], odd[PAGE_ENTRIES:]]
     assert list(journal.pages_about("m", "purchase", "none")) == []
     assert (journal.last_seq("m"), journal.last_seq("other")) == (1201, 0)
-    listing = Listing("m", "purchase", past=10, most=5, backwards=True, first=8)
+    listing = Selection("m", "purchase", past=10, most=5, backwards=True, first=8)
     assert [each.seq for each in journal.listed(listing)] == [9, 8]
 
 

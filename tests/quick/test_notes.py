@@ -15,7 +15,7 @@ from types import SimpleNamespace
 import pytest
 
 from datapricer import Engine
-from datapricer.browsing import LAST_SEQ, Browser, Listing
+from datapricer.browsing import LAST_SEQ, Browser, Selection
 from datapricer.journal.memory import MemoryJournal
 from datapricer.ledger import recovery
 from datapricer.views import lists
@@ -343,7 +343,7 @@ def sparse(numbers):
 async def listed(browser, most, backwards):
     ids, past, more = [], LAST_SEQ if backwards else 0, True
     while more:
-        entries, more = await browser.page(Listing("default", "dataset", past, most, backwards=backwards))
+        entries, more = await browser.page(Selection("default", "dataset", past, most, backwards=backwards))
         ids += [int(entry.id) for entry in entries]
         past = entries[-1].seq
     return ids[::-1] if backwards else ids

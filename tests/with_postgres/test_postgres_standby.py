@@ -9,7 +9,7 @@ from brokers import wait_for
 from datapricer import Engine, StateError, StateReader
 from datapricer.browsing import Browser
 from datapricer.events.answers import read_decision
-from datapricer.journal import Listing, patience
+from datapricer.journal import Selection, patience
 from datapricer.journal.postgres import connection
 from peers import eventually
 from postgres import Proxy, running
@@ -118,7 +118,7 @@ async def follow(engine):
 
 
 async def browse(engine):
-    [entry] = (await Browser(engine).page(Listing("default", "dataset", past=1, most=5))).entries
+    [entry] = (await Browser(engine).page(Selection("default", "dataset", past=1, most=5))).entries
     return read_decision(entry.answer).price
 
 

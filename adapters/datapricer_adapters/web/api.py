@@ -9,7 +9,7 @@ import orjson
 from starlette.responses import Response
 
 from datapricer import Buyer, Rejected, Totals
-from datapricer.browsing import LAST_SEQ, Listing, Question
+from datapricer.browsing import LAST_SEQ, Question, Selection
 from datapricer.events import Answers, decode, split
 
 from ..exact import fields_of
@@ -30,9 +30,9 @@ def _page(name: str, items: Sequence[object], cursor: object) -> Reply:
     return json_reply({name: items, "next": None if cursor is None else str(cursor)})
 
 
-def _by_id(call: Call, kind: str) -> Listing:
+def _by_id(call: Call, kind: str) -> Selection:
     query = call.query_params
-    return Listing(call.market, kind, query.get("cursor", ""), call.limit, query.get("prefix", ""))
+    return Selection(call.market, kind, query.get("cursor", ""), call.limit, query.get("prefix", ""))
 
 
 async def list_markets(call: Call) -> Response:
@@ -126,11 +126,11 @@ async def list_datasets(call: Call) -> Response:
     if (order := call.query_params.get("order", ORDERS[0])) not in ORDERS:
         raise Refused(422, "invalid", "order: must be oldest or newest")
     if by_id := "prefix" in call.query_params:
-        listing = _by_id(call, "dataset")
+        selection = _by_id(call, "dataset")
     else:
         past = call.number("cursor", LAST_SEQ if order == "newest" else 0, _SEQS)
-        listing = Listing(call.market, "dataset", past, call.limit, backwards=order == "newest")
-    entries, more = await call.site.browser.page(listing)
+        selection = Selection(call.market, "dataset", past, call.limit, backwards=order == "newest")
+    entries, more = await call.site.browser.page(selection)
     cursor = (entries[-1].id if by_id else entries[-1].seq) if more else None
     return _page("datasets", [orjson.Fragment(entry.answer) for entry in entries], cursor)
 

@@ -8,7 +8,7 @@ import orjson
 from starlette.responses import Response
 
 from datapricer import Totals
-from datapricer.browsing import LAST_SEQ, Listing
+from datapricer.browsing import LAST_SEQ, Selection
 
 from ..replaying.summary import total
 from .api import buyer_of, explained, supposed, totals_of
@@ -48,7 +48,7 @@ def _lines(trend: Sequence[Totals]) -> dict[str, list[float | None]]:
 async def glance(call: Call) -> Response:
     browser, market = call.site.browser, call.market
     trend, covered = await browser.trend(market)
-    latest = await browser.page(Listing(market, "dataset", LAST_SEQ, _PRICES, backwards=True))
+    latest = await browser.page(Selection(market, "dataset", LAST_SEQ, _PRICES, backwards=True))
     totals, refusals = await totals_of(call), await browser.refusals(market, _REJECTIONS)
     return json_reply(
         {

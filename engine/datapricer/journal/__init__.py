@@ -183,7 +183,7 @@ def still_has(journal: Journal, marked: Entry) -> bool:
     return journal.find({(marked.market, marked.type): [marked.id]}, bookmark) == [marked]
 
 
-class Listing(NamedTuple):
+class Selection(NamedTuple):
     """A page of a market's entries of one type, past a seq or an id. Ids go in the order of their bytes."""
 
     market: str
@@ -210,7 +210,7 @@ class Listing(NamedTuple):
 class Listable(Protocol):
     """Every journal but a cluster's."""
 
-    def listed(self, listing: Listing) -> list[Entry]:
+    def listed(self, selection: Selection) -> list[Entry]:
         """As any page, it may be cut short at `PAGE_BYTES`."""
 
     def last_seq(self, market: str) -> int:

@@ -20,9 +20,9 @@ from . import (
     Commit,
     Entry,
     Keep,
-    Listing,
     Names,
     Receipt,
+    Selection,
     Snapshot,
     page_of,
     whole,
@@ -101,17 +101,17 @@ class MemoryJournal:
     def after_seq(self, market: str, seq: int) -> list[Entry]:
         return page_of(map(self._read, self._by_seq.get(market, [])[seq : seq + PAGE_ENTRIES]))
 
-    def listed(self, listing: Listing) -> list[Entry]:
-        if isinstance(listing.past, str):
+    def listed(self, selection: Selection) -> list[Entry]:
+        if isinstance(selection.past, str):
             with self._lock:
-                known = self._by_name.get(listing[:2], {}).copy()
+                known = self._by_name.get(selection[:2], {}).copy()
             # Python orders text as UTF-8 orders its bytes.
-            ids = (id for id in known if id > listing.past and id.startswith(listing.prefix))
-            return page_of(self._read(known[id]) for id in nsmallest(listing.most, ids))
-        (first, last), positions = listing.seq_range(), self._by_seq.get(listing.market, array("q"))
-        seqs = range(first, min(last, len(positions)) + 1)[:: -1 if listing.backwards else 1]
+            ids = (id for id in known if id > selection.past and id.startswith(selection.prefix))
+            return page_of(self._read(known[id]) for id in nsmallest(selection.most, ids))
+        (first, last), positions = selection.seq_range(), self._by_seq.get(selection.market, array("q"))
+        seqs = range(first, min(last, len(positions)) + 1)[:: -1 if selection.backwards else 1]
         entries = (self._read(positions[seq - 1]) for seq in seqs)
-        return page_of(islice((entry for entry in entries if entry.type == listing.type), listing.most))
+        return page_of(islice((entry for entry in entries if entry.type == selection.type), selection.most))
 
     def last_seq(self, market: str) -> int:
         return len(self._by_seq.get(market, ()))

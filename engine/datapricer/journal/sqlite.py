@@ -22,9 +22,9 @@ from . import (
     Commit,
     Entry,
     Keep,
-    Listing,
     Names,
     Receipt,
+    Selection,
     Snapshot,
     overtaken,
     page_of,
@@ -282,11 +282,13 @@ class SqliteJournal:
     def after_seq(self, market: str, seq: int) -> list[Entry]:
         return self._page("WHERE market = ? AND seq > ? ORDER BY seq", (market, seq))
 
-    def listed(self, listing: Listing) -> list[Entry]:
-        if isinstance(listing.past, str):
-            return self._page(_BY_ID, (listing.market, listing.type, *listing.id_range()), listing.most)
-        query = _BY_SEQ + " DESC" * listing.backwards
-        return self._page(query, (listing.market, listing.type, *listing.seq_range()), listing.most)
+    def listed(self, selection: Selection) -> list[Entry]:
+        if isinstance(selection.past, str):
+            return self._page(
+                _BY_ID, (selection.market, selection.type, *selection.id_range()), selection.most
+            )
+        query = _BY_SEQ + " DESC" * selection.backwards
+        return self._page(query, (selection.market, selection.type, *selection.seq_range()), selection.most)
 
     def last_seq(self, market: str) -> int:
         [(seq,)] = self._rows("SELECT max(seq) FROM entries WHERE market = ?", (market,))

@@ -156,7 +156,7 @@ def hold_few(
     window: int,
     most_listed: int,
     ask: Ask,
-    listing: Ints,
+    given: Ints,
     table: Ints,
     residuals: Ints,
     funds: Ints,
@@ -167,7 +167,7 @@ def hold_few(
     It stands apart, so that other markets never wait for this code.
     """
     close_oldest(book, window, most_listed)
-    count, reason, price = price_few(ask, listing, table, residuals, funds, active)
+    count, reason, price = price_few(ask, given, table, residuals, funds, active)
     if reason < 0:
         return reason, 0, 0
     return reason, price, hold(book, table[0][:count], table[1][:count], table[2][:count], price)

@@ -269,8 +269,8 @@ class Workspace:
     """
 
     def __init__(self) -> None:
-        self.few_listing = np.empty(2 * _FEW, np.int64)  # these three are for `sell_few`
-        self.few_bytes = self.few_listing.data
+        self.few_values = np.empty(2 * _FEW, np.int64)  # these three are for `sell_few`
+        self.few_bytes = self.few_values.data
         self.few_table = np.empty((3, _FEW), np.int64)
         self._allocate(_FEW)
         self._worth, self._seen = np.zeros(_BLOCK), np.zeros(_BLOCK, np.uint16)  # all zeros between calls

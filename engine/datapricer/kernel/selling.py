@@ -23,7 +23,7 @@ Rule: TypeAlias = Compiled[[int, int, int, int, int, int], int]
 # The number of values, and whether they are still floats; a rule's address, or 0 and the price; and the
 # floor, the cap and the tick.
 Ask: TypeAlias = tuple[int, bool, int, int, int, int, int]
-# A listing, which has the buyers' rows and then their values; a table for the offers; the buyers' columns.
+# The buyers' rows and then their values; a table for the offers; the buyers' columns.
 _ARRAYS = "int64[::1], int64[:, ::1], int64[::1], int64[::1], boolean[::1]"
 FEW = f"Tuple((int64, boolean, int64, int64, int64, int64, int64)), {_ARRAYS}"
 
@@ -41,11 +41,11 @@ def ints(address: int, count: int) -> Ints:
 
 @helper
 def price_few(
-    ask: Ask, listing: Ints, table: Ints, residuals: Ints, funds: Ints, active: Flags
+    ask: Ask, given: Ints, table: Ints, residuals: Ints, funds: Ints, active: Flags
 ) -> tuple[int, int, int]:
     """Put a dataset's offers in the table. Returns their number, the reason and the price."""
     listed, as_floats, rule_address, price, floor, cap, tick = ask
-    rows, values = listing[:listed], listing[listed : 2 * listed]
+    rows, values = given[:listed], given[listed : 2 * listed]
     if as_floats:
         for i in range(listed):
             values[i] = nearest_micros(np.int64(values[i]).view(np.float64))
@@ -73,10 +73,10 @@ def price_few(
 
 @compiled(f"UniTuple(int64, 4)({FEW})", allocates=False)
 def sell_few(
-    ask: Ask, listing: Ints, table: Ints, residuals: Ints, funds: Ints, active: Flags
+    ask: Ask, given: Ints, table: Ints, residuals: Ints, funds: Ints, active: Flags
 ) -> tuple[int, int, int, int]:
     """Returns the reason, the price, the revenue and the number of payers."""
-    count, reason, price = price_few(ask, listing, table, residuals, funds, active)
+    count, reason, price = price_few(ask, given, table, residuals, funds, active)
     revenue, payers = settle(table[0][:count], table[1][:count], table[2][:count], price, residuals)
     return reason, price, revenue, payers
 
@@ -92,7 +92,7 @@ def sell_many(
     floats: Ints,
     rule_address: int,
     tick: int,
-    listing: Ints,
+    given: Ints,
     table: Ints,
     residuals: Ints,
     funds: Ints,
@@ -106,9 +106,9 @@ def sell_many(
     for j in range(sales.shape[1]):
         listed = sales[LISTED, j]
         for i in range(listed):
-            listing[i], listing[listed + i] = rows[start + i], floats[start + i]
+            given[i], given[listed + i] = rows[start + i], floats[start + i]
         ask = listed, True, rule_address, np.int64(0), sales[FLOOR, j], sales[CAP, j], tick
-        reason, price, revenue, payers = sell_few(ask, listing, table, residuals, funds, active)  # type: ignore[arg-type]
+        reason, price, revenue, payers = sell_few(ask, given, table, residuals, funds, active)  # type: ignore[arg-type]
         if reason < 0:
             return j
         sales[REASON, j], sales[PRICE, j], sales[REVENUE, j], sales[PAYERS, j] = (

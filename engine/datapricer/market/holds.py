@@ -92,7 +92,7 @@ class Holds:
             self._estimates = _longer(earlier, end, len(rows))
 
     def open_few(self, id: str, window: int, ask: Ask, workspace: Workspace) -> tuple[int, int, int]:
-        """`hold_few`, for the values in the workspace's listing."""
+        """`hold_few`, for the workspace's `few_values`."""
         buyers = self._buyers
         self._make_room(FEW_BUYERS)
         reason, price, held = holding.hold_few.unchecked(
@@ -100,7 +100,7 @@ class Holds:
             window,
             limits.MAX_LISTED,
             ask,
-            workspace.few_listing,
+            workspace.few_values,
             workspace.few_table,
             buyers.available,
             buyers.funds,

@@ -353,7 +353,7 @@ class Market:
             reason, chosen, held = books.holds.open_few(dataset.id, books.accounts.window, ask, workspace)
         else:
             reason, chosen, revenue, payers = sell_few.unchecked(
-                ask, workspace.few_listing, workspace.few_table, buyers.available, buyers.funds, buyers.active
+                ask, workspace.few_values, workspace.few_table, buyers.available, buyers.funds, buyers.active
             )
         if reason == UNROUNDED:
             return self._sell_in_one_call(dataset, values, name, policy, price, rounded=True)

@@ -50,11 +50,11 @@ def _sell_all(market: Market, datasets: list[Dataset]) -> Answered | None:
     first, buyers, counters = datasets[0], market.buyers, market.counters
     policy_name = market.policy_of(first)
     policy = market.policies.by_name[policy_name]
-    listings = [dataset.values for dataset in datasets]
+    valuations = [dataset.values for dataset in datasets]
     terms = [dataset.priced_with for dataset in datasets]
-    if market.reporting() or None in listings or terms.count(first.priced_with) < len(terms):
+    if market.reporting() or None in valuations or terms.count(first.priced_with) < len(terms):
         return None
-    all_values = cast(list[Values], listings)
+    all_values = cast(list[Values], valuations)
     if not market.sells_in_one_call(max(all_values, key=len), policy):
         return None
     try:
@@ -73,7 +73,7 @@ def _sell_all(market: Market, datasets: list[Dataset]) -> Answered | None:
         np.frombuffer(amounts, np.int64),
         policy.rule_address,
         market.tick_of(first),
-        market.workspace.few_listing,
+        market.workspace.few_values,
         market.workspace.few_table,
         buyers.available,
         buyers.funds,

@@ -8,7 +8,7 @@ from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 from ..events.errors import StateError
-from ..journal import PAGE_BYTES, PAGE_ENTRIES, Entry, Journal, Listable, Listing, bookmark, still_has
+from ..journal import PAGE_BYTES, PAGE_ENTRIES, Entry, Journal, Listable, Selection, bookmark, still_has
 
 T = TypeVar("T")
 
@@ -40,11 +40,13 @@ def _entries_after(journal: Journal, start: Place, end: int) -> list[Entry]:
     if start.market is None:
         return journal.after(start.seq)
     if end > start.seq and isinstance(journal, Listable):
-        listing = Listing(start.market, "dataset", start.seq, PAGE_ENTRIES, last=min(start.seq + _LEAP, end))
-        if prices := journal.listed(listing):
+        selection = Selection(
+            start.market, "dataset", start.seq, PAGE_ENTRIES, last=min(start.seq + _LEAP, end)
+        )
+        if prices := journal.listed(selection):
             return prices
-        if landing := journal.after_seq(start.market, listing.last - 1)[:1]:
-            return journal.listed(listing) or landing  # again, as a failover may have come between
+        if landing := journal.after_seq(start.market, selection.last - 1)[:1]:
+            return journal.listed(selection) or landing  # again, as a failover may have come between
     return journal.after_seq(start.market, start.seq)
 
 

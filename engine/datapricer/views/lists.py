@@ -6,7 +6,7 @@ where datasets lie far apart among purchases. Then the notes say where they are.
 
 from typing import NamedTuple
 
-from ..journal import PAGE_BYTES, Entry, Journal, Listable, Listing, without_event
+from ..journal import PAGE_BYTES, Entry, Journal, Listable, Selection, without_event
 from .notes.errors import WrongNotes
 from .notes.queries import MarketNotes
 
@@ -19,65 +19,65 @@ class Page(NamedTuple):
     more: bool
 
 
-def _listed(journal: Journal, listing: Listing) -> Page:
+def _listed(journal: Journal, selection: Selection) -> Page:
     assert isinstance(journal, Listable)
-    entries = journal.listed(listing._replace(most=listing.most + 1))
-    more = len(entries) > listing.most or sum(len(entry.event) for entry in entries) >= PAGE_BYTES
-    return Page(list(map(without_event, entries[: listing.most])), more)
+    entries = journal.listed(selection._replace(most=selection.most + 1))
+    more = len(entries) > selection.most or sum(len(entry.event) for entry in entries) >= PAGE_BYTES
+    return Page(list(map(without_event, entries[: selection.most])), more)
 
 
-def _between(listing: Listing, first: int, last: int) -> Listing:
-    if listing.backwards:
-        return listing._replace(past=last + 1, first=first)
-    return listing._replace(past=first - 1, last=last)
+def _between(selection: Selection, first: int, last: int) -> Selection:
+    if selection.backwards:
+        return selection._replace(past=last + 1, first=first)
+    return selection._replace(past=first - 1, last=last)
 
 
-def near_page(journal: Journal, listing: Listing) -> tuple[Page | None, int]:
+def near_page(journal: Journal, selection: Selection) -> tuple[Page | None, int]:
     """The page if the journal can give it quickly, and the market's last seq."""
     assert isinstance(journal, Listable)
-    end = journal.last_seq(listing.market)
-    if isinstance(listing.past, str):
-        return _listed(journal, listing), end
-    first, last = listing.seq_range()
+    end = journal.last_seq(selection.market)
+    if isinstance(selection.past, str):
+        return _listed(journal, selection), end
+    first, last = selection.seq_range()
     last = min(last, end)
-    near = _NEAR_EVENTS + _NEAR_EVENTS_AN_ITEM * listing.most
+    near = _NEAR_EVENTS + _NEAR_EVENTS_AN_ITEM * selection.most
     if last - first < near:
-        return _listed(journal, _between(listing, first, last)), end
-    span = (last - near, last) if listing.backwards else (first, first + near)
-    page = _listed(journal, _between(listing, *span))
+        return _listed(journal, _between(selection, first, last)), end
+    span = (last - near, last) if selection.backwards else (first, first + near)
+    page = _listed(journal, _between(selection, *span))
     return (page if page.more else None), end
 
 
-def far_page(journal: Journal, notes: MarketNotes | None, listing: Listing) -> Page:
+def far_page(journal: Journal, notes: MarketNotes | None, selection: Selection) -> Page:
     """Of datasets by seq: from the notes as far as they go, and from the journal beyond."""
     if not notes:
-        return _listed(journal, listing)
-    first, last = listing.seq_range()
-    noted = _between(listing, first, min(last, notes.seq))
-    beyond = _between(listing, max(first, notes.seq + 1), last)
-    if listing.backwards:
+        return _listed(journal, selection)
+    first, last = selection.seq_range()
+    noted = _between(selection, first, min(last, notes.seq))
+    beyond = _between(selection, max(first, notes.seq + 1), last)
+    if selection.backwards:
         head = _listed(journal, beyond)
         if head.more:
             return head
-        tail = _noted(journal, notes, noted._replace(most=listing.most - len(head.entries)))
+        tail = _noted(journal, notes, noted._replace(most=selection.most - len(head.entries)))
     else:
         head = _noted(journal, notes, noted)
         if head.more:
             return head
-        tail = _listed(journal, beyond._replace(most=listing.most - len(head.entries)))
+        tail = _listed(journal, beyond._replace(most=selection.most - len(head.entries)))
     return Page(head.entries + tail.entries, tail.more)
 
 
-def _noted(journal: Journal, notes: MarketNotes, listing: Listing) -> Page:
-    datasets = notes.datasets(*listing.seq_range(), listing.most + 1, backwards=listing.backwards)
+def _noted(journal: Journal, notes: MarketNotes, selection: Selection) -> Page:
+    datasets = notes.datasets(*selection.seq_range(), selection.most + 1, backwards=selection.backwards)
     ids, size_bytes = [], 0
-    for dataset in datasets[: listing.most]:
+    for dataset in datasets[: selection.most]:
         ids.append(dataset.id)
         size_bytes += dataset.size_bytes
         if size_bytes >= PAGE_BYTES:
             break
-    entries = journal.find({(listing.market, "dataset"): ids}, without_event)
-    entries.sort(key=lambda entry: entry.seq, reverse=listing.backwards)
+    entries = journal.find({(selection.market, "dataset"): ids}, without_event)
+    entries.sort(key=lambda entry: entry.seq, reverse=selection.backwards)
     if [entry.seq for entry in entries] != [dataset.seq for dataset in datasets[: len(ids)]]:
-        raise WrongNotes(f"market {listing.market!r} has other datasets than were noted")
+        raise WrongNotes(f"market {selection.market!r} has other datasets than were noted")
     return Page(entries, more=len(datasets) > len(ids))

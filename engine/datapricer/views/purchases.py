@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 from ..events.messages import decode
 from ..events.money import amount_in
-from ..journal import Entry, Journal, Listable, Listing
+from ..journal import Entry, Journal, Listable, Selection
 from ..market.buyers import Buyers
 
 
@@ -102,7 +102,7 @@ def add_up(
 def _may_have_refunds(journal: Journal, market: str) -> bool:
     if not isinstance(journal, Listable):
         return True
-    return bool(journal.listed(Listing(market, "refund", past="", most=1)))
+    return bool(journal.listed(Selection(market, "refund", past="", most=1)))
 
 
 def _refunds(journal: Journal, market: str, purchases: list[Entry], last: int) -> dict[str, list[int | None]]:

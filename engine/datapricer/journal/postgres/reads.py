@@ -6,7 +6,7 @@ from typing import Any
 
 from ...events.errors import damaged
 from ...events.limits import is_market
-from .. import LAST_SEQ, PAGE_BYTES, PAGE_ENTRIES, Entry, Keep, Listing, Names, Receipt, Snapshot, whole
+from .. import LAST_SEQ, PAGE_BYTES, PAGE_ENTRIES, Entry, Keep, Names, Receipt, Selection, Snapshot, whole
 from ..checksums import checked_entry, checked_snapshot
 from .address import Address
 from .binary import bigint, bigints, byteas, number, read_bigints
@@ -164,14 +164,14 @@ class Reads:
         rows = read(_AFTER_SEQ, market.encode(), bigint(min(seq, LAST_SEQ)))
         return list(map(self._entry, rows))
 
-    def listed(self, listing: Listing) -> list[Entry]:
-        head = name_of(listing.market, listing.type, "")
-        if isinstance(listing.past, str):
-            query, order, given = _BY_NAME, "name", [head + id for id in listing.id_range()]
+    def listed(self, selection: Selection) -> list[Entry]:
+        head = name_of(selection.market, selection.type, "")
+        if isinstance(selection.past, str):
+            query, order, given = _BY_NAME, "name", [head + id for id in selection.id_range()]
         else:
-            query, order = _BY_SEQ, "seq DESC" if listing.backwards else "seq"
-            given = [listing.market.encode(), head, *map(bigint, listing.seq_range())]
-        rows = self._confirmed_rows((_PAGE_BY % query).replace("?", order), *given, bigint(listing.most))
+            query, order = _BY_SEQ, "seq DESC" if selection.backwards else "seq"
+            given = [selection.market.encode(), head, *map(bigint, selection.seq_range())]
+        rows = self._confirmed_rows((_PAGE_BY % query).replace("?", order), *given, bigint(selection.most))
         return list(map(self._entry, rows))
 
     def last_seq(self, market: str) -> int:

@@ -7,7 +7,7 @@ import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from decimal import Decimal
-from typing import Annotated
+from typing import Annotated, Literal
 
 from fastapi import Depends, FastAPI, HTTPException, Request
 from fastapi.responses import JSONResponse
@@ -34,7 +34,7 @@ Pricer = Annotated[Engine, Depends(current_engine)]
 
 
 class NewBuyer(BaseModel):
-    budget: Decimal
+    budget: Decimal | Literal["unlimited"]
     interests: dict[str, float] = {}
 
 
@@ -48,15 +48,19 @@ class Listing(BaseModel):
     price: Decimal | None  # pydantic writes it as a string, which keeps it exact
 
 
+class Change(BaseModel):
+    price: Decimal | None = None  # without one, the engine chooses again
+
+
 class Account(BaseModel):
-    residual: Decimal
+    residual: Decimal | None  # None if her budget is unlimited
     held: Decimal  # for listings that she is expected to buy
 
 
 class Order(BaseModel):
     buyer: str
     listing: str
-    amount: Decimal | None = None  # by default the price
+    amount: Decimal | None = None  # by default the price, unless that has ever changed; so send what was paid
 
 
 class Refund(BaseModel):
@@ -99,6 +103,17 @@ async def listing(id: str, engine: Pricer) -> Listing:
     if decision is None:
         raise HTTPException(404, "no such listing")
     return Listing(price=decision.price)
+
+
+@app.put("/listings/{id}/changes/{change_id}")
+async def change_price(id: str, change_id: str, change: Change, engine: Pricer) -> Listing:
+    """A seller's new price. It also puts a withdrawn listing back. A retry undoes no later change."""
+    return Listing(price=(await engine.reprice(change_id, dataset=id, price=change.price)).price)
+
+
+@app.put("/listings/{id}/withdrawals/{withdrawal_id}", status_code=204)
+async def withdraw(id: str, withdrawal_id: str, engine: Pricer) -> None:
+    await engine.delist(withdrawal_id, dataset=id)
 
 
 @app.put("/orders/{id}")

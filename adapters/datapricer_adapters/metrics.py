@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from itertools import accumulate
 from typing import TYPE_CHECKING
 
-from datapricer.events import OUTCOMES, PAYMENTS, to_decimal
+from datapricer.events import TYPES, to_decimal
 
 if TYPE_CHECKING:
     from prometheus_client import Metric
@@ -18,6 +18,18 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 # Apart, since a counter must never fall.
 _TAKINGS = {"revenue": "A market's revenue before refunds", "refunds": "What a market has refunded"}
+_OUTCOMES = (
+    "priced",
+    "budgets_exhausted",
+    "no_demand",
+    "listed",
+    "repriced",
+    "delisted",
+    "applied",
+    "duplicate",
+    "rejected",
+)
+_OUTCOME_OF_TYPE = dict.fromkeys(TYPES, "applied") | {"reprice": "repriced", "delist": "delisted"}
 _BOUNDS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, float("inf"))
 
 
@@ -36,10 +48,10 @@ class Latencies:
 
 
 def by_outcome(counts: Counter[str]) -> dict[str, int]:
-    """With every outcome, and with purchases and refunds as applied."""
-    shown = {outcome: counts[outcome] for outcome in OUTCOMES}
-    for kind in PAYMENTS:
-        shown["applied"] += counts[kind]
+    """From the outcomes of `Answers` to all of the metric's own."""
+    shown = dict.fromkeys(_OUTCOMES, 0)
+    for outcome, count in counts.copy().items():
+        shown[_OUTCOME_OF_TYPE.get(outcome, outcome)] += count
     return shown
 
 

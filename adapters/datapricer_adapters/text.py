@@ -1,6 +1,7 @@
 """Amounts and names for people to read, in a terminal or on a page."""
 
 import math
+from collections.abc import Callable, Mapping
 from decimal import Decimal
 
 
@@ -19,6 +20,10 @@ def cents(amount: Decimal) -> str:
     return f"{amount:,.2f}" if abs(amount) >= 1 else money(amount)
 
 
+def budget(amount: Decimal | None, shown: Callable[[Decimal], str] = money) -> str:
+    return "unlimited" if amount is None else shown(amount)
+
+
 def share(part: Decimal, whole: Decimal) -> str:
     return f"{part / whole:.1%}" if whole else "-"
 
@@ -32,11 +37,22 @@ def gain(revenue: Decimal, baseline: Decimal) -> str:
     return f"{revenue / baseline - 1:+.2%}" if baseline else "-"
 
 
-def left_out(purchases: int, refunds: int) -> str:
-    return (
-        f"The log's {plural(purchases, 'purchase')} and {plural(refunds, 'refund')} are left out, as they "
-        "answer only the prices that were posted. Every willing buyer is assumed to buy."
-    )
+def left_out_note(counts: Mapping[str, int]) -> str:
+    """From the numbers of events, by their nouns. It is empty if there are none."""
+
+    def the_logs(*nouns: str) -> str:
+        *most, last = [plural(counts[noun], noun) for noun in nouns]
+        return f"The log's {', '.join(most)} and {last} are left out"
+
+    notes = []
+    if counts["purchase"] or counts["refund"]:
+        notes.append(f"{the_logs('purchase', 'refund')}, as they answer only the prices that were posted.")
+        notes.append("Every willing buyer is assumed to buy.")
+    if counts["listing"] or counts["view"]:
+        notes.append(f"{the_logs('listing', 'view')}, as they give no values.")
+    if counts["reprice"] or counts["delisting"]:
+        notes.append(f"{the_logs('reprice', 'delisting')}: each dataset gets one price, on its first values.")
+    return " ".join(notes)
 
 
 def plural(number: int, noun: str) -> str:

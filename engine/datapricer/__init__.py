@@ -8,7 +8,7 @@ from .events.errors import Rejected, StateError
 from .events.limits import MAX_EVENT_BYTES
 from .events.messages import Message
 from .events.schema import json_schema
-from .market.views import Alternative, Beliefs, Buyer, Explanation, Payment, Quote, Totals
+from .market.views import Alternative, Beliefs, Buyer, Explanation, Interest, Listing, Payment, Quote, Totals
 
 if TYPE_CHECKING:
     from .reader import StateReader
@@ -33,6 +33,8 @@ __all__ = [
     "Decision",
     "Engine",
     "Explanation",
+    "Interest",
+    "Listing",
     "Message",
     "Payment",
     "Quote",

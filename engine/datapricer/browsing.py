@@ -18,7 +18,7 @@ from .events.money import from_decimal, to_decimal
 from .journal import LAST_SEQ, Entry, Journal, Selection
 from .journal.locks import HeldAlone
 from .journal.sqlite import SqliteJournal
-from .ledger import slicing
+from .ledger import look_ups, slicing
 from .ledger.jobs import NO_MARKET, Supposition
 from .ledger.readable import Readable, Refusal
 from .ledger.slots import Slots, Threads
@@ -37,7 +37,6 @@ from .views.purchases import MarketRoster
 from .views.reading import PATIENCE_S, read_with
 
 if TYPE_CHECKING:
-    from .events.types import Dataset
     from .market.market import Market
 
 __all__ = [
@@ -150,6 +149,14 @@ class Browser:
         read_far = partial(lists.far_page, selection=selection)
         return await self._notes.read(Head(selection.market, last_seq), read_far, waits=False)
 
+    async def prices(self, selection: Selection) -> tuple[lists.Page, list[bytes]]:
+        """A page of datasets, and the latest price of each."""
+        page = await self.page(selection)
+        latest = partial(look_ups.latest_answers, market=selection.market, datasets=page.entries)
+        return page, await self._threads.run(
+            partial(read_with, writer_of(self.engine).journal, latest), PATIENCE_S
+        )
+
     async def buyers(self, market: str, ids: list[str]) -> list[Buyer]:
         return await writer_of(self.engine).read(
             market, lambda ledger: [ledger.buyer(market, id) for id in ids]
@@ -177,7 +184,7 @@ class Browser:
             lambda ledger: list(islice((r for r in reversed(ledger.refusals) if r.market == market), most)),
         )
 
-    async def _suppose(self, event: bytes, market: str, read: Callable[["Market", "Dataset"], T]) -> T:
+    async def _suppose(self, event: bytes, market: str, read: Callable[["Market", reads.Supposed], T]) -> T:
         return await writer_of(self.engine).call(Supposition(event, read, market=market, sent_to=market))
 
     async def quote(self, event: bytes, market: str) -> Quote:
@@ -188,8 +195,8 @@ class Browser:
     ) -> tuple[Quote, tuple[Payment, ...], tuple[Alternative, ...]]:
         """A quote, with the largest payments and the curve."""
 
-        def read(own: "Market", dataset: "Dataset") -> tuple[Quote, Scene, MarketRoster]:
-            return reads.quote(own, dataset), reads.scene(own, dataset), MarketRoster(own.buyers)
+        def read(own: "Market", supposed: reads.Supposed) -> tuple[Quote, Scene, MarketRoster]:
+            return reads.quote(own, supposed), reads.scene(own, supposed), MarketRoster(own.buyers)
 
         quote, scene, roster = await self._suppose(event, market, read)
         price = from_decimal(quote.price) if quote.price else 0

@@ -6,37 +6,42 @@ import weakref
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from decimal import Decimal
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
+from .events import checks
 from .events.answers import Answer, Answers, Applied, Decision, Rejection, read_own_answer
 from .events.checks import SalesMode
 from .events.errors import Rejected
 from .events.limits import DEFAULT_MARKET
-from .events.messages import Message, RawEvent
+from .events.messages import Message, RawEvent, decode, encode
 from .journal import Journal, LockingJournal, SharedJournal
 from .journal.locks import HeldHere
 from .journal.memory import MemoryJournal
 from .journal.postgres.address import is_postgres
 from .journal.stores import name_of, opened
-from .ledger.jobs import NO_MARKET, Supposition, Write, as_they_are, copied, size_of
+from .ledger.jobs import NO_MARKET, Read, Supposition, Write, as_they_are, copied, size_of
 from .ledger.writer import Writer, finish_abandoned
-from .market.views import Buyer, Explanation, Quote, Totals
+from .market.views import Buyer, Explanation, Listing, Quote, Totals
 from .policies.registry import history_takers
 from .views.reading import read_with
+from .views.reviews import PAGE_LISTINGS, Review
 from .views.watch import Watch
 
 if TYPE_CHECKING:
     from .events.history import History
-    from .events.types import Dataset
     from .ledger.batch import Apply
     from .ledger.ledger import Ledger
     from .ledger.readable import Readable
     from .market.market import Market
+    from .market.reads import Supposed
 
 T = TypeVar("T")
 Id: TypeAlias = str | int
 Amount: TypeAlias = Decimal | int | float | str
 Meta: TypeAlias = Mapping[str, Any]
+
+_LISTING_BYTES = 400  # what reading one costs, in the terms of a job's size
 
 
 class Amounts(Protocol):
@@ -75,10 +80,10 @@ def _all_answers(answers: Answers) -> list[Answer]:
     return list(map(read_own_answer, answers.texts))
 
 
-def _quote(market: "Market", dataset: "Dataset") -> Quote:
+def _quote(market: "Market", supposed: "Supposed") -> Quote:
     from .market import reads  # the ledger has loaded it by now
 
-    return reads.quote(market, dataset)
+    return reads.quote(market, supposed)
 
 
 def _given(**fields: object) -> dict[str, object]:
@@ -215,11 +220,19 @@ class Engine:
     async def _read(self, market: str, read: Callable[["Readable"], T]) -> T:
         return await self._open_writer().read(market, read)
 
-    async def _apply(self, *, market: str, **fields: object) -> Applied:
+    async def _send(self, market: str, fields: Mapping[str, object]) -> Decision | Applied:
         # Any other kind of name, such as a UUID, becomes text only when the event is written as JSON.
         known = market if isinstance(market, str) else None
-        answer = await self._one(_given(**fields, market=market), known)
+        return await self._one(_given(**fields, market=market), known)
+
+    async def _apply(self, *, market: str, **fields: object) -> Applied:
+        answer = await self._send(market, fields)
         assert isinstance(answer, Applied)
+        return answer
+
+    async def _decide(self, *, market: str, **fields: object) -> Decision:
+        answer = await self._send(market, fields)
+        assert isinstance(answer, Decision)
         return answer
 
     async def submit(self, event: RawEvent, *, market: str | None = None) -> Decision | Applied:
@@ -255,18 +268,25 @@ class Engine:
         values: Amounts | None = None,
         records: Amount | None = None,
         topics: Amounts | None = None,
+        list_price: Amount | None = None,
+        tags: Sequence[Id] | None = None,
         min_price: Amount | None = None,
         max_price: Amount | None = None,
         market: str = DEFAULT_MARKET,
         time: object = None,
         meta: Meta | None = None,
     ) -> Decision:
-        """Price a dataset from `values`, or from `records` and `topics`, and charge or hold the payments."""
+        """Price a dataset from `values`, or from `records` and `topics`, and charge or hold the payments.
+
+        With neither, but a `list_price`, it is a listing.
+        """
         event = _given(
             id=id,
             values=values,
             records=records,
             topics=topics,
+            list_price=list_price,
+            tags=tags,
             min_price=min_price,
             max_price=max_price,
             time=time,
@@ -275,6 +295,88 @@ class Engine:
         decision = await self._one(event, market)
         assert isinstance(decision, Decision)
         return decision
+
+    async def reprice(
+        self,
+        id: Id,
+        *,
+        dataset: Id,
+        price: Amount | None = None,
+        values: Amounts | None = None,
+        records: Amount | None = None,
+        topics: Amounts | None = None,
+        list_price: Amount | None = None,
+        tags: Sequence[Id] | None = None,
+        min_price: Amount | None = None,
+        max_price: Amount | None = None,
+        market: str = DEFAULT_MARKET,
+        time: object = None,
+        meta: Meta | None = None,
+    ) -> Decision:
+        """Price a dataset anew on its fields as last given, or at `price`. `id` names the reprice."""
+        return await self._decide(
+            type="reprice",
+            id=id,
+            dataset=dataset,
+            price=price,
+            values=values,
+            records=records,
+            topics=topics,
+            list_price=list_price,
+            tags=tags,
+            min_price=min_price,
+            max_price=max_price,
+            market=market,
+            time=time,
+            meta=meta,
+        )
+
+    async def reprice_all(
+        self, id: Id, *, market: str = DEFAULT_MARKET, time: object = None, meta: Meta | None = None
+    ) -> list[Decision]:
+        """Reprice every listing on sale whose price is not manual, in the order of their ids.
+
+        Under the same `id` again, it finishes what an interruption left, and reprices nothing twice.
+        """
+        review = Review(checks.name(decode(encode(id)), "id"), checks.market(market, None))
+        notes = _given(time=time, meta=meta)
+        decisions: list[Decision] = []
+        after: str | None = ""
+        while after is not None:
+            read = Read(market, partial(review.page, after), _LISTING_BYTES * PAGE_LISTINGS)
+            reprices, after = await self._open_writer().call(read)
+            for answer in await self.submit_many([each | notes for each in reprices], market=market):
+                if isinstance(answer, Decision):
+                    decisions.append(answer)
+                elif isinstance(answer, Rejection) and not answer.message.startswith("routine:"):
+                    raise Rejected(answer.code, answer.message)
+        return decisions
+
+    async def delist(
+        self,
+        id: Id,
+        *,
+        dataset: Id,
+        market: str = DEFAULT_MARKET,
+        time: object = None,
+        meta: Meta | None = None,
+    ) -> Decision:
+        """Take a dataset off sale, until it is repriced. `id` names the delisting."""
+        return await self._decide(type="delist", id=id, dataset=dataset, market=market, time=time, meta=meta)
+
+    async def view(
+        self,
+        id: Id,
+        *,
+        dataset: Id,
+        buyer: Id | None = None,
+        market: str = DEFAULT_MARKET,
+        time: object = None,
+        meta: Meta | None = None,
+    ) -> Applied:
+        """Report that someone has seen a dataset at its present price. `id` names the view."""
+        seen = {"dataset": dataset, "buyer": buyer}
+        return await self._apply(type="view", id=id, **seen, market=market, time=time, meta=meta)
 
     async def add_buyer(
         self,
@@ -286,7 +388,7 @@ class Engine:
         time: object = None,
         meta: Meta | None = None,
     ) -> Applied:
-        """Register a buyer, who takes part in the datasets that arrive after her."""
+        """Register a buyer, who counts for the datasets that follow. A budget may be "unlimited"."""
         return await self._apply(
             type="buyer", id=id, budget=budget, interests=interests, market=market, time=time, meta=meta
         )
@@ -328,6 +430,18 @@ class Engine:
         """Return every residual to its budget, and close every open dataset."""
         return await self._apply(type="period", id=id, market=market, time=time, meta=meta)
 
+    async def renew(
+        self,
+        id: Id,
+        *,
+        buyer: Id,
+        market: str = DEFAULT_MARKET,
+        time: object = None,
+        meta: Meta | None = None,
+    ) -> Applied:
+        """Start a new period for one buyer: her balance returns to her budget. `id` names the renewal."""
+        return await self._apply(type="renew", id=id, buyer=buyer, market=market, time=time, meta=meta)
+
     async def change_settings(
         self,
         id: Id,
@@ -338,16 +452,24 @@ class Engine:
         sales: SalesMode | None = None,
         window: int | None = None,
         uncertainty: float | None = None,
+        whole: bool | None = None,
         market: str = DEFAULT_MARKET,
         time: object = None,
         meta: Meta | None = None,
     ) -> Applied:
         """For later datasets. With `sales="reported"` they charge nobody, and `window` of them stay open.
 
-        `uncertainty` is the relative error that a policy which learns starts from.
+        `uncertainty` is the relative error that a policy which learns starts from. With `whole`, nobody
+        buys a fraction of a dataset.
         """
         settings = _given(
-            policy=policy, tick=tick, seed=seed, sales=sales, window=window, uncertainty=uncertainty
+            policy=policy,
+            tick=tick,
+            seed=seed,
+            sales=sales,
+            window=window,
+            uncertainty=uncertainty,
+            whole=whole,
         )
         return await self._apply(type="settings", id=id, **settings, market=market, time=time, meta=meta)
 
@@ -362,7 +484,10 @@ class Engine:
         time: object = None,
         meta: Meta | None = None,
     ) -> Applied:
-        """Report that a buyer has paid `amount`, by default the price. `id` names the purchase."""
+        """Report that a buyer has paid `amount`. `id` names the purchase.
+
+        The amount is by default the price, but must be given once the dataset has been repriced or delisted.
+        """
         sale = {"buyer": buyer, "dataset": dataset, "amount": amount}
         return await self._apply(type="purchase", id=id, **sale, market=market, time=time, meta=meta)
 
@@ -397,21 +522,51 @@ class Engine:
         self,
         id: Id = "quote",
         *,
+        dataset: Id | None = None,
+        price: Amount | None = None,
         values: Amounts | None = None,
         records: Amount | None = None,
         topics: Amounts | None = None,
+        list_price: Amount | None = None,
+        tags: Sequence[Id] | None = None,
         min_price: Amount | None = None,
         max_price: Amount | None = None,
         market: str = DEFAULT_MARKET,
     ) -> Quote:
-        """What `price` would decide now. Nothing is charged or stored. Only `randomized` heeds the id."""
-        limits = {"min_price": min_price, "max_price": max_price}
-        event = _given(id=id, values=values, records=records, topics=topics, **limits, market=market)
+        """What `price` would decide now; or with `dataset`, what `reprice` would.
+
+        Nothing is charged or stored. Only `randomized` heeds the id, and only a new dataset's.
+        """
+        is_reprice = dataset is not None or price is not None
+        event = _given(
+            type="reprice" if is_reprice else None,
+            id=id,
+            dataset=dataset,
+            price=price,
+            values=values,
+            records=records,
+            topics=topics,
+            list_price=list_price,
+            tags=tags,
+            min_price=min_price,
+            max_price=max_price,
+            market=market,
+        )
         return await self._open_writer().call(Supposition(event, _quote, market=market))
 
     async def decision(self, id: Id, *, market: str = DEFAULT_MARKET) -> Decision | None:
-        """The decision on a dataset, or None if it has not been priced."""
+        """The latest decision on a dataset, or None if it has not been priced."""
         return await self._read(market, lambda ledger: ledger.decision(market, str(id)))
+
+    async def listings(
+        self, *, after: Id | None = None, limit: int = 1000, market: str = DEFAULT_MARKET
+    ) -> list[Listing]:
+        """A page of the listings on sale, in the order of their ids. The next begins `after` its last id."""
+        if limit < 1:
+            raise ValueError("limit must be at least 1")
+        start = "" if after is None else str(after)
+        read = Read(market, lambda ledger: ledger.listings(market, start, limit), _LISTING_BYTES * limit)
+        return await self._open_writer().call(read)
 
     async def buyer(self, id: Id, *, market: str = DEFAULT_MARKET) -> Buyer:
         """Raises `Rejected` (`unknown_buyer`) if she was never registered."""
@@ -441,7 +596,7 @@ class Engine:
     async def explain(
         self, id: Id, *, market: str = DEFAULT_MARKET, payments: int | None = None, runners_up: int = 5
     ) -> Explanation | None:
-        """Who paid what (all, or the largest `payments`), and what other prices would have earned.
+        """A dataset's prices, who paid what (all, or the largest `payments`), and the latest's runners-up.
 
         None if the dataset has not been priced. It is worked out from the journal, beside the pricing.
         """

@@ -12,7 +12,7 @@ from .events.messages import decode, encode
 from .journal import SharedJournal
 from .journal.stores import opened
 from .kernel.offers import Workspace
-from .ledger import copying, recovery
+from .ledger import copying, look_ups, recovery
 from .market import reads, snapshot
 from .market.answering import write_answer
 from .market.market import Market
@@ -48,7 +48,7 @@ class StateReader:
 
     def decision(self, id: str | int, *, market: str = DEFAULT_MARKET) -> Decision | None:
         """As `Engine.decision`."""
-        return recovery.decision(self._journal, market, str(id))
+        return look_ups.decision(self._journal, market, str(id))
 
     def totals(self) -> list[Totals]:
         """Every market's, in name order."""

@@ -16,7 +16,8 @@ from .events.errors import Rejected
 from .events.limits import MAX_AMOUNT_MICROS
 from .events.types import Dataset
 from .kernel.compiler import Ints
-from .market.market import Listed, Market
+from .market.market import Market
+from .market.offering import Listed
 from .offline.recording import Recording, recording_of
 from .simulate.driver import Revalue, Simulation, answers_of, unchanged
 from .simulate.valuations import Valuations

@@ -347,7 +347,7 @@ async def test_the_schema_takes_events_and_their_answers(engine):
         jsonschema.Draft202012Validator({"$ref": f"#/$defs/{name}", "$defs": schema["$defs"]}).is_valid
         for name in ("event", "answer")
     )
-    events = random_events(random.Random(1), 200)
+    events = random_events(random.Random(1), 200, catalogue=True)
     assert all(map(is_event, events))
     assert all(
         is_answer(json.loads(answer.to_json())) for answer in await engine.submit_many([*events, b"?"])

@@ -32,7 +32,10 @@ class Load:
 
     def __init__(self, cluster, folder, seed):
         self.cluster, self.folder = cluster, folder
-        self._events, self._sent = random_events(random.Random(seed), 40_000, markets=MARKETS), 0
+        self._events, self._sent = (
+            random_events(random.Random(seed), 40_000, markets=MARKETS, catalogue=True),
+            0,
+        )
         self._enough = threading.Event()
         command = [*COMMAND, "publish", "-", "--to", cluster.url, "--out", folder / "live"]
         with (folder / "publish.log").open("wb") as log:

@@ -56,7 +56,7 @@ def summary_of(publisher):
 def calm(write, tmp_path, request):
     """Random events, and what an undisturbed replay makes of them."""
     count = 8000 if request.node.get_closest_marker("long") else 1500  # more than Mosquitto queues
-    events = random_events(random.Random(9), count, markets=[f"m{i}" for i in range(12)])
+    events = random_events(random.Random(9), count, markets=[f"m{i}" for i in range(12)], catalogue=True)
     summary = replay(write("log", events), state=tmp_path / "calm.db", out=tmp_path / "calm")
     return events, summary, accepted(tmp_path / "calm.db")
 

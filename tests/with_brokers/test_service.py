@@ -35,7 +35,7 @@ from peers import (
 
 
 async def test_events_get_the_models_answers_on_their_markets_topics(server, engine):
-    events, model = random_events(random.Random(4), 600), Model()
+    events, model = random_events(random.Random(4), 600, catalogue=True), Model()
     async with Service(engine, address(server.start())), peer_of(server) as peer:
         await peer.link.publish(
             [(server.topic(f"datapricer/{e['market']}/events"), json.dumps(e).encode()) for e in events]

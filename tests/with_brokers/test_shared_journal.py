@@ -80,7 +80,7 @@ async def test_random_events_through_rival_writers_get_the_models_answers(tenant
         for module in (index, log):
             monkeypatch.setattr(module, "key_of", lambda *name: real(*name)[:1] * 8)
     rng, model = random.Random(seed), Model()
-    waiting = random_events(rng, 500)
+    waiting = random_events(rng, 500, catalogue=True)
     async with AsyncExitStack() as stack:
         journals = [tenant.journal() for _ in range(3)]
         engines = [await stack.enter_async_context(Engine(journal)) for journal in journals]

@@ -76,7 +76,10 @@ def test_from_any_table_workers_settle_on_fair_shares(used, rng, count):
 async def test_workers_come_and_go_and_each_event_is_answered_once(tenant, caplog, monkeypatch):
     tenant.journal().markets()  # which waits for a leader
     monkeypatch.setattr(nats_connection, "_CLUSTER_TIMEOUT_S", 30)  # a slow machine is no fault here
-    place, events = (tenant.url, tenant.prefix), random_events(random.Random(1), 2400, markets=MARKETS)
+    place, events = (
+        (tenant.url, tenant.prefix),
+        random_events(random.Random(1), 2400, markets=MARKETS, catalogue=True),
+    )
     async with worker_on(*place) as first, sender_on(*place) as sender:
         await sender.send(events[:600])
         async with worker_on(*place) as second:
@@ -117,7 +120,10 @@ async def test_a_tagged_event_that_is_sent_again_keeps_its_rejection(server, eng
 
 
 async def test_a_service_moves_to_workers_and_back_while_events_wait(tenant, state, cli):
-    place, events = (tenant.url, tenant.prefix), random_events(random.Random(2), 2500, markets=MARKETS)
+    place, events = (
+        (tenant.url, tenant.prefix),
+        random_events(random.Random(2), 2500, markets=MARKETS, catalogue=True),
+    )
     async with sender_on(*place) as sender:
         async with Engine(state) as engine, Service(engine, tenant.url, prefix=tenant.prefix):
             await sender.send(events[:500])
@@ -176,7 +182,10 @@ async def residuals(state):
 
 
 async def test_a_state_goes_to_a_cluster_and_back_unchanged(tenant, state, write, cli, tmp_path):
-    events, back = random_events(random.Random(3), 3000, markets=MARKETS), tmp_path / "back.db"
+    events, back = (
+        random_events(random.Random(3), 3000, markets=MARKETS, catalogue=True),
+        tmp_path / "back.db",
+    )
     replay(write("start", events[:1000]), state=state, policy="balance")
     assert "Copied 691" in cli("copy", state, tenant.url, "--prefix", tenant.prefix).stdout
     replay(write("rest", events[1000:]), state=state)

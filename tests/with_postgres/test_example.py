@@ -58,6 +58,14 @@ def test_the_listing_service_keeps_its_prices_and_orders_when_killed(state, monk
         assert client.get("/buyers/acme").json() == {"residual": "4600.15", "held": "0"}
         assert client.get("/buyers/nobody").status_code == 404
 
+        assert client.put("/listings/radar/changes/1", json={"price": "350"}).json() == {"price": "350"}
+        assert client.put("/orders/3", json=order).status_code == 422
+        assert client.put("/orders/3", json=order | {"amount": "400"}).json()["residual"] == "4200.15"
+        assert client.put("/listings/radar/withdrawals/1").status_code == 204
+        assert client.put("/listings/radar/changes/1", json={"price": "350"}).json() == {"price": "350"}
+        assert client.get("/listings/radar").json() == {"price": None}
+        assert client.put("/buyers/ample", json={"budget": "unlimited"}).json()["residual"] is None
+
 
 def shop(client, seed, done, told):
     """Lists and buys, repeating each request until it is answered. Shoppers overlap in what they list."""

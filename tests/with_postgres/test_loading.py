@@ -136,7 +136,7 @@ async def test_calls_keep_each_markets_order_through_any_loads(store, seed, monk
     monkeypatch.setattr(locking, "_NEAR_US", 0)
     monkeypatch.setattr(locking, "_NEAR_EVENTS", 0)
     rng, model = random.Random(seed), Model()
-    events = random_events(rng, 400, markets="abc")
+    events = random_events(rng, 400, markets="abc", catalogue=True)
     async with engines_on(store, 3) as engines:
         for start in range(0, len(events), 20):
             engine, some = rng.choice(engines), events[start : start + 20]

@@ -261,7 +261,7 @@ async def test_a_schema_with_another_programs_tables_is_left_alone(calm_postgres
 async def test_damage_is_found(calm_postgres, url, cli, harm, monkeypatch):
     monkeypatch.setattr(checkpoints, "_WORK_PER_COST", 1)
     async with Engine(url) as engine:
-        await engine.submit_many(random_events(random.Random(5), 300))
+        await engine.submit_many(random_events(random.Random(5), 300, catalogue=True))
     calm_postgres.sql(harm, url)
     done = cli("verify", "--state", url)
     assert (done.exit_code > 0, "is damaged" in done.output) == (True, True)
@@ -298,7 +298,7 @@ def test_a_state_goes_from_a_file_to_postgres_and_back_with_nothing_changed(
 
 
 def test_a_replay_on_postgres_gives_a_files_answers_and_goes_on_from_them(url, state, cli, write):
-    log = write("log", random_events(random.Random(2), 400))
+    log = write("log", random_events(random.Random(2), 400, catalogue=True))
     for _ in range(2):
         on_file, on_postgres = (cli("replay", log, "--state", store, "--out", "-") for store in (state, url))
         assert (on_postgres.stdout, on_postgres.stderr) == (on_file.stdout, on_file.stderr)

@@ -118,7 +118,7 @@ async def follow(engine):
 
 
 async def browse(engine):
-    [entry] = (await Browser(engine).page(Selection("default", "dataset", past=1, most=5))).entries
+    [entry] = (await Browser(engine).page(Selection("default", ("dataset",), past=1, most=5))).entries
     return read_decision(entry.answer).price
 
 

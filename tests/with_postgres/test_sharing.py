@@ -50,7 +50,7 @@ def as_one_engine(store):
 async def test_random_events_through_any_engine_get_the_models_answers(store, seed, monkeypatch):
     monkeypatch.setattr(checkpoints, "_WORK_PER_COST", [1, 3, 25][seed])
     rng, model = random.Random(seed), Model()
-    waiting = random_events(rng, 500)
+    waiting = random_events(rng, 500, catalogue=True)
     async with engines_on(store, 3) as engines:
         while waiting:
             size = rng.choice([1, 1, 1, 4, 30])
@@ -65,7 +65,7 @@ async def test_random_events_through_any_engine_get_the_models_answers(store, se
 
 
 async def test_engines_that_race_with_the_same_events_accept_each_once(store):
-    events = random_events(random.Random(7), 400, markets="abcdef")
+    events = random_events(random.Random(7), 400, markets="abcdef", catalogue=True)
 
     async def send(engine, rng):
         batches = [events[start : start + 8] for start in range(0, len(events), 8)]

@@ -44,7 +44,8 @@ async def test_simulation(seed, store, tmp_path, commits, monkeypatch, request):
 
     monkeypatch.setattr(checkpoints, "_WORK_PER_COST", rng.choice([1, 3, 25]))
     monkeypatch.setattr(checkpoints, "_KEPT_GAP_US", rng.choice([1000, 100_000]))
-    waiting, model, seen, engines = random_events(rng, 400), Model(), set(), await start()
+    waiting = random_events(rng, 400, catalogue=seed % 3 > 0)
+    model, seen, engines = Model(), set(), await start()
     while waiting:
         calls, engine = [], rng.choice(engines) if shared else engines[0]
         for size in (rng.randint(1, 5) for _ in range(rng.randint(1, 4))):

@@ -86,7 +86,7 @@ def has_no_tick(event, tick):
 
 @pytest.mark.parametrize("overrides", [[], ["--tick", "0.5", "--policy", "greedy"]])
 def test_an_export_replays_to_the_same_answers(cli, write, state, tmp_path, overrides):
-    events = random_events(random.Random(2), 500)
+    events = random_events(random.Random(2), 500, catalogue=True)
     events.append(
         {"id": "rich", "type": "buyer", "budget": "999999999999.999999", "time": 5, "meta": {"a": [1]}}
     )

@@ -24,7 +24,9 @@ def first_answers(lines):
 @pytest.mark.long
 def test_a_replay_killed_many_times_ends_with_the_answers_of_an_undisturbed_one(tmp_path, state):
     rng = random.Random(KILLS)
-    events = random_events(rng, (KILLS + 1) * EVENTS_A_RUN, markets=[f"m{i}" for i in range(4 * KILLS)])
+    events = random_events(
+        rng, (KILLS + 1) * EVENTS_A_RUN, markets=[f"m{i}" for i in range(4 * KILLS)], catalogue=True
+    )
     events[:0] = [LIVE | {"market": f"m{i}", "window": 3} for i in range(0, 4 * KILLS, 2)]
     log, out, calm = tmp_path / "log", tmp_path / "out", tmp_path / "calm"
     log.write_text("".join(json.dumps(event) + "\n" for event in events))
@@ -51,4 +53,5 @@ def test_a_replay_killed_many_times_ends_with_the_answers_of_an_undisturbed_one(
     accepted = [line for line in expected if b'"seq"' in line]
     assert out.read_bytes().count(b'"duplicate"') > len(accepted) // 3
     assert all(b'"event":"%s"' % kind in b"".join(accepted) for kind in (b"purchase", b"refund", b"close"))
+    assert all(b'"%s"' % word in b"".join(accepted) for word in (b"listed", b"manual", b"delisted", b"renew"))
     assert subprocess.run([*COMMAND, "verify", "--state", state], **quiet, check=False).returncode == 0

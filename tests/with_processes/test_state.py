@@ -22,7 +22,7 @@ from model import Model, comparable, random_events, unmarked
 from peers import eventually
 from support import COMMAND, ROOT
 
-EVENTS = random_events(random.Random(5), 600)
+EVENTS = random_events(random.Random(5), 600, catalogue=True)
 
 
 @pytest.fixture

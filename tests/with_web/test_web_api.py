@@ -106,7 +106,7 @@ async def test_money_is_exact_beyond_a_float(api):
 
 
 async def test_random_events_get_the_librarys_answers(anywhere, engine):
-    events = random_events(random.Random(1), 300, markets=["default"])
+    events = random_events(random.Random(1), 300, markets=["default"], catalogue=True)
     expected = [exact(answer.to_json()) for answer in await engine.submit_many(events)]
     answers = exact((await anywhere.post("events", json=events[:200])).text)
     answers += [exact((await anywhere.post("events", json=event)).text) for event in events[200:]]

@@ -28,7 +28,7 @@ from .printing import say, show, show_beliefs, show_json, show_table
 from .reading import (
     follow,
     log_options,
-    payments_left_out,
+    note_left_out,
     policy_options,
     pop_reader,
     report_option,
@@ -121,8 +121,8 @@ def compare(
 ) -> None:
     """Price the logs under every policy and offline, against the most that any prices could earn.
 
-    Every willing buyer buys, and a log's purchases are left out. With --truth or --noise, it shows what
-    errors in the values would cost. --seed also draws the noise.
+    Every willing buyer buys, and a log's purchases, listings, views, reprices and delistings are left out.
+    With --truth or --noise, it shows what errors in the values would cost. --seed also draws the noise.
     """
     from datapricer.trials import Trial, Truth  # it loads the compiled code
 
@@ -163,7 +163,7 @@ def compare(
     counts = {
         "datasets": summary.datasets,
         "rejected": summary.rejected + refused,
-        "left_out": payments_left_out(summary),
+        "left_out": note_left_out(summary),
     }
     try:
         if report:

@@ -1,10 +1,11 @@
 """An explanation, for the terminal."""
 
+from collections.abc import Sequence
 from decimal import Decimal
 
-from datapricer import Explanation
+from datapricer import Decision, Explanation
 
-from ..text import cents, money, plural, share
+from ..text import budget, cents, money, plural, share
 from .printing import show, show_facts, show_table
 
 PAYMENTS_SHOWN = 20
@@ -12,7 +13,31 @@ _REASONS = {
     "priced": "",
     "budgets_exhausted": "Nobody who wanted it had budget left, so this is the best price without budgets.",
     "no_demand": "No active buyer's value reached one tick and the minimum price.",
+    "listed": "This is its list price, kept within its minimum and maximum.",
+    "manual": "This price was set by hand.",
+    "delisted": "It is off sale, until it is repriced.",
 }
+_KEPT = "Nobody who lacks it could pay, so it keeps its price, within its minimum and maximum."
+_PRICES_SHOWN = 20
+
+
+def _price(decision: Decision) -> str:
+    return "none" if decision.price is None else money(decision.price)
+
+
+def _rests_on_values(explanation: Explanation) -> bool:
+    """A manual price does if anyone was expected to buy at it."""
+    decision = explanation.decision
+    return decision.reason not in ("listed", "manual", "delisted") or bool(decision.expected_revenue)
+
+
+def _show_prices(prices: Sequence[Decision]) -> None:
+    latest = prices[-_PRICES_SHOWN:]
+    rows = [(each.id, each.reason, f"{each.seq:,}", _price(each)) for each in latest]
+    show()
+    if len(prices) > len(latest):
+        show(f"After {plural(len(prices) - len(latest), 'earlier price')}, which --json lists:")
+    show_table(("event", "reason", "seq", "price"), rows, names=2)
 
 
 def _takings(explanation: Explanation) -> list[tuple[str, str]]:
@@ -21,7 +46,7 @@ def _takings(explanation: Explanation) -> list[tuple[str, str]]:
 
     decision, earned = explanation.decision, (explanation.reported_revenue, explanation.reported_buyers)
     revenue = "Revenue", takings(*((decision.revenue, decision.buyers) if earned[0] is None else earned))
-    if decision.expected_revenue is None:
+    if decision.expected_revenue is None or not _rests_on_values(explanation):
         return [revenue]
     return [("Expected", takings(decision.expected_revenue, explanation.expected_buyers)), revenue]
 
@@ -40,8 +65,12 @@ def _show_payments(explanation: Explanation) -> None:
         columns["bought"] = [share(p.paid, decision.price or Decimal(0)) for p in payments]
     columns |= {
         "estimate" if estimated else "value": [money(p.value) for p in payments],
-        "available before" if reported else "residual before": [rough(p.residual_before) for p in payments],
+        "available before" if reported else "residual before": [
+            budget(p.residual_before, rough) for p in payments
+        ],
     }
+    if not _rests_on_values(explanation):
+        columns = {name: columns[name] for name in ("buyer", "paid")}
     show()
     show_table(list(columns), list(zip(*columns.values(), strict=True)))
     if len(explanation.payments) > len(payments):
@@ -68,14 +97,18 @@ def show_explanation(explanation: Explanation) -> None:
     decision = explanation.decision
     show_facts(
         [
-            ("Dataset", f"{decision.id} (market {decision.market}, seq {decision.seq})"),
-            ("Price", "none" if decision.price is None else money(decision.price)),
+            ("Dataset", f"{decision.dataset or decision.id} (market {decision.market}, seq {decision.seq})"),
+            ("Price", _price(decision)),
             *_takings(explanation),
             ("Reason", f"{decision.reason} (policy {decision.policy}, tick {explanation.tick:f})"),
         ]
     )
-    if note := _REASONS[decision.reason]:
+    if decision.previous and decision.reason in ("budgets_exhausted", "no_demand"):
+        show(_KEPT)
+    elif note := _REASONS[decision.reason]:
         show(note)
+    if len(explanation.prices) > 1:
+        _show_prices(explanation.prices)
     if explanation.payments:
         _show_payments(explanation)
     if explanation.runners_up:

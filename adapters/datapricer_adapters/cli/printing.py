@@ -94,16 +94,24 @@ def _sales_facts(markets: Sequence[Totals]) -> list[tuple[str, str]]:
     ]
 
 
+def _budget_facts(markets: Sequence[Totals]) -> list[tuple[str, str]]:
+    funds = total(market.funds for market in markets)
+    buyers = plural(sum(market.buyers for market in markets), "buyer")
+    broke = "Out of budget", f"{sum(market.buyers_out_of_budget for market in markets):,} of {buyers}"
+    unlimited = sum(market.unlimited_buyers for market in markets)
+    if not unlimited:
+        revenue = total(market.revenue for market in markets)
+        return [("Budgets spent", f"{share(revenue, funds)} of {money(funds)}"), broke]
+    residual = total(market.residual for market in markets)
+    return [("Budgets left", money(residual)), ("Unlimited", f"{unlimited:,} of {buyers}"), broke]
+
+
 def market_facts(markets: Sequence[Totals]) -> list[tuple[str, str]]:
-    revenue, funds = total(market.revenue for market in markets), total(market.funds for market in markets)
-    broke, buyers = (
-        sum(market.buyers_out_of_budget for market in markets),
-        sum(market.buyers for market in markets),
-    )
+    listings = sum(market.listings for market in markets)
     return [
+        *([("On sale", plural(listings, "listing"))] if listings else []),
         *(_sales_facts(markets) if _any_reported(markets) else []),
-        ("Budgets spent", f"{share(revenue, funds)} of {money(funds)}"),
-        ("Out of budget", f"{broke:,} of {plural(buyers, 'buyer')}"),
+        *_budget_facts(markets),
     ]
 
 
@@ -124,12 +132,16 @@ def show_beliefs(markets: Sequence[Totals], file: TextIO | None = None) -> None:
 
 def show_markets(markets: Sequence[Totals], file: TextIO | None = None, most: int | None = None) -> None:
     ranked = sorted(markets, key=lambda market: -market.revenue)
-    mode = ["sales"] if _any_reported(markets) else []
+    mode = ["sales"] if _any_reported(markets) or any(market.whole for market in markets) else []
     rows = [
         (
-            *(market.market, market.policy, *[market.sales] * len(mode)),
+            *(market.market, market.policy, *[market.sales + ", whole" * market.whole] * len(mode)),
             *(f"{market.tick:f}", f"{market.period:,}", f"{market.buyers:,}"),
-            *(f"{market.datasets:,}", money(market.revenue), share(market.revenue, market.funds)),
+            *(
+                f"{market.datasets:,}",
+                money(market.revenue),
+                "-" if market.unlimited_buyers else share(market.revenue, market.funds),
+            ),
         )
         for market in ranked[:most]
     ]

@@ -12,8 +12,8 @@ from datapricer.events import POLICY_NAMES, history_takers
 from ..logs.options import Options
 from ..logs.reader import Reader
 from ..replaying.run import Run
-from ..replaying.summary import Summary
-from ..text import left_out, plural
+from ..replaying.summary import Summary, left_out
+from ..text import left_out_note, plural
 from .connecting import Decorator, together
 from .printing import json_option, say
 from .progress import progress
@@ -48,7 +48,9 @@ log_options = together(
     click.argument("logs", metavar="LOG...", nargs=-1, required=True),
     click.option("--buyers", metavar="FILE", help="A table or log of buyers, read first."),
     click.option(
-        "--budget", metavar="AMOUNT", help="Register each buyer who is met unregistered, with this budget."
+        "--budget",
+        metavar="AMOUNT",
+        help="Register each buyer who is met unregistered, with this budget, which may be `unlimited`.",
     ),
     table_options(click.option),
     json_option,
@@ -81,11 +83,12 @@ def solving() -> Iterator[None]:
         yield
 
 
-def payments_left_out(summary: Summary) -> int:
-    """For the commands that try other prices. Says so, if there are any."""
-    if count := summary.purchases + summary.refunds:
-        say(f"note: {left_out(summary.purchases, summary.refunds)}")
-    return count
+def note_left_out(summary: Summary) -> int:
+    """For the commands that try other prices. Says which events they do not heed, and returns how many."""
+    counts = left_out(summary)
+    if any(counts.values()):
+        say(f"note: {left_out_note(counts)}")
+    return sum(counts.values())
 
 
 def follow(run: Run) -> Summary:

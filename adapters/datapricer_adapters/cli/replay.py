@@ -34,11 +34,17 @@ def _payment_facts(summary: Summary) -> list[tuple[str, str]]:
     return [(label, f"{number:,}") for label, number in counts.items() if any(counts.values())]
 
 
+def _catalogue_facts(summary: Summary) -> list[tuple[str, str]]:
+    types = {"Reprices": "reprice", "Delistings": "delist", "Views": "view"}
+    return [(label, f"{summary.events[kind]:,}") for label, kind in types.items() if summary.events[kind]]
+
+
 def _show_summary(summary: Summary, file: TextIO) -> None:
     markets = summary.markets
     earlier = sum(market.datasets for market in markets) - summary.datasets
     facts = [
         ("Datasets", _breakdown(summary.datasets, summary.reasons)),
+        *_catalogue_facts(summary),
         ("Revenue", money(summary.revenue)),
         *([("Priced earlier", plural(earlier, "dataset") + ", counted below")] if earlier > 0 else []),
         *(market_facts(markets) if markets else _payment_facts(summary)),

@@ -17,7 +17,7 @@ from ..replaying.run import Run
 from ..replaying.summary import total
 from ..text import money, of_bound, plural
 from .printing import say, show, show_facts, show_json, show_table
-from .reading import follow, log_options, payments_left_out, pop_reader, prices_option, solving
+from .reading import follow, log_options, note_left_out, pop_reader, prices_option, solving
 
 if TYPE_CHECKING:
     from datapricer.offline import PeriodSolution
@@ -29,7 +29,7 @@ _ROWS_SHOWN = 20
 def _prices(part: "PeriodSolution", clear: bool) -> Iterator[Price]:
     # Unless clearing made it free, 0 stands for a dataset with no demand and no floor.
     for id, price in zip(part.datasets, part.solution.prices, strict=True):
-        yield part.market, id, price if price or clear else None
+        yield Price(part.market, id, price if price or clear else None)
 
 
 def _result(parts: list["PeriodSolution"], clear: bool) -> dict[str, Any]:
@@ -39,7 +39,7 @@ def _result(parts: list["PeriodSolution"], clear: bool) -> dict[str, Any]:
     for part in parts:
         # Where any id is in several markets, every id is given with its market.
         keys = part.datasets if len(uses) == uses.total() else [f"{part.market}/{id}" for id in part.datasets]
-        prices.update(zip(keys, (price for _, _, price in _prices(part, clear)), strict=True))
+        prices.update(zip(keys, (each.price for each in _prices(part, clear)), strict=True))
         uncleared += [keys[j] for j in part.solution.uncleared]
     periods = [
         {
@@ -125,8 +125,8 @@ def solve(
 ) -> None:
     """Set all the prices of each market and period at once, and bound what any prices could earn.
 
-    The time limit, or Ctrl-C, ends the search with the best prices so far. Sales are assumed, and a
-    log's purchases are left out.
+    The time limit, or Ctrl-C, ends the search with the best prices so far. Sales are assumed, in
+    fractions. A log's purchases, listings, views, reprices and delistings are left out.
     """
     from datapricer.offline import Recording  # it loads the compiled solvers
 
@@ -140,7 +140,7 @@ def solve(
     summary = follow(Run(reader, sources, Recorder(recording)))
     with solving():
         parts = recording.solve(**options)
-    counts = {"rejected": summary.rejected, "left_out": payments_left_out(summary)}
+    counts = {"rejected": summary.rejected, "left_out": note_left_out(summary)}
     result: dict[str, Any] = counts | _result(parts, options["clear"])
     if any(part.solution.interrupted for part in parts):
         say("interrupted: these are the best prices found so far")
@@ -149,8 +149,8 @@ def solve(
     file = sys.stderr if "-" in (allocation, prices) else sys.stdout
     try:
         if prices:
-            with open_price_list(prices) as add:
-                add(price for part in parts for price in _prices(part, options["clear"]))
+            with open_price_list(prices) as price_list:
+                price_list.add(price for part in parts for price in _prices(part, options["clear"]))
         if allocation:
             write_allocation(allocation, parts)
     finally:  # the search may have been long, so a bad path does not cost its result

@@ -95,7 +95,7 @@ def status(state: str, as_json: bool, **options: Any) -> None:
 @click.option("--market", metavar="NAME", help="Needed only if several markets have this id.")
 @json_option
 def explain(id: str, state: str, market: str | None, as_json: bool, **options: Any) -> None:
-    """Show who paid what for dataset ID, and what the runner-up prices would have earned.
+    """Show dataset ID's prices in order, who paid what, and what the runner-up prices would have earned.
 
     Where sales are reported, it shows who was expected to buy beside who did.
     """

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 from datapricer import StateError
 from datapricer.events import is_market
-from datapricer.journal import Commit, Entry, Keep, Names, Receipt, Snapshot, damaged, whole
+from datapricer.journal import Commit, Entry, Keep, Names, Receipt, Snapshot, damaged, whole, without_event
 
 from ..brokers.address import Broker
 from ..brokers.base import each
@@ -125,6 +125,11 @@ class JetStreamJournal:
             return asked and (entry.market, ABOUT.format(entry.type), entry.subject())
 
         return self._search(wanted, name_of)
+
+    def last_about(self, subjects: Names) -> list[Entry]:
+        in_order = sorted(self.about(subjects), key=lambda entry: entry.seq)
+        lasts = {(entry.market, entry.type, entry.subject()): entry for entry in in_order}
+        return list(map(without_event, lasts.values()))
 
     def _search(
         self, wanted: set[tuple[str, str, str]], name_of: Callable[[Entry], object], keep: Keep = whole

@@ -13,7 +13,7 @@ from zlib import crc32
 import orjson
 
 from datapricer import StateError
-from datapricer.journal import PAGE_ENTRIES, damaged
+from datapricer.journal import FORMAT_VERSION, PAGE_ENTRIES, damaged
 
 from ..brokers.address import Broker
 from ..brokers.base import TIMEOUT_S, BrokerError, Lost, TooLarge, backoff_s, each
@@ -32,7 +32,12 @@ _PLACE_BYTES = 8  # in a list; twice as many would still fit
 _OPEN_REQUESTS = 32  # each may bring two parts, and a server drops a client that has 64 MiB on the way
 # A message is a mark, a checksum of all else, and then its content or the places of that content's
 # pieces. A later format that this release would misread must take another mark.
-_WHOLE, _IN_PARTS, _HEAD_BYTES = {1: b"=", 2: b"+", 3: b"*"}, {1: b"@", 2: b"&", 3: b"%"}, 5  # by format
+_HEAD_BYTES = 5
+_FROM_4_ON = range(4, FORMAT_VERSION + 1)
+_WHOLE = {1: b"=", 2: b"+", 3: b"*"} | {
+    version: bytes([128 + version]) for version in _FROM_4_ON
+}  # by format
+_IN_PARTS = {1: b"@", 2: b"&", 3: b"%"} | {version: bytes([192 + version]) for version in _FROM_4_ON}
 
 
 class Write(NamedTuple):

@@ -17,7 +17,7 @@ _IS, _HAS = "{} ?(id|no|nr|number|name)?", r".*\b{}\b.*"
 _MOST_LISTED = 30
 
 
-def listing(names: Sequence[str]) -> str:
+def in_words(names: Sequence[str]) -> str:
     more = f" and {len(names) - _MOST_LISTED:,} more" if len(names) > _MOST_LISTED else ""
     return ", ".join(repr(name[:80]) for name in names[:_MOST_LISTED]) + more
 
@@ -55,7 +55,7 @@ def advice(
             free = [cell for cell in free if cell != guess]
             options.append(f"--column {role}={shlex.quote(guess) if guess else 'NAME'}")
             absent += "".join(f", and none is {name!r}" for name in names if names[name] == role)
-    text = f"the columns are {listing([cell for cell in cells if cell])}{absent}. "
+    text = f"the columns are {in_words([cell for cell in cells if cell])}{absent}. "
     text += f"Say which is which, as in: {' '.join(options)}"
     if wide and not of_buyers and not {"buyer", "value"} & found:
         text += " (only the first, if each buyer has a column of her own)"

@@ -14,7 +14,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import IO, Any, Literal, NamedTuple
 
-from .advice import listing
+from .advice import in_words
 from .errors import LogError
 from .records import CHUNK_BYTES
 from .unread import check_members
@@ -43,7 +43,7 @@ def _only_log(name: str, archive: zipfile.ZipFile) -> zipfile.ZipInfo:
         m for m in archive.infolist() if not m.filename.endswith("/") and not BESIDE_A_LOG.search(m.filename)
     ]
     if len(logs) != 1:
-        held = f"{len(logs):,} files ({listing([log.filename for log in logs])})" if logs else "no log"
+        held = f"{len(logs):,} files ({in_words([log.filename for log in logs])})" if logs else "no log"
         raise LogError(f"{name}: is a zip archive that holds {held}; unpack it, and name the logs to read")
     if logs[0].flag_bits & 1:
         raise LogError(f"{name}: is a zip archive with a password; unpack it")

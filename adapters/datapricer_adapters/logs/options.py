@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import Literal, Self, TypeAlias
 
 from datapricer import Rejected
-from datapricer.events import to_decimal, to_micros
+from datapricer.events import UNLIMITED, to_decimal, to_micros
 
 from .cells import clean, fold
 from .encoding import check_encoding
@@ -22,6 +22,10 @@ ROLES += ["purchase", "amount"]
 
 def _several(given: Iterable[str] | None) -> tuple[str, ...]:
     return (given,) if isinstance(given, str) else tuple(given or ())
+
+
+def _budget(given: str) -> str:
+    return UNLIMITED if given == UNLIMITED else f"{to_decimal(to_micros(given, 'budget')):f}"
 
 
 def _roles_by_name(columns: Columns | None) -> dict[str, str]:
@@ -66,7 +70,7 @@ class Options:
         if repeated not in (None, "highest", "last"):
             raise ValueError("repeated must be 'highest' or 'last'")
         try:
-            budget = None if budget is None else f"{to_decimal(to_micros(str(budget), 'budget')):f}"
+            budget = None if budget is None else _budget(str(budget))
         except Rejected as error:
             raise ValueError(error.message) from None
         return cls(encoding, decimal, _roles_by_name(column), repeated, budget, _several(sheet))

@@ -6,7 +6,7 @@ from contextlib import contextmanager, nullcontext
 from itertools import accumulate, chain, count, repeat
 from typing import Any, NamedTuple
 
-from .advice import listing
+from .advice import in_words
 from .cells import Cell, Row, clean, fold
 from .errors import LogError, need
 from .header import NEEDED, Grid, Header, Names, as_header, find_header
@@ -178,7 +178,7 @@ def read_parquet(parts: list[Part], name: str, names: Names, warn: Callable[[str
     outlines = [_outline(part, names) for part in parts]
     header = _header(name, outlines, names)
     if unused := sorted({column for outline in outlines for column in outline.unused}):
-        warn(f"ignoring {listing(unused)} in the path")
+        warn(f"ignoring {in_words(unused)} in the path")
     lines = count(2)
     rows = chain.from_iterable(_part_rows(outline, header, lines) for outline in outlines)
     rows_before = accumulate((outline.rows for outline in outlines), initial=0)

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from itertools import groupby
 from operator import itemgetter
 
-from .advice import listing
+from .advice import in_words
 from .buyers import KnownBuyers
 from .cells import fold
 from .currencies import Currencies
@@ -120,7 +120,7 @@ class Reader:
             if lacking and errors:  # that log may have it
                 raise errors[0]
             if lacking and found:
-                raise LogError(f"--{kind}: no log has a {kind} {lacking[0]!r}; there are {listing(found)}")
+                raise LogError(f"--{kind}: no log has a {kind} {lacking[0]!r}; there are {in_words(found)}")
             if lacking:
                 source.warn(f"--{kind} is left out, as no log has {kind}s")
 

@@ -4,17 +4,31 @@ import codecs
 import csv
 import io
 import re
-import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+import sqlite3
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from decimal import Decimal
-from typing import TypeAlias
+from itertools import islice
+from typing import NamedTuple
 
 from .endings import delimiter_of
+from .errors import LogError
 from .output import Path, open_lines
-from .records import CHUNK_BYTES
 
-Price: TypeAlias = tuple[str, str, Decimal | None]  # after its market and dataset
+
+class Price(NamedTuple):
+    market: str
+    dataset: str
+    price: Decimal | None
+    seq: int = 0  # of two prices for a dataset, the one with the higher counts
+
+
+_LINES_A_WRITE = 4096
+_KEEP_LATEST = """
+INSERT INTO prices VALUES (?, ?, ?, ?)
+ON CONFLICT (market, dataset) DO UPDATE SET price = excluded.price, seq = excluded.seq
+WHERE excluded.seq > seq
+"""
 
 _FORMULA = re.compile(r"[-=+@\t\r\n']")
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sept?|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t?ember|ober)?"
@@ -49,23 +63,41 @@ def table_lines(
         yield line.getvalue().removesuffix(";\t\r\n").encode()
 
 
+class PriceList:
+    """Each dataset once, in the order of first mention, with its latest price. It is kept on disk."""
+
+    def __init__(self, database: sqlite3.Connection) -> None:
+        self._database = database
+        database.execute("CREATE TABLE prices (market, dataset, seq, price, UNIQUE (market, dataset))")
+
+    def add(self, prices: Iterable[Price]) -> None:
+        for market, dataset, price, seq in prices:
+            self._database.execute(
+                _KEEP_LATEST, (market, dataset, seq, None if price is None else f"{price:f}")
+            )
+
+    def lines(self, delimiter: str) -> Iterator[bytes]:
+        stored = self._database.execute("SELECT market, dataset, price FROM prices ORDER BY rowid")
+        rows = ((market, dataset, price and Decimal(price)) for market, dataset, price in stored)
+        return table_lines(rows, delimiter, _CONVERTED)
+
+    def is_ascii(self) -> bool:
+        return all(dataset.isascii() for (dataset,) in self._database.execute("SELECT dataset FROM prices"))
+
+
 @contextmanager
-def open_price_list(out: Path) -> Iterator[Callable[[Iterable[Price]], None]]:
+def open_price_list(out: Path) -> Iterator[PriceList]:
     """It is written as it closes. Only then is it known whether Excel needs a byte-order mark to read it."""
-    delimiter, plain = delimiter_of(out) or ",", True
-    with open_lines(out) as write, tempfile.TemporaryFile() as spool:
-
-        def add(prices: Iterable[Price]) -> None:
-            nonlocal plain
-            for line in table_lines(prices, delimiter, _CONVERTED):
-                plain &= line.isascii()
-                spool.write(line + b"\n")
-
+    delimiter = delimiter_of(out) or ","
+    with open_lines(out) as write, closing(sqlite3.connect("")) as database:
+        prices = PriceList(database)
         try:
-            yield add
+            yield prices
+        except sqlite3.Error as error:
+            raise LogError(f"cannot keep the price list in a temporary file: {error}") from None
         finally:
-            mark = b"" if plain or out == "-" else codecs.BOM_UTF8
+            mark = b"" if out == "-" or prices.is_ascii() else codecs.BOM_UTF8
             write([mark + delimiter.join(("market", "dataset", "price")).encode()])
-            spool.seek(0)
-            while lines := spool.readlines(CHUNK_BYTES):
-                write([line[:-1] for line in lines])
+            lines = prices.lines(delimiter)
+            while some := list(islice(lines, _LINES_A_WRITE)):
+                write(some)

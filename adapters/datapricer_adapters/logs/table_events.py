@@ -13,9 +13,9 @@ from typing import Any
 import orjson
 
 from datapricer import MAX_EVENT_BYTES, Rejection
-from datapricer.events import is_market
+from datapricer.events import UNLIMITED, is_market
 
-from .advice import advice, listing, seems_long
+from .advice import advice, in_words, seems_long
 from .buyers import KnownBuyers, Spellings, originals
 from .cells import MISSING, as_text, check_name, fold
 from .currencies import Currencies, most_usual, split_unit
@@ -112,7 +112,7 @@ class TableEvents:
         for i in () if self._wide else ignored:
             self._ignore(i)
         if self._options.budget and newcomers and not self._wide:  # a year or a total would pass for one
-            _log.warning("%s: taking these columns as buyers: %s", place, listing(newcomers))
+            _log.warning("%s: taking these columns as buyers: %s", place, in_words(newcomers))
         return columns
 
     def _name(self, cells: list[Any], role: str, line: int) -> str:
@@ -140,6 +140,10 @@ class TableEvents:
         except ValueError as error:
             raise _BadRow(line, f"column {self._header.cells[column][:80]!r}: {error}") from None
         return amount
+
+    def _budget(self, cells: list[Any], column: int, line: int) -> str:
+        is_unlimited = fold(as_text(cells[column])) == UNLIMITED
+        return UNLIMITED if is_unlimited else self._amount(cells, column, line)
 
     def _add_value(self, values: dict[str, str], buyer: str, amount: str, line: int) -> None:
         earlier, repeated = values.setdefault(buyer, amount), self._options.repeated
@@ -186,14 +190,14 @@ class TableEvents:
                     event.setdefault(role, cells[i])
             for role, i in self._terms:
                 if role == "budget" and kind == "buyers":
-                    event[role] = (not cells[i] and self._options.budget) or self._amount(cells, i, line)
+                    event[role] = (not cells[i] and self._options.budget) or self._budget(cells, i, line)
                 elif role == "budget" and cells[i]:
                     key, clash = (
                         (market, self._buyer(cells, market, line)),
                         "she has another budget in an earlier row",
                     )
                     _set_once(
-                        self._budgets, key, self._amount(cells, i, line), line, f"{key[1][:80]!r}: {clash}"
+                        self._budgets, key, self._budget(cells, i, line), line, f"{key[1][:80]!r}: {clash}"
                     )
                 elif cells[i]:
                     clash = f"this dataset has two different amounts for {role!r}"

@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import takewhile
 from typing import IO
 
-from .advice import listing
+from .advice import in_words
 from .cells import Row, as_text, fold
 from .errors import LogError, need
 from .header import HEADER_WITHIN_LINES, Grid, Header, Top, best_header, fault, find_header
@@ -74,11 +74,11 @@ def _choose(
     if len(sound := lists or [*kinds]) > 1:
         lacking = f"has no sheet {options.sheets[0]!r}, and " if options.sheets and not of_buyers else ""
         raise LogError(
-            f"{source.name}: {lacking}has several sheets that could be meant: {listing(sound)}. Say which, "
+            f"{source.name}: {lacking}has several sheets that could be meant: {in_words(sound)}. Say which, "
             f"as in --sheet {shlex.quote(sound[0])}; give it again for each further sheet, buyers first"
         )
     if sound and not lists and (others := [name for name in headers if name not in sound]):
-        source.warn(f"reading sheet {sound[0]!r}; no header is recognised in {listing(others)}")
+        source.warn(f"reading sheet {sound[0]!r}; no header is recognised in {in_words(others)}")
     if not headers:
         raise LogError(
             f"{source.name}: no visible sheet has anything in its first {HEADER_WITHIN_LINES} rows"

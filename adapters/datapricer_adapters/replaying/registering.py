@@ -31,7 +31,7 @@ def _outline(buyer: str) -> str:
 
 def _named(event: dict[str, Any]) -> list[str]:
     kind, values = event.get("type") or "dataset", event.get("values")
-    if kind == "dataset":
+    if has_field(kind, "values"):
         return list(values) if isinstance(values, dict) else []
     buyer = event.get("id") if kind == "buyer" else event.get("buyer")
     known = kind == "buyer" or has_field(kind, "buyer")

@@ -1,12 +1,12 @@
 """Logs in, answers out, a chunk at a time."""
 
-from collections import Counter
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from itertools import chain, islice
 from typing import Any
 
+import datapricer
 from datapricer import Decision, Rejection, read_answer
 from datapricer.events import Answers
 
@@ -34,9 +34,8 @@ class Run:
     _: KW_ONLY
     out: Path | None = None
     prices: Path | None = None
-    state: Path | None = None  # only so that it is not overwritten
+    state: Path | None = None  # the pricer's
     strict: bool = False
-    _listed: Counter[tuple[str, int]] = field(default_factory=Counter, init=False)  # a bit for each seq
 
     def steps(self, summary: Summary) -> Generator[list[Problem], None, None]:
         """Fill in `summary`, and yield each chunk's problems once its answers are written."""
@@ -53,13 +52,16 @@ class Run:
             # Read before `out` is opened: a run that cannot start leaves the old answers.
             first = list(islice(chunks, 1))
             write = None if self.out is None else stack.enter_context(open_lines(self.out))
-            add = None if self.prices is None else stack.enter_context(open_price_list(self.prices))
+            price_list = None if self.prices is None else stack.enter_context(open_price_list(self.prices))
+            state = (
+                stack.enter_context(datapricer.StateReader(self.state)) if price_list and self.state else None
+            )
             for name, chunk in chain(first, chunks):
                 answers, problems = loop.run(self._price(name, chunk, summary))
                 if write:
                     write(answers.texts)
-                if add:
-                    add(self._unlisted(answers))
+                if price_list:
+                    price_list.add(self._prices_in(answers, state))
                 count(summary, answers, problems)
                 yield problems
                 if self.strict and problems:
@@ -79,14 +81,17 @@ class Run:
                 parts = registrar.complete(name, chunk, apart=self.strict) if registrar else [chunk]
                 yield from ((name, part) for part in parts if part.events)
 
-    def _unlisted(self, answers: Answers) -> Iterator[Price]:
-        """Each dataset once, also if it was priced in an earlier run or by another process."""
-        for text, outcome in zip(answers.texts, answers.outcomes, strict=True):
-            if outcome != "applied" and isinstance(answer := read_answer(text), Decision):
-                word, bit = (answer.market, answer.seq // 1024), 1 << answer.seq % 1024
-                if not self._listed[word] & bit:
-                    self._listed[word] |= bit
-                    yield answer.market, answer.id, answer.price
+    def _prices_in(self, answers: Answers, state: "datapricer.StateReader | None") -> Iterator[Price]:
+        """A retry gets its first answer, but the `state` may have had a later price from elsewhere."""
+        for text in answers.texts:
+            if not text.startswith(b'{"type":"price"'):
+                continue
+            decision = read_answer(text)
+            assert isinstance(decision, Decision)
+            dataset = decision.dataset or decision.id
+            if decision.duplicate and state:
+                decision = state.decision(dataset, market=decision.market) or decision
+            yield Price(decision.market, dataset, decision.price, decision.seq)
 
     async def _price(self, name: str, chunk: Chunk, summary: Summary) -> tuple[Answers, list[Problem]]:
         events, strict = chunk.events, self.strict and not chunk.implied

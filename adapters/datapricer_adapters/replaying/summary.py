@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from decimal import Context, Decimal
 
 from datapricer import Rejection, Totals
-from datapricer.events import PAYMENTS, Answers
+from datapricer.events import TYPES, Answers
 
 _KEPT_PROBLEMS = 1000
 _EXACT = Context(prec=60)
@@ -53,17 +53,34 @@ class Summary:
     purchases: int = 0
     """These and the refunds are among the `applied`."""
     refunds: int = 0
+    events: Counter[str] = field(default_factory=Counter)
+    """All that were accepted, by type. Reprices and delistings are neither `datasets` nor `applied`."""
 
 
 def count(summary: Summary, answers: Answers, problems: list[Problem]) -> None:
     fresh = Counter(answers.outcomes)
     del fresh["rejected"]
     summary.duplicates += fresh.pop("duplicate", 0)
-    summary.purchases += fresh["purchase"]
-    summary.refunds += fresh["refund"]
-    summary.applied += sum(fresh.pop(outcome, 0) for outcome in ("applied", *PAYMENTS))
+    by_type = Counter({kind: fresh.pop(kind) for kind in TYPES if kind in fresh})
     summary.datasets += fresh.total()
     summary.reasons += fresh
+    summary.purchases += by_type["purchase"]
+    summary.refunds += by_type["refund"]
+    summary.applied += by_type.total() - by_type["reprice"] - by_type["delist"]
+    summary.events += by_type + Counter(dataset=fresh.total())
     summary.rejected += len(problems)
     summary.rejections.update([problem.rejection.code for problem in problems])
     summary.problems += problems[: _KEPT_PROBLEMS - len(summary.problems)]
+
+
+def left_out(summary: Summary) -> dict[str, int]:
+    """Of a run that tried other prices: the numbers of the events that it did not heed, by their nouns."""
+    events = summary.events
+    return {
+        "purchase": events["purchase"],
+        "refund": events["refund"],
+        "listing": events["dataset"] - summary.datasets,
+        "view": events["view"],
+        "reprice": events["reprice"],
+        "delisting": events["delist"],
+    }

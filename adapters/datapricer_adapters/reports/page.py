@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from importlib.resources import files
 
 from ..logs.output import Path, write_lines
-from ..replaying.summary import Summary
-from ..text import cents, gain, left_out, of_bound, printable, share
+from ..replaying.summary import Summary, left_out
+from ..text import cents, gain, left_out_note, of_bound, printable, share
 from .comparison import Findings
 
 
@@ -26,6 +26,10 @@ def write_report(out: Path, findings: Findings, logs: Sequence[str], summary: Su
     )
     template = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
     page = template.render(
-        findings=findings, logs=logs, summary=summary, left_out=left_out, charts=charts.draw(findings)
+        findings=findings,
+        logs=logs,
+        summary=summary,
+        left_out=left_out_note(left_out(summary)),
+        charts=charts.draw(findings),
     )
     write_lines(out, [page.encode()])

@@ -58,7 +58,9 @@ class Track:
 
     @property
     def reported(self) -> bool:
-        return any(market.expected_revenue or market.purchases for market in self.markets.values())
+        return any(
+            market.expected_revenue or market.purchases or market.listings for market in self.markets.values()
+        )
 
     @property
     def datasets(self) -> int:
@@ -72,7 +74,7 @@ class Track:
         """Short enough for a smooth curve, wherever the log may end."""
         start = datasets = 0
         for stop, message in enumerate(messages, 1):
-            is_dataset = b'"values"' in message or b'"topics"' in message
+            is_dataset = b'"values"' in message or b'"topics"' in message or b'"list_price"' in message
             if is_dataset and not (self._seen or datasets):  # so that the curves start from full budgets
                 yield messages[start : stop - 1]
                 start = stop - 1
@@ -88,7 +90,9 @@ class Track:
             accepted = [
                 a for a in map(read_answer, latest.texts) if not isinstance(a, Rejection) and not a.duplicate
             ]
-            self._sample([answer for answer in accepted if isinstance(answer, Decision)])
+            self._sample(
+                [answer for answer in accepted if isinstance(answer, Decision) and not answer.dataset]
+            )
             await self._note(list({answer.market for answer in accepted}))
             if strict and "rejected" in latest.outcomes:
                 break

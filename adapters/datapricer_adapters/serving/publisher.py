@@ -13,8 +13,8 @@ import time
 from collections import deque
 from contextlib import AsyncExitStack
 
-from datapricer import Applied, Rejection, read_answer
-from datapricer.events import Answers
+from datapricer import Rejection, read_answer
+from datapricer.events import Answers, type_answered
 
 from ..brokers import open_link
 from ..brokers.address import Broker
@@ -165,7 +165,7 @@ class Publisher:
         if sending is None or delivery.tag not in (None, self._tag(sending)):
             return False
         if not isinstance(answer, Rejection):
-            if sending.type != (answer.event if isinstance(answer, Applied) else "dataset"):
+            if sending.type != type_answered(answer):
                 return False
             first, last = self._seqs.get(answer.market, (answer.seq, answer.seq))
             if answer.duplicate and answer.seq > (sending.after_seq or first):

@@ -9,7 +9,7 @@ import weakref
 from decimal import Decimal
 
 from datapricer import Applied, Decision
-from datapricer.events import PAYMENTS, amount_in, decode, from_decimal, to_decimal
+from datapricer.events import amount_in, decode, from_decimal, to_decimal
 
 from ..text import plural
 from .routing import Sending
@@ -39,9 +39,10 @@ class Till:
         answer, market = sending.answer, sending.market
         if isinstance(answer, Decision):
             self._taken_micros += 0 if answer.duplicate else from_decimal(answer.revenue)
-            if answer.price and answer.expected_revenue is not None and answer.sales != "assumed":
+            is_reported = answer.expected_revenue is not None and answer.sales != "assumed"
+            if answer.price and is_reported and answer.dataset is None:  # after a change, amounts are given
                 self._put(market, "dataset", answer.id, from_decimal(answer.price))
-        elif isinstance(answer, Applied) and answer.event in PAYMENTS:
+        elif isinstance(answer, Applied) and answer.event in ("purchase", "refund"):
             if answer.duplicate and self._get(market, answer.event, answer.id) is not None:
                 return
             amount = self._amount_of(sending, answer)

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 
 import orjson
@@ -32,7 +33,7 @@ def _page(name: str, items: Sequence[object], cursor: object) -> Reply:
 
 def _by_id(call: Call, kind: str) -> Selection:
     query = call.query_params
-    return Selection(call.market, kind, query.get("cursor", ""), call.limit, query.get("prefix", ""))
+    return Selection(call.market, (kind,), query.get("cursor", ""), call.limit, query.get("prefix", ""))
 
 
 async def list_markets(call: Call) -> Response:
@@ -117,26 +118,26 @@ def supposed(call: Call) -> bytes:
 
 
 async def post_quote(call: Call) -> Response:
-    """What a dataset would be priced at now. Nothing is charged or stored, and it needs no id."""
+    """What a dataset, or a reprice, would be priced at now. Nothing is charged or stored, and it needs no id."""
     return json_reply(await call.site.browser.quote(supposed(call), call.market))
 
 
 async def list_datasets(call: Call) -> Response:
-    """Price answers in the order of their pricing, or with a prefix in the order of their ids."""
+    """Each dataset's latest price answer, in order of arrival, or with a prefix in order of id."""
     if (order := call.query_params.get("order", ORDERS[0])) not in ORDERS:
         raise Refused(422, "invalid", "order: must be oldest or newest")
     if by_id := "prefix" in call.query_params:
         selection = _by_id(call, "dataset")
     else:
         past = call.number("cursor", LAST_SEQ if order == "newest" else 0, _SEQS)
-        selection = Selection(call.market, "dataset", past, call.limit, backwards=order == "newest")
-    entries, more = await call.site.browser.page(selection)
+        selection = Selection(call.market, ("dataset",), past, call.limit, backwards=order == "newest")
+    (entries, more), answers = await call.site.browser.prices(selection)
     cursor = (entries[-1].id if by_id else entries[-1].seq) if more else None
-    return _page("datasets", [orjson.Fragment(entry.answer) for entry in entries], cursor)
+    return _page("datasets", list(map(orjson.Fragment, answers)), cursor)
 
 
 async def get_dataset(call: Call) -> Response:
-    """A dataset's price answer."""
+    """A dataset's latest price answer."""
     if not (decision := await call.site.engine.decision(call.id, market=call.market)):
         raise missing("dataset", call.id, call.market)
     return json_reply(decision)
@@ -157,7 +158,7 @@ async def explained(call: Call, *, to_show: bool) -> dict[str, object]:
 
 
 async def get_explanation(call: Call) -> Response:
-    """Who paid what for a dataset, a page at a time, and what other prices would have earned."""
+    """A dataset's prices, who paid what (a page at a time), and what other prices would have earned."""
     return json_reply(await explained(call, to_show=False))
 
 
@@ -188,6 +189,19 @@ async def stream_prices(call: Call) -> Response:
     return await call.site.streams.reply(call.access, call.market, start, end)
 
 
+async def list_listings(call: Call) -> Response:
+    """The listings on sale with their present prices, in the order of their ids.
+
+    A reader's token gets no `interest`, `min_price` or `max_price`.
+    """
+    after, limit = call.query_params.get("cursor", ""), call.limit
+    found = await call.site.engine.listings(after=after, limit=limit + 1, market=call.market)
+    listings = found[:limit]
+    if call.access.role != "operator":
+        listings = [replace(each, min_price=None, max_price=None, interest=None) for each in listings]
+    return _page("listings", listings, listings[-1].id if len(found) > limit else None)
+
+
 async def list_buyers(call: Call) -> Response:
     """Buyers in the order of their ids."""
     entries, more = await call.site.browser.page(_by_id(call, "buyer"))
@@ -212,7 +226,7 @@ _DATASET = "/{market}/datasets/{id}"
 
 OPERATIONS = [
     Operation("POST", "/{market}/events", post_events, result="answers", body="message"),
-    Operation("POST", "/{market}/quote", post_quote, result="Quote", body="supposed"),
+    Operation("POST", "/{market}/quote", post_quote, result="Quote", body="quoted"),
     Operation("GET", "", list_markets, "reader", "MarketPage", _PAGED),
     Operation("GET", "/{market}", get_totals, result="Totals"),
     Operation(
@@ -222,6 +236,7 @@ OPERATIONS = [
         "GET", f"{_DATASET}/explanation", get_explanation, "operator", "Explanation", (*_PAGED, "runners_up")
     ),
     Operation("GET", _DATASET, get_dataset, "reader", "price"),
+    Operation("GET", "/{market}/listings", list_listings, "reader", "ListingPage", _PAGED),
     Operation("GET", "/{market}/prices", stream_prices, "reader", "stream", ("after", "Last-Event-ID")),
     Operation("GET", "/{market}/buyers", list_buyers, "operator", "BuyerPage", (*_PAGED, "prefix")),
     Operation("GET", "/{market}/buyers/{id}", get_buyer, result="BuyerAccount"),

@@ -48,7 +48,7 @@ def _lines(trend: Sequence[Totals]) -> dict[str, list[float | None]]:
 async def glance(call: Call) -> Response:
     browser, market = call.site.browser, call.market
     trend, covered = await browser.trend(market)
-    latest = await browser.page(Selection(market, "dataset", LAST_SEQ, _PRICES, backwards=True))
+    _, prices = await browser.prices(Selection(market, ("dataset",), LAST_SEQ, _PRICES, backwards=True))
     totals, refusals = await totals_of(call), await browser.refusals(market, _REJECTIONS)
     return json_reply(
         {
@@ -59,7 +59,7 @@ async def glance(call: Call) -> Response:
             "warning": totals.beliefs and totals.beliefs.warning,
             "trend": _lines([*trend, totals] if covered == 1 else trend),
             "covered": covered,
-            "prices": [orjson.Fragment(entry.answer) for entry in latest.entries],
+            "prices": list(map(orjson.Fragment, prices)),
             "rejections": [
                 {"id": each.id, "message": each.message, "age_s": time.time() - each.time_s}
                 for each in refusals

@@ -10,7 +10,18 @@ from urllib.parse import quote
 
 import orjson
 
-from datapricer import Alternative, Beliefs, Buyer, Explanation, Payment, Quote, Totals, json_schema
+from datapricer import (
+    Alternative,
+    Beliefs,
+    Buyer,
+    Explanation,
+    Interest,
+    Listing,
+    Payment,
+    Quote,
+    Totals,
+    json_schema,
+)
 from datapricer.browsing import LAST_SEQ
 
 from .api import DEFAULT_RUNNERS_UP, MAX_RUNNERS_UP, OPERATIONS, ORDERS
@@ -26,6 +37,8 @@ _VIEWS: dict[type, str] = {
     Beliefs: "Beliefs",
     Buyer: "BuyerAccount",
     Explanation: "Explanation",
+    Interest: "Interest",
+    Listing: "Listing",
     Payment: "Payment",
     Quote: "Quote",
     Totals: "Totals",
@@ -111,12 +124,12 @@ def _cloud_event() -> Schema:
     }
 
 
-def _supposed(dataset: Schema) -> Schema:
+def _supposed(event: Schema, noun: str) -> Schema:
     any_id = {"anyOf": [_ref("id"), {"type": "null"}]}
-    return dataset | {
-        "description": "A dataset, whose id may be left out.",
-        "required": [],
-        "properties": dataset["properties"] | {"id": any_id},
+    return event | {
+        "description": f"A {noun}, whose id may be left out.",
+        "required": [name for name in event["required"] if name != "id"],
+        "properties": event["properties"] | {"id": any_id},
     }
 
 
@@ -133,10 +146,13 @@ def _schemas() -> Schema:
         | {
             "message": {"anyOf": [*one["anyOf"], _array(one)]},
             "answers": {"anyOf": [_ref("price"), _ref("applied"), _array(_ref("answer"))]},
-            "supposed": _supposed(own["dataset"]),
+            "supposed": _supposed(own["dataset"], "dataset"),
+            "supposed_reprice": _supposed(own["reprice"], "reprice"),
+            "quoted": {"anyOf": [_ref("supposed"), _ref("supposed_reprice")]},
             "CloudEvent": _cloud_event(),
             "MarketPage": _object(markets=_array(_ref("market")), **_NEXT),
             "DatasetPage": _object(datasets=_array(_ref("price")), **_NEXT),
+            "ListingPage": _object(listings=_array(_ref("Listing")), **_NEXT),
             "BuyerPage": _object(buyers=_array(_ref("BuyerAccount")), **_NEXT),
             "Error": _object(code=_TEXT, message=_TEXT),
         }

@@ -11,20 +11,20 @@ from ..policies.registry import (
     history_takers,
     learners,
 )
-from .answers import OUTCOMES, PAYMENTS, Answers
-from .limits import MAX_UNCERTAINTY, is_market
+from .answers import Answers, type_answered
+from .limits import MAX_UNCERTAINTY, UNLIMITED, is_market
 from .messages import decode, split
 from .money import amount_in, from_decimal, to_decimal, to_micros
-from .types import has_field
+from .types import TYPES, has_field
 
 __all__ = [
     "BASELINE_POLICY",
     "DEFAULT_POLICY",
     "MAX_UNCERTAINTY",
-    "OUTCOMES",
-    "PAYMENTS",
     "POLICIES",
     "POLICY_NAMES",
+    "TYPES",
+    "UNLIMITED",
     "Answers",
     "amount_in",
     "decode",
@@ -36,4 +36,5 @@ __all__ = [
     "split",
     "to_decimal",
     "to_micros",
+    "type_answered",
 ]

@@ -1,6 +1,7 @@
 """What the engine says to an event. No answer holds a buyer's value or budget."""
 
 import json
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -14,10 +15,11 @@ from .checks import SalesMode
 from .errors import Code
 from .messages import encode
 
-Reason: TypeAlias = Literal["priced", "budgets_exhausted", "no_demand"]
+Reason: TypeAlias = Literal["priced", "budgets_exhausted", "no_demand", "listed", "manual", "delisted"]
 REASONS: tuple[Reason, ...] = get_args(Reason)
-OUTCOMES = (*REASONS, "applied", "duplicate", "rejected")
-PAYMENTS = "purchase", "refund"  # outcomes in place of "applied", for those who count them
+
+# No id can pass for these fields, as its quotes are escaped, and meta comes later.
+_REASON_AND_POLICY = re.compile(rb',"reason":"(\w+)","policy":"(\w+)"')
 
 
 def _closing(meta: dict[str, Any] | None, duplicate: bool = False) -> bytes:
@@ -31,10 +33,11 @@ def with_meta(answer: bytes, meta: dict[str, Any] | None) -> bytes:
 
 @dataclass(frozen=True)
 class Decision:
-    """A dataset's price, for good. `buyers` counts those who pay.
+    """A dataset's price, which stands until it is repriced or delisted. `buyers` counts those who pay.
 
     Where sales are reported nobody has paid yet, and `expected_revenue` is what the buyers are expected to.
     A policy that takes values as estimates expects a revenue in both modes, and so `sales` names the mode.
+    The answer to a reprice or a delisting has that event's `id`, the `dataset`, and its `previous` price.
     """
 
     type: Literal["price"] = field(default="price", kw_only=True, repr=False)
@@ -51,6 +54,8 @@ class Decision:
     duplicate: bool = False
     expected_revenue: Decimal | None = None
     sales: SalesMode | None = None
+    dataset: str | None = None
+    previous: Decimal | None = None
 
     def to_json(self) -> bytes:
         """One line of UTF-8, with amounts as exact JSON numbers."""
@@ -59,7 +64,7 @@ class Decision:
 
 @dataclass(frozen=True)
 class Applied:
-    """An event other than a dataset took effect. `event` is its type."""
+    """An event that sets no price took effect. `event` is its type."""
 
     type: Literal["applied"] = field(default="applied", kw_only=True, repr=False)
     market: str
@@ -106,7 +111,13 @@ def _line(answer: Answer) -> bytes:
     for name in ("expected_revenue", "sales"):
         if head.get(name) is None:
             head.pop(name, None)
+    if isinstance(answer, Decision) and answer.dataset is None:
+        del head["dataset"], head["previous"]
     return orjson.dumps(head, lambda amount: orjson.Fragment(f"{amount:f}"))[:-1]
+
+
+def _amount_or_none(number: Decimal | int | None) -> Decimal | None:
+    return None if number is None else Decimal(number)
 
 
 def read_answer(data: bytes) -> Answer:
@@ -118,12 +129,13 @@ def read_answer(data: bytes) -> Answer:
         if given["meta"] is not None:
             given["meta"] = json.loads(data)["meta"]  # its numbers are the sender's floats, not money
         if kind is Decision:
-            given["price"] = None if given["price"] is None else Decimal(given["price"])
+            given["price"] = _amount_or_none(given["price"])
             given["revenue"] = Decimal(given["revenue"])
             given["total_revenue"] = Decimal(given["total_revenue"])
-            expected = given.get("expected_revenue")
-            given["expected_revenue"] = None if expected is None else Decimal(expected)
+            given["expected_revenue"] = _amount_or_none(given.get("expected_revenue"))
+            given["previous"] = _amount_or_none(given.get("previous"))
             given.setdefault("sales", None)
+            given.setdefault("dataset", None)
         if given.keys() != kind.__dataclass_fields__.keys():  # a later release's may have more
             given = {name: given[name] for name in kind.__dataclass_fields__}
         named = type(given["market"]) is type(given["id"] or "") is str
@@ -137,7 +149,7 @@ def read_answer(data: bytes) -> Answer:
 
 
 read_decision = msgspec.json.Decoder(Decision).decode
-"""`read_answer` for the engine's own answer to a dataset. It checks less, and is five times as quick."""
+"""`read_answer` for the engine's own price. It checks less, and is five times as quick."""
 _read_applied = msgspec.json.Decoder(Applied).decode
 
 
@@ -147,10 +159,19 @@ def read_own_answer(data: bytes) -> Answer:
     return _read_applied(data) if data.startswith(b'{"type":"applied"') else read_answer(data)
 
 
-def policy_in(decision: bytes) -> str:
-    """Of the stored answer to a dataset. Its id cannot pass for the field, and its meta comes later."""
-    start = decision.index(b',"policy":"') + len(b',"policy":"')
-    return decision[start : decision.index(b'"', start)].decode()
+def reason_and_policy_in(decision: bytes) -> tuple[str, str]:
+    """Of a stored price."""
+    found = _REASON_AND_POLICY.search(decision)
+    assert found
+    return found[1].decode(), found[2].decode()
+
+
+def type_answered(answer: Decision | Applied) -> str:
+    if isinstance(answer, Applied):
+        return answer.event
+    if answer.dataset is None:
+        return "dataset"
+    return "delist" if answer.reason == "delisted" else "reprice"
 
 
 def _outcome(answer: Answer) -> str:
@@ -158,9 +179,9 @@ def _outcome(answer: Answer) -> str:
         return "rejected"
     if answer.duplicate:
         return "duplicate"
-    if isinstance(answer, Decision):
+    if isinstance(answer, Decision) and answer.dataset is None:
         return answer.reason
-    return answer.event if answer.event in PAYMENTS else "applied"
+    return type_answered(answer)
 
 
 @dataclass(slots=True)
@@ -168,6 +189,7 @@ class Answers:
     """To a batch of messages, by column, and as the lines that logs and brokers want."""
 
     texts: list[bytes] = field(default_factory=list)
+    # A new dataset's reason, or "duplicate", or "rejected"; or else the event's type.
     outcomes: list[str] = field(default_factory=list)
     markets: list[str] = field(default_factory=list)
     counts: list[int] = field(default_factory=list)  # for each message

@@ -10,7 +10,10 @@ from .limits import (
     MAX_AMOUNT,
     MAX_ID_CHARS,
     MAX_NESTING,
+    MAX_TAGS,
     MAX_UNCERTAINTY,
+    UNLIMITED,
+    UNLIMITED_MICROS,
     is_market,
 )
 from .messages import TOO_DEEP
@@ -120,11 +123,25 @@ def policy(value: object, where: str) -> str:
     return value
 
 
-def tick(value: object, where: str) -> int:
+def positive_amount(value: object, where: str) -> int:
     micros = to_micros(value, where)
     if not micros:
         raise Rejected("invalid", f"{where}: must be at least 0.000001")
     return micros
+
+
+def budget(value: object, where: str) -> int:
+    return UNLIMITED_MICROS if value == UNLIMITED else to_micros(value, where)
+
+
+def tags(value: object, where: str) -> tuple[str, ...]:
+    """In their order, and each once."""
+    if type(value) is not list:
+        raise Rejected("invalid", f"{where}: must be an array of names")
+    distinct = tuple(dict.fromkeys(name(tag, f"{where}[{index}]") for index, tag in enumerate(value)))
+    if len(distinct) > MAX_TAGS:
+        raise Rejected("too_large", f"{where}: a listing may have at most {MAX_TAGS}")
+    return distinct
 
 
 def sales(value: object, where: str) -> object:

@@ -10,7 +10,7 @@ from ..policies.registry import POLICY_NAMES
 from . import checks
 from .checks import SalesMode
 from .errors import Rejected
-from .limits import MAX_AMOUNT, MAX_ID_CHARS, MAX_UNCERTAINTY
+from .limits import MAX_AMOUNT, MAX_ID_CHARS, MAX_TAGS, MAX_UNCERTAINTY, UNLIMITED
 from .money import DECIMAL_PATTERN, to_float, to_micros, to_text
 
 if TYPE_CHECKING:
@@ -103,6 +103,9 @@ TIME = Kind(checks.any_json, {"description": "Kept, never priced on."}, plain=st
 META = Kind(checks.meta, {"type": "object", "additionalProperties": True})
 FLAG = Kind(checks.flag, {"type": "boolean"}, plain=bool)
 AMOUNT = Kind(to_micros, ref("amount"))
+POSITIVE_AMOUNT = Kind(checks.positive_amount, ref("amount"))
+BUDGET = Kind(checks.budget, {"anyOf": [ref("amount"), {"const": UNLIMITED}]})
+TAGS = Kind(checks.tags, {"type": "array", "items": ref("id"), "maxItems": MAX_TAGS})
 FACTOR = Kind(to_float, ref("factor"))
 VALUES = Kind(checks.values, _map_of("amount"), plain=dict[str, Annotated[float, Meta(ge=0, le=MAX_AMOUNT)]])
 # Topics must be sorted, since the order of their sum bears on a price.
@@ -114,8 +117,7 @@ UNCERTAINTY = Kind(
     checks.uncertainty, {"anyOf": [NUMBER_SCHEMA | {"maximum": MAX_UNCERTAINTY}, DECIMAL_SCHEMA]}
 )
 POLICY = Kind(checks.policy, {"type": "string", "examples": list(POLICY_NAMES)})
-TICK = Kind(checks.tick, ref("amount"))
 SEED = _whole_from(0)
 HISTORY = Kind(_history, _HISTORY_SCHEMA)
-_TERMS = {"policy": POLICY, "tick": TICK, "seed": SEED, "history": HISTORY}
+_TERMS = {"policy": POLICY, "tick": POSITIVE_AMOUNT, "seed": SEED, "history": HISTORY}
 TERMS = Kind(terms, {"type": "object", "properties": {field: kind.schema for field, kind in _TERMS.items()}})

@@ -10,9 +10,14 @@ MAX_AMOUNT = 10**12
 MAX_AMOUNT_MICROS = MAX_AMOUNT * 10**6
 MAX_BUDGETS_MICROS = 9 * MAX_AMOUNT_MICROS  # under 2**63, so that no sum of payments overflows
 BUDGETS_RULE = "a market's budgets may add up to at most 9 x 10^12"
+UNLIMITED = "unlimited"  # a budget, on the wire
+UNLIMITED_MICROS = MAX_BUDGETS_MICROS + 1  # what stands for it: more than any limited buyer can have
 MAX_BUYERS = 5_000_000
 MAX_MARKETS = 10_000
 MAX_LISTED = 10_000_000  # buyers in a market's open datasets together; past it, the oldest are closed
+MAX_LISTINGS = 1_000_000  # on sale in a market
+MAX_TAGS = 8
+MAX_SIGHTINGS = 100_000_000  # over a market's listings; one is a buyer's having seen one at one price
 
 DEFAULT_MARKET = "default"
 MARKET_PATTERN = r"[A-Za-z0-9_-]{1,64}"  # safe as one level of any broker's topic

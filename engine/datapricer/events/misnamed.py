@@ -15,16 +15,20 @@ _QUALIFIERS = (
 )
 _AMOUNT = re.compile(f"(?:{_QUALIFIERS}){{0,3}}(?:amm?ount|amt)(?:{_QUALIFIERS}){{0,3}}")
 _LIMITS = {"minprice": "min_price", "maxprice": "max_price"}
+_OF_A_REPRICE = (
+    _LIMITS | {"listprice": "list_price"} | dict.fromkeys(("price", "newprice", "amount"), "price")
+)
 _PUNCTUATION = re.compile(r"[\W_]+")
 _LONGEST_NAME = 1000  # so that the cache of names stays small
 
 _IF_ABSENT = {
     "dataset": "the price would have no such limit",
+    "reprice": "the new price would not heed it",
     "purchase": "the whole price would be booked",
     "refund": "all that is left would be refunded",
 }
 _PERIOD_OF_ONE = (
-    "buyer: a period resets every buyer's budget; leave 'buyer' out, or send a top_up to fund one buyer"
+    "buyer: a period resets every buyer's budget; leave 'buyer' out, or send her a renew or a top_up"
 )
 
 
@@ -39,6 +43,8 @@ def _meaning(kind: str, name: str) -> str | None:
     letters = _PUNCTUATION.sub("", name.casefold())
     if kind == "dataset":
         return _LIMITS.get(letters)
+    if kind == "reprice":
+        return _OF_A_REPRICE.get(letters)
     if kind in ("purchase", "refund") and _AMOUNT.fullmatch(letters):
         return "amount"
     return None
@@ -49,7 +55,7 @@ def _suspect(kind: str, name: str) -> _Suspect | None:
     if kind == "period" and name == "buyer":
         return _Suspect(None, _PERIOD_OF_ONE)
     meant = _meaning(kind, name)
-    if meant is None:
+    if meant in (None, name):  # a list price beside values is unknown, but not misnamed
         return None
     message = f"{quoted(name)}: is not a field, so {_IF_ABSENT[kind]}; name it {meant!r}, or leave it out"
     return _Suspect(meant, message)

@@ -85,6 +85,11 @@ def round_up(micros: _Micros, tick_micros: int | _Micros) -> _Micros:
     return micros + -micros % tick_micros
 
 
+def tick_fits(tick_micros: int, floor_micros: int, cap_micros: int) -> bool:
+    """A dataset has no tick unless a multiple of it lies between its floor and its cap."""
+    return round_up(floor_micros, tick_micros) <= cap_micros
+
+
 def to_text(micros: int) -> str:
     whole, part = divmod(micros, MICROS)
     return f"{whole}.{part:06d}".rstrip("0") if part else str(whole)

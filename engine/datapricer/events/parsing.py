@@ -17,9 +17,6 @@ Parsed: TypeAlias = Event | Rejection
 Ignore: TypeAlias = Callable[[str, str, str], None]  # hears of an unknown field: its name, the type, the id
 
 _COMMON_NAMES = frozenset({"type", "id", "market", "time", "meta"})
-_KNOWN_NAMES = {
-    name: _COMMON_NAMES | {field.name for field in kind.own_fields} for name, kind in TYPES.items()
-}
 
 
 def parse_messages(
@@ -108,8 +105,9 @@ def _checked(given: object, text: bytes, sent_to: str | None, ignore: Ignore | N
     kind = _type_of(given.get("type"))
     checked = _common_fields(given, sent_to)
     kind.check_together(given)
+    own_fields = kind.fields_in(given)
     try:
-        for field in kind.own_fields:
+        for field in own_fields:
             value = given.get(field.name)
             if value is not None:
                 checked[field.attribute] = field.kind.check(value, field.name)
@@ -120,10 +118,11 @@ def _checked(given: object, text: bytes, sent_to: str | None, ignore: Ignore | N
             kind(**checked)  # a clash between earlier fields is the first fault
         raise
     event = kind(**checked)
-    if _KNOWN_NAMES[kind.type].issuperset(given):
+    known = _COMMON_NAMES.union([field.name for field in own_fields])
+    if known.issuperset(given):
         event.text = text or encode(given)
     else:
-        _leave_out_unknown(event, given, ignore)
+        _leave_out_unknown(event, given, known, ignore)
     return event
 
 
@@ -140,9 +139,8 @@ def _common_fields(given: Fields, sent_to: str | None) -> dict[str, Any]:
     return checked
 
 
-def _leave_out_unknown(event: Event, given: Fields, ignore: Ignore | None) -> None:
+def _leave_out_unknown(event: Event, given: Fields, known: frozenset[str], ignore: Ignore | None) -> None:
     """They are not stored, or a later release that knows the name would read more into the event."""
-    known = _KNOWN_NAMES[event.type]
     unknown = [name for name in given if name not in known]
     event.refusal = misnamed.refusal(event.type, given, unknown)
     for name in unknown:

@@ -44,7 +44,7 @@ def _answer(kind: str, description: str, own: Schema, **optional: Schema) -> Sch
 
 def _answers() -> dict[str, Schema]:
     seq = {"type": "integer", "minimum": 1}
-    price = {
+    price: dict[str, Schema] = {
         "seq": seq,
         "price": {"type": ["number", "null"], "exclusiveMinimum": 0},
         "revenue": NUMBER_SCHEMA,
@@ -53,7 +53,7 @@ def _answers() -> dict[str, Schema]:
         "reason": {"enum": list(get_args(Reason))},
         "policy": {"type": "string"},
     }
-    applied = {"seq": seq, "event": {"enum": [name for name in TYPES if name != Dataset.type]}}
+    applied = {"seq": seq, "event": {"enum": [name for name, kind in TYPES.items() if not kind.sets_price]}}
     rejected = {
         "id": {"type": ["string", "null"]},
         "code": {"enum": list(get_args(Code))},
@@ -61,7 +61,13 @@ def _answers() -> dict[str, Schema]:
     }
     return {
         "price": _answer(
-            "price", "A dataset's price.", price, expected_revenue=NUMBER_SCHEMA, sales=fields.SALES.schema
+            "price",
+            "A dataset's price. That of a reprice or a delisting has `dataset` and `previous`.",
+            price,
+            expected_revenue=NUMBER_SCHEMA,
+            sales=fields.SALES.schema,
+            dataset={"type": "string"},
+            previous=price["price"],
         ),
         "applied": _answer("applied", "An event took effect.", applied),
         "rejected": _answer("rejected", "An event was refused and changed nothing.", rejected),

@@ -28,6 +28,7 @@ __all__ = [
     "damaged",
     "page_of",
     "whole",
+    "without_event",
 ]
 
 Names: TypeAlias = Mapping[tuple[str, str], Collection[str]]  # ids, by market and type
@@ -152,6 +153,9 @@ class Journal(Protocol):
     def about(self, subjects: Names) -> list[Entry]:
         """All the entries of these markets and types that have one of these subjects."""
 
+    def last_about(self, subjects: Names) -> list[Entry]:
+        """As `about`, but only each type's latest for each subject, and `without_event`."""
+
     def after(self, position: int) -> list[Entry]:
         """A page of the entries that follow the first `position`, in the order of their commit."""
 
@@ -184,10 +188,10 @@ def still_has(journal: Journal, marked: Entry) -> bool:
 
 
 class Selection(NamedTuple):
-    """A page of a market's entries of one type, past a seq or an id. Ids go in the order of their bytes."""
+    """A page of a market's entries, past a seq or an id. Ids go in the order of their bytes."""
 
     market: str
-    type: str
+    types: tuple[str, ...]  # for ids, just one
     past: int | str  # an id is no bound if it is empty
     most: int
     prefix: str = ""  # of the ids

@@ -12,8 +12,8 @@ from itertools import accumulate, chain, islice
 from tempfile import TemporaryFile, gettempdir
 from typing import IO
 
+from ..events.answers import Rejection, read_own_answer, type_answered
 from ..events.errors import StateError
-from ..events.messages import decode
 from . import (
     PAGE_ENTRIES,
     SUBJECT_FIELDS,
@@ -26,6 +26,7 @@ from . import (
     Snapshot,
     page_of,
     whole,
+    without_event,
 )
 
 _SPILL_BYTES = 2**20
@@ -72,8 +73,9 @@ class MemoryJournal:
             self._buffer.seek(start)
             record = self._buffer.read(stop - start)
         answer, event = record[: middle - start], record[middle - start :]
-        head = decode(answer)
-        return Entry(head["market"], head.get("event", "dataset"), head["id"], head["seq"], event, answer)
+        head = read_own_answer(answer)
+        assert not isinstance(head, Rejection)
+        return Entry(head.market, type_answered(head), head.id, head.seq, event, answer)
 
     def find(self, names: Names, keep: Keep = whole) -> list[Entry]:
         found: list[Entry] = []
@@ -86,6 +88,11 @@ class MemoryJournal:
         with self._lock:
             lists = [self._positions_about(kind, id) for kind, ids in subjects.items() for id in set(ids)]
         return list(map(self._read, chain.from_iterable(lists)))
+
+    def last_about(self, subjects: Names) -> list[Entry]:
+        with self._lock:
+            lasts = [self._last_about[kind].get(id) for kind, ids in subjects.items() for id in set(ids)]
+        return [without_event(self._read(position)) for position in lasts if position is not None]
 
     def _positions_about(self, kind: tuple[str, str], subject: str) -> list[int]:
         positions = []
@@ -104,14 +111,14 @@ class MemoryJournal:
     def listed(self, selection: Selection) -> list[Entry]:
         if isinstance(selection.past, str):
             with self._lock:
-                known = self._by_name.get(selection[:2], {}).copy()
+                known = self._by_name.get((selection.market, selection.types[0]), {}).copy()
             # Python orders text as UTF-8 orders its bytes.
             ids = (id for id in known if id > selection.past and id.startswith(selection.prefix))
             return page_of(self._read(known[id]) for id in nsmallest(selection.most, ids))
         (first, last), positions = selection.seq_range(), self._by_seq.get(selection.market, array("q"))
         seqs = range(first, min(last, len(positions)) + 1)[:: -1 if selection.backwards else 1]
         entries = (self._read(positions[seq - 1]) for seq in seqs)
-        return page_of(islice((entry for entry in entries if entry.type == selection.type), selection.most))
+        return page_of(islice((entry for entry in entries if entry.type in selection.types), selection.most))
 
     def last_seq(self, market: str) -> int:
         return len(self._by_seq.get(market, ()))

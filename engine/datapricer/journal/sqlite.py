@@ -30,6 +30,7 @@ from . import (
     page_of,
     statefile,
     whole,
+    without_event,
 )
 from .checksums import checked_entry, checked_snapshot, of_entry, snapshot_parts
 from .locks import Hold
@@ -52,6 +53,11 @@ SELECT {_COLUMNS} FROM entries WHERE (market, seq) IN (
     ON (market, type, subject) = (column1, column2, column3)
 )
 """
+_LAST_ABOUT = f"""
+SELECT {_COLUMNS} FROM ({{}}) CROSS JOIN entries ON market = column1 AND seq = (
+    SELECT max(seq) FROM subjects WHERE (market, type, subject) = (column1, column2, column3)
+)
+"""
 _BY_SUBJECT = f"""
 WHERE market = ?1 AND seq IN (
     SELECT seq FROM subjects WHERE market = ?1 AND type = ?2 AND subject = ?3 AND seq > ?4
@@ -59,7 +65,7 @@ WHERE market = ?1 AND seq IN (
 ) ORDER BY seq
 """
 _BY_ID = "WHERE market = ? AND type = ? AND id >= CAST(? AS TEXT) AND id < CAST(? AS TEXT) ORDER BY id"
-_BY_SEQ = "INDEXED BY entries_by_seq WHERE market = ? AND type = ? AND seq BETWEEN ? AND ? ORDER BY seq"
+_BY_SEQ = "INDEXED BY entries_by_seq WHERE market = ? AND seq BETWEEN ? AND ? AND type IN ({}) ORDER BY seq"
 _MARKETS = """
 WITH RECURSIVE names (name) AS (
     SELECT min(market) FROM entries
@@ -245,7 +251,7 @@ class SqliteJournal:
     def _check_subjects(self, rows: Iterable[Any]) -> list[Any]:
         for subject, *row in rows:
             if row[0] is None or self._entry(row).subject() != subject:
-                raise damaged(self.name, "its index of purchases and refunds differs from its events")
+                raise damaged(self.name, "its index of subjects differs from its events")
         return []
 
     def _has_format(self, version: int) -> bool:
@@ -267,6 +273,9 @@ class SqliteJournal:
     def about(self, subjects: Names) -> list[Entry]:
         return self._search(_ABOUT, subjects, whole) if self._has_format(2) else []
 
+    def last_about(self, subjects: Names) -> list[Entry]:
+        return self._search(_LAST_ABOUT, subjects, without_event) if self._has_format(2) else []
+
     def _search(self, template: str, names: Names, keep: Keep) -> list[Entry]:
         rows = [(market, kind, id) for (market, kind), ids in names.items() for id in dict.fromkeys(ids)]
         if len(rows) > 16:  # a statement of a new length must be compiled, which takes longer than the search
@@ -283,12 +292,11 @@ class SqliteJournal:
         return self._page("WHERE market = ? AND seq > ? ORDER BY seq", (market, seq))
 
     def listed(self, selection: Selection) -> list[Entry]:
+        market, types = selection.market, selection.types
         if isinstance(selection.past, str):
-            return self._page(
-                _BY_ID, (selection.market, selection.type, *selection.id_range()), selection.most
-            )
-        query = _BY_SEQ + " DESC" * selection.backwards
-        return self._page(query, (selection.market, selection.type, *selection.seq_range()), selection.most)
+            return self._page(_BY_ID, (market, types[0], *selection.id_range()), selection.most)
+        query = _BY_SEQ.format(", ".join("?" * len(types))) + " DESC" * selection.backwards
+        return self._page(query, (market, *selection.seq_range(), *types), selection.most)
 
     def last_seq(self, market: str) -> int:
         [(seq,)] = self._rows("SELECT max(seq) FROM entries WHERE market = ?", (market,))

@@ -58,13 +58,13 @@ def price_few(
         money |= left[i]
         highest = max(highest, bids[i])
     reason = PRICED if money else BUDGETS_EXHAUSTED if count else NO_DEMAND
+    if highest >= SAFE_VALUE:
+        return 0, UNPRICED, 0
     if not rule_address:
         return count, reason, price
     if reason == NO_DEMAND:
         return count, reason, floor + -floor % tick
     if reason == BUDGETS_EXHAUSTED:
-        if highest >= SAFE_VALUE:
-            return 0, UNPRICED, 0
         return count, reason, best_of_few(bids, bids)[0]
     addresses = offered.ctypes.data, bids.ctypes.data, left.ctypes.data
     price = call(rule_address, (count, *addresses, len(funds), funds.ctypes.data))

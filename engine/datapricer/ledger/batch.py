@@ -7,10 +7,10 @@ from itertools import accumulate, count, repeat
 from typing import TypeAlias, cast
 
 from ..events import limits
-from ..events.answers import PAYMENTS, Rejection, with_meta
+from ..events.answers import Rejection, with_meta
 from ..events.errors import Rejected, quoted
 from ..events.parsing import Parsed, parse_stored
-from ..events.types import Dataset, Event, Refund
+from ..events.types import Dataset, Event
 from ..journal import SUBJECT_FIELDS, Commit, Entry
 from ..market.answering import write_answer
 from ..market.books import Earlier
@@ -24,6 +24,7 @@ from .past import Past
 from .readable import MAX_REFUSALS, Refusal
 from .receipts import Receipts
 
+_PRICED_ON_TERMS = frozenset({"dataset", "reprice"})
 _SHORTEST_STRETCH = 24  # for fewer events, a short cut costs more than it saves
 _LONGEST_STRETCH = 512  # its calls into C keep other threads waiting
 
@@ -36,7 +37,7 @@ class Batch:
     def __init__(
         self, owner: Owner, past: Past, overrides: Overrides, apply: Apply, *, short_cuts: bool
     ) -> None:
-        self.changes = Commit()
+        self.changes = Commit(past.added)
         self.receipts = Receipts(self.changes)
         self.refusals: list[Refusal] = []
         self.touched: dict[str, Market] = {}  # the markets that may have changed
@@ -106,8 +107,8 @@ class Batch:
         market = self.touched[market_name] if market_name in self._met else self._come_to(market_name)
         if event.refusal:
             raise Rejected("invalid", event.refusal)
-        if kind == "dataset":  # `isinstance` is slow on a struct
-            event = self._overrides.admitted(event, market)  # type: ignore[arg-type]
+        if kind in _PRICED_ON_TERMS:  # `isinstance` is slow on a struct
+            event = self._overrides.admitted(event, market)  # type: ignore[type-var]
         effect = self._apply(market, event, self._past)
         seq = market.counters.seq
         if seq == 1:
@@ -116,13 +117,11 @@ class Batch:
         subject = getattr(event, SUBJECT_FIELDS[kind]) if kind in SUBJECT_FIELDS else None
         entry = known[id] = Entry(market_name, kind, id, seq, event.text, text, subject)
         self.changes.entries.append(entry)
-        if type(effect) is Priced:
-            if effect.reported:
-                self._past.add_price(market_name, id, effect.price_micros)
-            return text, effect.reason
-        if kind == "refund":
-            self._past.add_refund(cast(Refund, event), seq)
-        return text, kind if kind in PAYMENTS else "applied"
+        if kind != "dataset" or type(effect) is not Priced:
+            return text, kind
+        if effect.reported:
+            self._past.add_price(market_name, id, effect.price_micros)
+        return text, effect.reason
 
     def _take_short_cut(self, write: Write[object], stretch: range) -> int:
         """Returns how many of the stretch's events it has decided, which is none if any is unusual."""

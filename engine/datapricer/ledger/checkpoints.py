@@ -23,7 +23,9 @@ class Checkpoints:
     def _size_bytes(self) -> int:
         market = self._market
         memories = market.policies.size_bytes()
-        memories += market.books.holds.size_bytes() + 16 * len(market.buyers) if market.books else 0
+        if market.books:
+            memories += market.books.holds.size_bytes() + market.books.listings.size_bytes()
+            memories += 16 * len(market.buyers)
         return 55 * len(market.buyers) + 12 * market.buyers.interests.count + memories
 
     def due(self, *, closing: bool = False) -> bool:

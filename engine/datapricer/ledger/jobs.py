@@ -12,8 +12,8 @@ from ..events.parsing import Ignore, Parsed, parse_messages
 from .turns import Turn
 
 if TYPE_CHECKING:
-    from ..events.types import Dataset
     from ..market.market import Market
+    from ..market.reads import Supposed
     from .readable import Readable
 
 T = TypeVar("T", covariant=True)
@@ -57,12 +57,12 @@ class Read(Job[T]):
 
 
 class Supposition(Job[T]):
-    """A read of a market together with a dataset that is not to be stored."""
+    """A read of a market together with a dataset or a reprice that is not to be stored."""
 
     def __init__(
         self,
         message: RawEvent,
-        read: Callable[["Market", "Dataset"], T],
+        read: Callable[["Market", "Supposed"], T],
         *,
         market: str,
         sent_to: str | None = None,

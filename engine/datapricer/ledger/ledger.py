@@ -15,7 +15,7 @@ from typing import TypeVar
 
 from ..events.answers import Answers, Rejection
 from ..events.errors import Rejected, StateError, quoted
-from ..events.types import Dataset
+from ..events.types import Dataset, Reprice
 from ..journal import Names, Undone
 from ..journal.patience import Unavailable
 from ..kernel.compiler import Kernels
@@ -204,15 +204,16 @@ class Ledger:
 
     def _suppose(self, job: Supposition[T]) -> T:
         job.parse(self._ignore)
-        [dataset] = job.events
-        if isinstance(dataset, Rejection):
-            raise Rejected(dataset.code, dataset.message)
-        if not isinstance(dataset, Dataset):
-            raise Rejected("invalid", "type: only a dataset has a quote")
-        market = self.readable.market(dataset.market)
-        if dataset.refusal:
-            raise Rejected("invalid", dataset.refusal)
-        return job.read(market, self._overrides.admitted(dataset, market))
+        [event] = job.events
+        if isinstance(event, Rejection):
+            raise Rejected(event.code, event.message)
+        if not isinstance(event, Dataset | Reprice):
+            raise Rejected("invalid", "type: only a dataset or a reprice has a quote")
+        market = self.readable.market(event.market)
+        if event.refusal:
+            raise Rejected("invalid", event.refusal)
+        event = self._overrides.admitted(event, market)  # type: ignore[type-var]
+        return job.read(market, reads.suppose(market, event, self._past))
 
     def _recover(self) -> None:
         if self._has_failed:

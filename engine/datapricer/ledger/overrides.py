@@ -1,19 +1,24 @@
-"""The terms that a new dataset is priced on, where they are not its market's or its own.
+"""The terms that a dataset or a reprice is priced on, where they are not its market's or its own.
 
 They are stored with it, and a stored dataset is always priced on its stored terms. So the journal explains
 every price, earlier releases read it rightly, and the prices that those put above a cap stand.
 """
 
 from collections.abc import Mapping
+from typing import TypeVar
+
+from msgspec import structs
 
 from ..events import fields
 from ..events.errors import Rejected
 from ..events.fields import NO_TERMS, Terms
 from ..events.history import History
 from ..events.messages import decode, encode
-from ..events.money import FINEST_TICK_MICROS, round_up
-from ..events.types import Dataset
+from ..events.money import FINEST_TICK_MICROS, tick_fits
+from ..events.types import Dataset, Reprice
 from ..market.market import Market
+
+Pricing = TypeVar("Pricing", Dataset, Reprice)
 
 
 class Overrides:
@@ -39,20 +44,22 @@ class Overrides:
             return datasets
         return [self.admitted(dataset, market) for dataset in datasets]
 
-    def admitted(self, dataset: Dataset, market: Market) -> Dataset:
+    def admitted(self, event: Pricing, market: Market) -> Pricing:
         """As it is to be priced and stored."""
         if self._imposes:
-            dataset = self._imposed(dataset, market)
-        if dataset.min_price_micros:
-            dataset = _with_a_tick_that_fits(dataset, market.tick_of(dataset))
-        return dataset
+            event = self._imposed(event, market)
+        if event.min_price_micros and isinstance(event, Dataset):  # a reprice's limits are not all its own
+            event = _with_a_tick_that_fits(event, market.tick_of(event))
+        return event
 
-    def _imposed(self, dataset: Dataset, market: Market) -> Dataset:
-        history = self._new_history_for(market) if self.histories else None
-        if history is None and dataset.priced_with is NO_TERMS:
-            return dataset.with_terms(self.terms, self._json)
-        terms = self.terms._replace(history=history).over(dataset.priced_with)
-        return dataset.with_terms(terms, terms.to_json())
+    def _imposed(self, event: Pricing, market: Market) -> Pricing:
+        history = (
+            self._new_history_for(market) if self.histories and not _is_of_listing(event, market) else None
+        )
+        if history is None and event.priced_with is NO_TERMS:
+            return _with_terms(event, self.terms, self._json)
+        terms = self.terms._replace(history=history).over(event.priced_with)
+        return _with_terms(event, terms, terms.to_json())
 
     def _new_history_for(self, market: Market) -> History | None:
         """A history goes into the journal with the first dataset that it bears on."""
@@ -73,9 +80,21 @@ class Overrides:
         return history
 
 
+def _is_of_listing(event: Dataset | Reprice, market: Market) -> bool:
+    if isinstance(event, Dataset):
+        return event.list_price_micros is not None
+    return market.books is not None and event.dataset in market.books.listings.by_id
+
+
+def _with_terms(event: Pricing, terms: Terms, terms_json: bytes) -> Pricing:
+    """A copy that has them in its stored form too."""
+    unclosed = event.text.rstrip()[:-1]
+    text = b'%s,"priced_with":%s}' % (unclosed, terms_json)  # of two equal keys, the later counts
+    return structs.replace(event, priced_with=terms, text=text)
+
+
 def _with_a_tick_that_fits(dataset: Dataset, tick_micros: int) -> Dataset:
-    """It has no tick if no multiple of it lies between its floor and its cap."""
-    if round_up(dataset.min_price_micros, tick_micros) <= dataset.max_price_micros:
+    if tick_fits(tick_micros, dataset.min_price_micros, dataset.max_price_micros):
         return dataset
     terms: Terms = dataset.priced_with._replace(tick_micros=FINEST_TICK_MICROS)
-    return dataset.with_terms(terms, terms.to_json())
+    return _with_terms(dataset, terms, terms.to_json())

@@ -1,61 +1,73 @@
-"""The earlier entries that events name: a retry's first, a purchase's dataset, a refund's purchase.
+"""The earlier entries that events name: a retry's first, a refund's purchase, a dataset and its changes.
 
 They are read from the journal when they are needed, so no market has to remember them.
 """
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
-from ..events.answers import Rejection
 from ..events.errors import damaged, quoted
 from ..events.parsing import Parsed, parse_stored
-from ..events.types import Dataset, E, Purchase, Refund
-from ..journal import Entry, Journal, Names, whole, without_event
-from ..market.answering import reported_price
+from ..events.types import CHANGE_TYPES, Dataset, E, Purchase, Refund, Reprice
+from ..journal import Entry, Journal, Keep, Names, whole, without_event
+from ..market.answering import reported_price, stored_price
 from ..market.books import Order
 from ..market.market import Market
+from ..market.standings import Standing, revised
+from .foresight import Key, wanted_by
 
-Key: TypeAlias = tuple[str, str]  # a market and an id
+_Subject: TypeAlias = tuple[str, str, str]  # a market, the type of the entries about it, and its id
 
 _KEPT_PRICES = 2**16  # over all markets; they spare most late purchases a read
+_FORESEEN_BYTES = 2**14  # a larger dataset is read only when its turn comes
 
 
 class _Purchase(NamedTuple):
     buyer: str
+    dataset: str
     seq: int
     amount_micros: int
 
 
-class _Refund(NamedTuple):
-    seq: int
-    amount_micros: int | None  # None for all that was left
-
-
-def _names(kind: str, keys: Iterable[Key]) -> Names:
-    names = defaultdict(list)
+def _names(kinds: Iterable[str], keys: Iterable[Key]) -> Names:
+    ids = defaultdict(list)
     for market, id in keys:
-        names[market, kind].append(id)
-    return names
+        ids[market].append(id)
+    return {(market, kind): own for kind in kinds for market, own in ids.items()}
+
+
+def _if_small(entry: Entry) -> Entry:
+    return entry if len(entry.event) <= _FORESEEN_BYTES else without_event(entry)
 
 
 class Past:
-    """It knows a batch's entries before the journal does. If their commit fails, it must `forget_prices`."""
+    """It knows a batch's entries before the journal does. If their commit fails, it must `forget_prices`.
+
+    The journal may be ahead of a market that is being read back, so a question says up to which seq it goes.
+    """
 
     def __init__(self, journal: Journal) -> None:
         # As in `Names`: this batch's entries, and those of the journal that its events repeat.
         self.known: defaultdict[tuple[str, str], dict[str, Entry]] = defaultdict(dict)
+        self.added: list[Entry] = []  # this batch's, in order
         self._journal = journal
-        self._prices: dict[Key, int | None] = {}  # by dataset; None if its sales were assumed
+        self._prices: dict[Key, int | None] = {}  # each dataset's first; None if its sales were assumed
+        self._datasets: dict[Key, Entry] = {}
         self._purchases: dict[Key, _Purchase] = {}
-        # By purchase: this batch's, and all those of `_purchases`.
-        self._refunds: defaultdict[Key, list[_Refund]] = defaultdict(list)
+        self._stored_about: dict[_Subject, list[Entry]] = {}
+        self._added_about: dict[_Subject, list[Entry]] = {}
+        self._indexed: dict[str, int] = {}  # by type: how many of `added` have been looked through for it
 
     def end_batch(self) -> None:
-        """Only prices stay, as they never change."""
+        """Only first prices stay, as they never change."""
         self.known.clear()
+        self.added = []
+        self._datasets.clear()
         self._purchases.clear()
-        self._refunds.clear()
+        self._stored_about.clear()
+        self._added_about.clear()
+        self._indexed.clear()
         if len(self._prices) > _KEPT_PRICES:
             self.forget_prices()
 
@@ -68,30 +80,28 @@ class Past:
             self.known[entry.market, entry.type][entry.id] = entry
 
     def add_price(self, market: str, dataset: str, price_micros: int) -> None:
-        """Of one whose sales are reported."""
+        """Of a new one whose sales are reported."""
         self._prices[market, dataset] = price_micros
 
-    def add_refund(self, refund: Refund, seq: int) -> None:
-        self._refunds[refund.market, refund.purchase].append(_Refund(seq, refund.amount_micros))
-
     def foresee(self, events: Iterable[Parsed], markets: Mapping[str, Market], coming: Names) -> None:
-        """Ask a database once for all the subjects that the markets lack, but for those still `coming`."""
+        """Ask a database once for all that the markets lack, but for the entries that are still `coming`."""
         if not self._journal.durable:
             return
-        wanted: dict[str, set[Key]] = {Dataset.type: set(), Purchase.type: set()}
-        for event in events:
-            if isinstance(event, Rejection) or event.about not in wanted:
-                continue
-            market = markets.get(event.market)
-            if market and market.books:
-                at_hand = market.books.orders if event.about == Purchase.type else market.books.holds.places
-                if event.subject() not in at_hand:
-                    wanted[event.about].add((event.market, event.subject()))
-        for (name, kind), ids in coming.items():
-            if wanted.get(kind):
-                wanted[kind].difference_update((name, id) for id in ids)
-        self._read_prices(wanted[Dataset.type])
-        self._read_purchases(wanted[Purchase.type])
+        wanted = wanted_by(events, markets, coming)
+        if wanted.datasets:
+            for entry in self._journal.find(_names([Dataset.type], wanted.datasets), _if_small):
+                self._prices[entry.market, entry.id] = reported_price(entry.answer)
+                if entry.event:
+                    self._datasets[entry.market, entry.id] = entry
+        self._read_prices(wanted.prices)
+        self._read_about(CHANGE_TYPES, wanted.changes)
+        self._read_about([Purchase.type], wanted.purchasers)
+        of_purchasers = [self._stored_about[market, Purchase.type, id] for market, id in wanted.purchasers]
+        purchases = {(entry.market, entry.id) for entries in of_purchasers for entry in entries}
+        self._read_purchases(wanted.purchases)
+        self._read_about([Refund.type], purchases | wanted.purchases)
+
+    # What a market asks, as `Earlier`.
 
     def price_of(self, market: str, dataset: str) -> int | None:
         key = market, dataset
@@ -99,17 +109,50 @@ class Past:
             self._read_prices([key])
         return self._prices[key]
 
-    def order_of(self, market: str, purchase: str, seq: float) -> Order | None:
-        key = market, purchase
-        self._read_purchases([key])
-        if key not in self._purchases:
+    def order_of(self, market: str, purchase: str, seq: int) -> Order | None:
+        self._read_purchases([(market, purchase)])
+        bought = self._purchases.get((market, purchase))
+        if not bought:
             return None
-        bought = self._purchases[key]
-        amounts = [refund.amount_micros for refund in self._refunds[key] if refund.seq <= seq]
-        left = 0 if None in amounts else bought.amount_micros - sum(filter(None, amounts))
-        return Order(bought.buyer, bought.seq, left, refunds=len(amounts))
+        refunds = self._about(market, [Refund.type], purchase, seq)
+        left_micros = self._left(bought.amount_micros, refunds)
+        return Order(bought.buyer, bought.dataset, bought.seq, left_micros, refunds=len(refunds))
 
-    def _entries(self, kind: str, keys: Iterable[Key]) -> Iterator[Entry]:
+    def was_changed(self, market: str, dataset: str, seq: int) -> bool:
+        return bool(self._about(market, CHANGE_TYPES, dataset, seq))
+
+    def standing_of(self, market: str, dataset: str, seq: int) -> Standing:
+        first = self._datasets.get((market, dataset)) or next(
+            self._entries(Dataset.type, [(market, dataset)], whole)
+        )
+        fields = self._parsed(first, Dataset)
+        changes = self._about(market, CHANGE_TYPES, dataset, seq)
+        for change in changes:
+            if change.type == Reprice.type:
+                fields = revised(fields, self._parsed(change, Reprice))
+        latest = changes[-1] if changes else first
+        return Standing(fields, stored_price(latest.answer) or 0, changes=len(changes))
+
+    def paid_for(self, market: str, dataset: str, seq: int) -> dict[str, int]:
+        entries = self._about(market, [Purchase.type], dataset, seq)
+        self._read_prices([(market, dataset)])
+        self._read_about([Refund.type], [(market, entry.id) for entry in entries])
+        paid = Counter[str]()
+        for entry in entries:
+            purchase = self._parsed(entry, Purchase)
+            refunds = self._about(market, [Refund.type], entry.id, seq)
+            paid[purchase.buyer] += self._left(self._amount_of(purchase), refunds)
+        return paid
+
+    def _left(self, amount_micros: int, refunds: list[Entry]) -> int:
+        for entry in refunds:
+            refunded = self._parsed(entry, Refund).amount_micros
+            amount_micros = 0 if refunded is None else amount_micros - refunded
+        return amount_micros
+
+    # Reading.
+
+    def _entries(self, kind: str, keys: Iterable[Key], keep: Keep) -> Iterator[Entry]:
         stored = []
         for market, id in keys:
             if id in self.known[market, kind]:
@@ -117,36 +160,65 @@ class Past:
             else:
                 stored.append((market, id))
         if stored:
-            keep = without_event if kind == Dataset.type else whole
-            yield from self._journal.find(_names(kind, stored), keep)
+            yield from self._journal.find(_names([kind], stored), keep)
 
     def _read_prices(self, keys: Iterable[Key]) -> None:
         lacking = [key for key in keys if key not in self._prices]
-        for entry in self._entries(Dataset.type, lacking):
+        for entry in self._entries(Dataset.type, lacking, without_event):
             self._prices[entry.market, entry.id] = reported_price(entry.answer)
 
     def _read_purchases(self, keys: Iterable[Key]) -> None:
         lacking = [key for key in keys if key not in self._purchases]
-        entries = list(self._entries(Purchase.type, lacking))
-        if entries:
-            self._keep_purchases(entries)
-
-    def _keep_purchases(self, entries: list[Entry]) -> None:
+        entries = list(self._entries(Purchase.type, lacking, whole))
+        if not entries:
+            return
         purchases = [self._parsed(entry, Purchase) for entry in entries]
         self._read_prices({(each.market, each.dataset) for each in purchases if each.amount_micros is None})
-        found: dict[Key, _Purchase] = {}
         for entry, purchase in zip(entries, purchases, strict=True):
-            paid = purchase.amount_micros
-            if paid is None:
-                paid = self._prices.get((entry.market, purchase.dataset))
-            if paid is None:
-                lack = f"market {entry.market!r} lacks dataset {quoted(purchase.dataset)}"
-                raise damaged(self._journal.name, lack)
-            found[entry.market, entry.id] = _Purchase(purchase.buyer, entry.seq, paid)
-        for entry in self._journal.about(_names(Refund.type, found)):
-            refund = self._parsed(entry, Refund)
-            self._refunds[entry.market, refund.purchase].append(_Refund(entry.seq, refund.amount_micros))
-        self._purchases |= found
+            bought = _Purchase(purchase.buyer, purchase.dataset, entry.seq, self._amount_of(purchase))
+            self._purchases[entry.market, entry.id] = bought
+
+    def _amount_of(self, purchase: Purchase) -> int:
+        """One that gave no amount came while its dataset had its first price."""
+        amount = purchase.amount_micros
+        if amount is None:
+            amount = self._prices.get((purchase.market, purchase.dataset))
+        if amount is None:
+            lack = f"market {purchase.market!r} lacks dataset {quoted(purchase.dataset)}"
+            raise damaged(self._journal.name, lack)
+        return amount
+
+    def _about(self, market: str, kinds: Sequence[str], subject: str, seq: int) -> list[Entry]:
+        """In order, up to `seq`."""
+        if (market, kinds[0], subject) not in self._stored_about:
+            self._read_about(kinds, [(market, subject)])
+        entries: list[Entry] = []
+        for kind in kinds:
+            self._index_added(kind)
+            entries += self._stored_about[market, kind, subject]
+            entries += self._added_about.get((market, kind, subject), ())
+        if not entries:
+            return entries
+        return sorted([entry for entry in entries if entry.seq <= seq], key=lambda entry: entry.seq)
+
+    def _read_about(self, kinds: Sequence[str], keys: Collection[Key]) -> None:
+        """A type is always asked for together with the same others."""
+        lacking = [(market, id) for market, id in keys if (market, kinds[0], id) not in self._stored_about]
+        if not lacking:
+            return
+        found = self._journal.about(_names(kinds, lacking))
+        self._stored_about |= {(market, kind, id): [] for market, id in lacking for kind in kinds}
+        for entry in found:
+            self._stored_about[entry.market, entry.type, str(entry.subject())].append(entry)
+
+    def _index_added(self, kind: str) -> None:
+        """Only when asked, since most batches never are."""
+        start = self._indexed.get(kind, 0)
+        if start == len(self.added):
+            return
+        for entry in [entry for entry in self.added[start:] if entry.type == kind]:
+            self._added_about.setdefault((entry.market, kind, str(entry.subject())), []).append(entry)
+        self._indexed[kind] = len(self.added)
 
     def _parsed(self, entry: Entry, kind: type[E]) -> E:
         event = parse_stored(entry.event, entry.market)
@@ -155,3 +227,11 @@ class Past:
                 self._journal.name, f"event {entry.seq} of market {entry.market!r} is no {kind.type}"
             )
         return event
+
+    def last_change(self, market: str, dataset: str) -> Entry | None:
+        """Among this batch's entries."""
+        changes: list[Entry] = []
+        for kind in CHANGE_TYPES:
+            self._index_added(kind)
+            changes += self._added_about.get((market, kind, dataset), ())
+        return max(changes, key=lambda entry: entry.seq, default=None)

@@ -8,8 +8,8 @@ from ..events.answers import Decision, read_decision
 from ..events.types import Dataset
 from ..market import reads
 from ..market.market import Market
-from ..market.views import Buyer, Totals
-from . import recovery
+from ..market.views import Buyer, Listing, Totals
+from . import look_ups
 from .owners import Owner
 from .past import Past
 
@@ -44,11 +44,16 @@ class Readable:
     def buyer(self, market: str, id: str) -> Buyer:
         return reads.buyer(self.market(market), id)
 
+    def listings(self, market: str, after: str, most: int) -> list[Listing]:
+        return reads.listings(self.market(market), after, most)
+
     def totals(self, market: str) -> Totals:
         return reads.totals(self.market(market))
 
     def decision(self, market: str, id: str) -> Decision | None:
-        in_this_batch = self._past.known[market, Dataset.type].get(id)
-        if in_this_batch:
-            return read_decision(in_this_batch.answer)
-        return recovery.decision(self.journal, market, id)
+        """A dataset's latest."""
+        last_change = self._past.last_change(market, id)
+        if last_change:
+            return read_decision(last_change.answer)
+        first = self._past.known[market, Dataset.type].get(id)
+        return look_ups.decision(self.journal, market, id, first)

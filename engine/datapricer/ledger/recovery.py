@@ -1,11 +1,10 @@
 """A market as it was at any point in its journal: a snapshot, plus the stored prices since."""
 
-import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, nullcontext
 from itertools import chain
 
-from ..events.answers import Answer, Decision, Rejection, read_answer, read_decision
+from ..events.answers import Answer, Decision, Rejection, read_answer
 from ..events.errors import Rejected, damaged
 from ..events.parsing import Parsed, parse_stored
 from ..events.types import Dataset, Event
@@ -69,13 +68,11 @@ def all_entries(journal: Journal, seqs: Mapping[str, int]) -> Iterator[Entry]:
 
 def _redo(market: Market, event: Event, answer: bytes, past: Past) -> Effect | None:
     """None if the market does not agree with the stored answer."""
-    effect: Effect
-    if isinstance(event, Dataset):
+    if event.sets_price:
         price = stored_price(answer)
         if price is None:
             return None
-        effect = market.sell(event, price)
-        market.count(event)
+        effect = market.redo(event, past, price)
     else:
         effect = market.apply(event, past)
     own = write_answer(market, event, effect)
@@ -85,7 +82,7 @@ def _redo(market: Market, event: Event, answer: bytes, past: Past) -> Effect | N
 def _claim(answer: Answer) -> object:
     """Of a price, only what charging it leads to: its reason is the policy's, which is not asked again."""
     if isinstance(answer, Decision):
-        return answer.seq, answer.buyers, answer.total_revenue, answer.expected_revenue
+        return answer.seq, answer.buyers, answer.total_revenue, answer.expected_revenue, answer.previous
     return answer
 
 
@@ -119,14 +116,3 @@ def rebuild(
     for _ in replay(journal, market, seq):
         pass
     return market
-
-
-def find_dataset(journal: Journal, market: str, id: str) -> Entry | None:
-    # No name was stored with a lone surrogate in it, and SQLite could not even be asked for one.
-    found = [] if re.search("[\ud800-\udfff]", market + id) else journal.find({(market, "dataset"): [id]})
-    return found[0] if found else None
-
-
-def decision(journal: Journal, market: str, id: str) -> Decision | None:
-    entry = find_dataset(journal, market, id)
-    return read_decision(entry.answer) if entry else None

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import msgspec
 import numpy as np
-from msgspec import Raw, Struct
+from msgspec import UNSET, Raw, Struct, UnsetType
 
 from ..events.answers import with_meta
 from ..events.money import EXACT_AS_FLOAT_MICROS, MICROS, to_text
@@ -39,6 +39,8 @@ class _PriceAnswer(Struct, tag_field="type", tag="price", omit_defaults=True, gc
     policy: str
     expected_revenue: _Number | None = None
     sales: str | None = None
+    dataset: str | None = None
+    previous: _Number | UnsetType | None = UNSET
 
 
 class _AppliedAnswer(Struct, tag_field="type", tag="applied", gc=False):
@@ -77,6 +79,9 @@ def write_answer(market: Market, event: Event, effect: Effect) -> bytes:
             answer.expected_revenue = _number(effect.expected_micros)
         if effect.estimated:
             answer.sales = "reported" if effect.reported else "assumed"
+        if effect.previous_micros is not None:
+            answer.dataset = event.subject()
+            answer.previous = _number(effect.previous_micros) if effect.previous_micros else None
         text = _encode(answer)
     else:
         text = _encode(_AppliedAnswer(event.market, event.id, counters.seq, event.type))
@@ -125,7 +130,7 @@ def write_applied_by_column(market: str, kind: str, ids: list[str], first_seq: i
 
 
 def stored_price(answer: bytes) -> int | None:
-    """In a dataset's stored answer, with 0 for no price. None if it is no such answer."""
+    """In a stored price answer, with 0 for no price. None if it is no such answer."""
     return _price_by(_ANY_PRICE, answer)
 
 

@@ -1,7 +1,7 @@
-"""The books of a market whose sales are reported: its accounts, its holds, and what a refund needs.
+"""The books of a market whose sales are reported: its accounts, holds and listings, and what a refund needs.
 
 Their state has nothing of a closed dataset or of a purchase, so it does not grow with history. They ask the
-journal for those. Only a few purchases that are slow to look up are kept at hand.
+journal for those. Only a few that are slow to look up are kept at hand.
 """
 
 from dataclasses import dataclass
@@ -13,6 +13,10 @@ from ..events.errors import Rejected, quoted, unknown
 from ..events.types import Refund
 from .buyers import Buyers
 from .holds import Holds
+from .listings import Listings
+from .standings import Standing, Standings
+
+REMEDY = 'the setting "sales": "reported" counts for the datasets that follow it'
 
 _KEPT_ORDERS = 4096
 _MANY_REFUNDS = 8  # from then on a purchase's order is kept, and they are not read again
@@ -22,6 +26,7 @@ class Order(NamedTuple):
     """A purchase that was accepted, and what has not been refunded of it."""
 
     buyer: str
+    dataset: str
     seq: int
     left_micros: int
     refunds: int
@@ -35,6 +40,15 @@ class Earlier(Protocol):
 
     def order_of(self, market: str, purchase: str, seq: int) -> Order | None:
         """As it stood after the market's event `seq`."""
+
+    def standing_of(self, market: str, dataset: str, seq: int) -> Standing:
+        """After that event, and without its `paid`. It must be a dataset whose sales are reported."""
+
+    def paid_for(self, market: str, dataset: str, seq: int) -> dict[str, int]:
+        """By buyer, up to that event and less refunds."""
+
+    def was_changed(self, market: str, dataset: str, seq: int) -> bool:
+        """Whether it had been repriced or delisted by then."""
 
 
 @dataclass(slots=True)
@@ -50,6 +64,13 @@ class Accounts:
     refunds: int = 0
     refunded_micros: int = 0
     unfunded_micros: int = 0  # the revenue that did not come out of residuals
+    # A snapshot has these only once they are in use, so that those from before them still verify.
+    whole: bool = False
+    unlimited_buyers: int = 0
+    changes: int = 0  # reprices and delistings
+
+
+LATER_ACCOUNTS = "whole", "unlimited_buyers", "changes"
 
 
 class Books:
@@ -58,12 +79,16 @@ class Books:
     def __init__(self, buyers: Buyers) -> None:
         self.accounts = Accounts()
         self.holds = Holds(buyers)
-        # In no snapshot. Every refund passes through here, whoever took it, so they cannot go stale.
+        self.listings = Listings()
+        self.renewals: dict[int, int] = {}  # by row: her own `period_seq`, if she was renewed in this period
+        # In no snapshot. Every event passes through the market, whoever took it, so they cannot go stale.
+        self.standings = Standings()
         self.orders: dict[str, Order] = {}  # by purchase, the one that was used last at the end
         self._buyers = buyers
 
     def start_period(self, seq: int) -> None:
         self.accounts.period_seq = seq
+        self.renewals = {}
         self.holds = Holds(self._buyers)
 
     def refund(self, refund: Refund, order: Order, room_micros: int) -> tuple[int, int]:
@@ -74,15 +99,16 @@ class Books:
             raise Rejected("invalid", f"amount: is more than is left to refund of {quoted(refund.purchase)}")
         row = self._buyers.rows[order.buyer]
         change = 0
-        if order.seq <= self.accounts.period_seq:  # that period's budget is gone, and gets nothing back
+        period_seq = self.renewals.get(row, self.accounts.period_seq)
+        if order.seq <= period_seq:  # that period's budget is gone, and gets nothing back
             self._buyers.add_spent(row, -amount)
         elif self._buyers.rise(row, amount) > room_micros:
             raise Rejected("too_large", f"amount: {limits.BUDGETS_RULE}")
         else:
             change = self._buyers.pay(row, -amount)
-        self._keep(
-            refund.purchase, Order(order.buyer, order.seq, order.left_micros - amount, order.refunds + 1)
-        )
+        left_micros = order.left_micros - amount
+        self._keep(refund.purchase, order._replace(left_micros=left_micros, refunds=order.refunds + 1))
+        self.standings.count_payment(order.dataset, order.buyer, -amount)
         self.accounts.refunds += 1
         self.accounts.refunded_micros += amount
         return amount, change
@@ -97,12 +123,11 @@ class Books:
 
 
 def forgotten_price(earlier: Earlier, market: str, dataset: str) -> int:
-    """Of a dataset that the holds do not know. It is 0 if it got no price."""
+    """The first price of a dataset that the books do not know. It is 0 if it got none."""
     try:
         price = earlier.price_of(market, dataset)
     except KeyError:
         raise unknown("unknown_dataset", "dataset", dataset, market) from None
     if price is None:
-        remedy = 'the setting "sales": "reported" counts for the datasets that follow it'
-        raise Rejected("invalid", f"dataset: {quoted(dataset)} was priced with its sales assumed; {remedy}")
+        raise Rejected("invalid", f"dataset: {quoted(dataset)} was priced with its sales assumed; {REMEDY}")
     return price

@@ -3,6 +3,8 @@
 Pricing needs only what she has `available`, so her other amounts are kept as their differences from it:
 
     residual = available + held - short        balance = residual - debt
+
+An unlimited buyer's funds and residual stay at `UNLIMITED_MICROS`: what she pays goes straight to `spent`.
 """
 
 from collections.abc import Collection, Sequence
@@ -11,6 +13,7 @@ from operator import itemgetter
 import numpy as np
 
 from ..events.checks import Factors
+from ..events.limits import UNLIMITED_MICROS
 from ..events.values import packer, slices_of
 from ..kernel.compiler import Flags, Ints
 from ..policies.base import Arrays
@@ -24,6 +27,11 @@ COLUMNS["residuals"] = "available"
 _HOLD_COLUMNS = {"held": "held", "short": "short"}
 
 _LOW_BITS = 30
+
+
+def in_totals(micros: int) -> int:
+    """What a budget or a residual adds to the market's totals."""
+    return 0 if micros == UNLIMITED_MICROS else micros
 
 
 class Buyers:
@@ -103,10 +111,20 @@ class Buyers:
         return own + (self.held[rows] - self.short[rows]) if len(self.held) else own
 
     def residual(self, row: int) -> int:
-        return self.residuals(slice(row, row + 1)).item()
+        available = self._available[row]
+        return available + self._held[row] - self._short[row] if len(self._held) else available
+
+    def are_unlimited(self, rows: slice | Ints) -> Flags:
+        unlimited: Flags = self.residuals(rows) == UNLIMITED_MICROS
+        return unlimited
+
+    def can_pay(self, row: int, amount_micros: int) -> bool:
+        return bool(self._active[row]) and self.residual(row) >= amount_micros
 
     def rise(self, row: int, amount_micros: int) -> int:
         """What her residual would gain if she got this amount."""
+        if self.residual(row) == UNLIMITED_MICROS:
+            return 0
         return max(amount_micros - self.debts.get(row, 0), 0)
 
     def pay(self, row: int, amount_micros: int, released_micros: int = 0) -> int:
@@ -114,7 +132,10 @@ class Buyers:
         held = self._held[row]
         before = self._available[row] + held - self._short[row]
         residual = before - self.debts.pop(row, 0) - amount_micros
-        if residual < 0:
+        if before == UNLIMITED_MICROS:
+            self.add_spent(row, amount_micros)
+            residual = before
+        elif residual < 0:
             self.debts[row] = -residual
             residual = 0
         held -= released_micros
@@ -123,7 +144,7 @@ class Buyers:
         self._short[row] = 0 if residual > held else held - residual
         return residual - before
 
-    def add_spent(self, rows: int | slice, amounts_micros: int | Ints) -> None:
+    def add_spent(self, rows: int | slice | Ints, amounts_micros: int | Ints) -> None:
         high, low = divmod(amounts_micros, 2**_LOW_BITS)
         self.spent_high[rows] += high
         self.spent_low[rows] += low
@@ -135,6 +156,8 @@ class Buyers:
         self.funds[rows] = residuals
 
     def top_up(self, row: int, amount_micros: int) -> None:
+        if self.residual(row) == UNLIMITED_MICROS:
+            return
         if int(self.funds[row]) + amount_micros >= 2**63:  # spending and topping up without end
             self._set_aside(slice(row, row + 1))
         self.funds[row] += amount_micros
@@ -150,14 +173,19 @@ class Buyers:
         self.funds[:] = self.available[:] = self.budgets
         self.held[:] = self.short[:] = 0
 
+    def renew(self, row: int) -> None:
+        """`start_period` for her alone, but her holds stay."""
+        self._set_aside(slice(row, row + 1))
+        self.add_spent(row, self.debts.pop(row, 0))
+        budget, held = self._budgets[row], self._held[row]
+        self._funds[row] = budget
+        self._available[row] = max(budget - held, 0)
+        self._short[row] = max(held - budget, 0)
+
     def spent(self, row: int) -> int:
         """Over all periods, less refunds."""
         earlier = (int(self.spent_high[row]) << _LOW_BITS) + int(self.spent_low[row])
         return earlier + int(self.funds[row]) - self.residual(row) + self.debts.get(row, 0)
-
-    def all_held(self) -> int:
-        high, low = self.held >> _LOW_BITS, self.held & (2**_LOW_BITS - 1)
-        return (int(high.sum()) << _LOW_BITS) + int(low.sum())
 
     def top_spenders(self, count: int) -> list[str]:
         rough = self.spent_high * float(2**_LOW_BITS) + self.spent_low

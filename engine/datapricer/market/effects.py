@@ -19,6 +19,7 @@ class Offered(NamedTuple):
     excerpt: bytes  # of the policy's memory, for these offers' rows
     prices: Prices
     tick_micros: int
+    whole: bool  # whether nobody pays part of a price
 
 
 class Effect(Struct, gc=False):
@@ -34,6 +35,7 @@ class Priced(Effect):
     expected_micros: int
     reported: bool  # whether payments were held and not charged
     estimated: bool  # whether its policy took the values as estimates
+    previous_micros: int | None = None  # only from a reprice or a delisting
     offered: Offered | None = None  # only from a market that `keeps_offers`
 
 
@@ -49,6 +51,11 @@ class Funded(Effect):
 
     row: int
     amount_micros: int
+
+
+class Renewed(Effect):
+    row: int
+    budget_micros: int
 
 
 class PeriodStarted(Effect):

@@ -23,7 +23,8 @@ class Holds:
     """A closed dataset keeps its place until the arrays are full, and is then forgotten."""
 
     def __init__(self, buyers: Buyers) -> None:
-        self.places: dict[str, int] = {}  # by dataset, in rising order
+        self.places: dict[str, int] = {}  # by dataset; one that was repriced has left closed places behind
+        self._ids: list[str] = []  # by place
         self._buyers = buyers
         self._tally: Ints = np.zeros(4, np.int64)
         self._estimates: Ints = np.zeros(0, np.int64)  # empty until a dataset needs it
@@ -45,7 +46,7 @@ class Holds:
 
     def size_bytes(self) -> int:
         """At most, in a snapshot."""
-        holds: int = self._starts[len(self.places)] - self._starts[self._tally.item(OLDEST)]
+        holds: int = self._starts[len(self._ids)] - self._starts[self._tally.item(OLDEST)]
         return 50 * len(self) + (20 if self.estimated else 12) * holds
 
     def _book(self) -> Book:
@@ -54,7 +55,7 @@ class Holds:
 
     def _pack(self) -> None:
         """Move the open datasets to the front."""
-        used, table, end = len(self.places), self._table, 0
+        used, table, end = len(self._ids), self._table, 0
         is_open = table[LISTED, :used] != CLOSED
         edges = np.flatnonzero(np.diff(is_open, prepend=False, append=False))
         for start, stop in table[START, edges].reshape(-1, 2).tolist():  # of each stretch of open datasets
@@ -64,18 +65,19 @@ class Holds:
         sizes, kept = np.diff(table[START, : used + 1])[is_open], len(self)
         table[:, :kept] = table[:, :used][:, is_open]
         table[START, : kept + 1] = np.append(0, sizes.cumsum())
-        self.places = dict(zip(compress(self.places, is_open.tolist()), count()))
+        self._ids = list(compress(self._ids, is_open.tolist()))
+        self.places = dict(zip(self._ids, count()))
         self._tally[[OLDEST, USED]] = 0, kept
 
     def _make_room(self, offers: int, *, estimated: bool = False) -> None:
         """For one more dataset."""
-        used = len(self.places)
+        used = len(self._ids)
         fits = used + 1 < len(self._starts) and self._starts[used] + offers <= len(self._rows)
         if fits and (self.estimated or not estimated):
             return
         self._pack()
         table, rows, amounts = self._table, self._rows, self._amounts
-        used = len(self.places)
+        used = len(self._ids)
         end = self._starts[used]
         # Half stays free, so that packing moves each hold about once.
         wanted_places, wanted_holds = 2 * used + 64, 2 * (end + offers) + 1024
@@ -90,6 +92,11 @@ class Holds:
         elif len(self._estimates) < len(rows):
             earlier = self._estimates if self.estimated else np.zeros(end, np.int64)
             self._estimates = _longer(earlier, end, len(rows))
+
+    def _place(self, id: str) -> int:
+        place = self.places[id] = len(self._ids)
+        self._ids.append(id)
+        return place
 
     def open_few(self, id: str, window: int, ask: Ask, workspace: Workspace) -> tuple[int, int, int]:
         """`hold_few`, for the workspace's `few_values`."""
@@ -107,13 +114,13 @@ class Holds:
             buyers.active,
         )
         if reason >= 0:
-            self.places[id] = len(self.places)
+            self._place(id)
         return reason, price, held
 
     def open(self, id: str, offers: Offers, price_micros: int, *, in_order: bool) -> int:
         """Returns the sum of its holds. `in_order` says that the offers' rows rise."""
         self._make_room(len(offers.rows))
-        place = self.places[id] = len(self.places)
+        place = self._place(id)
         total = holding.hold(self._book(), *offers, price_micros)
         own = slice(self._starts[place], self._starts[place + 1])
         if not in_order and own.stop - own.start > FEW_BUYERS:
@@ -127,7 +134,7 @@ class Holds:
     ) -> int:
         """`open`, where values are estimates."""
         self._make_room(len(offers.rows) + 1, estimated=True)
-        self.places[id] = len(self.places)
+        self._place(id)
         order = offers.rows[:0] if in_order else offers.rows.argsort()
         return holding.hold_expected(self._book(), self._estimates, order, *offers, payments, price_micros)
 
@@ -143,15 +150,19 @@ class Holds:
             if len(rows):
                 yield Lesson(rows, estimates, self.prices[place])
 
-    def oldest(self, window: int) -> range:
-        """The places that the next dataset closes."""
-        place, _, still_open, listed = self._tally.tolist()
-        first = place
+    def due(self, window: int, repriced: int | None = None) -> list[int]:
+        """The places that the next price closes, in order: its own if it is `repriced`, and the oldest."""
+        oldest, _, still_open, listed = self._tally.tolist()
+        closing = []
+        if repriced is not None and self._listed[repriced] != CLOSED:
+            closing.append(repriced)
+            still_open, listed = still_open - 1, listed - self._listed[repriced]
         while still_open >= window or listed > limits.MAX_LISTED:
-            if self._listed[place] != CLOSED:
-                still_open, listed = still_open - 1, listed - self._listed[place]
-            place += 1
-        return range(first, place)
+            if self._listed[oldest] != CLOSED and oldest != repriced:
+                closing.append(oldest)
+                still_open, listed = still_open - 1, listed - self._listed[oldest]
+            oldest += 1
+        return closing
 
     def close(self, place: int) -> None:
         holding.close.unchecked(self._book(), place)
@@ -160,19 +171,26 @@ class Holds:
         holding.close_oldest(self._book(), window, limits.MAX_LISTED)
 
     @contextmanager
-    def as_if_oldest_closed(self, window: int) -> Iterator[None]:
-        """For a read that needs what the next dataset will find available. Nothing is left changed."""
-        tally, oldest = self._tally.copy(), self.oldest(window)
-        first, place = oldest.start, oldest.stop
-        rows, columns = self._rows[self._starts[first] : self._starts[place]], self._book()[4:]
-        if len(rows) > len(self._buyers):  # many datasets close, and list the same buyers again and again
+    def as_if_due_closed(self, window: int, repriced: int | None) -> Iterator[None]:
+        """For a read that needs what the next price will find available. Nothing is left changed."""
+        places = self.due(window, repriced)
+        spans = [self._rows[self._starts[place] : self._starts[place + 1]] for place in places]
+        if sum(map(len, spans)) > len(self._buyers):  # many close, and list the same buyers again and again
             rows = np.arange(len(self._buyers), dtype=np.int32)
-        marks, figures = self._table[LISTED, first:place].copy(), [column[rows] for column in columns]
+        else:
+            rows = np.concatenate([self._rows[:0], *spans])
+        columns = self._buyers.available, self._buyers.held, self._buyers.short
+        tally = self._tally.copy()
+        marks = self._table[LISTED, places]
+        figures = [column[rows] for column in columns]
         try:
+            if repriced is not None:
+                self.close(repriced)
             self.close_oldest(window)
             yield
         finally:
-            self._tally[:], self._table[LISTED, first:place] = tally, marks
+            self._tally[:] = tally
+            self._table[LISTED, places] = marks
             for column, saved in zip(columns, figures, strict=True):
                 column[rows] = saved
 
@@ -193,18 +211,17 @@ class Holds:
 
     def of(self, row: int, most: int) -> list[tuple[str, int]]:
         """A buyer's newest holds, each with its dataset."""
-        used = len(self.places)
+        used = len(self._ids)
         starts, own = self._table[START, : used + 1], slice(self._starts[used])
         found = np.flatnonzero(self._rows[own] == row)[::-1]
         places = starts.searchsorted(found, "right") - 1
         live = (self._table[LISTED, places] != CLOSED) & (self._amounts[found] > 0)
-        ids = list(self.places)
         held = zip(places[live][:most].tolist(), self._amounts[found[live][:most]].tolist(), strict=True)
-        return [(ids[place], amount) for place, amount in held]
+        return [(self._ids[place], amount) for place, amount in held]
 
     def dump(self, head: dict[str, Any], arrays: Arrays) -> None:
         self._pack()
-        head["open"], used = list(self.places), len(self.places)
+        head["open"], used = self._ids, len(self._ids)
         end, (starts, listed, prices) = self._starts[used], self._table
         arrays |= {"open_starts": starts[: used + 1], "open_listed": listed[:used]}
         arrays |= {"open_prices": prices[:used], "hold_rows": self._rows[:end], "holds": self._amounts[:end]}
@@ -213,7 +230,8 @@ class Holds:
 
     def load(self, head: dict[str, Any], arrays: Arrays) -> None:
         """It takes its keys out."""
-        self.places = dict(zip(head.pop("open"), count()))
+        self._ids = head.pop("open")
+        self.places = dict(zip(self._ids, count()))
         starts, listed, prices = (
             arrays.pop("open_starts"),
             arrays.pop("open_listed"),

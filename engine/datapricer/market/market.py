@@ -1,53 +1,51 @@
 """The state machine. Every change to a market starts in this file.
 
 `apply` takes an event that is new to the market and calls the one handler of its type. That either raises
-`Rejected` before it has touched anything, or returns the event's effect. A dataset from the journal goes to
-`sell` with its stored price, so no policy is asked and no later release can change a price. Retries are not
+`Rejected` before it has touched anything, or returns the event's effect. An event from the journal goes to
+`redo` with its stored price, so no policy is asked and no later release can change a price. Retries are not
 seen here: the ledger answers them from the journal.
 """
 
-import struct
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias, TypeVar, cast
+from typing import TypeAlias, TypeVar, cast
 
 from ..events import limits
-from ..events.answers import REASONS, Reason
-from ..events.checks import Values
+from ..events.answers import Reason
 from ..events.errors import Rejected, quoted, unknown
-from ..events.money import FINEST_TICK_MICROS, round_up
+from ..events.limits import UNLIMITED_MICROS
 from ..events.types import (
     TYPES,
     BuyerUpdate,
     Close,
     Dataset,
+    Delist,
     Event,
     NewBuyer,
     Period,
     Purchase,
     Refund,
+    Renew,
+    Reprice,
     Settings,
     TopUp,
+    View,
     needs_books,
 )
-from ..events.values import values_to_micros
-from ..kernel.compiler import Ints
-from ..kernel.offers import Offers, Workspace, settle_on_two_cores
-from ..kernel.search import FEW_BUYERS
-from ..kernel.selling import UNPRICED, UNROUNDED, sell_few
-from ..policies.base import Arrival, Lesson, Policy, Prices
+from ..kernel.offers import Workspace
+from ..policies.base import Lesson
 from ..policies.collection import Policies
 from ..policies.registry import DEFAULT_POLICY
-from .books import Books, Earlier, forgotten_price
-from .buyers import Buyers
-from .effects import Effect, Funded, Offered, Paid, PeriodStarted, Priced
+from . import selling
+from .books import REMEDY, Books, Earlier, forgotten_price
+from .buyers import Buyers, in_totals
+from .effects import Effect, Funded, Paid, PeriodStarted, Priced, Renewed
+from .offering import Listed, listed_price, no_offers
 from .rehearsal import Rehearsal
+from .repricing import Repricing, repricing_of, standing_of
+from .standings import Standing
 
 EVENT_US, _LESSON_US, _REDONE_BYTES_A_US = 8, 50, 80
-
-# By the number of buyers: their rows, and then their values as floats or as micros.
-_PACK_FLOATS = [struct.Struct(f"{count}q{count}d").pack_into for count in range(FEW_BUYERS + 1)]
-_PACK_MICROS = [struct.Struct(f"{count}q{count}q").pack_into for count in range(FEW_BUYERS + 1)]
 
 E = TypeVar("E", bound=Event)
 Handler: TypeAlias = Callable[["Market", E, Earlier], Effect]
@@ -80,13 +78,6 @@ class Counters:
     lapsed_micros: int = 0  # left unspent when periods ended
 
 
-class Listed(NamedTuple):
-    """Some buyers' values for a dataset."""
-
-    rows: Ints
-    micros: Ints
-
-
 class Market:
     def __init__(self, name: str, workspace: Workspace) -> None:
         self.name = name
@@ -105,6 +96,17 @@ class Market:
         self.work_us += EVENT_US + len(event.text) // _REDONE_BYTES_A_US
         return effect
 
+    def redo(self, event: Event, earlier: Earlier, price_micros: int) -> Effect:
+        """`apply` for an event that has set this price."""
+        if isinstance(event, Dataset):
+            priced = self.sell(event, price_micros)
+        elif isinstance(event, Reprice):
+            priced = self._sell_again(event, earlier, price_micros)
+        else:
+            return self.apply(event, earlier)
+        self.count(event)
+        return priced
+
     def count(self, event: Event, times: int = 1) -> None:
         """Give a seq to an event that has not gone through `apply`, or to so many like it."""
         self.counters.seq += times
@@ -115,7 +117,9 @@ class Market:
         if len(self.buyers.ids) >= limits.MAX_BUYERS:
             raise Rejected("too_large", f"a market may have at most {limits.MAX_BUYERS:,} buyers")
         budget = buyer.budget_micros
-        self._fund("budget", budget, budget)
+        self._fund("budget", in_totals(budget), in_totals(budget))
+        if budget == UNLIMITED_MICROS:
+            self.open_books().accounts.unlimited_buyers += 1
         row = self.buyers.add(buyer.id, budget, buyer.interests or {})
         return Funded(row, budget)
 
@@ -125,7 +129,7 @@ class Market:
         rise = self.buyers.rise(row, top_up.amount_micros)
         self._fund("amount", 0, rise)
         self.buyers.top_up(row, top_up.amount_micros)
-        if self.books:  # the rest has paid off a debt
+        if self.books and self.buyers.residual(row) != UNLIMITED_MICROS:  # the rest has paid off a debt
             self.books.accounts.unfunded_micros -= top_up.amount_micros - rise
         return Funded(row, top_up.amount_micros)
 
@@ -134,7 +138,9 @@ class Market:
         buyers = self.buyers
         row = self.row_of(update.buyer)
         if update.budget_micros is not None:
-            self._fund("budget", update.budget_micros - buyers.budgets.item(row), 0)
+            self._fund("budget", in_totals(update.budget_micros) - in_totals(buyers.budgets.item(row)), 0)
+            if update.budget_micros == UNLIMITED_MICROS:
+                self.open_books()
             buyers.budgets[row] = update.budget_micros
         if update.interests is not None:
             buyers.interests.replace(row, update.interests)
@@ -164,10 +170,12 @@ class Market:
         if settings.uncertainty is not None:
             self.policies.doubt(settings.uncertainty)
             self.rehearsal.clear()
-        if self.books or needs_books(settings.sales, settings.window):
+        if self.books or settings.whole or needs_books(settings.sales, settings.window):
             accounts = self.open_books().accounts
             accounts.sales = settings.sales or accounts.sales
             accounts.window = settings.window or accounts.window
+            if settings.whole is not None:
+                accounts.whole = settings.whole
         return Effect()
 
     def open_books(self) -> Books:
@@ -179,35 +187,68 @@ class Market:
     @handles(Period)
     def _start_period(self, _period: Period, _earlier: Earlier) -> PeriodStarted:
         counters = self.counters
-        if counters.period_datasets:  # a period with nothing for sale had no funds to win
+        if self._had_something_for_sale():
             counters.lapsed_micros += counters.residuals_micros
         counters.period += 1
         counters.period_datasets = 0
         counters.residuals_micros = counters.budgets_micros
         if self.books:  # while residuals still show who could have bought
-            self._teach(self.books.holds.lessons(self.books.holds.places.values()))
+            self.teach(self.books.holds.lessons(sorted(self.books.holds.places.values())))
         self.buyers.start_period()
         if self.books:
             self.books.start_period(counters.seq)
+            self.books.accounts.unlimited_buyers = int(self.buyers.are_unlimited(slice(None)).sum())
         self.policies.start_period()
         self.work_us += len(self.buyers) // 1000
         return PeriodStarted(counters.period)
 
+    @handles(Renew)
+    def _renew(self, renew: Renew, _earlier: Earlier) -> Renewed:
+        row = self.row_of(renew.buyer)
+        residual, budget = self.buyers.residual(row), self.buyers.budgets.item(row)
+        self._fund("buyer", 0, in_totals(budget) - in_totals(residual))
+        if self._had_something_for_sale():
+            self.counters.lapsed_micros += in_totals(residual)
+        books = self.open_books()
+        books.accounts.unlimited_buyers += (budget == UNLIMITED_MICROS) - (residual == UNLIMITED_MICROS)
+        books.renewals[row] = self.counters.seq
+        self.buyers.renew(row)
+        return Renewed(row, budget)
+
+    def _had_something_for_sale(self) -> bool:
+        """In this period. If not, there were no funds to win, and none lapse."""
+        return bool(self.counters.period_datasets or (self.books and self.books.listings.by_id))
+
     @handles(Purchase)
     def _purchase(self, purchase: Purchase, earlier: Earlier) -> Paid:
         row = self.row_of(purchase.buyer)
-        books = self.books
-        place = books.holds.places.get(purchase.dataset) if books else None
+        books, dataset, amount = self.books, purchase.dataset, purchase.amount_micros
+        place = books.holds.places.get(dataset) if books else None
+        listing = books.listings.by_id.get(dataset) if books and place is None else None
         if books and place is not None:
             price = books.holds.prices[place]
+        elif listing:
+            price = listing.price_micros
         else:
-            price = forgotten_price(earlier, self.name, purchase.dataset)
-        amount = purchase.amount_micros
-        if amount is None and not price:
-            raise Rejected(
-                "invalid", f"amount: is missing, and dataset {quoted(purchase.dataset)} has no price"
-            )
-        return self.book_purchase(row, place, price if amount is None else amount)
+            price = forgotten_price(earlier, self.name, dataset)
+        assert books  # or no dataset's sales would have been reported
+
+        if amount is None:
+            if books.accounts.changes and self._was_changed(books, dataset, earlier):
+                cause = f"dataset {quoted(dataset)} has been repriced or delisted; say what was paid"
+                raise Rejected("invalid", f"amount: is missing, and {cause}")
+            if not price:
+                raise Rejected("invalid", f"amount: is missing, and dataset {quoted(dataset)} has no price")
+            amount = price
+        if listing:
+            books.listings.count_purchase(listing, row, amount)
+        elif books.standings.by_dataset:
+            books.standings.count_payment(dataset, purchase.buyer, amount)
+        return self.book_purchase(row, place, amount)
+
+    def _was_changed(self, books: Books, dataset: str, earlier: Earlier) -> bool:
+        at_hand = books.listings.by_id.get(dataset) or books.standings.by_dataset.get(dataset)
+        return at_hand.changes > 0 if at_hand else earlier.was_changed(self.name, dataset, self.counters.seq)
 
     def book_purchase(self, row: int, place: int | None, amount_micros: int) -> Paid:
         """`place` is the dataset's among the holds, if they know it."""
@@ -238,23 +279,42 @@ class Market:
         self.counters.residuals_micros += residual_change
         return Paid(self.buyers.rows[order.buyer], -amount)
 
+    @handles(View)
+    def _view(self, view: View, earlier: Earlier) -> Effect:
+        row = None if view.buyer is None else self.row_of(view.buyer)
+        books = self.books
+        listing = books.listings.by_id.get(view.dataset) if books else None
+        if not books or not listing:
+            self._check_is_reported(view.dataset, earlier)
+        elif row is None:
+            listing.tallies[listing.slot].anonymous += 1
+        else:
+            least_micros = listing.price_micros if books.accounts.whole else 1
+            books.listings.count_view(listing, row, can_pay=self.buyers.can_pay(row, least_micros))
+        return Effect()
+
     @handles(Close)
     def _close(self, close: Close, earlier: Earlier) -> Effect:
         place = self.place_of(close.dataset)
         if place is None:
-            forgotten_price(earlier, self.name, close.dataset)  # it is closed already, or is none to close
+            self._check_is_reported(close.dataset, earlier)
         else:
             self.close_place(place)
         return Effect()
+
+    def _check_is_reported(self, dataset: str, earlier: Earlier) -> None:
+        books = self.books
+        if not books or not (dataset in books.holds.places or dataset in books.listings.by_id):
+            forgotten_price(earlier, self.name, dataset)
 
     def close_place(self, place: int) -> None:
         assert self.books
         holds = self.books.holds
         if holds.estimated:
-            self._teach(holds.lessons([place]))
+            self.teach(holds.lessons([place]))
         holds.close(place)
 
-    def _teach(self, lessons: Iterable[Lesson]) -> None:
+    def teach(self, lessons: Iterable[Lesson]) -> None:
         for lesson in lessons:
             self.policies.teach(lesson)
             self.rehearsal.clear()
@@ -265,21 +325,84 @@ class Market:
         return self.sell(dataset)
 
     def sell(self, dataset: Dataset, price_micros: int | None = None, told: Listed | None = None) -> Priced:
-        """Price a dataset, unless it has its price, and charge or hold the payments. It is not yet `count`ed.
-
-        A simulation may have the policy `told` other values than the dataset's own.
-        """
-        name = dataset.priced_with.policy or self.counters.policy
-        policy = self.policies.by_name[name]
-        values, priced = dataset.values, None
-        if told is None and values is not None and self.sells_in_one_call(values, policy):
-            priced = self._sell_in_one_call(dataset, values, name, policy, price_micros, False)
-        if priced is None:
-            priced = self._sell_in_steps(dataset, told or self.listed_by(dataset), name, policy, price_micros)
+        """A new dataset, as `selling.sell` takes it. It is not yet `count`ed."""
+        if dataset.list_price_micros:
+            return self._list(dataset, price_micros)
+        books = self.books and self.reporting()
+        if self.books and self.books.accounts.unlimited_buyers:
+            selling.check_holds(self, self.books)
+        priced = selling.sell(self, dataset, books, price_micros, told)
         self.count_sales(1, priced.revenue_micros)
-        if self.books and priced.reported:
-            self.books.accounts.expected_micros += priced.expected_micros
         return priced
+
+    def _list(self, listing: Dataset, price_micros: int | None) -> Priced:
+        books = self.books_for(listing)
+        price = price_micros or listed_price(listing)
+        books.listings.post(listing, price, seq=self.counters.seq + 1, changes=0, manual=False)
+        self.counters.datasets += 1
+        return self._without_offers(self.policy_of(listing), price, "listed")
+
+    def _without_offers(self, policy: str, price_micros: int, reason: Reason) -> Priced:
+        priced = Priced(policy, price_micros, reason, 0, 0, 0, reported=True, estimated=False)
+        if self.keeps_offers:
+            priced.offered = no_offers(self)
+        return priced
+
+    @handles(Reprice)
+    def _reprice(self, reprice: Reprice, earlier: Earlier) -> Priced:
+        return self._sell_again(reprice, earlier, None)
+
+    def _sell_again(self, reprice: Reprice, earlier: Earlier, price_micros: int | None) -> Priced:
+        repricing = repricing_of(self, reprice, earlier)
+        books = self.books
+        assert books
+        if repricing.dataset.list_price_micros:
+            priced = self._list_again(books, repricing, price_micros)
+        else:
+            priced = self._offer_again(books, repricing, price_micros)
+        priced.previous_micros = repricing.before.price_micros
+        books.accounts.changes += 1
+        return priced
+
+    def _list_again(self, books: Books, repricing: Repricing, price_micros: int | None) -> Priced:
+        listing = repricing.dataset
+        price, reason = repricing.outcome(price_micros or listed_price(listing), "listed")
+        changes = repricing.before.changes + 1
+        books.listings.post(
+            listing, price, seq=self.counters.seq + 1, changes=changes, manual=reason == "manual"
+        )
+        books.standings.drop(listing.id)
+        return self._without_offers(self.policy_of(listing), price, reason)
+
+    def _offer_again(self, books: Books, repricing: Repricing, price_micros: int | None) -> Priced:
+        before, dataset = repricing.before, repricing.dataset
+        if books.accounts.unlimited_buyers:
+            selling.check_holds(self, books)
+        self._take_off_sale(books, dataset.id)
+        given = repricing.manual_micros or price_micros
+        priced = selling.sell(self, repricing.as_offered(self), books, given, owners=repricing.owners())
+        priced.price_micros, priced.reason = repricing.outcome(priced.price_micros, priced.reason)
+        books.holds.prices[books.holds.places[dataset.id]] = priced.price_micros
+        books.standings.keep(Standing(dataset, priced.price_micros, before.changes + 1, before.paid))
+        self.counters.period_datasets += 1
+        return priced
+
+    @handles(Delist)
+    def _delist(self, delist: Delist, earlier: Earlier) -> Priced:
+        before = standing_of(self, delist.dataset, earlier)
+        books = self.books
+        assert books
+        self._take_off_sale(books, delist.dataset)
+        books.standings.keep(Standing(before.dataset, 0, before.changes + 1, before.paid))
+        books.accounts.changes += 1
+        priced = self._without_offers(self.counters.policy, 0, "delisted")
+        priced.previous_micros = before.price_micros
+        return priced
+
+    def _take_off_sale(self, books: Books, dataset: str) -> None:
+        books.listings.remove(dataset)
+        if dataset in books.holds.places:
+            self.close_place(books.holds.places[dataset])
 
     def count_sales(self, datasets: int, revenue_micros: int) -> None:
         counters = self.counters
@@ -288,86 +411,15 @@ class Market:
         counters.revenue_micros += revenue_micros
         counters.residuals_micros -= revenue_micros
 
-    def _sell_in_steps(
-        self, dataset: Dataset, listed: Listed | None, name: str, policy: Policy, price: int | None
-    ) -> Priced:
-        books = self.reporting()
-        if books:
-            self._teach(books.holds.lessons(books.holds.oldest(books.accounts.window)))
-            books.holds.close_oldest(books.accounts.window)
-        offers, arrival = self.present(dataset, listed, policy)
-        reason: Reason = "priced"
-        if price is None:
-            price, reason = choose(policy, offers, arrival)
-        priced = Priced(name, price, reason, 0, 0, 0, bool(books), policy.takes_estimates)
-        if self.keeps_offers:
-            priced.offered = self.offered(dataset, offers, arrival, policy)
-        policy.observe(offers, arrival)
-        in_order = listed is None  # by topic, the offers' rows rise
-        if policy.takes_estimates:
-            _, payments = policy.expect(offers, price)
-            priced.expected_micros = int(payments.sum())
-            if books:
-                books.holds.open_expected(dataset.id, offers, payments, price, in_order=in_order)
-        elif books:
-            priced.expected_micros = books.holds.open(dataset.id, offers, price, in_order=in_order)
-        if not books:
-            priced.revenue_micros, priced.payers = settle_on_two_cores(offers, price, self.buyers.available)
-        self.work_us += 3 * EVENT_US + len(offers.rows) // 80
-        return priced
-
-    def _sell_in_one_call(
-        self,
-        dataset: Dataset,
-        values: Values,
-        name: str,
-        policy: Policy,
-        price: int | None,
-        rounded: bool,
-    ) -> Priced | None:
-        """`_sell_in_steps` as compiled code, which is the hot path. None if that cannot do it after all."""
-        buyers, workspace, count = self.buyers, self.workspace, len(values)
-        try:
-            rows = buyers.few_rows_of(values)
-        except KeyError:
-            return None
-        if rounded:
-            _PACK_MICROS[count](workspace.few_bytes, 0, *rows, *values_to_micros(values).tolist())
-        else:
-            try:
-                _PACK_FLOATS[count](workspace.few_bytes, 0, *rows, *values.values())
-            except struct.error:  # one is text
-                return self._sell_in_one_call(dataset, values, name, policy, price, rounded=True)
-        ask = (
-            count,
-            not rounded,
-            policy.rule_address if price is None else 0,
-            price or 0,
-            dataset.min_price_micros,
-            dataset.max_price_micros,
-            dataset.priced_with.tick_micros or self.counters.tick_micros,
-        )
-        books = self.books and self.reporting()
-        revenue = payers = held = 0
-        if books:
-            reason, chosen, held = books.holds.open_few(dataset.id, books.accounts.window, ask, workspace)
-        else:
-            reason, chosen, revenue, payers = sell_few.unchecked(
-                ask, workspace.few_values, workspace.few_table, buyers.available, buyers.funds, buyers.active
-            )
-        if reason == UNROUNDED:
-            return self._sell_in_one_call(dataset, values, name, policy, price, rounded=True)
-        if reason == UNPRICED:
-            return None
-        return Priced(name, chosen, REASONS[reason], revenue, payers, held, books is not None, False)
-
     # From here on nothing changes the market.
 
-    def sells_in_one_call(self, values: Values, policy: Policy) -> bool:
-        """Compiled code closes the oldest datasets too, and would leave their lessons untaught."""
-        if len(values) > FEW_BUYERS or policy.rule is None or self.keeps_offers:
-            return False
-        return not (self.books and self.books.holds.estimated)
+    def books_for(self, listing: Dataset) -> Books:
+        """Raises `Rejected` unless it can be listed."""
+        books = self.reporting()
+        if not books:
+            raise Rejected("invalid", f"list_price: a listing's sales must be reported; {REMEDY}")
+        books.listings.check_room(listing.id)
+        return books
 
     def reporting(self) -> Books | None:
         """The books, if the next dataset's sales will be reported."""
@@ -394,74 +446,6 @@ class Market:
     def tick_of(self, dataset: Dataset) -> int:
         return dataset.priced_with.tick_micros or self.counters.tick_micros
 
-    def listed_by(self, dataset: Dataset) -> Listed | None:
-        """None if it is valued by topic."""
-        if dataset.values is None:
-            return None
-        try:
-            rows = self.buyers.rows_of(dataset.values)
-        except KeyError as error:
-            raise unknown("unknown_buyer", "values", error.args[0], self.name) from None
-        return Listed(rows, values_to_micros(dataset.values))
-
-    def present(self, dataset: Dataset, listed: Listed | None, policy: Policy) -> tuple[Offers, Arrival]:
-        """A dataset as its policy sees it."""
-        floor, cap, tick = dataset.min_price_micros, dataset.max_price_micros, self.tick_of(dataset)
-        if policy.takes_estimates and floor == cap:
-            tick = FINEST_TICK_MICROS  # earlier releases priced a past sale so, and did not store that
-        prices = Prices(
-            lowest_micros=round_up(floor or 1, tick), highest_micros=cap - cap % tick, step_micros=tick
-        )
-        if policy.takes_estimates and prices.lowest_micros <= prices.highest_micros:
-            offers = self.offers(dataset, listed)
-        else:
-            offers = self.offers(dataset, listed, floor, cap, tick)
-        seed = dataset.priced_with.seed
-        arrival = Arrival(
-            market=self.name,
-            id=dataset.id,
-            seq=self.counters.seq,
-            position=self.counters.period_datasets,
-            seed=self.counters.seed if seed is None else seed,
-            history=dataset.priced_with.history,
-            rows=self.buyers.rows,
-            funds=self.buyers.funds,
-            residuals=self.buyers.available,
-            floor_micros=floor,
-            prices=prices,
-        )
-        return offers, arrival
-
-    def offered(self, dataset: Dataset, offers: Offers, arrival: Arrival, policy: Policy) -> Offered:
-        copy = Offers(offers.rows.copy(), offers.values.copy(), offers.residuals.copy())
-        return Offered(copy, policy.excerpt(offers.rows), arrival.prices, self.tick_of(dataset))
-
-    def offers(
-        self,
-        dataset: Dataset,
-        listed: Listed | None,
-        floor: int = 0,
-        cap: int = limits.MAX_AMOUNT_MICROS,
-        tick: int = FINEST_TICK_MICROS,
-    ) -> Offers:
-        """They are good until any market is next asked."""
-        buyers = self.buyers
-        terms = buyers.available, buyers.active, floor or 1, cap, tick
-        if listed is not None:
-            return self.workspace.listed(listed.rows, listed.micros, *terms)
-        matching = buyers.interests.matching(dataset.topics or {})
-        return self.workspace.valued(dataset.records or 0.0, matching, len(buyers), *terms)
-
 
 if _HANDLERS.keys() != TYPES.keys():
     raise TypeError(f"Market has no handler for the type {', '.join(TYPES.keys() - _HANDLERS.keys())}")
-
-
-def choose(policy: Policy, offers: Offers, arrival: Arrival) -> tuple[int, Reason]:
-    """The price and the reason, as `sell_few` finds them."""
-    price = policy.choose(offers, arrival)
-    if price:
-        return price, "priced"
-    if len(offers.rows):
-        return policy.without_budgets(offers, arrival), "budgets_exhausted"
-    return arrival.prices.lowest_micros if arrival.floor_micros else 0, "no_demand"

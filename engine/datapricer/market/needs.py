@@ -4,14 +4,28 @@ import math
 
 from msgspec import Struct
 
+from ..events.limits import UNLIMITED_MICROS
 from ..events.money import MICROS
-from ..events.types import BuyerUpdate, Close, Dataset, Event, NewBuyer, Purchase, Refund, TopUp
+from ..events.types import (
+    BuyerUpdate,
+    Close,
+    Dataset,
+    Delist,
+    Event,
+    NewBuyer,
+    Purchase,
+    Refund,
+    Reprice,
+    TopUp,
+    View,
+)
 from ..kernel.compiler import Kernels
 from ..kernel.holding import ESTIMATE_KERNELS, HOLD_KERNELS
 from ..kernel.offers import OFFER_KERNELS, TOPIC_KERNELS
 from ..kernel.search import best_price
 from ..kernel.selling import SAFE_VALUE
 from .market import EVENT_US, Market
+from .selling import sells_in_one_call
 
 
 class Needs(Struct, frozen=True, gc=False):
@@ -27,14 +41,21 @@ _UNKNOWN = Needs(math.inf)
 def needs(market: Market, event: Event, imposed_policy: str | None, *, quoting: bool) -> Needs:
     """A type that is not named here goes to the thread.
 
-    So do periods and settings, which also change what the events after them need.
+    So do periods, renewals, settings and the first unlimited budget, which also change what the events after
+    them need.
     """
     if isinstance(event, Dataset):
         return _pricing(market, event, imposed_policy, quoting)
     if isinstance(event, Close):
         closing = _closing(market)
         return Needs(EVENT_US + closing.cost_us, closing.kernels)
-    if isinstance(event, (Purchase, Refund, NewBuyer, TopUp, BuyerUpdate)):
+    if isinstance(event, (Reprice, Delist)):
+        is_listing = market.books and event.dataset in market.books.listings.by_id
+        gets_values = isinstance(event, Reprice) and event.has_valuation
+        return _LITTLE if is_listing and not gets_values else _UNKNOWN
+    if isinstance(event, (NewBuyer, BuyerUpdate)) and event.budget_micros == UNLIMITED_MICROS:
+        return _LITTLE if market.books and market.books.accounts.unlimited_buyers else _UNKNOWN
+    if isinstance(event, (Purchase, View, Refund, NewBuyer, TopUp, BuyerUpdate)):
         return _LITTLE
     return _UNKNOWN
 
@@ -58,6 +79,8 @@ def _closing(market: Market) -> Needs:
 def _pricing(market: Market, dataset: Dataset, imposed_policy: str | None, quoting: bool) -> Needs:
     if dataset.priced_with.history:
         return _UNKNOWN
+    if dataset.list_price_micros:
+        return _LITTLE
     policy = market.policies.by_name[imposed_policy or market.policy_of(dataset)]
     closing = _closing(market)
     kernels = closing.kernels + policy.kernels
@@ -66,7 +89,11 @@ def _pricing(market: Market, dataset: Dataset, imposed_policy: str | None, quoti
     values = dataset.values
     if values is None:
         kernels += best_price, *OFFER_KERNELS, *TOPIC_KERNELS
-    elif quoting or not market.sells_in_one_call(values, policy) or _has_huge_value(dataset):
+    elif (
+        quoting
+        or not sells_in_one_call(market, values, policy, market.reporting())
+        or _has_huge_value(dataset)
+    ):
         kernels += best_price, *OFFER_KERNELS
     most_offers = len(market.buyers) if values is None else len(values)
     return Needs(policy.cost_us(most_offers) + closing.cost_us, kernels)

@@ -2,62 +2,140 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from decimal import Decimal
+from typing import NamedTuple
 
 import numpy as np
 
+from ..events.answers import Reason
+from ..events.limits import MAX_AMOUNT_MICROS, UNLIMITED_MICROS
 from ..events.money import to_decimal
-from ..events.types import Dataset
-from ..kernel.curve import payments_at
+from ..events.types import Dataset, Reprice
+from ..kernel.compiler import Ints
+from ..kernel.curve import exact_sum, payments_at
 from ..kernel.offers import Offers
 from ..policies.base import Arrival, Policy
-from .books import Accounts
-from .market import Market, choose
+from .books import Accounts, Books, Earlier
+from .listings import OnSale, Tally
+from .market import Market
+from .offering import choose, listed_by, listed_price, no_offers, offered, paying, present
+from .repricing import Repricing, repricing_of
 from .scenes import Scene
-from .views import Beliefs, Buyer, Quote, Totals
+from .selling import check_holds
+from .views import Beliefs, Buyer, Interest, Listing, Quote, Totals
+
+
+class Supposed(NamedTuple):
+    """A price that would come next."""
+
+    dataset: Dataset  # as it would be offered
+    books: Books | None  # if its sales would be reported
+    repricing: Repricing | None = None
+
+
+def suppose(market: Market, event: Dataset | Reprice, earlier: Earlier) -> Supposed:
+    """Raises `Rejected` as the event itself would."""
+    if isinstance(event, Reprice):
+        repricing = repricing_of(market, event, earlier)
+        supposed = Supposed(repricing.as_offered(market), market.books, repricing)
+    else:
+        supposed = Supposed(event, market.books_for(event) if event.list_price_micros else market.reporting())
+    if market.books and not supposed.dataset.list_price_micros:
+        check_holds(market, market.books)
+    return supposed
 
 
 @contextmanager
-def _offers(market: Market, dataset: Dataset) -> Iterator[tuple[Policy, Offers, Arrival]]:
-    """As the dataset would find them, once the oldest had closed and taught a copy of the policy."""
-    listed = market.listed_by(dataset)
-    books = market.reporting()
+def _offers(market: Market, supposed: Supposed) -> Iterator[tuple[Policy, Offers, Arrival]]:
+    """As it would find them, once those that are due had closed and taught a copy of the policy."""
+    dataset, books, repricing = supposed
+    listed = listed_by(market, dataset)
     policy = market.policies.by_name[market.policy_of(dataset)]
+    place = market.place_of(dataset.id) if repricing else None
     if books and policy.takes_estimates:
-        due = books.holds.lessons(books.holds.oldest(books.accounts.window))
-        policy = market.rehearsal.taught(policy, due, market.counters.seq)
-    with books.holds.as_if_oldest_closed(books.accounts.window) if books else nullcontext():
-        offers, arrival = market.present(dataset, listed, policy)
+        due = books.holds.lessons(books.holds.due(books.accounts.window, place))
+        policy = market.rehearsal.taught(policy, due, occasion=(market.counters.seq, place))
+    with books.holds.as_if_due_closed(books.accounts.window, place) if books else nullcontext():
+        offers, arrival = present(market, dataset, listed, policy, repricing.owners() if repricing else ())
         yield policy, offers, arrival
 
 
-def quote(market: Market, dataset: Dataset) -> Quote:
-    with _offers(market, dataset) as (policy, offers, arrival):
-        price, reason = choose(policy, offers, arrival)
-        charged = payments_at(offers, price)
-        _, expected = policy.expect(offers, price)
-    reported = bool(market.reporting())
+def quote(market: Market, supposed: Supposed) -> Quote:
+    dataset, books, repricing = supposed
+    reason: Reason
+    revenue_micros = payers = 0
+    expected_micros: int | None = 0
+    if dataset.list_price_micros:
+        price, reason = listed_price(dataset), "listed"
+        if repricing:
+            price, reason = repricing.outcome(price, reason)
+    else:
+        with _offers(market, supposed) as (policy, offers, arrival):
+            price, reason = choose(policy, offers, arrival)
+            if repricing:
+                price, reason = repricing.outcome(price, reason)
+            offers = paying(policy, offers, arrival, price)
+            charged = payments_at(offers, price)
+            _, expected = policy.expect(offers, price)
+        expected_micros = exact_sum(expected) if books or policy.takes_estimates else None
+        if not books:
+            revenue_micros, payers = exact_sum(charged), int(np.count_nonzero(charged))
     return Quote(
         market=market.name,
         price=to_decimal(price) if price else None,
-        revenue=to_decimal(0 if reported else int(charged.sum())),
-        buyers=0 if reported else int(np.count_nonzero(charged)),
+        revenue=to_decimal(revenue_micros),
+        buyers=payers,
         reason=reason,
         policy=market.policy_of(dataset),
-        expected_revenue=to_decimal(int(expected.sum())) if reported or policy.takes_estimates else None,
+        expected_revenue=None if expected_micros is None else to_decimal(expected_micros),
     )
 
 
-def scene(market: Market, dataset: Dataset) -> Scene:
-    """Of a dataset that would come next."""
-    registered = len(market.buyers)
-    with _offers(market, dataset) as (policy, offers, arrival):
+def scene(market: Market, supposed: Supposed | None) -> Scene:
+    """None stands for a delisting."""
+    if supposed is None or supposed.dataset.list_price_micros:
+        policy_name = market.policy_of(supposed.dataset) if supposed else market.counters.policy
+        return Scene(no_offers(market), policy_name, True, len(market.buyers), _available(market))
+    with _offers(market, supposed) as (policy, offers, arrival):
         return Scene(
-            offered=market.offered(dataset, offers, arrival, policy),
-            policy=market.policy_of(dataset),
-            reported=bool(market.reporting()),
-            registered=registered,
-            available=market.buyers.available[:registered].copy(),
+            offered=offered(market, supposed.dataset, policy, offers, arrival),
+            policy=market.policy_of(supposed.dataset),
+            reported=bool(supposed.books),
+            registered=len(market.buyers),
+            available=_available(market),
         )
+
+
+def _available(market: Market) -> Ints:
+    rows = slice(len(market.buyers))
+    return np.where(market.buyers.are_unlimited(rows), UNLIMITED_MICROS, market.buyers.available[rows])
+
+
+def listings(market: Market, after: str, most: int) -> list[Listing]:
+    return (
+        [_listing(market, each) for each in market.books.listings.page(after, most)] if market.books else []
+    )
+
+
+def _listing(market: Market, listing: OnSale) -> Listing:
+    floor, cap = listing.min_price_micros, listing.max_price_micros
+    return Listing(
+        market=market.name,
+        id=listing.id,
+        seq=listing.seq,
+        price=to_decimal(listing.price_micros),
+        manual=listing.manual,
+        list_price=to_decimal(listing.list_price_micros),
+        tags=listing.tags,
+        min_price=to_decimal(floor) if floor else None,
+        max_price=to_decimal(cap) if cap < MAX_AMOUNT_MICROS else None,
+        interest=tuple(map(_interest, sorted(listing.tallies, key=lambda tally: tally.seq))),
+    )
+
+
+def _interest(tally: Tally) -> Interest:
+    views = tally.declined + tally.bought + tally.anonymous
+    return Interest(to_decimal(tally.price_micros), views=views, sales=tally.bought, unable=tally.unable)
 
 
 def beliefs(market: Market) -> Beliefs | None:
@@ -65,11 +143,21 @@ def beliefs(market: Market) -> Beliefs | None:
     return Beliefs(**figures) if figures else None
 
 
+def unless_unlimited(micros: int) -> Decimal | None:
+    return None if micros == UNLIMITED_MICROS else to_decimal(micros)
+
+
 def buyer(market: Market, id: str) -> Buyer:
     buyers, row = market.buyers, market.row_of(id)
-    budget, residual = to_decimal(int(buyers.budgets[row])), to_decimal(buyers.residual(row))
-    spent, held = to_decimal(buyers.spent(row)), to_decimal(buyers.held.item(row) if market.books else 0)
-    return Buyer(market.name, id, budget, residual, bool(buyers.active[row]), spent, held)
+    return Buyer(
+        market=market.name,
+        id=id,
+        budget=unless_unlimited(buyers.budgets.item(row)),
+        residual=unless_unlimited(buyers.residual(row)),
+        active=bool(buyers.active[row]),
+        spent=to_decimal(buyers.spent(row)),
+        held=to_decimal(buyers.held.item(row) if market.books else 0),
+    )
 
 
 def totals(market: Market) -> Totals:
@@ -97,6 +185,9 @@ def totals(market: Market) -> Totals:
         refunds=accounts.refunds,
         refunded=to_decimal(accounts.refunded_micros),
         open_datasets=len(market.books.holds) if market.books else 0,
-        held=to_decimal(buyers.all_held()),
+        held=to_decimal(exact_sum(buyers.held)),
         beliefs=beliefs(market),
+        whole=accounts.whole,
+        listings=len(market.books.listings.by_id) if market.books else 0,
+        unlimited_buyers=accounts.unlimited_buyers,
     )

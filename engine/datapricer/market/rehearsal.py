@@ -22,17 +22,17 @@ class Rehearsal:
         self._learner: Policy | None = None
         self._copy: Policy | None = None
         self._lessons: list[Lesson] = []
-        self._seq = 0  # at which those were last seen to be due
+        self._occasion: object = None  # on which those were last seen to be due
 
-    def taught(self, learner: Policy, due: Iterable[Lesson], seq: int) -> Policy:
-        """`due` is not read while the market stays at one `seq`."""
+    def taught(self, learner: Policy, due: Iterable[Lesson], occasion: object) -> Policy:
+        """`due` is not read again while the `occasion` is the same."""
         if learner is not self._learner:
             self.clear()
-        if self._copy and seq == self._seq:
+        if self._copy and occasion == self._occasion:
             return self._copy
         lessons = list(due)
         if self._copy and _are_equal(lessons, self._lessons):
-            self._seq = seq
+            self._occasion = occasion
             return self._copy
         self.clear()
         if not lessons:
@@ -42,7 +42,7 @@ class Rehearsal:
             copy.learn(lesson)
         if len(lessons) > 1:  # one is usual, and not worth a second learner's memory
             self._learner, self._copy = learner, copy
-            self._lessons, self._seq = lessons, seq
+            self._lessons, self._occasion = lessons, occasion
         return copy
 
 

@@ -12,12 +12,14 @@ from numpy.typing import NDArray
 
 from ..events.errors import StateError
 from ..kernel.offers import Workspace
+from .books import LATER_ACCOUNTS
 from .market import Market
 
 
 def _as_text(figures: Any) -> dict[str, str]:
     """Totals over many periods outgrow 64 bits."""
-    return {name: str(value) for name, value in asdict(figures).items()}
+    used = {name: value for name, value in asdict(figures).items() if value or name not in LATER_ACCOUNTS}
+    return {name: str(value) for name, value in used.items()}
 
 
 def _fill(figures: Any, texts: dict[str, str]) -> None:
@@ -38,6 +40,10 @@ def dump(market: Market) -> bytes:
         head["accounts"] = _as_text(market.books.accounts)
         head["debts"] = [(row, str(debt)) for row, debt in sorted(buyers.debts.items())]
         market.books.holds.dump(head, arrays)
+        if market.books.renewals:
+            arrays["renewals"] = np.array(sorted(market.books.renewals.items()), np.int64).ravel()
+        if market.books.listings.by_id:
+            arrays["listings"] = np.frombuffer(market.books.listings.dump(), np.uint8)
     market.policies.dump(head, arrays)
     arrays = {
         name: column.astype(column.dtype.newbyteorder("<"), copy=False) for name, column in arrays.items()
@@ -65,6 +71,10 @@ def load(name: str, data: bytes, workspace: Workspace) -> Market:
         _fill(books.accounts, head.pop("accounts"))
         buyers.debts = {row: int(debt) for row, debt in head.pop("debts")}
         books.holds.load(head, arrays)
+        if "renewals" in arrays:
+            books.renewals = dict(arrays.pop("renewals").reshape(-1, 2).tolist())
+        if "listings" in arrays:
+            books.listings.load(arrays.pop("listings").data)
     buyers.load_columns(arrays)
     buyers.interests.load(
         len(buyers), head.pop("topics"), arrays.pop("interest_rows"), arrays.pop("interests")

@@ -21,6 +21,7 @@ from ..kernel import selling
 from ..kernel.selling import CAP, FLOOR, LINES, LISTED, PAYERS, PRICE, REASON, REVENUE
 from .answering import write_applied_by_column, write_prices_by_column
 from .market import Market
+from .selling import sells_in_one_call
 
 
 class Answered(NamedTuple):
@@ -36,13 +37,13 @@ def _register_all(market: Market, buyers: list[NewBuyer]) -> Answered | None:
     added_micros = sum(budgets)
     most_micros = max(counters.budgets_micros, counters.residuals_micros) + added_micros
     if most_micros > limits.MAX_BUDGETS_MICROS or len(market.buyers) + len(buyers) > limits.MAX_BUYERS:
-        return None
+        return None  # also where a budget is unlimited
     ids = [buyer.id for buyer in buyers]
     market.buyers.add_all(ids, budgets, [buyer.interests or {} for buyer in buyers])
     counters.budgets_micros += added_micros
     counters.residuals_micros += added_micros
     answers = write_applied_by_column(market.name, NewBuyer.type, ids, counters.seq + 1)
-    return Answered(answers, ["applied"] * len(ids))
+    return Answered(answers, [NewBuyer.type] * len(ids))
 
 
 def _sell_all(market: Market, datasets: list[Dataset]) -> Answered | None:
@@ -55,7 +56,7 @@ def _sell_all(market: Market, datasets: list[Dataset]) -> Answered | None:
     if market.reporting() or None in valuations or terms.count(first.priced_with) < len(terms):
         return None
     all_values = cast(list[Values], valuations)
-    if not market.sells_in_one_call(max(all_values, key=len), policy):
+    if not sells_in_one_call(market, max(all_values, key=len), policy, None):
         return None
     try:
         rows = buyers.few_rows_of(list(chain.from_iterable(all_values)))

@@ -26,12 +26,13 @@ class Quote:
 @dataclass(frozen=True, slots=True)
 class Buyer:
     """`budget` is what her residual returns to when the next period starts. `spent` is over all periods,
-    less refunds. `held` is what she is expected to pay for open datasets, and is not yet off her residual."""
+    less refunds. `held` is what she is expected to pay for open datasets, and is not yet off her residual.
+    A budget or a residual that is unlimited is None."""
 
     market: str
     id: str
-    budget: Decimal
-    residual: Decimal
+    budget: Decimal | None
+    residual: Decimal | None
     active: bool
     spent: Decimal
     held: Decimal = Decimal(0)
@@ -87,8 +88,9 @@ class Totals:
     """A market over all its periods. `funds` is all that buyers had to spend: budgets and top-ups.
 
     The fields from `sales` on are about reported sales. `expected_revenue` is the sum of every such
-    dataset's, `purchased` what was really paid for them, and `held` what is still awaited.
-    It has `beliefs` once it has used `adaptive`.
+    price's, `purchased` what was really paid, and `held` what is still awaited. It has `beliefs` once it
+    has used `adaptive`. So many `listings` are on sale. `funds` and `residual` leave out the
+    `unlimited_buyers`.
     """
 
     market: str
@@ -113,6 +115,41 @@ class Totals:
     open_datasets: int = 0
     held: Decimal = Decimal(0)
     beliefs: Beliefs | None = None
+    whole: bool = False
+    listings: int = 0
+    unlimited_buyers: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Interest:
+    """What came of a listing at one price. `sales` counts those who bought, who are among the `views`.
+
+    A buyer's views count once. Those of buyers who could not have paid are not among them, but `unable`.
+    """
+
+    price: Decimal
+    views: int
+    sales: int
+    unable: int
+
+
+@dataclass(frozen=True, slots=True)
+class Listing:
+    """A listing on sale. `seq` is that of its present `price`, which is `manual` if it was set by hand.
+
+    `interest` has its prices from the one that was posted longest ago to the present one.
+    """
+
+    market: str
+    id: str
+    seq: int
+    price: Decimal
+    manual: bool
+    list_price: Decimal
+    tags: tuple[str, ...]
+    min_price: Decimal | None = None
+    max_price: Decimal | None = None
+    interest: tuple[Interest, ...] | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -122,12 +159,13 @@ class Payment:
     Where sales are reported, `paid` is her purchases less their refunds, `expected` was her hold, and
     `residual_before` is less her holds on other datasets. Under `adaptive`, `value` is the estimate as it
     came, and she was `expected` to pay so much on average, with this `chance` of buying at all.
+    `residual_before` is None if her budget was unlimited.
     """
 
     buyer: str
     paid: Decimal
     value: Decimal
-    residual_before: Decimal
+    residual_before: Decimal | None
     expected: Decimal | None = None
     chance: float | None = None
 
@@ -143,11 +181,13 @@ class Alternative:
 
 @dataclass(frozen=True, slots=True)
 class Explanation:
-    """Why a dataset got its price. Payments come largest first, runners-up best first.
+    """Why a dataset got its latest price. `prices` has all that it has had, in order.
+
+    Payments come largest first, runners-up best first.
 
     Under `adaptive` the payments have every listed buyer, and the runners-up are nearby prices.
 
-    The last three are None unless its sales are reported. Then the payments also have those who were
+    Three of the fields are None unless its sales are reported. Then the payments also have those who were
     expected to buy and have not, and `reported_revenue` is its purchases less their refunds.
     """
 
@@ -158,3 +198,4 @@ class Explanation:
     expected_buyers: int | None = None
     reported_buyers: int | None = None
     reported_revenue: Decimal | None = None
+    prices: tuple[Decision, ...] = ()

@@ -1,6 +1,7 @@
 """Events as catalogues, one for each market and period, read by the very code that prices them online."""
 
 import dataclasses
+import logging
 import math
 import time
 from collections import Counter
@@ -11,19 +12,27 @@ from decimal import Decimal
 import numpy as np
 
 from ..events.answers import Answer
-from ..events.limits import MAX_BUDGETS_MICROS
+from ..events.limits import UNLIMITED_MICROS
 from ..events.messages import RawEvent
 from ..events.money import to_decimal
 from ..events.types import Dataset, Event
 from ..kernel.compiler import Ints
 from ..ledger.overrides import Overrides
-from ..market.effects import Effect, Funded, PeriodStarted, Priced
+from ..market.effects import Effect, Funded, PeriodStarted, Priced, Renewed
 from ..market.market import Market
+from ..market.offering import listed_by
 from ..simulate.driver import Revalue, Simulation, active_values, answers_of, revalued
 from ..solvers.catalogue import Catalogue, build
 from ..solvers.demand import allocation_of
 from ..solvers.results import Allocation, Solution
 from ..solvers.solver import Method, check, solve_catalogue
+
+_log = logging.getLogger("datapricer")
+
+_FRACTIONS = (
+    "the log sells whole datasets, but the offline prices and the bound assume that fractions are sold"
+)
+_RENEWALS = "the offline prices and the bound assume that a renewal adds a budget, from the period's start"
 
 
 @dataclass(frozen=True)
@@ -46,7 +55,9 @@ class PeriodSolution:
 class _Period:
     number: int
     budgets: Ints  # of the buyers who were there as it began
-    added: Counter[int] = field(default_factory=Counter)  # by row: later buyers' budgets, and top-ups
+    added: Counter[int] = field(
+        default_factory=Counter
+    )  # by row: later buyers' budgets, top-ups and renewals
     ids: list[str] = field(default_factory=list)
     terms: list[tuple[int, int, int, int, int]] = field(default_factory=list)  # end, floor, cap, tick, price
     rows: bytearray = field(default_factory=bytearray)
@@ -58,7 +69,7 @@ class _Period:
         ends, floors, caps, ticks, online = np.array(self.terms, np.int64).T.copy()
         funds = np.pad(self.budgets, (0, buyers - len(self.budgets)))
         for row, added in self.added.items():
-            funds[row] = min(int(funds[row]) + added, MAX_BUDGETS_MICROS + 1)
+            funds[row] = min(int(funds[row]) + added, UNLIMITED_MICROS)
         rows, values = np.frombuffer(self.rows, np.int32).copy(), np.frombuffer(self.values, np.int64).copy()
         return build(np.append(0, ends), rows, values, funds, floors, caps, ticks).checked(), online
 
@@ -69,6 +80,7 @@ class _Recorder:
     def __init__(self, told: Revalue | None) -> None:
         self.periods: dict[str, list[_Period]] = {}  # by market
         self.size = 0
+        self.assumptions: set[str] = set()  # that the log does not bear out
         self._told = told
 
     def hear(self, market: Market, event: Event, effect: Effect) -> None:
@@ -77,13 +89,16 @@ class _Recorder:
         periods = self.periods[market.name]
         if isinstance(effect, Funded):
             periods[-1].added[effect.row] += effect.amount_micros
+        elif isinstance(effect, Renewed):
+            periods[-1].added[effect.row] += effect.budget_micros
+            self.assumptions.add(_RENEWALS)
         elif isinstance(effect, PeriodStarted):
             periods.append(_Period(effect.number, market.buyers.budgets[: len(market.buyers)].copy()))
         elif isinstance(effect, Priced) and isinstance(event, Dataset):
             self._note_sale(periods[-1], market, event, effect)
 
     def _note_sale(self, period: _Period, market: Market, dataset: Dataset, priced: Priced) -> None:
-        listed = revalued(self._told, market, dataset) if self._told else market.listed_by(dataset)
+        listed = revalued(self._told, market, dataset) if self._told else listed_by(market, dataset)
         # Values before the cap and the tick, which still decide what is the best bargain.
         rows, values = active_values(market, dataset, listed)
         period.rows += rows.astype(np.int32).data
@@ -94,13 +109,15 @@ class _Recorder:
         period.ids.append(dataset.id)
         period.revenue_micros += priced.revenue_micros
         self.size += len(values)
+        if market.books and market.books.accounts.whole:
+            self.assumptions.add(_FRACTIONS)
 
 
 class Recording:
     """Takes events as an engine does, and then prices each market's periods with hindsight.
 
     `tick` overrides the markets' settings. Sales are always assumed: purchases, refunds and closings are
-    accepted and left out. Every method blocks.
+    accepted and left out, as are listings, views, reprices and delistings. Every method blocks.
     """
 
     def __init__(self, *, tick: Decimal | int | float | str | None = None) -> None:
@@ -143,6 +160,8 @@ class Recording:
         """As `solve` on arrays, for each period that has datasets. The time limit is for them all."""
         check(method, time_limit, seed)
         self.add([])
+        for assumption in sorted(self._recorder.assumptions):
+            _log.warning(assumption)
         # Small ones first, so that the time which they do not need goes to the large.
         work = sorted(self._periods(), key=lambda pair: len(pair[1].values))
         ids = {

@@ -36,6 +36,8 @@ class Arrival(Struct, kw_only=True, gc=False):
     rows: Mapping[str, int]  # by buyer; the arrays are by row, and may be longer
     funds: Ints  # this period's budgets and top-ups
     residuals: Ints  # less holds, here and in the offers
+    has_unlimited: bool  # whether any buyer's funds are `UNLIMITED_MICROS`, so that sums may outgrow 64 bits
+    whole: bool  # whether only whole datasets are sold
     floor_micros: int
     prices: Prices
 

@@ -17,7 +17,8 @@ class Randomized(Policy):
         # From the name, not from a generator's state, so that no restart or retry can shift it.
         name = f"{arrival.seed} {arrival.market} dataset {arrival.id}".encode()
         draw = (int.from_bytes(hashlib.sha256(name).digest()[:8]) >> 11) / 2**53
-        odds = np.exp((len(prices) - 1) * np.log(gains / gains.max())).cumsum()
+        shares = gains.astype(float) / float(gains.max())
+        odds = np.exp((len(prices) - 1) * np.log(shares)).cumsum()
         return int(prices[min(odds.searchsorted(draw * odds[-1], "right"), len(prices) - 1)])
 
 

@@ -2,7 +2,7 @@
 
 A simulation stands between a ledger and its markets, and applies the events to them in its own way. Real
 purchases answer the prices that were posted, so it accepts them and leaves them out, as it does refunds,
-closings and the settings for them.
+closings, views, reprices, delistings and the settings for them. It leaves out listings, which have no values.
 """
 
 from collections.abc import Callable, Iterable
@@ -21,7 +21,8 @@ from ..ledger.overrides import Overrides
 from ..ledger.owners import Alone
 from ..market.books import Earlier
 from ..market.effects import Effect, Priced
-from ..market.market import Listed, Market
+from ..market.market import Market
+from ..market.offering import Listed, listed_by, offers_for
 
 # Other values for a dataset, given its id and its own.
 Revalue: TypeAlias = Callable[[Market, str, Listed], Listed]
@@ -35,13 +36,13 @@ def unchanged(_market: Market, _id: str, own: Listed) -> Listed:
 
 def active_values(market: Market, dataset: Dataset, listed: Listed | None) -> Listed:
     """The positive values of active buyers, listed or by topic, before any floor, cap or tick."""
-    offers = market.offers(dataset, listed)
+    offers = offers_for(market, dataset, listed)
     positive = offers.values > 0
     return Listed(offers.rows[positive], offers.values[positive])
 
 
 def revalued(revalue: Revalue, market: Market, dataset: Dataset) -> Listed:
-    return revalue(market, dataset.id, active_values(market, dataset, market.listed_by(dataset)))
+    return revalue(market, dataset.id, active_values(market, dataset, listed_by(market, dataset)))
 
 
 class Simulation:
@@ -69,14 +70,14 @@ class Simulation:
         return Ledger(Alone(MemoryJournal(spill=True)), overrides, self.apply)
 
     def apply(self, market: Market, event: Event, earlier: Earlier) -> Effect:
+        if event.about or (isinstance(event, Dataset) and event.list_price_micros):
+            market.count(event)
+            return Effect()
         if isinstance(event, Dataset):
             priced = self._sell(market, event)
             self._listener(market, event, priced)
             market.count(event)
             return priced
-        if event.about:
-            market.count(event)
-            return Effect()
         if isinstance(event, Settings):
             event = structs.replace(event, sales=None, window=None)
         effect = market.apply(event, earlier)
@@ -97,13 +98,15 @@ class Simulation:
 
 
 def _shop(market: Market, dataset: Dataset, true: Listed, priced: Priced) -> None:
-    """Whoever values it at its price pays that, or what she has left. The effect gets their purchases."""
+    """Whoever values it at its price pays that, or if she may, what she has. The effect gets it all."""
     place = market.place_of(dataset.id)
+    assert market.books
     assert place is not None
+    least_micros = priced.price_micros if market.books.accounts.whole else 0
     willing = true.rows[(true.micros >= priced.price_micros) & market.buyers.active[true.rows]]
     amounts = np.minimum(market.buyers.residuals(willing), priced.price_micros)
     for row, amount in zip(willing.tolist(), amounts.tolist(), strict=True):
-        if amount:
+        if amount and amount >= least_micros:
             market.book_purchase(row, place, amount)
             priced.revenue_micros += amount
             priced.payers += 1

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..events.limits import MAX_BUDGETS_MICROS
+from ..events.limits import MAX_BUDGETS_MICROS, UNLIMITED_MICROS
 from ..events.money import round_up
 from ..kernel.compiler import Ints, Rows, compiled, helper
 from ..kernel.intrinsics import without_gil
@@ -95,6 +95,17 @@ def _arrange(
     return without_gil(len(values), _sort, (starts, buyers, true_values, values, floors, caps, ticks))
 
 
+def _limited(budgets: Ints, buyers: Rows, values: Ints) -> Ints:
+    """An unlimited budget is as good as one that covers all her values. If that is too much, it stays."""
+    is_unlimited = budgets == UNLIMITED_MICROS
+    if not is_unlimited.any():
+        return budgets
+    totals = np.zeros(len(budgets), np.int64)
+    np.add.at(totals, buyers, values)
+    fits = np.bincount(buyers, values, len(budgets)) < MAX_BUDGETS_MICROS
+    return np.where(is_unlimited & fits, totals, budgets)
+
+
 def build(
     starts: Ints, buyers: Rows, true_values: Ints, budgets: Ints, floors: Ints, caps: Ints, ticks: Ints
 ) -> Catalogue:
@@ -105,4 +116,4 @@ def build(
     buyers, true_values, values = buyers[:kept], true_values[:kept], values[:kept]
     if np.array_equal(values, true_values):
         true_values = values
-    return Catalogue(starts, buyers, values, budgets, true_values, floors, ticks)
+    return Catalogue(starts, buyers, values, _limited(budgets, buyers, values), true_values, floors, ticks)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..events.money import to_decimal
 from ..kernel.compiler import Floats, Ints
-from ..kernel.curve import all_gains, payments_at, ranked_prices
+from ..kernel.curve import affordable, all_gains, exact_sum, payments_at, ranked_prices
 from ..kernel.offers import Offers
 from ..market.scenes import Scene
 from ..market.views import Alternative
@@ -39,7 +39,7 @@ class Demand:
     """A scene's offers that have a value, in the order of their buyers' `rows`."""
 
     def __init__(self, scene: Scene) -> None:
-        given, excerpt, prices, _ = scene.offered
+        given, excerpt, prices, _, self._whole = scene.offered
         [valued] = given.values.nonzero()
         order = valued[given.rows[valued].argsort()]
         self.rows: Ints = given.rows[order]
@@ -55,8 +55,9 @@ class Demand:
         return place if place < len(self.rows) and self.rows[place] == row else None
 
     def dues(self, price: int) -> Dues:
-        chances, expected = self._policy.expect(self.offers, price)
-        return Dues(charged=payments_at(self.offers, price), expected=expected, chances=chances)
+        offers = affordable(self.offers, price) if self._whole else self.offers
+        chances, expected = self._policy.expect(offers, price)
+        return Dues(charged=payments_at(offers, price), expected=expected, chances=chances)
 
     def _outlooks(self, prices: list[int]) -> list[_Outlook]:
         if not self.estimated:
@@ -64,8 +65,8 @@ class Demand:
             return list(map(_Outlook, prices, gains.tolist(), buyers.tolist()))
         outlooks = []
         for price in prices:
-            chances, expected = self._policy.expect(self.offers, price)
-            outlooks.append(_Outlook(price, int(expected.sum()), round(chances.sum())))
+            dues = self.dues(price)
+            outlooks.append(_Outlook(price, exact_sum(dues.expected), round(dues.chances.sum())))
         return outlooks
 
     def _allowed(self, prices: Iterable[int]) -> list[int]:

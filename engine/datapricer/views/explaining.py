@@ -1,7 +1,7 @@
-"""Why a dataset got its price. The library, the command and the console all ask here.
+"""Why a dataset got its latest price. The library, the command and the console all ask here.
 
-It takes the dataset's scene and its purchases. The journal can always give both: a scene by rebuilding the
-market from a snapshot, and purchases by adding them up. Notes, where there are any, give them sooner.
+It takes that price's scene and the dataset's purchases. The journal can always give both: a scene by
+rebuilding the market from a snapshot, and purchases by adding them up. Notes, if any, give them sooner.
 """
 
 from collections import deque
@@ -10,13 +10,15 @@ from itertools import islice
 from typing import NamedTuple
 
 from ..events.answers import read_decision
-from ..events.money import from_decimal, to_decimal
+from ..events.money import to_decimal
 from ..events.parsing import parse_stored
-from ..events.types import Dataset
+from ..events.types import Dataset, Reprice
 from ..journal import LAST_SEQ, Entry, Journal, bookmark
 from ..kernel.offers import Workspace
-from ..ledger import recovery
+from ..ledger import look_ups, recovery
+from ..ledger.past import Past
 from ..market import reads
+from ..market.answering import stored_price
 from ..market.scenes import Scene
 from ..market.views import Alternative, Explanation, Payment
 from .demand import Demand
@@ -50,7 +52,7 @@ class TooSlow(Exception):
 
 
 class _Rebuilt(NamedTuple):
-    dataset: Entry  # a bookmark
+    priced: Entry  # a bookmark
     scene: Scene
     roster: Roster
 
@@ -67,18 +69,19 @@ class Explainer:
         """None if the dataset has not been priced."""
         if question.runners_up < 0 or (question.payments or 0) < 0:
             raise ValueError("payments and runners_up must not be negative")
-        dataset = recovery.find_dataset(journal, question.market, question.id)
-        if not dataset:
+        entries = look_ups.all_prices(journal, question.market, question.id, question.last)
+        if not entries:
             return None
-        decision = read_decision(dataset.answer)
-        price = from_decimal(decision.price) if decision.price else 0
+        dataset, latest = entries[0], entries[-1]
+        decisions = tuple(read_decision(entry.answer) for entry in entries)
+        price = stored_price(latest.answer) or 0
 
         # 1. The scene.
         roster: Roster
-        if notes and (noted := notes.scene(dataset)):
+        if notes and (noted := notes.scene(latest)):
             scene, roster = noted, notes
         else:
-            _, scene, roster = self._rebuild(journal, dataset, quick=quick)
+            _, scene, roster = self._rebuild(journal, latest, quick=quick)
 
         # 2. The purchases.
         purchases: Purchases
@@ -89,7 +92,8 @@ class Explainer:
         else:
             if quick and any(islice(pages_of_purchases(journal, dataset), _QUICK_PAGES, None)):
                 raise TooSlow
-            paid = add_up(journal, dataset.market, pages_of_purchases(journal, dataset), price, question.last)
+            pages, first_price = pages_of_purchases(journal, dataset), stored_price(dataset.answer) or 0
+            paid = add_up(journal, dataset.market, pages, first_price, question.last)
             purchases = SummedPurchases(paid, roster, scene.registered)
 
         # 3. The buyers who were asked for.
@@ -98,13 +102,14 @@ class Explainer:
         most = LAST_SEQ if question.payments is None else min(question.payments, LAST_SEQ)
         buyers = payments.ranked(roster, purchases, most, payers_first=question.to_show)[question.skipped :]
         if scene.available is None and not question.to_show and any(map(payments.made_no_offer, buyers)):
-            payments = Payments(self._rebuild(journal, dataset, quick=quick).scene, demand, price)
+            payments = Payments(self._rebuild(journal, latest, quick=quick).scene, demand, price)
 
         explanation = Explanation(
-            decision=decision,
+            decision=decisions[-1],
             tick=to_decimal(scene.offered.tick_micros),
             payments=tuple(map(payments.payment, buyers)),
             runners_up=demand.runners_up(price, question.runners_up),
+            prices=decisions,
         )
         if scene.reported:
             takings = purchases.takings()
@@ -116,17 +121,19 @@ class Explainer:
             )
         return Explained(explanation, curve=demand.curve(price) if question.to_show else ())
 
-    def _rebuild(self, journal: Journal, dataset: Entry, *, quick: bool) -> _Rebuilt:
-        marked = bookmark(dataset)
+    def _rebuild(self, journal: Journal, priced: Entry, *, quick: bool) -> _Rebuilt:
+        marked = bookmark(priced)
         for kept in self._rebuilt.copy():
-            if kept.dataset == marked:
+            if kept.priced == marked:
                 return kept
         if quick:
             raise TooSlow
-        market = recovery.rebuild(journal, dataset.market, dataset.seq - 1, Workspace())
-        event = parse_stored(dataset.event, dataset.market)
-        assert isinstance(event, Dataset)
-        rebuilt = _Rebuilt(marked, reads.scene(market, event), MarketRoster(market.buyers))
+        market = recovery.rebuild(journal, priced.market, priced.seq - 1, Workspace())
+        event = parse_stored(priced.event, priced.market)
+        supposed = (
+            reads.suppose(market, event, Past(journal)) if isinstance(event, Dataset | Reprice) else None
+        )
+        rebuilt = _Rebuilt(marked, reads.scene(market, supposed), MarketRoster(market.buyers))
         self._rebuilt.append(rebuilt)
         return rebuilt
 

@@ -8,6 +8,7 @@ from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 from ..events.errors import StateError
+from ..events.types import PRICE_TYPES
 from ..journal import PAGE_BYTES, PAGE_ENTRIES, Entry, Journal, Listable, Selection, bookmark, still_has
 
 T = TypeVar("T")
@@ -40,9 +41,8 @@ def _entries_after(journal: Journal, start: Place, end: int) -> list[Entry]:
     if start.market is None:
         return journal.after(start.seq)
     if end > start.seq and isinstance(journal, Listable):
-        selection = Selection(
-            start.market, "dataset", start.seq, PAGE_ENTRIES, last=min(start.seq + _LEAP, end)
-        )
+        last = min(start.seq + _LEAP, end)
+        selection = Selection(start.market, PRICE_TYPES, start.seq, PAGE_ENTRIES, last=last)
         if prices := journal.listed(selection):
             return prices
         if landing := journal.after_seq(start.market, selection.last - 1)[:1]:
@@ -64,7 +64,7 @@ def read_page(
     size_bytes = passed = 0
     for entry in entries:
         passed += 1
-        if entry.type == "dataset":
+        if entry.type in PRICE_TYPES:
             prices.append(entry)
             size_bytes += len(entry.answer)
         if size_bytes >= most_bytes:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..events.money import to_decimal
+from ..market.reads import unless_unlimited
 from ..market.scenes import Scene
 from ..market.views import Payment
 from .demand import Demand
@@ -62,7 +63,7 @@ class Payments:
             buyer=buyer.id,
             paid=to_decimal(buyer.paid_micros if scene.reported else charged),
             value=to_decimal(value),
-            residual_before=to_decimal(residual),
+            residual_before=unless_unlimited(residual),
             expected=to_decimal(expected) if scene.reported or demand.estimated else None,
             chance=round(chance, 4) if demand.estimated else None,
         )

@@ -82,7 +82,7 @@ def pages_of_purchases(journal: Journal, dataset: Entry) -> Iterator[list[Entry]
 def add_up(
     journal: Journal, market: str, pages: Iterable[list[Entry]], price_micros: int, last: int
 ) -> Counter[str]:
-    """By buyer, counting the purchases and refunds up to the seq `last`."""
+    """By buyer, counting the purchases and refunds up to the seq `last`. The price is the dataset's first."""
     paid = Counter[str]()
     has_refunds = _may_have_refunds(journal, market)
     for page in pages:
@@ -102,7 +102,7 @@ def add_up(
 def _may_have_refunds(journal: Journal, market: str) -> bool:
     if not isinstance(journal, Listable):
         return True
-    return bool(journal.listed(Selection(market, "refund", past="", most=1)))
+    return bool(journal.listed(Selection(market, ("refund",), past="", most=1)))
 
 
 def _refunds(journal: Journal, market: str, purchases: list[Entry], last: int) -> dict[str, list[int | None]]:

@@ -21,7 +21,10 @@ import { ask, own } from "./server.js";
 
 const inactive = (buyer) => !buyer.active && h("span", { class: "tag" }, "inactive");
 
+const limit = (amount) => (amount == null ? "unlimited" : money(amount));
+
 function gauge({ residual, budget }) {
+  if (residual == null || budget == null) return null;
   const share = residual > 0 ? Math.min(residual / budget, 1) : 0;
   return h("meter", { value: share.toFixed(2), "aria-label": "Share of the budget that is left" });
 }
@@ -32,8 +35,8 @@ export function buyers(place) {
     table(
       [
         ["Buyer", (row) => [link(place.market, "buyers", row.id), inactive(row)]],
-        ["Budget for a period", (row) => money(row.budget), "number extra"],
-        ["Left", (row) => [money(row.residual), gauge(row)], "number"],
+        ["Budget for a period", (row) => limit(row.budget), "number extra"],
+        ["Left", (row) => [limit(row.residual), gauge(row)], "number"],
         found.some((row) => row.held > 0) && ["Held", (row) => about(row.held), "number extra"],
         ["Spent in all periods", (row) => money(row.spent), "number extra"],
       ],
@@ -105,8 +108,8 @@ function buyer({ market, id: name, reload }) {
       cards.hidden = false;
       fill(
         figures,
-        tile("Budget", money(budget), "at the start of the next period", inactive(found.buyer)),
-        tile("Left", money(residual), "in this period", gauge(found.buyer)),
+        tile("Budget", limit(budget), "at the start of the next period", inactive(found.buyer)),
+        tile("Left", limit(residual), "in this period", gauge(found.buyer)),
         tile("Held", about(held), "for expected purchases"),
         tile("Spent", money(spent), "in all periods, less refunds"),
       );

@@ -15,11 +15,13 @@ import {
   table,
   tile,
 } from "./parts.js";
-import { Curve, isCharged, isExpected, paymentTable, price, priceTable, why } from "./prices.js";
+import { Curve, historyTable, isCharged, isExpected, paymentTable, price, priceTable, why } from "./prices.js";
 import { search } from "./search.js";
 import { api, ask, own } from "./server.js";
 
 const [ROWS, SOON_MS, LONGEST_MS] = [15, 300, 300_000];
+const PRICES = 20;
+const ORIGINS = { listed: "its list price", manual: "set by hand", delisted: "delisted" };
 
 export function datasets(place) {
   if (place.id) return place.role === "operator" ? explained(place) : priced(place);
@@ -33,7 +35,7 @@ function tiles(decision, sales = {}) {
   const reported = sales.reported_revenue != null;
   const expected = sales.expected_buyers != null && `from about ${plural(sales.expected_buyers, "buyer")}`;
   return [
-    tile("Price", price(decision), `set by ${decision.policy}`),
+    tile("Price", price(decision), ORIGINS[decision.reason] ?? `set by ${decision.policy}`),
     reported &&
       tile("Real revenue", money(sales.reported_revenue), `from ${plural(sales.reported_buyers, "buyer")}`),
     isCharged(decision) &&
@@ -60,11 +62,14 @@ function explained(place) {
   const [figures, payments, others] = [h("dl", { class: "tiles" }), h("div"), h("div")];
   const [curve, pager] = [new Curve(), new Pager(place.reload)];
   curve.node.append(others);
+  const history = h("div");
+  const historyCard = card("Its prices, from the latest", history);
   const cards = h(
     "div",
     { class: "cards", hidden: true },
     curve.node,
     card("Who bought", payments, pager.node),
+    historyCard,
   );
   const query = () => ({ id: place.id, limit: ROWS, cursor: pager.cursor, runners_up: 3 });
   const waiting = h("div");
@@ -90,7 +95,7 @@ function explained(place) {
     show(found) {
       fill(waiting);
       cards.hidden = false;
-      view.settled = found.reported_revenue == null; // only reports can change it
+      view.settled = found.reported_revenue == null; // only reported sales can be changed
       fill(figures, tiles(found.decision, found));
       curve.show(found.decision, found.curve);
       const columns = [
@@ -102,6 +107,8 @@ function explained(place) {
       const unpaid = found.payments.some((row) => row.paid <= 0);
       const also = unpaid && note("Also listed are those who might have bought, or who had a full refund.");
       fill(payments, also, paymentTable(place.market, found.payments, "Paid"));
+      historyCard.hidden = found.prices.length < 2;
+      fill(history, historyTable(found.prices.slice(-PRICES).reverse()));
       pager.show(found.next);
     },
   };

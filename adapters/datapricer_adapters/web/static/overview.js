@@ -16,10 +16,13 @@ function tiles({ totals, expected, assumed }, reported) {
   const awaited = totals.held > 0 && `, and ${percent(totals.held / expected)} is awaited`;
   const share = expected > 0 && [`${percent(totals.revenue / expected)} has come in`, awaited];
   const out = `${count(totals.buyers_out_of_budget)} of ${plural(totals.buyers, "buyer")} ran out`;
+  const unlimited = totals.unlimited_buyers > 0 && `; ${count(totals.unlimited_buyers)} unlimited`;
   return [
     tile("Revenue", money(totals.revenue), source),
-    reported && tile("Expected revenue", about(expected), mixed || share),
-    tile("Budgets left", money(totals.residual), out),
+    // Nothing is expected of a listing, so its sales would pass for a surplus.
+    reported && !totals.listings && tile("Expected revenue", about(expected), mixed || share),
+    totals.listings > 0 && tile("Listings", count(totals.listings), "on sale"),
+    tile("Budgets left", money(totals.residual), [out, unlimited]),
     tile("Datasets priced", count(totals.datasets), `now in period ${totals.period}, with ${totals.policy}`),
   ];
 }

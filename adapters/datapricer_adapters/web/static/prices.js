@@ -1,9 +1,20 @@
 // A price and its reasons, for a dataset that has one and for one that is tried.
 
 import { Chart, line, point } from "./charts.js";
-import { about, card, count, fill, h, link, money, note, percent, table } from "./parts.js";
+import { about, card, count, fill, h, id, link, money, note, percent, table } from "./parts.js";
 
-const REASONS = { budgets_exhausted: "budgets spent", no_demand: "no demand" };
+const REASONS = {
+  budgets_exhausted: "budgets spent",
+  no_demand: "no demand",
+  listed: "list price",
+  manual: "set by hand",
+  delisted: "delisted",
+};
+const WITHOUT_POLICY = {
+  listed: "This is its list price, kept within its minimum and maximum.",
+  manual: "This price was set by hand.",
+  delisted: "It is off sale, until it is repriced.",
+};
 
 export const price = (answer) => (answer.price == null ? "none" : money(answer.price));
 export const isExpected = (answer) => answer.expected_revenue != null;
@@ -14,7 +25,7 @@ export function priceTable(market, answers) {
   const some = answers.some(isCharged);
   return table(
     [
-      ["Dataset", (answer) => [link(market, "datasets", answer.id), tag(answer)]],
+      ["Dataset", (answer) => [link(market, "datasets", answer.dataset ?? answer.id), tag(answer)]],
       ["Price", price, "number"],
       answers.some(isExpected) && ["Expected", (a) => isExpected(a) && about(a.expected_revenue), "number"],
       some && ["Revenue", (answer) => isCharged(answer) && money(answer.revenue), "number"],
@@ -24,7 +35,18 @@ export function priceTable(market, answers) {
   );
 }
 
-export function why({ reason, policy, price }) {
+export function historyTable(prices) {
+  const columns = [
+    ["Event", (answer) => id(answer.id)],
+    ["Reason", (answer) => REASONS[answer.reason] ?? `set by ${answer.policy}`],
+    ["Price", price, "number"],
+  ];
+  return table(columns, prices);
+}
+
+export function why({ reason, policy, price, previous }) {
+  if (reason in WITHOUT_POLICY) return WITHOUT_POLICY[reason];
+  if (reason !== "priced" && previous != null) return "Nobody who lacks it could pay, so it keeps its price.";
   if (reason === "no_demand") {
     const outcome = price == null ? "so it has no price" : "so it has its lowest allowed price";
     return `No active buyer values this dataset at an allowed price, ${outcome}.`;
@@ -43,7 +65,7 @@ export function why({ reason, policy, price }) {
 /** `paid` heads the column of payments; without it there is none. */
 export function paymentTable(market, payments, paid) {
   const estimated = payments.some((row) => row.chance != null);
-  const had = estimated ? about : money;
+  const had = (amount) => (amount == null ? "unlimited" : (estimated ? about : money)(amount));
   const expected = paid ? "number extra" : "number";
   return table(
     [

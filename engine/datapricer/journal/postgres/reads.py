@@ -6,7 +6,19 @@ from typing import Any
 
 from ...events.errors import damaged
 from ...events.limits import is_market
-from .. import LAST_SEQ, PAGE_BYTES, PAGE_ENTRIES, Entry, Keep, Names, Receipt, Selection, Snapshot, whole
+from .. import (
+    LAST_SEQ,
+    PAGE_BYTES,
+    PAGE_ENTRIES,
+    Entry,
+    Keep,
+    Names,
+    Receipt,
+    Selection,
+    Snapshot,
+    whole,
+    without_event,
+)
 from ..checksums import checked_entry, checked_snapshot
 from .address import Address
 from .binary import bigint, bigints, byteas, number, read_bigints
@@ -26,14 +38,19 @@ _ALL = "SELECT * FROM {0}.entries WHERE"
 _AFTER = _PAGE % f"{_ALL} position > $1::bigint ORDER BY position LIMIT {PAGE_ENTRIES} OFFSET $2::bigint"
 _AFTER_SEQ = _PAGE % f"{_ALL} market = $1::text AND seq > $2::bigint AND seq <= $2 + {PAGE_ENTRIES} OFFSET 0"
 # An OFFSET keeps the planner from going through the whole index of positions.
-_SEARCH = (
-    _PAGE % f"SELECT * FROM ({_ALL} %s = ANY($1::bytea[]) OFFSET 0) AS named WHERE position > $2::bigint"
-)
+_SEARCH = _PAGE % "SELECT * FROM (%s OFFSET 0) AS named WHERE position > $2::bigint"
+_FIND = _SEARCH % f"{_ALL} name = ANY($1::bytea[])"
+_ABOUT = _SEARCH % f"{_ALL} subject = ANY($1::bytea[])"
+_LASTS = """
+SELECT DISTINCT ON (subject) * FROM {0}.entries WHERE subject = ANY($1::bytea[]) ORDER BY subject, seq DESC
+"""
+_LAST_ABOUT = _SEARCH % _LASTS
 _SEQS_ABOUT = "SELECT array_agg(seq) FROM {0}.entries WHERE subject = $1::bytea"
 _AT_SEQS = _PAGE_BY.replace("?", "seq") % f"{_ALL} market = $1::text AND seq = ANY($2::bigint[]) OFFSET 0"
 _BY_NAME = f"{_ALL} name >= $1::bytea AND name < $2::bytea ORDER BY ? LIMIT $3::bigint"
 _BY_SEQ = f"""
-{_ALL} market = $1::text AND position($2::bytea IN name) = 1 AND seq BETWEEN $3::bigint AND $4::bigint
+{_ALL} market = $1::text AND seq BETWEEN $3::bigint AND $4::bigint
+    AND (SELECT bool_or(position(head IN name) = 1) FROM unnest($2::bytea[]) AS head)
 ORDER BY ? LIMIT $5::bigint
 """
 _SNAPSHOT = """
@@ -119,7 +136,7 @@ class Reads:
                 entry = self._entry(row)
                 subject = entry.subject()
                 if row[1] != (None if subject is None else name_of(entry.market, entry.type, subject)):
-                    raise damaged(self.name, "its index of purchases and refunds differs from its events")
+                    raise damaged(self.name, "its index of subjects differs from its events")
             left, last = left - len(rows), rows[-1][0]
         if left > 0:
             raise damaged(self.name, "some of its events are missing")
@@ -133,16 +150,19 @@ class Reads:
         return number(total)
 
     def find(self, names: Names, keep: Keep = whole) -> list[Entry]:
-        return self._search("name", names, keep)
+        return self._search(_FIND, names, keep)
 
     def about(self, subjects: Names) -> list[Entry]:
-        return self._search("subject", subjects, whole)
+        return self._search(_ABOUT, subjects, whole)
 
-    def _search(self, column: str, names: Names, keep: Keep) -> list[Entry]:
+    def last_about(self, subjects: Names) -> list[Entry]:
+        return self._search(_LAST_ABOUT, subjects, without_event)
+
+    def _search(self, query: str, names: Names, keep: Keep) -> list[Entry]:
         wanted, found = all_names(names), list[Entry]()
         for start in range(0, len(wanted), _NAMES_A_STATEMENT):
             some, last = byteas(wanted[start : start + _NAMES_A_STATEMENT]), bigint(0)
-            while rows := self._confirmed_rows(_SEARCH % column, some, last):
+            while rows := self._confirmed_rows(query, some, last):
                 found += map(keep, map(self._entry, rows))
                 if sum(len(row[4]) for row in rows) < PAGE_BYTES:
                     break
@@ -165,12 +185,12 @@ class Reads:
         return list(map(self._entry, rows))
 
     def listed(self, selection: Selection) -> list[Entry]:
-        head = name_of(selection.market, selection.type, "")
+        heads = [name_of(selection.market, kind, "") for kind in selection.types]
         if isinstance(selection.past, str):
-            query, order, given = _BY_NAME, "name", [head + id for id in selection.id_range()]
+            query, order, given = _BY_NAME, "name", [heads[0] + id for id in selection.id_range()]
         else:
             query, order = _BY_SEQ, "seq DESC" if selection.backwards else "seq"
-            given = [selection.market.encode(), head, *map(bigint, selection.seq_range())]
+            given = [selection.market.encode(), byteas(heads), *map(bigint, selection.seq_range())]
         rows = self._confirmed_rows((_PAGE_BY % query).replace("?", order), *given, bigint(selection.most))
         return list(map(self._entry, rows))
 

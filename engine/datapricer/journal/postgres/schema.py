@@ -7,8 +7,8 @@ from .address import Address
 from .binary import bigint, number
 from .connection import Connection, Statement
 
-# `name` is "market type id", and `subject` the same with the id of a purchase's dataset or a refund's
-# purchase. They are bytes because an id may hold a NUL, and one column so that only one index can serve.
+# `name` is "market type id", and `subject` the same with the id of the event's subject, where its type is
+# indexed. They are bytes because an id may hold a NUL, and one column so that only one index can serve.
 _TABLES = """
 CREATE TABLE {0}.datapricer_state (format bigint NOT NULL, rejection_source bytea);
 INSERT INTO {0}.datapricer_state VALUES (1, NULL);

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...events.history import History, Sketch
+from ...events.limits import UNLIMITED_MICROS
 from ...kernel.compiler import Floats
 from ...kernel.offers import Offers
 from ..balance import Balance
@@ -44,6 +45,8 @@ class Forecast(Balance):
             return plan
         if not (self._draft and self._draft[0] == arrival.seq and self._draft[1].history is history):
             residuals = arrival.residuals[: len(arrival.rows)].copy()
+            if arrival.has_unlimited:
+                residuals[arrival.funds[: len(residuals)] == UNLIMITED_MICROS] = UNLIMITED_MICROS
             self._draft = arrival.seq, Plan(history, position, residuals, arrival.rows)
         return self._draft[1]
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ...events.history import History
-from ...events.limits import MAX_AMOUNT_MICROS
+from ...events.limits import MAX_AMOUNT_MICROS, UNLIMITED_MICROS
 from ...kernel.compiler import Floats, Ints
 from ...solvers.bound import Bound
 from ...solvers.catalogue import build
@@ -35,7 +35,9 @@ class Plan:
         present, buyers = np.unique(np.minimum(rows, count), return_inverse=True)
         sampled = len(history.starts) - 1
         # A sample of the datasets stands against the same share of the budgets.
-        budgets = np.append(self.residuals, 0)[present] // max(round(history.datasets / sampled), 1)
+        residuals = np.append(self.residuals, 0)[present]
+        budgets = residuals // max(round(history.datasets / sampled), 1)
+        budgets[residuals == UNLIMITED_MICROS] = UNLIMITED_MICROS
         starts = history.starts[self.position * sampled // history.datasets :]
         values = np.where(rows < count, history.values, 0)[starts[0] :]
         terms = (np.full(len(starts) - 1, term) for term in (0, MAX_AMOUNT_MICROS, 1))

@@ -38,7 +38,7 @@ WHERE market = :market AND row = :row ORDER BY seq DESC LIMIT :most
 """
 _DATASETS = """
 SELECT json_array(seq, id, size_bytes) AS item FROM datasets CROSS JOIN events USING (market, seq)
-WHERE market = :market AND seq BETWEEN :first AND :last ORDER BY seq {} LIMIT :most
+WHERE market = :market AND seq BETWEEN :first AND :last AND type = 'dataset' ORDER BY seq {} LIMIT :most
 """
 _IDS = """
 SELECT json_array(row, id) AS item FROM buyers

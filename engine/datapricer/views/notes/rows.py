@@ -12,7 +12,7 @@ from ...events.messages import encode
 from ...events.types import Dataset, Event, NewBuyer, Period, Purchase, Refund
 from ...journal import Entry, Journal
 from ...journal.sqlite import statements_of
-from ...kernel.curve import payments_at
+from ...kernel.curve import affordable, payments_at
 from ...market import reads
 from ...market.effects import Effect, Funded, Paid, PeriodStarted, Priced
 from ...market.market import Market
@@ -145,7 +145,8 @@ class Rows:
                 self._wide_scenes.append((None, number, seq, len(data)))
 
         if priced.payers and not priced.reported:
-            amounts = payments_at(offers, priced.price_micros)
+            able = affordable(offers, priced.price_micros) if priced.offered.whole else offers
+            amounts = payments_at(able, priced.price_micros)
             [payers] = amounts.nonzero()
             rows, paid = offers.rows[payers].tolist(), amounts[payers].tolist()
             self._payments += zip(repeat(number), repeat(seq // BLOCK_EVENTS), rows, repeat(seq), paid)

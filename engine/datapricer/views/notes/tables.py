@@ -17,7 +17,7 @@ from ...policies.base import Prices
 from .errors import WrongNotes
 
 APPLICATION_ID = int.from_bytes(b"DPRN")
-FORMAT_VERSION = 1  # raise it with any change to this file; earlier notes are then made again
+FORMAT_VERSION = 2  # raise it with any change to this file; earlier notes are then made again
 
 BLOCK_EVENTS = 2**13
 LOW_MICROS = 10**9
@@ -66,7 +66,8 @@ CREATE TABLE purchasers (
     PRIMARY KEY (market, dataset, row)
 ) WITHOUT ROWID;
 
--- A dataset with very many offers has no scene, and the oldest wide ones lose theirs.
+-- A row for each price, also for a later one. One with very many offers has no scene,
+-- and the oldest wide ones lose theirs.
 CREATE TABLE datasets (
     market INTEGER NOT NULL, seq INTEGER NOT NULL, checksum INTEGER, scene BLOB,
     UNIQUE (market, seq)
@@ -127,6 +128,7 @@ class _StoredScene(Struct, array_like=True, gc=False):
     excerpt: bytes
     prices: Prices
     tick_micros: int
+    whole: bool
     policy: str
     reported: bool
     registered: int
@@ -134,7 +136,7 @@ class _StoredScene(Struct, array_like=True, gc=False):
 
 def pack_scene(scene: Scene, dataset: Entry) -> tuple[int, bytes]:
     """A checksum that covers the dataset's entry too, and the scene as MessagePack."""
-    offers, excerpt, prices, tick_micros = scene.offered
+    offers, excerpt, prices, tick_micros, whole = scene.offered
     stored = _StoredScene(
         rows=offers.rows.tolist(),
         values=offers.values.tolist(),
@@ -142,6 +144,7 @@ def pack_scene(scene: Scene, dataset: Entry) -> tuple[int, bytes]:
         excerpt=excerpt,
         prices=prices,
         tick_micros=tick_micros,
+        whole=whole,
         policy=scene.policy,
         reported=scene.reported,
         registered=scene.registered,
@@ -159,5 +162,5 @@ def unpack_scene(checksum: object, data: object, dataset: Entry) -> Scene:
         np.array(stored.values, np.int64),
         np.array(stored.residuals, np.int64),
     )
-    offered = Offered(offers, stored.excerpt, stored.prices, stored.tick_micros)
+    offered = Offered(offers, stored.excerpt, stored.prices, stored.tick_micros, stored.whole)
     return Scene(offered, stored.policy, reported=stored.reported, registered=stored.registered)

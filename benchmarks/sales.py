@@ -44,8 +44,8 @@ def race_us(folder: Path, cases: dict[str, tuple[Events, Events]], *, state: boo
                 pricer = LocalPricer(sources, Path(scratch, "state") if state else None)
                 for _ in Run(reader, sources, pricer, out=Path(scratch, "out")).steps(summary):
                     now = time.perf_counter()
-                    start = now if summary.datasets + summary.applied <= len(before) else start
-            assert summary.datasets + summary.applied == len(before) + len(timed)
+                    start = now if summary.events.total() <= len(before) else start
+            assert summary.events.total() == len(before) + len(timed)
             best[name] = min(best[name], (now - start) / len(timed) * 1e6)
     return best
 

@@ -12,12 +12,12 @@ from model import random_events
 async def filled(engine, seed, count=200):
     """With random events under changing policies. Returns the datasets' ids."""
     rng = random.Random(seed)
-    events = random_events(rng, count, markets=["default"], crowd=rng.choice([0, 40]))
+    events = random_events(rng, count, markets=["default"], crowd=rng.choice([0, 40]), catalogue=seed % 2)
     for number in range(6):
         settings = {"type": "settings", "id": f"p{number}", "policy": rng.choice([*POLICY_NAMES, "adaptive"])}
         events.insert(number * count // 6, settings)
     answers = await engine.submit_many(events)
-    return list({answer.id: answer for answer in answers if isinstance(answer, Decision)})
+    return list({answer.dataset or answer.id: None for answer in answers if isinstance(answer, Decision)})
 
 
 async def caught_up(browser, market="default"):

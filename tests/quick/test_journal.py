@@ -6,7 +6,16 @@ from contextlib import closing
 import pytest
 
 from datapricer import Applied
-from datapricer.journal import PAGE_BYTES, PAGE_ENTRIES, Commit, Entry, Listable, Selection, Snapshot
+from datapricer.journal import (
+    PAGE_BYTES,
+    PAGE_ENTRIES,
+    Commit,
+    Entry,
+    Listable,
+    Selection,
+    Snapshot,
+    without_event,
+)
 from datapricer.journal.memory import MemoryJournal
 from datapricer.journal.sqlite import SqliteJournal
 from datapricer.journal.stores import opened
@@ -82,9 +91,11 @@ def test_purchases_and_refunds_are_found_by_their_subjects(journal):
     journal.commit(commit(entries[2:]))
     assert sorted(journal.about({("m", "purchase"): ["7", "a\0", "7", "none"]})) == entries[1:4]
     assert journal.about({("n", "refund"): ["7"], ("m", "refund"): ["a"]}) == [entries[-2]]
+    last_of_7 = max((each for each in entries[1:4] if each.subject() == "7"), key=lambda each: each.seq)
+    assert journal.last_about({("m", "purchase"): ["7", "none"]}) == [without_event(last_of_7)]
 
 
-def test_a_subjects_many_entries_come_in_pages_and_a_listing_keeps_its_bounds(journal):
+def test_a_subjects_many_entries_come_in_pages_and_a_selection_keeps_its_bounds(journal):
     if not isinstance(journal, Listable):
         pytest.skip("a cluster's journal lists nothing")
 
@@ -99,8 +110,9 @@ def test_a_subjects_many_entries_come_in_pages_and_a_listing_keeps_its_bounds(jo
     assert list(journal.pages_about("m", "purchase", "1")) == [odd[:PAGE_ENTRIES], odd[PAGE_ENTRIES:]]
     assert list(journal.pages_about("m", "purchase", "none")) == []
     assert (journal.last_seq("m"), journal.last_seq("other")) == (1201, 0)
-    listing = Selection("m", "purchase", past=10, most=5, backwards=True, first=8)
-    assert [each.seq for each in journal.listed(listing)] == [9, 8]
+    selection = Selection("m", ("purchase",), past=10, most=5, backwards=True, first=8)
+    assert [each.seq for each in journal.listed(selection)] == [9, 8]
+    assert [each.seq for each in journal.listed(Selection("m", ("settings", "purchase"), 0, 2))] == [1, 2]
 
 
 def test_large_entries_come_back_a_few_at_a_time(journal):

@@ -343,7 +343,9 @@ def sparse(numbers):
 async def listed(browser, most, backwards):
     ids, past, more = [], LAST_SEQ if backwards else 0, True
     while more:
-        entries, more = await browser.page(Selection("default", "dataset", past, most, backwards=backwards))
+        entries, more = await browser.page(
+            Selection("default", ("dataset",), past, most, backwards=backwards)
+        )
         ids += [int(entry.id) for entry in entries]
         past = entries[-1].seq
     return ids[::-1] if backwards else ids

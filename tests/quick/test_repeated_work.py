@@ -7,6 +7,7 @@ import pytest
 
 from datapricer import Engine, Rejected, StateError, StateReader
 from datapricer.journal.sqlite import SqliteJournal
+from datapricer.ledger.past import Past
 from datapricer.policies.adaptive import Adaptive
 from model import Model, accounts_in, comparable
 from test_state import sql
@@ -123,14 +124,10 @@ async def test_a_refund_does_not_read_all_the_earlier_ones(state, refunds_read):
 
 
 async def test_a_batch_does_not_sum_the_earlier_refunds_for_each(engine, monkeypatch):
-    summed = []
-
-    def counted(amounts):
-        amounts = list(amounts)
-        summed.extend(amounts)
-        return sum(amounts)
-
-    monkeypatch.setattr("datapricer.ledger.past.sum", counted, raising=False)
+    summed, real = [], Past._left
+    monkeypatch.setattr(
+        Past, "_left", lambda own, paid, refunds: summed.extend(refunds) or real(own, paid, refunds)
+    )
     events = list(SHOP)
     for id in range(200):  # apart, so that each is a run
         events += [refund(id), {"type": "top_up", "id": id, "buyer": "ann", "amount": 1}]

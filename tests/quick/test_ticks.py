@@ -121,6 +121,11 @@ async def test_a_stored_price_above_its_cap_stands(state, released):
         for market, explanations in released["explanations"].items():
             for id, expected in explanations.items():
                 explanation = dataclasses.asdict(await engine.explain(id, market=market))
+                assert explanation.pop("prices") == (explanation["decision"],)
+                assert (explanation["decision"].pop("dataset"), explanation["decision"].pop("previous")) == (
+                    None,
+                    None,
+                )
                 assert json.loads(json.dumps(explanation, default=str)) == expected
             for id, expected in released["buyers"][market].items():
                 buyer = await engine.buyer(id, market=market)

@@ -23,7 +23,7 @@ from datapricer_adapters.cluster.store import Write
 from model import Model, accounts_in, comparable, random_events, unmarked
 from support import ROOT
 from test_journal import commit, entry
-from test_state import GO_LIVE
+from test_state import CATALOGUE, GO_LIVE
 
 BUYER = {"type": "buyer", "id": "acme", "budget": 10}
 
@@ -246,6 +246,10 @@ async def test_every_released_format_opens_whole_and_takes_reported_sales(tenant
     async with Engine(tenant.journal()) as engine:
         await engine.refund("rest", purchase="p")
         assert (await engine.buyer("new")).residual == 9
+        await engine.submit_many(CATALOGUE)
+    async with Engine(tenant.journal()) as engine:
+        assert (await engine.delist("gone", dataset="listed")).previous == 4
+        assert (await engine.decision("listed")).reason == "delisted"
     assert problems(tenant) == []
 
 
@@ -263,10 +267,10 @@ async def test_a_market_with_books_or_estimates_is_marked_as_newer_for_earlier_r
     seen = []
     large = {"id": "large", "values": {}, "time": "x" * 2**20}
     estimated = {"id": "estimated", "values": {}, "priced_with": {"policy": "adaptive"}}
-    for events in ([], GO_LIVE[:1], [], [large], [estimated], [], [large | {"id": "larger"}]):
+    for events in ([], GO_LIVE[:1], [], [large], [estimated], [], [large | {"id": "larger"}], CATALOGUE):
         async with Engine(filled.journal()) as engine:
             periods = [{"type": "period", "id": len(seen), "market": market} for market in ("default", "eu")]
             await engine.submit_many(periods + events)
         seen.append(marks())
     assert seen[:4] == [("1", b"=", b"="), ("2", b"+", b"="), ("2", b"+", b"="), ("2", b"&", b"=")]
-    assert seen[4:] == [("3", b"*", b"="), ("3", b"*", b"="), ("3", b"%", b"=")]
+    assert seen[4:] == [("3", b"*", b"="), ("3", b"*", b"="), ("3", b"%", b"="), ("4", b"\x84", b"=")]

@@ -345,3 +345,23 @@ async def test_a_page_on_another_site_can_do_nothing(visit):
         assert await stranger.evaluate(tries, page.api.url) == ["rejected"] * 3
         assert await stranger.frames[1].locator("#page").count() == 0
         assert (await page.engine.totals()).events == 3
+
+
+async def test_a_catalogue_shows_its_latest_prices_and_unlimited_budgets(visit):
+    changes = [
+        {"type": "buyer", "id": "ample", "budget": "unlimited"},
+        {"id": "maps", "list_price": 90},
+        {"type": "purchase", "id": "order-2", "buyer": "ample", "dataset": "maps"},
+        {"type": "reprice", "id": "sale", "dataset": "maps", "price": 70},
+        {"type": "delist", "id": "gone", "dataset": "storm-tracks"},
+    ]
+    async with visit(REPORTED + changes) as page:
+        await expect(tile(page, "Listings")).to_have_text("1")
+        await expect(card(page, "Latest prices")).to_contain_text("delisted")
+        await go(page, market="default", view="buyers", id="ample")
+        await expect(tile(page, "Left")).to_have_text("unlimited")
+        await card(page, "Purchases").get_by_role("link", name="maps").click()
+        await expect(tile(page, "Price")).to_have_text("70.00")
+        await expect(cells(page, "Its prices")).to_have_text(
+            ["sale", "set by hand", "70.00", "maps", "list price", "90.00"]
+        )

@@ -16,7 +16,7 @@ import pytest
 
 from brokers import wait_for
 from datapricer import Engine, Message, StateError, StateReader
-from datapricer.journal import patience
+from datapricer.journal import FORMAT_VERSION, patience
 from datapricer.journal.postgres import connection
 from datapricer.journal.postgres.address import Address
 from datapricer.journal.postgres.journal import PostgresJournal
@@ -28,7 +28,7 @@ from postgres import PASSWORD, Proxy
 from support import LOGS, ROOT
 from test_journal import commit, entry
 from test_sharing import BUYER, as_one_engine
-from test_state import opens_whole
+from test_state import opens_whole, takes_a_catalogue
 
 FIXTURES = ROOT / "tests" / "fixtures"
 NOTE_THE_LEVEL_AT_COMMIT = """
@@ -317,9 +317,12 @@ def test_serve_takes_a_url_and_shares_it_with_a_library(url, serve, cli, tmp_pat
     assert PASSWORD not in served.out.read_text() + served.err.read_text() + str(list(tmp_path.iterdir()))
 
 
-async def test_a_schema_of_format_3_opens_under_any_name(calm_postgres, url):
+@pytest.mark.parametrize("version", range(3, FORMAT_VERSION + 1))
+async def test_a_schema_of_every_released_format_opens_under_any_name(calm_postgres, url, version):
     """The fixture is a `pg_dump` of what a release stored. Never regenerate it."""
-    dump = gzip.decompress((FIXTURES / "postgres-format-3.sql.gz").read_bytes())
+    dump = gzip.decompress((FIXTURES / f"postgres-format-{version}.sql.gz").read_bytes())
     calm_postgres.tool("psql", "-v", "ON_ERROR_STOP=1", input=dump)
     calm_postgres.sql(f"ALTER SCHEMA datapricer RENAME TO {Address(url).schema}")
-    await opens_whole(url, 3)
+    await opens_whole(url, version)
+    await takes_a_catalogue(url)
+    assert calm_postgres.sql("SELECT format FROM {0}.datapricer_state", url) == [(4,)]

@@ -15,7 +15,7 @@ from zlib import crc32
 
 import pytest
 
-from datapricer import Engine, Message, StateError, StateReader
+from datapricer import Engine, Message, StateError, StateReader, read_answer
 from datapricer.journal import FORMAT_VERSION
 from datapricer.policies.greedy import Greedy
 from model import Model, comparable, random_events, unmarked
@@ -211,7 +211,7 @@ async def test_verify_finds_a_price_that_the_policy_would_not_post(state, monkey
 def test_a_full_disk_fails_calls_until_there_is_room(state):
     script = """
 import asyncio, resource, sys
-from datapricer import Engine, StateError, StateReader
+from datapricer import Engine, StateError, StateReader, read_answer
 
 async def main():
     async with Engine(sys.argv[1]) as engine:
@@ -242,6 +242,28 @@ async def test_a_file_of_every_released_format_opens_whole(version, state):
     state.write_bytes(gzip.decompress(stem.with_suffix(".db.gz").read_bytes()))
     await opens_whole(state, version)
     assert sql(state, "PRAGMA user_version") == [(version,)]
+    await takes_a_catalogue(state)
+    assert sql(state, "PRAGMA user_version") == [(4,)]
+
+
+async def takes_a_catalogue(state):
+    """Also of a dataset that an earlier release priced, if it has one whose sales are reported."""
+    async with Engine(state) as engine:
+        await engine.submit_many(CATALOGUE)
+        with StateReader(state) as reader:
+            stored = map(read_answer, reader.answers())
+            old = next(
+                each
+                for each in stored
+                if getattr(each, "reason", "") == "priced" and not each.revenue and each.sales != "assumed"
+            )
+        assert (await engine.reprice("old", dataset=old.id, price=3, market=old.market)).price == 3
+    async with Engine(state) as engine:
+        assert [(each.price, each.interest[0].views) for each in await engine.listings(after="list")] == [
+            (4, 1)
+        ]
+    with StateReader(state) as reader:
+        assert list(reader.verify()) == []
 
 
 async def opens_whole(state, version):
@@ -265,6 +287,15 @@ GO_LIVE = [
     {"id": "held", "values": {"new": 5}},
     {"type": "purchase", "id": "p", "buyer": "new", "dataset": "held"},
     {"type": "refund", "id": "r", "purchase": "p", "amount": 1},
+]
+
+CATALOGUE = [
+    *GO_LIVE,
+    {"type": "settings", "id": "whole", "sales": "reported", "whole": True},
+    {"type": "buyer", "id": "ample", "budget": "unlimited"},
+    {"id": "listed", "list_price": 5},
+    {"type": "view", "id": "seen", "dataset": "listed", "buyer": "ample"},
+    {"type": "reprice", "id": "lower", "dataset": "listed", "list_price": 4},
 ]
 
 

@@ -4,6 +4,7 @@ import asyncio
 import json
 import random
 import re
+from contextlib import aclosing
 from decimal import Decimal
 from urllib.parse import quote
 
@@ -15,7 +16,7 @@ from datapricer_adapters.web import create_app
 from datapricer_adapters.web.server import Server, listen, url_of
 from model import random_events
 from support import exact
-from web import ODD_IDS, OPERATOR, RIGHTS, SHOP, Client, hosted
+from web import ODD_IDS, OPERATOR, READER, RIGHTS, SHOP, Client, bearer, hosted, prices_of
 
 POST_HEAD = f"POST /v1/markets/default/events HTTP/1.1\nHost: x\nAuthorization: Bearer {OPERATOR}\n"
 
@@ -232,3 +233,47 @@ async def test_the_app_is_mounted_in_anothers(engine):
                 assert (await api.get(f"/{name}")).status_code == 200
         server.should_exit = True
         await running
+
+
+LISTED = [
+    {"type": "settings", "id": "live", "sales": "reported"},
+    *SHOP,
+    {"type": "buyer", "id": "ample", "budget": "unlimited"},
+    *({"id": id, "list_price": 90, "min_price": 10, "tags": ["seller"]} for id in ("maps", "tolls", "ports")),
+    {"type": "view", "id": "seen", "dataset": "maps", "buyer": "ample"},
+]
+
+
+async def test_look_ups_lists_and_the_stream_follow_the_latest_price(anywhere):
+    api = anywhere
+    await api.post("events", json=LISTED)
+    reprice = {"type": "reprice", "dataset": "storm-tracks", "min_price": 500}
+    assert (await api.post("quote", json=reprice)).json()["price"] == 620
+    changes = [
+        reprice | {"id": 1},
+        {"type": "delist", "id": 1, "dataset": "tolls"},
+        reprice | {"id": 2, "price": 7},
+    ]
+    answers = (await api.post("events", json=changes)).json()
+    assert await api.read("datasets/storm-tracks") == answers[2]
+    for query, prices in (({}, [7, 90, None, 90]), ({"prefix": ""}, [90, 90, 7, None])):
+        assert [each["price"] for each in await api.pages("datasets", "datasets", limit=3, **query)] == prices
+    explanation = await api.read("datasets/storm-tracks/explanation")
+    history = [(each["price"], each["reason"]) for each in explanation["prices"]]
+    assert history == [(480, "priced"), (620, "priced"), (7, "manual")]
+    async with api.stream("GET", "prices", params={"after": len(LISTED)}) as reply:
+        async with aclosing(prices_of(reply)) as stream:
+            assert [(await anext(stream))[1] for _ in answers] == answers
+    ample = await api.read("buyers/ample")
+    assert (ample["budget"], ample["residual"]) == (None, None)
+
+
+async def test_listings_come_in_pages_and_a_reader_gets_no_count_or_limit(api):
+    await api.post("events", json=LISTED)
+    listings = await api.pages("listings", "listings", limit=2)
+    assert [each["id"] for each in listings] == ["maps", "ports", "tolls"]
+    assert listings[0].pop("interest") == [{"price": 90, "views": 1, "sales": 0, "unable": 0}]
+    assert listings[0].pop("min_price") == 10
+    reply = await api.get("listings", headers=bearer(READER))
+    assert reply.json()["listings"][0] == listings[0]
+    assert listings[0].keys() == {"market", "id", "seq", "price", "manual", "list_price", "tags"}

@@ -118,7 +118,7 @@ def supposed(call: Call) -> bytes:
 
 
 async def post_quote(call: Call) -> Response:
-    """What a dataset, or a reprice, would be priced at now. Nothing is charged or stored, and it needs no id."""
+    """What a dataset or a reprice would get now. Nothing is charged or stored, and it needs no id."""
     return json_reply(await call.site.browser.quote(supposed(call), call.market))
 
 

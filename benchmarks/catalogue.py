@@ -37,7 +37,7 @@ def listing(number: int) -> dict[str, Any]:
 def about(kind: str, pairs: list[tuple[str, str]]) -> Events:
     """From pairs of a dataset and a buyer."""
     return [
-        {"type": kind, "id": number, "dataset": dataset, "buyer": buyer}
+        {"type": kind, "id": f"{kind}-{number}", "dataset": dataset, "buyer": buyer}
         for number, (dataset, buyer) in enumerate(pairs)
     ]
 

@@ -261,9 +261,9 @@ async def test_look_ups_lists_and_the_stream_follow_the_latest_price(anywhere):
     explanation = await api.read("datasets/storm-tracks/explanation")
     history = [(each["price"], each["reason"]) for each in explanation["prices"]]
     assert history == [(480, "priced"), (620, "priced"), (7, "manual")]
-    async with api.stream("GET", "prices", params={"after": len(LISTED)}) as reply:
-        async with aclosing(prices_of(reply)) as stream:
-            assert [(await anext(stream))[1] for _ in answers] == answers
+    resumed = api.stream("GET", "prices", params={"after": len(LISTED)})
+    async with resumed as reply, aclosing(prices_of(reply)) as stream:
+        assert [(await anext(stream))[1] for _ in answers] == answers
     ample = await api.read("buyers/ample")
     assert (ample["budget"], ample["residual"]) == (None, None)
 

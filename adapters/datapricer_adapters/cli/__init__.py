@@ -104,4 +104,4 @@ def _drop_unwritten() -> None:
 )
 @click.version_option(package_name="datapricer")
 def main() -> None:
-    """Price datasets, at once and for good, against the buyers' residual budgets."""
+    """Price datasets at once, against the buyers' residual budgets."""

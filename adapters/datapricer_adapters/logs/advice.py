@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from .cells import fold
 
-# Only ever suggested: a wrong guess would set prices for good.
+# Only ever suggested: a wrong guess would set wrong prices.
 _LIKELY = {
     "dataset": "dataset auction lot listing product sku item asset title",
     "buyer": "buyer bidder customer client account user who person member company name",

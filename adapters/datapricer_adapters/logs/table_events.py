@@ -1,4 +1,4 @@
-"""A table's rows as events. A bad row rejects its whole dataset, which would else be mispriced for good."""
+"""A table's rows as events. A bad row rejects its whole dataset, which would else be mispriced."""
 
 import logging
 import marshal

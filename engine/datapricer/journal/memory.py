@@ -8,11 +8,12 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from heapq import nsmallest
-from itertools import accumulate, chain, islice
+from itertools import accumulate, islice
 from tempfile import TemporaryFile, gettempdir
 from typing import IO
 
-from ..events.answers import Rejection, read_own_answer, type_answered
+import msgspec
+
 from ..events.errors import StateError
 from . import (
     PAGE_ENTRIES,
@@ -31,6 +32,17 @@ from . import (
 
 _SPILL_BYTES = 2**20
 _NONE = -1  # in place of a position
+
+
+class _Head(msgspec.Struct, gc=False):
+    """What an answer says of its entry."""
+
+    market: str
+    id: str
+    seq: int
+
+
+_head_of = msgspec.json.Decoder(_Head).decode
 
 
 def _discard(file: IO[bytes]) -> None:
@@ -52,9 +64,10 @@ class MemoryJournal:
         self._spill = spill
         self._lock = threading.Lock()  # readers share this object
         self._offsets = array("q", [0])  # of each entry's answer and then its event, and of the end
+        self._types: list[str] = []  # by position
         self._by_name: dict[tuple[str, str], dict[str, int]] = defaultdict(dict)
         # The entries about one subject are a chain. A list for each would keep the collector busy.
-        self._last_about: dict[tuple[str, str], dict[str | None, int]] = defaultdict(dict)
+        self._last_about: dict[tuple[str, str], dict[str, int]] = defaultdict(dict)
         self._previous_about = array("q")  # by position
         self._by_seq: dict[str, array[int]] = defaultdict(lambda: array("q"))
         self._snapshots: dict[str, dict[int, bytes]] = {}
@@ -73,9 +86,8 @@ class MemoryJournal:
             self._buffer.seek(start)
             record = self._buffer.read(stop - start)
         answer, event = record[: middle - start], record[middle - start :]
-        head = read_own_answer(answer)
-        assert not isinstance(head, Rejection)
-        return Entry(head.market, type_answered(head), head.id, head.seq, event, answer)
+        head = _head_of(answer)
+        return Entry(head.market, self._types[position], head.id, head.seq, event, answer)
 
     def find(self, names: Names, keep: Keep = whole) -> list[Entry]:
         found: list[Entry] = []
@@ -86,8 +98,11 @@ class MemoryJournal:
 
     def about(self, subjects: Names) -> list[Entry]:
         with self._lock:
-            lists = [self._positions_about(kind, id) for kind, ids in subjects.items() for id in set(ids)]
-        return list(map(self._read, chain.from_iterable(lists)))
+            positions = []
+            for kind, ids in subjects.items():
+                for id in self._last_about[kind].keys() & ids:
+                    positions += self._positions_about(kind, id)
+        return list(map(self._read, positions))
 
     def last_about(self, subjects: Names) -> list[Entry]:
         with self._lock:
@@ -169,6 +184,7 @@ class MemoryJournal:
             first, end = self.position(), self._offsets[-1]
             self._write(end, b"".join(texts))
             self._offsets.fromlist(list(accumulate(map(len, texts), initial=end))[1:])
+            self._types += [entry.type for entry in entries]
             self._index(entries, first)
             for market, seq in changes.dropped_snapshots:
                 del self._snapshots[market][seq]
@@ -192,7 +208,7 @@ class MemoryJournal:
             by_id[entry.id] = position
             by_seq.append(position)
             if last_about is not None:
-                subject = entry.subject_at_hand or entry.subject()
+                subject = entry.subject_at_hand or str(entry.subject())
                 previous_about[position] = last_about.get(subject, _NONE)
                 last_about[subject] = position
 

@@ -1,4 +1,4 @@
-"""What a batch's events will ask of the journal, so that a database can be asked once for them all.
+"""What a batch's events will ask of the journal, so that it can be asked once for them all.
 
 It may want too much or too little. Whatever it misses is read when an event asks.
 """

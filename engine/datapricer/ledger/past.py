@@ -3,8 +3,9 @@
 They are read from the journal when they are needed, so no market has to remember them.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from operator import attrgetter
 from typing import NamedTuple, TypeAlias
 
 from ..events.errors import damaged, quoted
@@ -17,8 +18,10 @@ from ..market.market import Market
 from ..market.standings import Standing, revised
 from .foresight import Key, wanted_by
 
-_Subject: TypeAlias = tuple[str, str, str]  # a market, the type of the entries about it, and its id
+_Kinds: TypeAlias = tuple[str, ...]  # types of entry that are asked for together
+_BySubject: TypeAlias = dict[Key, list[Entry]]
 
+_PURCHASES, _REFUNDS = (Purchase.type,), (Refund.type,)
 _KEPT_PRICES = 2**16  # over all markets; they spare most late purchases a read
 _FORESEEN_BYTES = 2**14  # a larger dataset is read only when its turn comes
 
@@ -55,9 +58,11 @@ class Past:
         self._prices: dict[Key, int | None] = {}  # each dataset's first; None if its sales were assumed
         self._datasets: dict[Key, Entry] = {}
         self._purchases: dict[Key, _Purchase] = {}
-        self._stored_about: dict[_Subject, list[Entry]] = {}
-        self._added_about: dict[_Subject, list[Entry]] = {}
-        self._indexed: dict[str, int] = {}  # by type: how many of `added` have been looked through for it
+        self._stored_about: defaultdict[_Kinds, _BySubject] = defaultdict(dict)
+        self._added_indexes: defaultdict[_Kinds, _BySubject] = defaultdict(dict)
+        self._indexed: defaultdict[_Kinds, int] = defaultdict(
+            int
+        )  # how many of `added` each has been through
 
     def end_batch(self) -> None:
         """Only first prices stay, as they never change."""
@@ -66,7 +71,7 @@ class Past:
         self._datasets.clear()
         self._purchases.clear()
         self._stored_about.clear()
-        self._added_about.clear()
+        self._added_indexes.clear()
         self._indexed.clear()
         if len(self._prices) > _KEPT_PRICES:
             self.forget_prices()
@@ -83,9 +88,14 @@ class Past:
         """Of a new one whose sales are reported."""
         self._prices[market, dataset] = price_micros
 
+    def last_added_change(self, market: str, dataset: str) -> Entry | None:
+        changes = self._added_about(CHANGE_TYPES).get((market, dataset))
+        return changes[-1] if changes else None
+
     def foresee(self, events: Iterable[Parsed], markets: Mapping[str, Market], coming: Names) -> None:
-        """Ask a database once for all that the markets lack, but for the entries that are still `coming`."""
-        if not self._journal.durable:
+        """Ask the journal once for all that the markets lack, but for the entries that are still `coming`."""
+        # In memory, that is worth its own cost only for reprices, which ask for much.
+        if not (self._journal.durable or any(kind == Reprice.type for _, kind in coming)):
             return
         wanted = wanted_by(events, markets, coming)
         if wanted.datasets:
@@ -95,11 +105,11 @@ class Past:
                     self._datasets[entry.market, entry.id] = entry
         self._read_prices(wanted.prices)
         self._read_about(CHANGE_TYPES, wanted.changes)
-        self._read_about([Purchase.type], wanted.purchasers)
-        of_purchasers = [self._stored_about[market, Purchase.type, id] for market, id in wanted.purchasers]
+        self._read_about(_PURCHASES, wanted.purchasers)
+        of_purchasers = [self._stored_about[_PURCHASES][key] for key in wanted.purchasers]
         purchases = {(entry.market, entry.id) for entries in of_purchasers for entry in entries}
         self._read_purchases(wanted.purchases)
-        self._read_about([Refund.type], purchases | wanted.purchases)
+        self._read_about(_REFUNDS, purchases | wanted.purchases)
 
     # What a market asks, as `Earlier`.
 
@@ -114,7 +124,7 @@ class Past:
         bought = self._purchases.get((market, purchase))
         if not bought:
             return None
-        refunds = self._about(market, [Refund.type], purchase, seq)
+        refunds = self._about(market, _REFUNDS, purchase, seq)
         left_micros = self._left(bought.amount_micros, refunds)
         return Order(bought.buyer, bought.dataset, bought.seq, left_micros, refunds=len(refunds))
 
@@ -134,17 +144,19 @@ class Past:
         return Standing(fields, stored_price(latest.answer) or 0, changes=len(changes))
 
     def paid_for(self, market: str, dataset: str, seq: int) -> dict[str, int]:
-        entries = self._about(market, [Purchase.type], dataset, seq)
-        self._read_prices([(market, dataset)])
-        self._read_about([Refund.type], [(market, entry.id) for entry in entries])
-        paid = Counter[str]()
+        entries = self._about(market, _PURCHASES, dataset, seq)
+        paid: dict[str, int] = {}
+        if entries:
+            self.price_of(market, dataset)
+            self._read_about(_REFUNDS, [(market, entry.id) for entry in entries])
         for entry in entries:
             purchase = self._parsed(entry, Purchase)
-            refunds = self._about(market, [Refund.type], entry.id, seq)
-            paid[purchase.buyer] += self._left(self._amount_of(purchase), refunds)
+            refunds = self._about(market, _REFUNDS, entry.id, seq)
+            left_micros = self._left(self._amount_of(purchase), refunds)
+            paid[purchase.buyer] = paid.get(purchase.buyer, 0) + left_micros
         return paid
 
-    def _left(self, amount_micros: int, refunds: list[Entry]) -> int:
+    def _left(self, amount_micros: int, refunds: Sequence[Entry]) -> int:
         for entry in refunds:
             refunded = self._parsed(entry, Refund).amount_micros
             amount_micros = 0 if refunded is None else amount_micros - refunded
@@ -188,37 +200,30 @@ class Past:
             raise damaged(self._journal.name, lack)
         return amount
 
-    def _about(self, market: str, kinds: Sequence[str], subject: str, seq: int) -> list[Entry]:
+    def _about(self, market: str, kinds: _Kinds, subject: str, seq: int) -> Sequence[Entry]:
         """In order, up to `seq`."""
-        if (market, kinds[0], subject) not in self._stored_about:
-            self._read_about(kinds, [(market, subject)])
-        entries: list[Entry] = []
-        for kind in kinds:
-            self._index_added(kind)
-            entries += self._stored_about[market, kind, subject]
-            entries += self._added_about.get((market, kind, subject), ())
-        if not entries:
-            return entries
-        return sorted([entry for entry in entries if entry.seq <= seq], key=lambda entry: entry.seq)
+        key = market, subject
+        if key not in self._stored_about[kinds]:
+            self._read_about(kinds, [key])
+        entries = [*self._stored_about[kinds][key], *self._added_about(kinds).get(key, ())]
+        return [entry for entry in entries if entry.seq <= seq] if entries else ()
 
-    def _read_about(self, kinds: Sequence[str], keys: Collection[Key]) -> None:
-        """A type is always asked for together with the same others."""
-        lacking = [(market, id) for market, id in keys if (market, kinds[0], id) not in self._stored_about]
+    def _read_about(self, kinds: _Kinds, keys: Collection[Key]) -> None:
+        stored = self._stored_about[kinds]
+        lacking: dict[Key, list[Entry]] = {key: [] for key in keys if key not in stored}
         if not lacking:
             return
-        found = self._journal.about(_names(kinds, lacking))
-        self._stored_about |= {(market, kind, id): [] for market, id in lacking for kind in kinds}
-        for entry in found:
-            self._stored_about[entry.market, entry.type, str(entry.subject())].append(entry)
+        for entry in sorted(self._journal.about(_names(kinds, lacking)), key=attrgetter("seq")):
+            lacking[entry.market, str(entry.subject())].append(entry)
+        stored |= lacking
 
-    def _index_added(self, kind: str) -> None:
-        """Only when asked, since most batches never are."""
-        start = self._indexed.get(kind, 0)
-        if start == len(self.added):
-            return
-        for entry in [entry for entry in self.added[start:] if entry.type == kind]:
-            self._added_about.setdefault((entry.market, kind, str(entry.subject())), []).append(entry)
-        self._indexed[kind] = len(self.added)
+    def _added_about(self, kinds: _Kinds) -> Mapping[Key, list[Entry]]:
+        """They are indexed only when asked for, since in most batches they never are."""
+        index = self._added_indexes[kinds]
+        for entry in [entry for entry in self.added[self._indexed[kinds] :] if entry.type in kinds]:
+            index.setdefault((entry.market, str(entry.subject())), []).append(entry)
+        self._indexed[kinds] = len(self.added)
+        return index
 
     def _parsed(self, entry: Entry, kind: type[E]) -> E:
         event = parse_stored(entry.event, entry.market)
@@ -227,11 +232,3 @@ class Past:
                 self._journal.name, f"event {entry.seq} of market {entry.market!r} is no {kind.type}"
             )
         return event
-
-    def last_change(self, market: str, dataset: str) -> Entry | None:
-        """Among this batch's entries."""
-        changes: list[Entry] = []
-        for kind in CHANGE_TYPES:
-            self._index_added(kind)
-            changes += self._added_about.get((market, kind, dataset), ())
-        return max(changes, key=lambda entry: entry.seq, default=None)

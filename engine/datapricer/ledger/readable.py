@@ -52,7 +52,7 @@ class Readable:
 
     def decision(self, market: str, id: str) -> Decision | None:
         """A dataset's latest."""
-        last_change = self._past.last_change(market, id)
+        last_change = self._past.last_added_change(market, id)
         if last_change:
             return read_decision(last_change.answer)
         first = self._past.known[market, Dataset.type].get(id)

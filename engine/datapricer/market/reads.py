@@ -1,4 +1,4 @@
-"""What can be asked of a market. Nothing here changes it."""
+"""What can be asked of a market. Nothing here changes its state."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -38,6 +38,8 @@ def suppose(market: Market, event: Dataset | Reprice, earlier: Earlier) -> Suppo
     if isinstance(event, Reprice):
         repricing = repricing_of(market, event, earlier)
         supposed = Supposed(repricing.as_offered(market), market.books, repricing)
+        if market.books and event.dataset not in market.books.listings.by_id:
+            market.books.standings.keep(repricing.before)  # it may be slow to read, and quoted again
     else:
         supposed = Supposed(event, market.books_for(event) if event.list_price_micros else market.reporting())
     if market.books and not supposed.dataset.list_price_micros:

@@ -1,4 +1,4 @@
-"""What a reprice asks for, once its dataset has been looked up. Nothing here changes a market's state."""
+"""What a reprice asks for, once its dataset has been looked up. Nothing here changes a market."""
 
 from collections.abc import Collection
 from typing import TYPE_CHECKING
@@ -79,7 +79,5 @@ def repricing_of(market: "Market", reprice: Reprice, earlier: Earlier) -> Repric
         listed_by(market, dataset)  # it names the first who is unknown
     if before.paid is None:
         paid = earlier.paid_for(market.name, dataset.id, market.counters.seq)
-        before = structs.replace(before, paid=paid)
-        if dataset.id not in books.listings.by_id:
-            books.standings.keep(before)  # for a quote that is asked again
+        before = Standing(before.dataset, before.price_micros, before.changes, paid)
     return Repricing(before, dataset, reprice.price_micros)

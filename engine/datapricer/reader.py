@@ -13,7 +13,7 @@ from .journal import SharedJournal
 from .journal.stores import opened
 from .kernel.offers import Workspace
 from .ledger import copying, look_ups, recovery
-from .market import reads, snapshot
+from .market import handlers, reads, snapshot
 from .market.answering import write_answer
 from .market.market import Market
 from .market.views import Explanation, Totals
@@ -107,7 +107,7 @@ class StateReader:
             try:
                 if isinstance(event, Rejection):
                     raise Rejected(event.code, event.message)
-                answer = write_answer(market, event, market.apply(event, past))
+                answer = write_answer(market, event, handlers.apply(market, event, past))
             except Rejected as error:
                 return f"{place}: would now be rejected as {error}"
             if (event.type, event.id) != (entry.type, entry.id):

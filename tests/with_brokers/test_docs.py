@@ -42,7 +42,7 @@ def test_examples_run(page, tmp_path, server, monkeypatch, request):
 
 
 @pytest.mark.parametrize(
-    ("page", "sign", "times"), [("cluster.md", "^Datasets +1,000", 2), ("web.md", '"price":480,', 3)]
+    ("page", "sign", "times"), [("cluster.md", "^Datasets +1,000", 2), ("web.md", '"price":480,', 4)]
 )
 def test_servers_start_as_described(tmp_path, page, sign, times):
     shutil.copytree(LOGS, tmp_path / LOGS.name)

@@ -14,7 +14,7 @@ import pytest
 import trustme
 
 from datapricer import Engine
-from datapricer.market.market import Market
+from datapricer.market import handlers
 from datapricer_adapters import BrokerError, Service
 from datapricer_adapters.brokers.base import Lost
 from datapricer_adapters.brokers.nats.link import NatsLink
@@ -329,12 +329,12 @@ async def test_an_array_of_mistakes_is_not_read_again_for_each(server, engine, m
 async def test_a_message_that_makes_the_engine_fail_is_rejected_and_blocks_nothing(
     server, engine, monkeypatch
 ):
-    real = Market.apply
+    real = handlers.apply
 
     def apply(market, event, earlier):
         return 1 / 0 if event.id == "bad" else real(market, event, earlier)
 
-    monkeypatch.setattr(Market, "apply", apply)
+    monkeypatch.setattr(handlers, "apply", apply)
     async with peer_of(server.start()) as peer:
         async with Service(engine, address(server)):
             pass

@@ -187,7 +187,7 @@ async def test_a_state_goes_to_a_cluster_and_back_unchanged(tenant, state, write
         tmp_path / "back.db",
     )
     replay(write("start", events[:1000]), state=state, policy="balance")
-    assert "Copied 691" in cli("copy", state, tenant.url, "--prefix", tenant.prefix).stdout
+    assert "Copied 577" in cli("copy", state, tenant.url, "--prefix", tenant.prefix).stdout
     replay(write("rest", events[1000:]), state=state)
     for source, target in ((state, tenant.url), (tenant.url, back)):
         assert cli("copy", source, target, "--prefix", tenant.prefix).exit_code == 0

@@ -92,7 +92,8 @@ def test_an_export_replays_to_the_same_answers(cli, write, state, tmp_path, over
     )
     cli("replay", write("log", events), "--state", state, "--out", tmp_path / "first", *overrides)
     accepted = [a for a in read_lines(tmp_path / "first") if a["type"] != "rejected" and "duplicate" not in a]
-    off_tick = {a["id"] for a in accepted if overrides and (a.get("price") or 0) % Decimal("0.5")}
+    chosen = [a for a in accepted if a.get("reason") != "listed" and "dataset" not in a]
+    off_tick = {a["id"] for a in chosen if overrides and (a.get("price") or 0) % Decimal("0.5")}
     assert off_tick <= {event["id"] for event in events if has_no_tick(event, Decimal("0.5"))}
     assert cli("export", "--state", state, "--out", tmp_path / "events.gz").exit_code == 0
     assert b'"time":5' in gzip.decompress((tmp_path / "events.gz").read_bytes())

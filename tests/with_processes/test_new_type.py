@@ -40,7 +40,8 @@ asyncio.run(main())
 def insert(path, code, before):
     head, found, tail = path.read_text().partition(before)
     assert found
-    path.write_text(f"{head}{textwrap.indent(code, '    ')}\n{found}{tail}")
+    indent = before.removesuffix(before.lstrip())
+    path.write_text(f"{head}{textwrap.indent(code, indent)}\n{found}{tail}")
 
 
 def run(script, folder):
@@ -54,13 +55,11 @@ async def test_a_new_type_takes_three_files_and_is_an_error_without_its_handler(
     examples = layout_examples()
     with (source / "events" / "types.py").open("a") as types:
         types.write(f"\n\n{examples['events/types.py']}")
-    assert (
-        "Market has no handler for the type refill" in run("import datapricer.market.market", tmp_path).stderr
-    )
+    assert "no handler for the type refill" in run("import datapricer.market.handlers", tmp_path).stderr
 
-    market = source / "market" / "market.py"
-    market.write_text(market.read_text().replace("    Refund,\n", "    Refill,\n    Refund,\n", 1))
-    insert(market, examples["market/market.py"], before="    @handles(BuyerUpdate)")
+    handlers = source / "market" / "handlers.py"
+    handlers.write_text(handlers.read_text().replace("    Refund,\n", "    Refill,\n    Refund,\n", 1))
+    insert(handlers, examples["market/handlers.py"], before="@handles(BuyerUpdate)")
     insert(source / "engine.py", examples["engine.py"], before="    async def update_buyer(")
     used = run(USE, tmp_path)
     assert used.stderr == ""

@@ -112,11 +112,13 @@ async def test_random_events_get_the_librarys_answers(anywhere, engine):
     answers = exact((await anywhere.post("events", json=events[:200])).text)
     answers += [exact((await anywhere.post("events", json=event)).text) for event in events[200:]]
     assert answers == expected
-    prices = [answer for answer in answers if answer["type"] == "price" and "duplicate" not in answer]
+    decisions = [answer for answer in answers if answer["type"] == "price" and "duplicate" not in answer]
+    latest = {each.get("dataset", each["id"]): each for each in decisions}
+    prices = list(latest.values())
     assert await anywhere.pages("datasets", "datasets", limit=7) == prices
     assert await anywhere.pages("datasets", "datasets", limit=7, order="newest") == prices[::-1]
     found = await anywhere.pages("datasets", "datasets", limit=3, prefix="e1")
-    assert found == sorted((each for each in prices if each["id"][:2] == "e1"), key=lambda each: each["id"])
+    assert found == [latest[id] for id in sorted(latest) if id.startswith("e1")]
     buyers = await anywhere.pages("buyers", "buyers", limit=2)
     assert [buyer["id"] for buyer in buyers] == sorted(await engine.buyer_ids())
 

@@ -111,6 +111,12 @@ async def test_it_sends_every_type_of_event(call, models):
         models.TopUp(type_="top_up", id="more", buyer="acme", amount=10),
         models.BuyerUpdate(type_="buyer_update", id="raise", buyer="acme", budget=600),
         models.Period(type_="period", id="june"),
+        models.Buyer(type_="buyer", id="ample", budget="unlimited"),
+        models.Dataset(id="maps", list_price=90, tags=["seller"]),
+        models.View(type_="view", id="seen", dataset="maps", buyer="ample"),
+        models.Reprice(type_="reprice", id="sale", dataset="maps", price=70),
+        models.Delist(type_="delist", id="gone", dataset="maps"),
+        models.Renew(type_="renew", id="july", buyer="acme"),
     ]
     kinds = {each["$ref"].removeprefix("#/$defs/") for each in json_schema()["$defs"]["event"]["oneOf"]}
     assert {event.to_dict().get("type", "dataset") for event in events} == kinds
@@ -118,7 +124,8 @@ async def test_it_sends_every_type_of_event(call, models):
     answers = [await call("post_events", "eu", body=event) for event in events]
     assert [answer.seq for answer in answers] == list(range(1, len(events) + 1))
     prices = [answer for answer in answers if isinstance(answer, models.Price)]
-    assert [(price.id, price.price) for price in prices] == [("storms", 120.5), ("7", 30)]
+    assert [price.price for price in prices] == [120.5, 30, 90, 70, None]
+    assert (prices[1].id, prices[-1].dataset, prices[-1].previous) == ("7", "maps", 70)
     assert prices[0].meta["sku"] == [7]
 
     again = await call("post_events", "eu", body=events)
@@ -150,6 +157,14 @@ async def test_it_reads_every_route(call, models, engine, document):
     first = await call("list_buyers", "default", limit=1)
     second = await call("list_buyers", "default", cursor=first.next_)
     assert [buyer.id for buyer in first.buyers + second.buyers] == ["heronbay", "larkfield"]
+    await engine.submit_many(
+        [{"type": "settings", "id": "live", "sales": "reported"}, {"id": "maps", "list_price": 90}]
+    )
+    assert [(each.id, each.price) for each in (await call("list_listings", "default")).listings] == [
+        ("maps", 90)
+    ]
+    reprice = models.SupposedReprice(type_="reprice", dataset="maps", list_price=70)
+    assert (await call("post_quote", "default", body=reprice)).price == 70
     assert (await call("ready")).ready is True
     assert (await call("alive")).alive is True
     assert "datapricer_" in await call("get_metrics")

@@ -11,9 +11,8 @@ import pytest
 from datapricer import Engine
 from datapricer.journal import Undone, patience
 from datapricer.journal.sqlite import SqliteJournal
-from datapricer.ledger import recovery
-from datapricer.market import reads
-from datapricer.market.market import Market
+from datapricer.ledger import look_ups, recovery
+from datapricer.market import handlers, reads
 from datapricer.views.notes import rows
 from datapricer_adapters.web import app, create_app, replies, server, site
 from peers import eventually
@@ -52,7 +51,7 @@ def post(events):
 @pytest.fixture
 def slow_default(monkeypatch):
     """Each dataset of the default market takes 10 ms, until the test says that it has seen enough."""
-    real, begun, enough = Market.apply, threading.Event(), threading.Event()
+    real, begun, enough = handlers.apply, threading.Event(), threading.Event()
 
     def apply(market, event, earlier):
         if market.name == "default" and event.type == "dataset":
@@ -60,7 +59,7 @@ def slow_default(monkeypatch):
             enough.wait(0.01)
         return real(market, event, earlier)
 
-    monkeypatch.setattr(Market, "apply", apply)
+    monkeypatch.setattr(handlers, "apply", apply)
     return begun, enough
 
 
@@ -211,15 +210,15 @@ async def test_streams_that_catch_up_hold_up_only_their_own_token(state, monkeyp
 async def test_slow_reads_hold_up_only_their_own_token(api, engine, monkeypatch):
     for market in ("default", "eu"):
         await engine.submit_many(SHOP, market=market)
-    real, gate, waiting = recovery.find_dataset, threading.Event(), []
+    real, gate, waiting = look_ups.all_prices, threading.Event(), []
 
-    def find_dataset(journal, market, id):
+    def all_prices(journal, market, *rest):
         if market == "default":
             waiting.append(1)
             assert gate.wait(60)
-        return real(journal, market, id)
+        return real(journal, market, *rest)
 
-    monkeypatch.setattr(recovery, "find_dataset", find_dataset)
+    monkeypatch.setattr(look_ups, "all_prices", all_prices)
     path = "datasets/storm-tracks/explanation"
     slow = [asyncio.create_task(api.get(path)) for _ in range(10)]
     try:

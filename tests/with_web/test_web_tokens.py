@@ -39,6 +39,7 @@ async def test_every_route_checks_the_token_its_role_and_its_market(api, engine)
         "/session",
         "/{market}/datasets",
         "/{market}/datasets/{id}",
+        "/{market}/listings",
         "/{market}/prices",
     }
     assert (

@@ -28,7 +28,7 @@ _PRICED_ON_TERMS = frozenset({"dataset", "reprice"})
 _SHORTEST_STRETCH = 24  # for fewer events, a short cut costs more than it saves
 _LONGEST_STRETCH = 512  # its calls into C keep other threads waiting
 
-Apply: TypeAlias = Callable[[Market, Event, Earlier], Effect]  # `Market.apply`, or a simulation's
+Apply: TypeAlias = Callable[[Market, Event, Earlier], Effect]  # `handlers.apply`, or a simulation's
 
 
 class Batch:

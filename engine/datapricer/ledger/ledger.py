@@ -21,7 +21,7 @@ from ..journal.patience import Unavailable
 from ..kernel.compiler import Kernels
 from ..kernel.rounding import round_into
 from ..kernel.selling import sell_few
-from ..market import reads
+from ..market import handlers, reads
 from ..market.market import Market
 from ..market.needs import needs
 from ..market.views import LONG_SILENCE
@@ -100,7 +100,7 @@ class Ledger:
         self._load_kernels()
         for job in jobs:
             job.failure = None
-        apply = self._apply or Market.apply
+        apply = self._apply or handlers.apply
         short_cuts = not (on_loop or self._apply or self._overrides.histories)
         batch = Batch(self.owner, self._past, self._overrides, apply, short_cuts=short_cuts)
         try:

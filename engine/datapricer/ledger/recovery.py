@@ -10,7 +10,7 @@ from ..events.parsing import Parsed, parse_stored
 from ..events.types import Dataset, Event
 from ..journal import Entry, Journal, LockingJournal
 from ..kernel.offers import Workspace
-from ..market import snapshot
+from ..market import handlers, snapshot
 from ..market.answering import stored_price, write_answer
 from ..market.effects import Effect
 from ..market.market import Market
@@ -72,9 +72,9 @@ def _redo(market: Market, event: Event, answer: bytes, past: Past) -> Effect | N
         price = stored_price(answer)
         if price is None:
             return None
-        effect = market.redo(event, past, price)
+        effect = handlers.redo(market, event, past, price)
     else:
-        effect = market.apply(event, past)
+        effect = handlers.apply(market, event, past)
     own = write_answer(market, event, effect)
     return effect if own == answer or _claim(read_answer(own)) == _claim(read_answer(answer)) else None
 

@@ -20,6 +20,7 @@ class Offered(NamedTuple):
     prices: Prices
     tick_micros: int
     whole: bool  # whether nobody pays part of a price
+    registered: int  # buyers; those who came later have rows from this one on
 
 
 class Effect(Struct, gc=False):

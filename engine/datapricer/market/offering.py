@@ -1,7 +1,7 @@
 """A dataset's offers, and the price that a policy makes of them. Nothing here changes a market."""
 
 from collections.abc import Collection
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,9 +16,7 @@ from ..kernel.curve import affordable, exact_sum
 from ..kernel.offers import Offers
 from ..policies.base import Arrival, Policy, Prices
 from .effects import Offered
-
-if TYPE_CHECKING:
-    from .market import Market
+from .market import Market
 
 _MEANS_TRIED = 16  # as prices, where values are estimates and sales are whole
 
@@ -30,7 +28,7 @@ class Listed(NamedTuple):
     micros: Ints
 
 
-def listed_by(market: "Market", dataset: Dataset) -> Listed | None:
+def listed_by(market: Market, dataset: Dataset) -> Listed | None:
     """None if it is valued by topic."""
     if dataset.values is None:
         return None
@@ -42,7 +40,7 @@ def listed_by(market: "Market", dataset: Dataset) -> Listed | None:
 
 
 def offers_for(
-    market: "Market",
+    market: Market,
     dataset: Dataset,
     listed: Listed | None,
     owners: Collection[str] = (),
@@ -64,7 +62,7 @@ def offers_for(
 
 
 def present(
-    market: "Market", dataset: Dataset, listed: Listed | None, policy: Policy, owners: Collection[str] = ()
+    market: Market, dataset: Dataset, listed: Listed | None, policy: Policy, owners: Collection[str] = ()
 ) -> tuple[Offers, Arrival]:
     """A dataset as its policy sees it."""
     floor, cap, tick = dataset.min_price_micros, dataset.max_price_micros, market.tick_of(dataset)
@@ -150,16 +148,23 @@ def listed_price(listing: Dataset) -> int:
     return listing.within_limits(listing.list_price_micros)
 
 
-def offered(market: "Market", dataset: Dataset, policy: Policy, offers: Offers, arrival: Arrival) -> Offered:
+def offered(market: Market, dataset: Dataset, policy: Policy, offers: Offers, arrival: Arrival) -> Offered:
     rows, values, residuals = counted(policy, offers, arrival)
     copy = Offers(rows.copy(), values.copy(), residuals.copy())
     if arrival.has_unlimited:
         copy.residuals[market.buyers.are_unlimited(rows)] = limits.UNLIMITED_MICROS
-    return Offered(copy, policy.excerpt(rows), arrival.prices, market.tick_of(dataset), arrival.whole)
+    return Offered(
+        offers=copy,
+        excerpt=policy.excerpt(rows),
+        prices=arrival.prices,
+        tick_micros=market.tick_of(dataset),
+        whole=arrival.whole,
+        registered=len(market.buyers),
+    )
 
 
-def no_offers(market: "Market") -> Offered:
-    """For a price that rests on none: a listing's, or a delisting."""
+def no_offers(market: Market) -> Offered:
+    """For a price that rests on no buyer: a listing's, or a delisting."""
     nothing, tick = np.zeros(0, np.int64), market.counters.tick_micros
     prices = Prices(lowest_micros=tick, highest_micros=tick, step_micros=tick)
-    return Offered(Offers(nothing, nothing, nothing), b"", prices, tick, whole=False)
+    return Offered(Offers(nothing, nothing, nothing), b"", prices, tick, whole=False, registered=0)

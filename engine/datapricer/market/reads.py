@@ -97,13 +97,12 @@ def scene(market: Market, supposed: Supposed | None) -> Scene:
     """None stands for a delisting."""
     if supposed is None or supposed.dataset.list_price_micros:
         policy_name = market.policy_of(supposed.dataset) if supposed else market.counters.policy
-        return Scene(no_offers(market), policy_name, True, len(market.buyers), _available(market))
+        return Scene(no_offers(market), policy_name, reported=True)
     with _offers(market, supposed) as (policy, offers, arrival):
         return Scene(
             offered=offered(market, supposed.dataset, policy, offers, arrival),
             policy=market.policy_of(supposed.dataset),
             reported=bool(supposed.books),
-            registered=len(market.buyers),
             available=_available(market),
         )
 

@@ -1,7 +1,6 @@
 """What a reprice asks for, once its dataset has been looked up. Nothing here changes a market."""
 
 from collections.abc import Collection
-from typing import TYPE_CHECKING
 
 from msgspec import Struct, structs
 
@@ -11,11 +10,9 @@ from ..events.limits import MAX_AMOUNT_MICROS
 from ..events.money import FINEST_TICK_MICROS, tick_fits
 from ..events.types import Dataset, Reprice
 from .books import Earlier, forgotten_price
+from .market import Market
 from .offering import listed_by
 from .standings import Standing, revised
-
-if TYPE_CHECKING:
-    from .market import Market
 
 
 class Repricing(Struct, gc=False):
@@ -23,7 +20,7 @@ class Repricing(Struct, gc=False):
     dataset: Dataset  # with the reprice's fields
     manual_micros: int | None
 
-    def as_offered(self, market: "Market") -> Dataset:
+    def as_offered(self, market: Market) -> Dataset:
         """With the floor, cap and tick that bear on its offers, which for a manual price are none."""
         dataset = self.dataset
         if self.manual_micros:
@@ -46,7 +43,7 @@ class Repricing(Struct, gc=False):
         return chosen_micros, reason
 
 
-def standing_of(market: "Market", dataset: str, earlier: Earlier) -> Standing:
+def standing_of(market: Market, dataset: str, earlier: Earlier) -> Standing:
     """Raises `Rejected` unless there is such a dataset, and its sales are reported."""
     books = market.books
     if books:
@@ -59,7 +56,7 @@ def standing_of(market: "Market", dataset: str, earlier: Earlier) -> Standing:
     return earlier.standing_of(market.name, dataset, market.counters.seq)
 
 
-def repricing_of(market: "Market", reprice: Reprice, earlier: Earlier) -> Repricing:
+def repricing_of(market: Market, reprice: Reprice, earlier: Earlier) -> Repricing:
     """Raises `Rejected` if the reprice cannot be done."""
     before = standing_of(market, reprice.dataset, earlier)
     books = market.books

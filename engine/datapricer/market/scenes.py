@@ -12,5 +12,8 @@ class Scene(NamedTuple):
     offered: Offered
     policy: str
     reported: bool  # whether its sales were
-    registered: int  # buyers; those who came later have rows from this one on
     available: Ints | None = None  # by row, also for those who made no offer
+
+    @property
+    def registered(self) -> int:
+        return self.offered.registered

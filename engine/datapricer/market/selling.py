@@ -2,7 +2,6 @@
 
 import struct
 from collections.abc import Collection
-from typing import TYPE_CHECKING
 
 from ..events import limits
 from ..events.answers import REASONS, Reason
@@ -17,10 +16,8 @@ from ..kernel.selling import UNPRICED, UNROUNDED, sell_few
 from ..policies.base import Policy
 from .books import Books
 from .effects import Priced
+from .market import Market
 from .offering import Listed, choose, listed_by, offered, paying, present
-
-if TYPE_CHECKING:
-    from .market import Market
 
 _STEPS_US = 24
 # An unlimited buyer's holds come off `UNLIMITED_MICROS`, and what is left must cover any price.
@@ -32,7 +29,7 @@ _PACK_MICROS = [struct.Struct(f"{count}q{count}q").pack_into for count in range(
 
 
 def sell(
-    market: "Market",
+    market: Market,
     dataset: Dataset,
     books: Books | None,
     price_micros: int | None = None,
@@ -58,7 +55,7 @@ def sell(
     return priced
 
 
-def check_holds(market: "Market", books: Books) -> None:
+def check_holds(market: Market, books: Books) -> None:
     """Before a dataset is sold in a market with unlimited buyers."""
     if books.accounts.expected_micros <= _MOST_HELD_MICROS:
         return
@@ -68,7 +65,7 @@ def check_holds(market: "Market", books: Books) -> None:
         raise Rejected("too_large", cause)
 
 
-def sells_in_one_call(market: "Market", values: Values, policy: Policy, reporting: Books | None) -> bool:
+def sells_in_one_call(market: Market, values: Values, policy: Policy, reporting: Books | None) -> bool:
     if len(values) > FEW_BUYERS or policy.rule is None or market.keeps_offers:
         return False
     books = market.books
@@ -81,7 +78,7 @@ def sells_in_one_call(market: "Market", values: Values, policy: Policy, reportin
 
 
 def _sell_in_steps(
-    market: "Market",
+    market: Market,
     dataset: Dataset,
     books: Books | None,
     listed: Listed | None,
@@ -126,7 +123,7 @@ def _sell_in_steps(
     return priced
 
 
-def _charge_unlimited(market: "Market", offers: Offers, priced: Priced) -> Offers:
+def _charge_unlimited(market: Market, offers: Offers, priced: Priced) -> Offers:
     """Their payments go into the effect, and come off no residual. Returns the other buyers' offers."""
     assert market.books
     price = priced.price_micros
@@ -141,7 +138,7 @@ def _charge_unlimited(market: "Market", offers: Offers, priced: Priced) -> Offer
 
 
 def _sell_in_one_call(
-    market: "Market",
+    market: Market,
     dataset: Dataset,
     books: Books | None,
     values: Values,

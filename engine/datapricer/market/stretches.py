@@ -1,7 +1,7 @@
 """A short cut for a stretch: many neighbouring events of one type and one market, as an import sends them.
 
 Python then spends most of its time on the steps that it repeats for each event, so here the usual stretches
-are taken by column. The market ends up as `Market.apply` would leave it, and the answers are the same. A
+are taken by column. The market ends up as `handlers.apply` would leave it, and the answers are the same. A
 stretch with anything unusual in it is declined, with nothing changed. No type needs a short cut.
 """
 

@@ -159,7 +159,7 @@ class Payment:
     Where sales are reported, `paid` is her purchases less their refunds, `expected` was her hold, and
     `residual_before` is less her holds on other datasets. Under `adaptive`, `value` is the estimate as it
     came, and she was `expected` to pay so much on average, with this `chance` of buying at all.
-    `residual_before` is None if her budget was unlimited.
+    `residual_before` is None if her budget was unlimited. For a listing, it and `value` are 0.
     """
 
     buyer: str

@@ -19,6 +19,7 @@ from ..ledger.jobs import Write
 from ..ledger.ledger import Ledger
 from ..ledger.overrides import Overrides
 from ..ledger.owners import Alone
+from ..market import handlers
 from ..market.books import Earlier
 from ..market.effects import Effect, Priced
 from ..market.market import Market
@@ -80,7 +81,7 @@ class Simulation:
             return priced
         if isinstance(event, Settings):
             event = structs.replace(event, sales=None, window=None)
-        effect = market.apply(event, earlier)
+        effect = handlers.apply(market, event, earlier)
         self._listener(market, event, effect)
         return effect
 
@@ -89,10 +90,10 @@ class Simulation:
             return Priced(market.policy_of(dataset), 0, "priced", 0, 0, 0, reported=False, estimated=False)
         told = revalued(self._told, market, dataset) if self._told else None
         if not self._shoppers:
-            return market.sell(dataset, told=told)
+            return handlers.sell(market, dataset, told=told)
         true = revalued(self._shoppers, market, dataset)
         market.open_books().accounts.sales = "reported"
-        priced = market.sell(dataset, told=told)
+        priced = handlers.sell(market, dataset, told=told)
         _shop(market, dataset, true, priced)
         return priced
 
@@ -107,7 +108,7 @@ def _shop(market: Market, dataset: Dataset, true: Listed, priced: Priced) -> Non
     amounts = np.minimum(market.buyers.residuals(willing), priced.price_micros)
     for row, amount in zip(willing.tolist(), amounts.tolist(), strict=True):
         if amount and amount >= least_micros:
-            market.book_purchase(row, place, amount)
+            handlers.book_purchase(market, row, place, amount)
             priced.revenue_micros += amount
             priced.payers += 1
     market.close_place(place)

@@ -39,15 +39,16 @@ class Demand:
     """A scene's offers that have a value, in the order of their buyers' `rows`."""
 
     def __init__(self, scene: Scene) -> None:
-        given, excerpt, prices, _, self._whole = scene.offered
+        given = scene.offered.offers
+        self._whole = scene.offered.whole
         [valued] = given.values.nonzero()
         order = valued[given.rows[valued].argsort()]
         self.rows: Ints = given.rows[order]
         # A policy that is made from an excerpt knows each buyer by her place in that excerpt.
         self.offers = Offers(order, given.values[order], given.residuals[order])
-        self._policy = policy_class(scene.policy)().of_excerpt(excerpt)
+        self._policy = policy_class(scene.policy)().of_excerpt(scene.offered.excerpt)
         self.estimated = self._policy.takes_estimates
-        self._lowest, self._highest, self._step = prices
+        self._lowest, self._highest, self._step = scene.offered.prices
 
     def place_of(self, row: int) -> int | None:
         """Among the offers."""

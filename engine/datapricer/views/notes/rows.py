@@ -136,8 +136,7 @@ class Rows:
         if len(offers.rows) > WIDEST:
             self._datasets.append((number, seq, None, None))
         else:
-            registered = len(self._market.buyers)
-            scene = Scene(priced.offered, priced.policy, reported=priced.reported, registered=registered)
+            scene = Scene(priced.offered, priced.policy, reported=priced.reported)
             checksum, data = pack_scene(scene, entry)
             # The driver looks for an adapter for each `bytes` that it binds, but not for a bytearray.
             self._datasets.append((number, seq, checksum, bytearray(data)))

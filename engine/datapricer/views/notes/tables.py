@@ -136,7 +136,7 @@ class _StoredScene(Struct, array_like=True, gc=False):
 
 def pack_scene(scene: Scene, dataset: Entry) -> tuple[int, bytes]:
     """A checksum that covers the dataset's entry too, and the scene as MessagePack."""
-    offers, excerpt, prices, tick_micros, whole = scene.offered
+    offers, excerpt, prices, tick_micros, whole, registered = scene.offered
     stored = _StoredScene(
         rows=offers.rows.tolist(),
         values=offers.values.tolist(),
@@ -147,7 +147,7 @@ def pack_scene(scene: Scene, dataset: Entry) -> tuple[int, bytes]:
         whole=whole,
         policy=scene.policy,
         reported=scene.reported,
-        registered=scene.registered,
+        registered=registered,
     )
     data = msgpack.encode(stored)
     return crc32(data, checksum_of(dataset)), data
@@ -162,5 +162,7 @@ def unpack_scene(checksum: object, data: object, dataset: Entry) -> Scene:
         np.array(stored.values, np.int64),
         np.array(stored.residuals, np.int64),
     )
-    offered = Offered(offers, stored.excerpt, stored.prices, stored.tick_micros, stored.whole)
-    return Scene(offered, stored.policy, reported=stored.reported, registered=stored.registered)
+    offered = Offered(
+        offers, stored.excerpt, stored.prices, stored.tick_micros, stored.whole, stored.registered
+    )
+    return Scene(offered, stored.policy, reported=stored.reported)

@@ -22,6 +22,8 @@ from .money import to_micros
 if TYPE_CHECKING:
     from .history import History
 
+_CATALOGUE_FORMAT = 4  # it came with listings, changes of price, renewals, whole sales and unlimited budgets
+
 
 class Field(NamedTuple):
     name: str  # on the wire
@@ -188,7 +190,7 @@ class Dataset(Event, kw_only=True):
     @classmethod
     def format_of(cls, text: bytes, answer: bytes) -> int:
         reason, policy = reason_and_policy_in(answer)
-        return max(POLICIES[policy].format, View.format if reason == "listed" else cls.format)
+        return max(POLICIES[policy].format, _CATALOGUE_FORMAT if reason == "listed" else cls.format)
 
     def content(self) -> object:
         valuation = _positive_micros(self.values or {}), self.records, self.topics
@@ -210,7 +212,7 @@ class NewBuyer(Event, kw_only=True):
 
     @classmethod
     def format_of(cls, text: bytes, answer: bytes) -> int:
-        return Renew.format if _has_unlimited_budget(text) else cls.format
+        return _CATALOGUE_FORMAT if _has_unlimited_budget(text) else cls.format
 
     def content(self) -> object:
         return self.budget_micros, self.interests or {}
@@ -239,7 +241,7 @@ class BuyerUpdate(Event, kw_only=True):
 
     @classmethod
     def format_of(cls, text: bytes, answer: bytes) -> int:
-        return Renew.format if _has_unlimited_budget(text) else cls.format
+        return _CATALOGUE_FORMAT if _has_unlimited_budget(text) else cls.format
 
 
 def _has_unlimited_budget(text: bytes) -> bool:
@@ -259,7 +261,7 @@ class Renew(Event, kw_only=True):
     """Returns one buyer's balance to her budget."""
 
     type = "renew"
-    format = 4
+    format = _CATALOGUE_FORMAT
 
     buyer: Annotated[str, fields.NAME]
 
@@ -290,7 +292,7 @@ class Settings(Event, kw_only=True):
         if given.get("policy") is not None:
             formats.append(POLICIES[given["policy"]].format)
         if given.get("whole") is not None:
-            formats.append(Renew.format)
+            formats.append(_CATALOGUE_FORMAT)
         return max(formats)
 
 
@@ -345,7 +347,7 @@ class Reprice(Event, kw_only=True):
     about = "dataset"
     indexed = True
     sets_price = True
-    format = 4
+    format = _CATALOGUE_FORMAT
     schema_rules: ClassVar[Schema] = {
         "if": _has("topics"),
         "then": _has("records") | {"not": _has("values")},
@@ -406,7 +408,7 @@ class Delist(Event, kw_only=True):
     about = "dataset"
     indexed = True
     sets_price = True
-    format = 4
+    format = _CATALOGUE_FORMAT
 
     dataset: Annotated[str, fields.NAME]
 
@@ -417,7 +419,7 @@ class View(Event, kw_only=True):
 
     type = "view"
     about = "dataset"
-    format = 4
+    format = _CATALOGUE_FORMAT
 
     dataset: Annotated[str, fields.NAME]
     buyer: Annotated[str | None, fields.NAME] = None

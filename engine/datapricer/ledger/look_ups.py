@@ -5,6 +5,7 @@ import re
 from ..events.answers import Decision, read_decision
 from ..events.types import CHANGE_TYPES, Dataset
 from ..journal import Entry, Journal
+from ..market.answering import reported_price
 
 
 def _find_dataset(journal: Journal, market: str, id: str) -> Entry | None:
@@ -14,8 +15,8 @@ def _find_dataset(journal: Journal, market: str, id: str) -> Entry | None:
 
 
 def latest_answers(journal: Journal, market: str, datasets: list[Entry]) -> list[bytes]:
-    """For each of these datasets."""
-    ids = [dataset.id for dataset in datasets]
+    """For each of these datasets. Only one whose sales are reported can have changed."""
+    ids = [dataset.id for dataset in datasets if reported_price(dataset.answer) is not None]
     changes = journal.last_about({(market, kind): ids for kind in CHANGE_TYPES})
     changes.sort(key=lambda change: change.seq)
     latest = {read_decision(change.answer).dataset: change for change in changes}

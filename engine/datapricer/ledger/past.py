@@ -23,6 +23,7 @@ _BySubject: TypeAlias = dict[Key, list[Entry]]
 
 _PURCHASES, _REFUNDS = (Purchase.type,), (Refund.type,)
 _KEPT_PRICES = 2**16  # over all markets; they spare most late purchases a read
+_MANY_ASKING = 64
 _FORESEEN_BYTES = 2**14  # a larger dataset is read only when its turn comes
 
 
@@ -38,6 +39,12 @@ def _names(kinds: Iterable[str], keys: Iterable[Key]) -> Names:
     for market, id in keys:
         ids[market].append(id)
     return {(market, kind): own for kind in kinds for market, own in ids.items()}
+
+
+def _asks_for_much(coming: Names) -> bool:
+    """In memory, only then is it worth asking ahead."""
+    asking = [len(ids) for (_, kind), ids in coming.items() if kind in (Reprice.type, Refund.type)]
+    return sum(asking) >= _MANY_ASKING
 
 
 def _if_small(entry: Entry) -> Entry:
@@ -60,9 +67,8 @@ class Past:
         self._purchases: dict[Key, _Purchase] = {}
         self._stored_about: defaultdict[_Kinds, _BySubject] = defaultdict(dict)
         self._added_indexes: defaultdict[_Kinds, _BySubject] = defaultdict(dict)
-        self._indexed: defaultdict[_Kinds, int] = defaultdict(
-            int
-        )  # how many of `added` each has been through
+        # How many of `added` each of those indexes has been through.
+        self._indexed: defaultdict[_Kinds, int] = defaultdict(int)
 
     def end_batch(self) -> None:
         """Only first prices stay, as they never change."""
@@ -94,8 +100,7 @@ class Past:
 
     def foresee(self, events: Iterable[Parsed], markets: Mapping[str, Market], coming: Names) -> None:
         """Ask the journal once for all that the markets lack, but for the entries that are still `coming`."""
-        # In memory, that is worth its own cost only for reprices, which ask for much.
-        if not (self._journal.durable or any(kind == Reprice.type for _, kind in coming)):
+        if not self._journal.durable and not _asks_for_much(coming):
             return
         wanted = wanted_by(events, markets, coming)
         if wanted.datasets:
@@ -132,9 +137,9 @@ class Past:
         return bool(self._about(market, CHANGE_TYPES, dataset, seq))
 
     def standing_of(self, market: str, dataset: str, seq: int) -> Standing:
-        first = self._datasets.get((market, dataset)) or next(
-            self._entries(Dataset.type, [(market, dataset)], whole)
-        )
+        first = self._datasets.get((market, dataset))
+        if not first:
+            [first] = self._entries(Dataset.type, [(market, dataset)], whole)
         fields = self._parsed(first, Dataset)
         changes = self._about(market, CHANGE_TYPES, dataset, seq)
         for change in changes:

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from msgspec import Struct, structs
 
 from ..events.answers import Reason
-from ..events.errors import Rejected, quoted
+from ..events.errors import Rejected, quoted, unknown
 from ..events.limits import MAX_AMOUNT_MICROS
 from ..events.money import FINEST_TICK_MICROS, tick_fits
 from ..events.types import Dataset, Reprice
@@ -53,6 +53,8 @@ def standing_of(market: Market, dataset: str, earlier: Earlier) -> Standing:
         if dataset in books.standings.by_dataset:
             return books.standings.by_dataset[dataset]
     forgotten_price(earlier, market.name, dataset)
+    if not books:  # a quote takes no lock, so the journal may be ahead of it
+        raise unknown("unknown_dataset", "dataset", dataset, market.name)
     return earlier.standing_of(market.name, dataset, market.counters.seq)
 
 
@@ -60,7 +62,7 @@ def repricing_of(market: Market, reprice: Reprice, earlier: Earlier) -> Repricin
     """Raises `Rejected` if the reprice cannot be done."""
     before = standing_of(market, reprice.dataset, earlier)
     books = market.books
-    assert books  # or no dataset's sales would have been reported
+    assert books
     if reprice.routine:
         listing = books.listings.by_id.get(reprice.dataset)
         if not listing or listing.manual:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, TypeAlias, Ty
 from .events import checks
 from .events.answers import Answer, Answers, Applied, Decision, Rejection, read_own_answer
 from .events.checks import SalesMode
-from .events.errors import Rejected
+from .events.errors import NOT_ROUTINE, Rejected
 from .events.limits import DEFAULT_MARKET
 from .events.messages import Message, RawEvent, decode, encode
 from .journal import Journal, LockingJournal, SharedJournal
@@ -348,7 +348,7 @@ class Engine:
             for answer in await self.submit_many([each | notes for each in reprices], market=market):
                 if isinstance(answer, Decision):
                     decisions.append(answer)
-                elif isinstance(answer, Rejection) and not answer.message.startswith("routine:"):
+                elif isinstance(answer, Rejection) and not answer.message.startswith(NOT_ROUTINE):
                     raise Rejected(answer.code, answer.message)
         return decisions
 

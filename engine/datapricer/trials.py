@@ -17,7 +17,7 @@ from .events.limits import MAX_AMOUNT_MICROS
 from .events.types import Dataset
 from .kernel.compiler import Ints
 from .market.market import Market
-from .market.offering import Listed
+from .market.offering import ListedValues
 from .offline.recording import Recording, recording_of
 from .simulate.driver import Revalue, Simulation, answers_of, unchanged
 from .simulate.valuations import Valuations
@@ -46,10 +46,10 @@ class Truth:
     def buyer_ids(self, *, market: str) -> list[str]:
         return list(self._valuations.ledger.readable.market(market).buyers.rows)
 
-    def values(self, market: Market, id: str, _own: Listed) -> Listed:
+    def values(self, market: Market, id: str, _own: ListedValues) -> ListedValues:
         if (market.name, id) not in self._values:
             self.lacking.add((market.name, id))
-            return Listed(np.zeros(0, np.int64), np.zeros(0, np.int64))
+            return ListedValues(np.zeros(0, np.int64), np.zeros(0, np.int64))
         if market.name not in self._names:
             self._names[market.name] = list(self._valuations.numbers[market.name])
         numbers, values = self._values[market.name, id]
@@ -57,16 +57,16 @@ class Truth:
         rows = np.array([market.buyers.rows.get(name, -1) for name in names], np.int64)
         self.strangers.update((market.name, names[at]) for at in np.flatnonzero(rows < 0))
         order = rows.argsort()[np.count_nonzero(rows < 0) :]
-        return Listed(rows[order], values[order])
+        return ListedValues(rows[order], values[order])
 
 
-def _with_noise(size: float, seed: int, market: Market, id: str, own: Listed) -> Listed:
+def _with_noise(size: float, seed: int, market: Market, id: str, own: ListedValues) -> ListedValues:
     """Drawn from the dataset's name, so that every policy meets the same errors."""
     if not size:
         return own
     rng = np.random.default_rng([seed, zlib.crc32(f"{market.name} {id}".encode())])
     estimates = np.rint(own.micros * rng.lognormal(0, size, len(own.micros)))
-    return Listed(own.rows, np.clip(estimates, 1, MAX_AMOUNT_MICROS).astype(np.int64))
+    return ListedValues(own.rows, np.clip(estimates, 1, MAX_AMOUNT_MICROS).astype(np.int64))
 
 
 def _engines_of(simulation: Simulation) -> Callable[..., Engine]:

@@ -103,6 +103,7 @@ async def test_a_typo_is_mended_and_its_holds_are_released(shop):
     mended = await shop.reprice("mend", dataset="typo", values={"a": 500})
     assert (typo.price, mended.price, mended.previous) == (50000, 500, 50000)
     assert (mended.id, mended.dataset, await held(shop)) == ("mend", "typo", [800, 300, 0])
+    assert (await shop.totals()).expected_revenue == 1100
 
 
 async def test_owners_are_left_out_until_they_have_had_everything_back(shop):
@@ -176,6 +177,7 @@ async def test_a_look_up_sees_a_reprice_of_its_own_batch(shop):
         ({"dataset": "assumed", "type": "delist"}, "invalid: .* its sales assumed"),
         ({"dataset": "assumed", "type": "view"}, "invalid: .* its sales assumed"),
         ({"type": "view", "buyer": "nobody"}, "unknown_buyer"),
+        ({"type": "buyer", "budget": "Unlimited"}, 'invalid: budget: for no limit, write just "unlimited"'),
     ],
 )
 async def test_a_rejection_names_its_cause_and_changes_nothing(engine, event, words):

@@ -66,6 +66,7 @@ async def test_a_listing_gets_its_list_price_unrounded_and_takes_no_place_in_the
         ({"tags": ["a", ""]}, r"invalid: tags\[1\]: must not be empty"),
         ({"tags": list("abcdefghi")}, "too_large: tags: a listing may have at most 8"),
         ({"list_price": None, "price": 5}, 'for a listing, "list_price"'),
+        ({"list_price": None, "listPrice": 5}, 'for a listing, "list_price"'),
         ({"market": "assumed"}, "invalid: list_price: a listing's sales must be reported"),
     ],
 )
@@ -274,4 +275,18 @@ def test_a_generated_shop_is_seeded_and_replays_cleanly(cli, tmp_path):
     assert (summary["rejected"], summary["duplicates"], summary["reasons"]) == (0, 0, {"listed": 80})
     assert summary["events"].keys() >= {"view", "purchase", "refund", "reprice", "delist", "renew"}
     assert summary["events"]["view"] > 5 * summary["purchases"] > 100
+    assert "no dataset in the log has values" in cli("solve", log).stderr
     assert "has list prices and no values" in cli("generate", "--shop", "--values", 3).stderr
+
+
+def test_explain_says_why_values_are_less_than_was_sent(cli, write, state):
+    poor = [{"type": "buyer", "id": id, "budget": 300} for id in "ab"]
+    bought = {"type": "purchase", "id": 1, "buyer": "a", "dataset": "d", "amount": 5}
+    changes = [
+        {"id": "d", "values": {"a": 900, "b": 900}},
+        bought,
+        {"type": "reprice", "id": 1, "dataset": "d"},
+    ]
+    cli("replay", write("log", [LIVE | {"whole": True}, *poor, *changes]), "--state", state)
+    shown = cli("explain", "d", "--state", state).stdout
+    assert ("Sales are whole" in shown, "Those who owned it already" in shown) == (True, True)

@@ -121,7 +121,10 @@ async def test_a_stored_price_above_its_cap_stands(state, released):
         for market, explanations in released["explanations"].items():
             for id, expected in explanations.items():
                 explanation = dataclasses.asdict(await engine.explain(id, market=market))
-                assert explanation.pop("prices") == (explanation["decision"],)
+                assert (explanation.pop("prices"), explanation.pop("whole")) == (
+                    (explanation["decision"],),
+                    False,
+                )
                 assert (explanation["decision"].pop("dataset"), explanation["decision"].pop("previous")) == (
                     None,
                     None,

@@ -1,6 +1,7 @@
 """`compare`, and the report as a browser shows it."""
 
 import os
+import re
 import shutil
 import subprocess
 from decimal import Decimal
@@ -13,6 +14,8 @@ from datapricer_adapters import replay
 from datapricer_adapters.logs.generate import generate
 from datapricer_adapters.reports import comparison, tracking
 from support import LOGS, exact, lacking
+from test_catalogue import BUYERS, LIVE, RADAR
+from test_listings import MAPS
 
 NAMES = [
     "<script>document.title='run'</script>",
@@ -131,3 +134,25 @@ def test_an_empty_log_gives_a_page_and_a_log_is_never_overwritten(cli, write, tm
     assert cli(command, log, "--report", tmp_path / "r.html").exit_code == 0
     assert "There was no revenue to be had" in (tmp_path / "r.html").read_text()
     assert (cli(command, log, "--report", log).exit_code, log.read_text()) == (2, "")
+
+
+def test_a_report_has_latest_prices_top_listings_and_no_bound_on_unlimited_budgets(
+    cli, write, state, tmp_path
+):
+    def report(events, *options):
+        cli("replay", write("log", events), "--report", tmp_path / "report.html", *options)
+        return " ".join(re.sub("<.*?>", " ", (tmp_path / "report.html").read_text()).split())
+
+    cheaper = {"type": "reprice", "id": 1, "dataset": "radar", "price": 80}
+    bought = {"type": "purchase", "id": 1, "buyer": "a", "dataset": "maps"}
+    page = report([LIVE, *BUYERS, RADAR, MAPS, cheaper, bought])
+    assert ("radar 80.00" in page, "maps 100.00 1 1" in page, "expected 240.00" in page) == (True, True, True)
+
+    report(
+        [{"type": "buyer", "id": "u", "budget": "unlimited"}, {"id": 1, "values": {"u": 10}}],
+        "--state",
+        state,
+    )
+    page = report([{"id": 2, "values": {"u": 7}}], "--state", state)
+    assert "Revenue stands at 17.00 There is no bound here" in page
+    assert "of the bound" not in page

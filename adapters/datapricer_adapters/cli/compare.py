@@ -54,7 +54,9 @@ def _show_findings(findings: Findings, history: str | None) -> None:
         for name, revenue, amount in zip(names, revenues, _amounts(revenues), strict=True)
     ]
     show_table(("policy", "revenue", f"over {baseline.name}", "of the bound"), rows)
-    if findings.hindsight is None:
+    if not findings.is_bounded:
+        show("The log is too large to solve offline, and some budgets are unlimited: that is no true bound.")
+    elif findings.hindsight is None:
         show("The log is too large to solve offline, so the bound is the sum of the budgets.")
     by_name = dict(findings.rows())
     for name in history_takers() if history is None else ():

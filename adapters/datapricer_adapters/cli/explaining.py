@@ -76,6 +76,10 @@ def _show_payments(explanation: Explanation) -> None:
     if len(explanation.payments) > len(payments):
         more = "more" if estimated or reported else f"{decision.buyers - len(payments):,} more"
         show(f"and {more}, whom --json lists")
+    if "value" in columns and explanation.whole:
+        show("Sales are whole, so a value counts only up to what its buyer had available.")
+    if decision.dataset and _rests_on_values(explanation) and any(p.paid and not p.value for p in payments):
+        show("Those who owned it already were left out of this price, and so have 0 here.")
 
 
 def _show_other_prices(explanation: Explanation) -> None:
@@ -103,7 +107,7 @@ def show_explanation(explanation: Explanation) -> None:
             ("Reason", f"{decision.reason} (policy {decision.policy}, tick {explanation.tick:f})"),
         ]
     )
-    if decision.previous and decision.reason in ("budgets_exhausted", "no_demand"):
+    if decision.previous and decision.price and decision.reason in ("budgets_exhausted", "no_demand"):
         show(_KEPT)
     elif note := _REASONS[decision.reason]:
         show(note)

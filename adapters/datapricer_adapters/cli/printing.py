@@ -85,12 +85,16 @@ def _sales_facts(markets: Sequence[Totals]) -> list[tuple[str, str]]:
         return plural(sum(getattr(market, name) for market in markets), noun)
 
     assumed = total(part for m in markets for part in (m.revenue, m.refunded, m.purchased.copy_negate()))
+    awaited = [
+        ("Expected", f"{amount('expected_revenue')} in purchases, when the prices were set"),
+        ("Still held", f"{amount('held')} for {number('open_datasets', 'open dataset')}"),
+    ]
+    has_only_listings = all(m.listings and not (m.expected_revenue or m.open_datasets) for m in markets)
     return [
         *([("Assumed", f"{money(assumed)} charged where sales were not reported")] if assumed else []),
         ("Purchased", f"{amount('purchased')} in {number('purchases', 'purchase')}"),
         ("Refunded", f"{amount('refunded')} in {number('refunds', 'refund')}"),
-        ("Expected", f"{amount('expected_revenue')} in purchases, when the prices were set"),
-        ("Still held", f"{amount('held')} for {number('open_datasets', 'open dataset')}"),
+        *([] if has_only_listings else awaited),
     ]
 
 
@@ -102,8 +106,11 @@ def _budget_facts(markets: Sequence[Totals]) -> list[tuple[str, str]]:
     if not unlimited:
         revenue = total(market.revenue for market in markets)
         return [("Budgets spent", f"{share(revenue, funds)} of {money(funds)}"), broke]
-    residual = total(market.residual for market in markets)
-    return [("Budgets left", money(residual)), ("Unlimited", f"{unlimited:,} of {buyers}"), broke]
+    facts = [("Unlimited", f"{unlimited:,} of {buyers}")]
+    if any(market.buyers > market.unlimited_buyers for market in markets):
+        residual = total(market.residual for market in markets)
+        facts += [("Budgets left", f"{money(residual)} among the others"), broke]
+    return facts
 
 
 def market_facts(markets: Sequence[Totals]) -> list[tuple[str, str]]:

@@ -88,6 +88,8 @@ def note_left_out(summary: Summary) -> int:
     counts = left_out(summary)
     if any(counts.values()):
         say(f"note: {left_out_note(counts)}")
+    if counts["listing"] and not summary.datasets:
+        say("warning: no dataset in the log has values, so there is nothing to price, and every figure is 0")
     return sum(counts.values())
 
 

@@ -25,7 +25,7 @@ def _several(given: Iterable[str] | None) -> tuple[str, ...]:
 
 
 def _budget(given: str) -> str:
-    return UNLIMITED if given == UNLIMITED else f"{to_decimal(to_micros(given, 'budget')):f}"
+    return UNLIMITED if fold(given) == UNLIMITED else f"{to_decimal(to_micros(given, 'budget')):f}"
 
 
 def _roles_by_name(columns: Columns | None) -> dict[str, str]:

@@ -79,7 +79,7 @@ def left_out(summary: Summary) -> dict[str, int]:
     return {
         "purchase": events["purchase"],
         "refund": events["refund"],
-        "listing": events["dataset"] - summary.datasets,
+        "listing": events["dataset"] - summary.datasets,  # such a run accepts them, but gives them no price
         "view": events["view"],
         "reprice": events["reprice"],
         "delisting": events["delist"],

@@ -77,10 +77,10 @@ def _revenue(findings: Findings) -> Figure:
     baseline = findings.baseline
     figure, panels = _panels("Revenue so far", *([f"Lead over {baseline.name}"] if baseline else []))
     best, dashed = findings.tracks[0], {"color": "black", "linestyle": "--", "linewidth": 1}
-    if best.reported:
+    if best.reported and best.expected:
         places, *_, predicted = np.array(best.points).T
         panels[0].plot(places, predicted, label="expected", **dashed)
-    else:
+    elif not best.reported and findings.is_bounded:
         panels[0].axhline(float(findings.upper_bound), label="upper bound", **dashed)
     _lines(panels[0], findings.tracks, lambda point: point.revenue)
     if best.reported:

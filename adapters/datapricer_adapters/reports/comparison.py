@@ -30,6 +30,11 @@ class Findings:
             (track for track in self.tracks if track.name == BASELINE_POLICY and len(self.tracks) > 1), None
         )
 
+    @property
+    def is_bounded(self) -> bool:
+        """The sum of the budgets is no bound where some are unlimited."""
+        return self.hindsight is not None or not self.tracks[0].sum_of("unlimited_buyers")
+
     def rows(self) -> list[tuple[str, Decimal]]:
         hindsight = [] if self.hindsight is None else [("offline", self.hindsight)]
         return [*hindsight, *((track.name, track.revenue) for track in self.tracks)]

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from decimal import Decimal
 from typing import NamedTuple
 
-from datapricer import Buyer, Decision, Explanation, Rejection, Totals, read_answer
+from datapricer import Buyer, Decision, Explanation, Listing, Rejection, Totals, read_answer
 from datapricer.events import Answers
 
 from ..replaying.pricers import LocalPricer
@@ -35,6 +35,7 @@ class Track:
         self.prices: list[tuple[int, float]] = []  # an even sample: the dataset's number, and its price
         self.top_datasets: list[Decision] = []  # by what they were expected to earn
         self.outcomes: dict[Decision, Explanation] = {}  # of those whose sales are reported
+        self.top_listings: list[Listing] = []
         self.top_buyers: list[Buyer] = []
         self.markets: dict[str, Totals] = {}
         self._name, self._policies = name, dict[str, None]()
@@ -128,6 +129,17 @@ class Track:
         for name in self.markets:
             self.top_buyers += await self.pricer.engine.top_buyers(TOP, market=name)
             self.top_buyers = heapq.nlargest(TOP, self.top_buyers, lambda buyer: buyer.spent)
+            await self._rank_listings(name)
+
+    async def _rank_listings(self, market: str) -> None:
+        after = None
+        while page := await self.pricer.engine.listings(after=after, market=market):
+            self.top_listings = heapq.nlargest(TOP, self.top_listings + page, _sold_for)
+            after = page[-1].id
+
+
+def _sold_for(listing: Listing) -> Decimal:
+    return total(each.price * each.sales for each in listing.interest or ())
 
 
 def _awaited(decision: Decision) -> Decimal:

@@ -131,7 +131,11 @@ def positive_amount(value: object, where: str) -> int:
 
 
 def budget(value: object, where: str) -> int:
-    return UNLIMITED_MICROS if value == UNLIMITED else to_micros(value, where)
+    if value == UNLIMITED:
+        return UNLIMITED_MICROS
+    if type(value) is str and value.strip().casefold() == UNLIMITED:
+        raise Rejected("invalid", f'{where}: for no limit, write just "{UNLIMITED}", in lower case')
+    return to_micros(value, where)
 
 
 def tags(value: object, where: str) -> tuple[str, ...]:

@@ -6,6 +6,8 @@ Code: TypeAlias = Literal[
     "malformed", "invalid", "unknown_buyer", "unknown_dataset", "unknown_purchase", "conflict", "too_large"
 ]
 
+NOT_ROUTINE = "routine:"  # how the message begins if a routine reprice finds its listing otherwise
+
 
 class Rejected(Exception):
     """An event was refused. It changed nothing, and its id is still free."""

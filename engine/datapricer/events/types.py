@@ -167,7 +167,7 @@ class Dataset(Event, kw_only=True):
             hint = ""
             if "budget" in given or "buyer" in given:
                 hint = ' (is "type" missing?)'
-            elif "price" in given or "tags" in given:
+            elif any("price" in name.casefold() for name in given.keys() - {"min_price", "max_price"}):
                 hint = ' (or, for a listing, "list_price")'
             raise Rejected("invalid", f"a dataset needs values, or records and topics{hint}")
         _check_valuation(given)

@@ -36,7 +36,7 @@ from .books import Books, Earlier, forgotten_price
 from .buyers import in_totals
 from .effects import Effect, Funded, Paid, PeriodStarted, Priced, Renewed
 from .market import Market
-from .offering import Listed, listed_price, no_offers
+from .offering import ListedValues, no_offers, price_of_listing
 from .repricing import Repricing, repricing_of, standing_of
 from .standings import Standing
 
@@ -282,7 +282,7 @@ def _price(market: Market, dataset: Dataset, _earlier: Earlier) -> Priced:
 
 
 def sell(
-    market: Market, dataset: Dataset, price_micros: int | None = None, told: Listed | None = None
+    market: Market, dataset: Dataset, price_micros: int | None = None, told: ListedValues | None = None
 ) -> Priced:
     """A new dataset, as `selling.sell` takes it. It is not yet `count`ed."""
     if dataset.list_price_micros:
@@ -297,7 +297,7 @@ def sell(
 
 def _list(market: Market, listing: Dataset, price_micros: int | None) -> Priced:
     books = market.books_for(listing)
-    price = price_micros or listed_price(listing)
+    price = price_micros or price_of_listing(listing)
     books.listings.post(listing, price, seq=market.counters.seq + 1, changes=0, manual=False)
     market.counters.datasets += 1
     return _without_offers(market, market.policy_of(listing), price, "listed")
@@ -330,7 +330,7 @@ def _sell_again(market: Market, reprice: Reprice, earlier: Earlier, price_micros
 
 def _list_again(market: Market, books: Books, repricing: Repricing, price_micros: int | None) -> Priced:
     listing = repricing.dataset
-    price, reason = repricing.outcome(price_micros or listed_price(listing), "listed")
+    price, reason = repricing.outcome(price_micros or price_of_listing(listing), "listed")
     changes = repricing.before.changes + 1
     books.listings.post(
         listing, price, seq=market.counters.seq + 1, changes=changes, manual=reason == "manual"
@@ -368,8 +368,10 @@ def _delist(market: Market, delist: Delist, earlier: Earlier) -> Priced:
 
 def _take_off_sale(market: Market, books: Books, dataset: str) -> None:
     books.listings.remove(dataset)
-    if dataset in books.holds.places:
-        market.close_place(books.holds.places[dataset])
+    place = books.holds.places.get(dataset)
+    if place is not None:
+        books.accounts.expected_micros -= books.holds.total(place)  # or each reprice would expect it again
+        market.close_place(place)
 
 
 if _HANDLERS.keys() != TYPES.keys():

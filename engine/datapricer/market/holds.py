@@ -209,6 +209,13 @@ class Holds:
             self._estimates[at] = -abs(self._estimates[at])
         return amount
 
+    def total(self, place: int) -> int:
+        """What is still held for a dataset."""
+        if self._listed[place] == CLOSED:
+            return 0
+        _, amounts = self._views
+        return sum(amounts[self._starts[place] : self._starts[place + 1]])
+
     def of(self, row: int, most: int) -> list[tuple[str, int]]:
         """A buyer's newest holds, each with its dataset."""
         used = len(self._ids)

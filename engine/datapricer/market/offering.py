@@ -21,14 +21,14 @@ from .market import Market
 _MEANS_TRIED = 16  # as prices, where values are estimates and sales are whole
 
 
-class Listed(NamedTuple):
+class ListedValues(NamedTuple):
     """Some buyers' values for a dataset."""
 
     rows: Ints
     micros: Ints
 
 
-def listed_by(market: Market, dataset: Dataset) -> Listed | None:
+def listed_values(market: Market, dataset: Dataset) -> ListedValues | None:
     """None if it is valued by topic."""
     if dataset.values is None:
         return None
@@ -36,13 +36,13 @@ def listed_by(market: Market, dataset: Dataset) -> Listed | None:
         rows = market.buyers.rows_of(dataset.values)
     except KeyError as error:
         raise unknown("unknown_buyer", "values", error.args[0], market.name) from None
-    return Listed(rows, values_to_micros(dataset.values))
+    return ListedValues(rows, values_to_micros(dataset.values))
 
 
 def offers_for(
     market: Market,
     dataset: Dataset,
-    listed: Listed | None,
+    listed: ListedValues | None,
     owners: Collection[str] = (),
     floor: int = 0,
     cap: int = limits.MAX_AMOUNT_MICROS,
@@ -62,7 +62,11 @@ def offers_for(
 
 
 def present(
-    market: Market, dataset: Dataset, listed: Listed | None, policy: Policy, owners: Collection[str] = ()
+    market: Market,
+    dataset: Dataset,
+    listed: ListedValues | None,
+    policy: Policy,
+    owners: Collection[str] = (),
 ) -> tuple[Offers, Arrival]:
     """A dataset as its policy sees it."""
     floor, cap, tick = dataset.min_price_micros, dataset.max_price_micros, market.tick_of(dataset)
@@ -143,7 +147,7 @@ def _within_means(policy: Policy, offers: Offers, arrival: Arrival, price_micros
     return max(sorted({*some_means, price_micros, for_the_rest} - {0}), key=expected)
 
 
-def listed_price(listing: Dataset) -> int:
+def price_of_listing(listing: Dataset) -> int:
     assert listing.list_price_micros
     return listing.within_limits(listing.list_price_micros)
 

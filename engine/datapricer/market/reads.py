@@ -18,7 +18,7 @@ from ..policies.base import Arrival, Policy
 from .books import Accounts, Books, Earlier
 from .listings import OnSale, Tally
 from .market import Market
-from .offering import choose, listed_by, listed_price, no_offers, offered, paying, present
+from .offering import choose, listed_values, no_offers, offered, paying, present, price_of_listing
 from .repricing import Repricing, repricing_of
 from .scenes import Scene
 from .selling import check_holds
@@ -51,7 +51,7 @@ def suppose(market: Market, event: Dataset | Reprice, earlier: Earlier) -> Suppo
 def _offers(market: Market, supposed: Supposed) -> Iterator[tuple[Policy, Offers, Arrival]]:
     """As it would find them, once those that are due had closed and taught a copy of the policy."""
     dataset, books, repricing = supposed
-    listed = listed_by(market, dataset)
+    listed = listed_values(market, dataset)
     policy = market.policies.by_name[market.policy_of(dataset)]
     place = market.place_of(dataset.id) if repricing else None
     if books and policy.takes_estimates:
@@ -68,7 +68,7 @@ def quote(market: Market, supposed: Supposed) -> Quote:
     revenue_micros = payers = 0
     expected_micros: int | None = 0
     if dataset.list_price_micros:
-        price, reason = listed_price(dataset), "listed"
+        price, reason = price_of_listing(dataset), "listed"
         if repricing:
             price, reason = repricing.outcome(price, reason)
     else:

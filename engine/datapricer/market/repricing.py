@@ -5,13 +5,13 @@ from collections.abc import Collection
 from msgspec import Struct, structs
 
 from ..events.answers import Reason
-from ..events.errors import Rejected, quoted, unknown
+from ..events.errors import NOT_ROUTINE, Rejected, quoted, unknown
 from ..events.limits import MAX_AMOUNT_MICROS
 from ..events.money import FINEST_TICK_MICROS, tick_fits
 from ..events.types import Dataset, Reprice
 from .books import Earlier, forgotten_price
 from .market import Market
-from .offering import listed_by
+from .offering import listed_values
 from .standings import Standing, revised
 
 
@@ -67,7 +67,7 @@ def repricing_of(market: Market, reprice: Reprice, earlier: Earlier) -> Repricin
         listing = books.listings.by_id.get(reprice.dataset)
         if not listing or listing.manual:
             cause = "has a manual price" if listing else "is no listing on sale"
-            raise Rejected("invalid", f"routine: dataset {quoted(reprice.dataset)} {cause}")
+            raise Rejected("invalid", f"{NOT_ROUTINE} dataset {quoted(reprice.dataset)} {cause}")
 
     dataset = revised(before.dataset, reprice)
     if dataset.list_price_micros:
@@ -75,7 +75,7 @@ def repricing_of(market: Market, reprice: Reprice, earlier: Earlier) -> Repricin
         return Repricing(before, dataset, reprice.price_micros)
 
     if reprice.values and not reprice.values.keys() <= market.buyers.rows.keys():
-        listed_by(market, dataset)  # it names the first who is unknown
+        listed_values(market, dataset)  # it names the first who is unknown
     if before.paid is None:
         paid = earlier.paid_for(market.name, dataset.id, market.counters.seq)
         before = Standing(before.dataset, before.price_micros, before.changes, paid)

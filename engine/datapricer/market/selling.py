@@ -17,7 +17,7 @@ from ..policies.base import Policy
 from .books import Books
 from .effects import Priced
 from .market import Market
-from .offering import Listed, choose, listed_by, offered, paying, present
+from .offering import ListedValues, choose, listed_values, offered, paying, present
 
 _STEPS_US = 24
 # An unlimited buyer's holds come off `UNLIMITED_MICROS`, and what is left must cover any price.
@@ -33,7 +33,7 @@ def sell(
     dataset: Dataset,
     books: Books | None,
     price_micros: int | None = None,
-    told: Listed | None = None,
+    told: ListedValues | None = None,
     owners: Collection[str] = (),
 ) -> Priced:
     """With `books` its sales are reported. Its policy is asked unless it has its price.
@@ -48,7 +48,7 @@ def sell(
             values = {buyer: value for buyer, value in values.items() if buyer not in owners}
         priced = _sell_in_one_call(market, dataset, books, values, name, policy, price_micros, False)
     if priced is None:
-        listed = told or listed_by(market, dataset)
+        listed = told or listed_values(market, dataset)
         priced = _sell_in_steps(market, dataset, books, listed, name, price_micros, owners)
     if books:
         books.accounts.expected_micros += priced.expected_micros
@@ -81,7 +81,7 @@ def _sell_in_steps(
     market: Market,
     dataset: Dataset,
     books: Books | None,
-    listed: Listed | None,
+    listed: ListedValues | None,
     name: str,
     price: int | None,
     owners: Collection[str],

@@ -87,10 +87,10 @@ class Beliefs:
 class Totals:
     """A market over all its periods. `funds` is all that buyers had to spend: budgets and top-ups.
 
-    The fields from `sales` on are about reported sales. `expected_revenue` is the sum of every such
-    price's, `purchased` what was really paid, and `held` what is still awaited. It has `beliefs` once it
-    has used `adaptive`. So many `listings` are on sale. `funds` and `residual` leave out the
-    `unlimited_buyers`.
+    The fields from `sales` on are about reported sales. `expected_revenue` is the sum of every such price's,
+    less the holds that reprices and delistings released. `purchased` is what was really paid, and `held` what
+    is still awaited. It has `beliefs` once it has used `adaptive`. So many `listings` are on sale. `funds`
+    and `residual` leave out the `unlimited_buyers`.
     """
 
     market: str
@@ -183,6 +183,8 @@ class Alternative:
 class Explanation:
     """Why a dataset got its latest price. `prices` has all that it has had, in order.
 
+    If sales were `whole`, an exact value is given only as far as it counted: up to what she had available.
+
     Payments come largest first, runners-up best first.
 
     Under `adaptive` the payments have every listed buyer, and the runners-up are nearby prices.
@@ -199,3 +201,4 @@ class Explanation:
     reported_buyers: int | None = None
     reported_revenue: Decimal | None = None
     prices: tuple[Decision, ...] = ()
+    whole: bool = False

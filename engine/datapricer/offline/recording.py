@@ -20,7 +20,7 @@ from ..kernel.compiler import Ints
 from ..ledger.overrides import Overrides
 from ..market.effects import Effect, Funded, PeriodStarted, Priced, Renewed
 from ..market.market import Market
-from ..market.offering import listed_by
+from ..market.offering import listed_values
 from ..simulate.driver import Revalue, Simulation, active_values, answers_of, revalued
 from ..solvers.catalogue import Catalogue, build
 from ..solvers.demand import allocation_of
@@ -98,7 +98,7 @@ class _Recorder:
             self._note_sale(periods[-1], market, event, effect)
 
     def _note_sale(self, period: _Period, market: Market, dataset: Dataset, priced: Priced) -> None:
-        listed = revalued(self._told, market, dataset) if self._told else listed_by(market, dataset)
+        listed = revalued(self._told, market, dataset) if self._told else listed_values(market, dataset)
         # Values before the cap and the tick, which still decide what is the best bargain.
         rows, values = active_values(market, dataset, listed)
         period.rows += rows.astype(np.int32).data

@@ -23,27 +23,27 @@ from ..market import handlers
 from ..market.books import Earlier
 from ..market.effects import Effect, Priced
 from ..market.market import Market
-from ..market.offering import Listed, listed_by, offers_for
+from ..market.offering import ListedValues, listed_values, offers_for
 
 # Other values for a dataset, given its id and its own.
-Revalue: TypeAlias = Callable[[Market, str, Listed], Listed]
+Revalue: TypeAlias = Callable[[Market, str, ListedValues], ListedValues]
 # Hears of each event that is not left out, once its market has taken it. It may reject an unpriced dataset.
 Listener: TypeAlias = Callable[[Market, Event, Effect], None]
 
 
-def unchanged(_market: Market, _id: str, own: Listed) -> Listed:
+def unchanged(_market: Market, _id: str, own: ListedValues) -> ListedValues:
     return own
 
 
-def active_values(market: Market, dataset: Dataset, listed: Listed | None) -> Listed:
+def active_values(market: Market, dataset: Dataset, listed: ListedValues | None) -> ListedValues:
     """The positive values of active buyers, listed or by topic, before any floor, cap or tick."""
     offers = offers_for(market, dataset, listed)
     positive = offers.values > 0
-    return Listed(offers.rows[positive], offers.values[positive])
+    return ListedValues(offers.rows[positive], offers.values[positive])
 
 
-def revalued(revalue: Revalue, market: Market, dataset: Dataset) -> Listed:
-    return revalue(market, dataset.id, active_values(market, dataset, listed_by(market, dataset)))
+def revalued(revalue: Revalue, market: Market, dataset: Dataset) -> ListedValues:
+    return revalue(market, dataset.id, active_values(market, dataset, listed_values(market, dataset)))
 
 
 class Simulation:
@@ -98,7 +98,7 @@ class Simulation:
         return priced
 
 
-def _shop(market: Market, dataset: Dataset, true: Listed, priced: Priced) -> None:
+def _shop(market: Market, dataset: Dataset, true: ListedValues, priced: Priced) -> None:
     """Whoever values it at its price pays that, or if she may, what she has. The effect gets it all."""
     place = market.place_of(dataset.id)
     assert market.books

@@ -110,6 +110,7 @@ class Explainer:
             payments=tuple(map(payments.payment, buyers)),
             runners_up=demand.runners_up(price, question.runners_up),
             prices=decisions,
+            whole=scene.offered.whole,
         )
         if scene.reported:
             takings = purchases.takings()

@@ -40,7 +40,10 @@ class Review:
         return _fitted(self._prefix + dataset, MAX_ID_CHARS)
 
     def _began(self, ledger: "Readable") -> int:
-        """The seq of its first run. That went by the listings' ids, and its own ids keep their order."""
+        """The seq of its first reprice, or the next seq if it has made none yet.
+
+        It reprices in the order of the listings' ids, so the first is the one with the lowest id.
+        """
         journal = ledger.journal
         earlier = Selection(self._market, ("reprice",), past="", most=1, prefix=self._prefix)
         found = journal.listed(earlier) if isinstance(journal, Listable) else []

@@ -15,7 +15,8 @@ import {
   table,
   tile,
 } from "./parts.js";
-import { Curve, historyTable, isCharged, isExpected, paymentTable, price, priceTable, why } from "./prices.js";
+import { Curve, historyTable, isCharged, isExpected, paymentTable, price, priceTable } from "./prices.js";
+import { restsOnValues, why } from "./prices.js";
 import { search } from "./search.js";
 import { api, ask, own } from "./server.js";
 
@@ -106,7 +107,7 @@ function explained(place) {
       fill(others, found.runners_up.length > 0 && table(columns, found.runners_up));
       const unpaid = found.payments.some((row) => row.paid <= 0);
       const also = unpaid && note("Also listed are those who might have bought, or who had a full refund.");
-      fill(payments, also, paymentTable(place.market, found.payments, "Paid"));
+      fill(payments, also, paymentTable(place.market, found.payments, "Paid", restsOnValues(found.decision)));
       historyCard.hidden = found.prices.length < 2;
       fill(history, historyTable(found.prices.slice(-PRICES).reverse()));
       pager.show(found.next);

@@ -17,8 +17,10 @@ const WITHOUT_POLICY = {
 };
 
 export const price = (answer) => (answer.price == null ? "none" : money(answer.price));
-export const isExpected = (answer) => answer.expected_revenue != null;
-export const isCharged = (answer) => !isExpected(answer) || answer.sales === "assumed";
+/** A manual price does if anyone was expected to buy at it. */
+export const restsOnValues = (answer) => !(answer.reason in WITHOUT_POLICY) || answer.expected_revenue > 0;
+export const isExpected = (answer) => answer.expected_revenue != null && restsOnValues(answer);
+export const isCharged = (answer) => answer.expected_revenue == null || answer.sales === "assumed";
 
 export function priceTable(market, answers) {
   const tag = (answer) => answer.reason in REASONS && h("span", { class: "tag" }, REASONS[answer.reason]);
@@ -63,31 +65,35 @@ export function why({ reason, policy, price, previous }) {
 }
 
 /** `paid` heads the column of payments; without it there is none. */
-export function paymentTable(market, payments, paid) {
+export function paymentTable(market, payments, paid, valued = true) {
   const estimated = payments.some((row) => row.chance != null);
   const had = (amount) => (amount == null ? "unlimited" : (estimated ? about : money)(amount));
+  const isHeld = valued && payments.some((row) => row.expected != null);
   const expected = paid ? "number extra" : "number";
   return table(
     [
       ["Buyer", (row) => link(market, "buyers", row.buyer)],
       paid && [paid, (row) => (row.paid > 0 ? money(row.paid) : note("nothing")), "number"],
-      payments.some((row) => row.expected != null) && ["Expected", (row) => about(row.expected), expected],
+      isHeld && ["Expected", (row) => about(row.expected), expected],
       estimated && ["Chance", (row) => percent(row.chance), "number extra"],
-      [estimated ? "Estimated value" : "Value", (row) => money(row.value), "number"],
-      ["Could spend", (row) => row.value > 0 && had(row.residual_before), "number extra"],
+      valued && [estimated ? "Estimated value" : "Value", (row) => money(row.value), "number"],
+      valued && ["Could spend", (row) => row.value > 0 && had(row.residual_before), "number extra"],
     ],
     payments,
     "No buyer pays for it.",
   );
 }
 
+const CURVE_TITLE = "What every other price would earn";
+
 export class Curve {
   #chart = new Chart("What each price would earn, with this price marked");
   #words = h("div");
-  node = card("What every other price would earn", this.#words, this.#chart.node);
+  node = card(CURVE_TITLE, this.#words, this.#chart.node);
 
   show(answer, curve) {
     fill(this.#words, h("p", {}, why(answer)));
+    this.node.firstChild.textContent = restsOnValues(answer) ? CURVE_TITLE : "Why this price";
     this.#chart.node.hidden = !curve.length;
     const [x, y] = [curve.map((each) => Number(each.price)), curve.map((each) => Number(each.revenue))];
     const at = x.indexOf(Number(answer.price ?? NaN));

@@ -145,8 +145,8 @@ class Past:
         for change in changes:
             if change.type == Reprice.type:
                 fields = revised(fields, self._parsed(change, Reprice))
-        latest = changes[-1] if changes else first
-        return Standing(fields, stored_price(latest.answer) or 0, changes=len(changes))
+        price_micros = stored_price(changes[-1].answer) if changes else self.price_of(market, dataset)
+        return Standing(fields, price_micros or 0, changes=len(changes))
 
     def paid_for(self, market: str, dataset: str, seq: int) -> dict[str, int]:
         entries = self._about(market, _PURCHASES, dataset, seq)
@@ -225,8 +225,9 @@ class Past:
     def _added_about(self, kinds: _Kinds) -> Mapping[Key, list[Entry]]:
         """They are indexed only when asked for, since in most batches they never are."""
         index = self._added_indexes[kinds]
-        for entry in [entry for entry in self.added[self._indexed[kinds] :] if entry.type in kinds]:
-            index.setdefault((entry.market, str(entry.subject())), []).append(entry)
+        for entry in self.added[self._indexed[kinds] :]:
+            if entry.type in kinds:
+                index.setdefault((entry.market, str(entry.subject())), []).append(entry)
         self._indexed[kinds] = len(self.added)
         return index
 

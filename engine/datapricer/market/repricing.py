@@ -32,7 +32,8 @@ class Repricing(Struct, gc=False):
 
     def owners(self) -> Collection[str]:
         """Those with a purchase of it that is not wholly refunded."""
-        return {buyer for buyer, micros in (self.before.paid or {}).items() if micros}
+        paid = self.before.paid
+        return {buyer for buyer, micros in paid.items() if micros} if paid else ()
 
     def outcome(self, chosen_micros: int, reason: Reason) -> tuple[int, Reason]:
         """The price and the reason, given those that a new dataset would get."""

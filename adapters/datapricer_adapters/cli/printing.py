@@ -137,23 +137,28 @@ def show_beliefs(markets: Sequence[Totals], file: TextIO | None = None) -> None:
         show(f"{len(believing):,} markets have beliefs, which --json lists", file)
 
 
+def _market_row(market: Totals) -> dict[str, str]:
+    return {
+        "market": market.market,
+        "policy": market.policy,
+        "sales": f"{market.sales}, whole" if market.whole else market.sales,
+        "tick": f"{market.tick:f}",
+        "period": f"{market.period:,}",
+        "buyers": f"{market.buyers:,}",
+        "datasets": f"{market.datasets:,}",
+        "revenue": money(market.revenue),
+        "spent": "-" if market.unlimited_buyers else share(market.revenue, market.funds),
+    }
+
+
 def show_markets(markets: Sequence[Totals], file: TextIO | None = None, most: int | None = None) -> None:
     ranked = sorted(markets, key=lambda market: -market.revenue)
-    mode = ["sales"] if _any_reported(markets) or any(market.whole for market in markets) else []
-    rows = [
-        (
-            *(market.market, market.policy, *[market.sales + ", whole" * market.whole] * len(mode)),
-            *(f"{market.tick:f}", f"{market.period:,}", f"{market.buyers:,}"),
-            *(
-                f"{market.datasets:,}",
-                money(market.revenue),
-                "-" if market.unlimited_buyers else share(market.revenue, market.funds),
-            ),
-        )
-        for market in ranked[:most]
-    ]
+    rows = [_market_row(market) for market in ranked[:most]]
+    header = list(rows[0])
+    if not _any_reported(markets) and not any(market.whole for market in markets):
+        header.remove("sales")
     show(file=file)
-    header = ("market", "policy", *mode, "tick", "period", "buyers", "datasets", "revenue", "spent")
-    show_table(header, rows, names=3 + len(mode), file=file)
+    cells = [[row[name] for name in header] for row in rows]
+    show_table(header, cells, names=header.index("period"), file=file)
     if len(rows) < len(ranked):
         show(f"and {len(ranked) - len(rows):,} more, which --json lists", file)

@@ -33,11 +33,11 @@ _OPEN_REQUESTS = 32  # each may bring two parts, and a server drops a client tha
 # A message is a mark, a checksum of all else, and then its content or the places of that content's
 # pieces. A later format that this release would misread must take another mark.
 _HEAD_BYTES = 5
-_FROM_4_ON = range(4, FORMAT_VERSION + 1)
-_WHOLE = {1: b"=", 2: b"+", 3: b"*"} | {
-    version: bytes([128 + version]) for version in _FROM_4_ON
-}  # by format
-_IN_PARTS = {1: b"@", 2: b"&", 3: b"%"} | {version: bytes([192 + version]) for version in _FROM_4_ON}
+_WHOLE = {1: b"=", 2: b"+", 3: b"*"}  # by format
+_IN_PARTS = {1: b"@", 2: b"&", 3: b"%"}
+for _version in range(4, FORMAT_VERSION + 1):
+    _WHOLE[_version] = bytes([128 + _version])
+    _IN_PARTS[_version] = bytes([192 + _version])
 
 
 class Write(NamedTuple):

@@ -55,7 +55,8 @@ class OnSale(Struct, array_like=True, gc=False):
     manual: bool  # whether its present price was set by hand
     slot: int  # of that price
     tallies: tuple[Tally, ...]
-    sightings: array  # type: ignore[type-arg]  # by rising row, and each buyer's with her latest last
+    # By rising row, and each buyer's with her latest last.
+    sightings: array  # type: ignore[type-arg]
 
     @property
     def price_micros(self) -> int:

@@ -17,7 +17,8 @@ from ..base import TIMEOUT_S
 
 SLOWEST_BYTES_PER_S = 2**20
 
-# The first lines of what a server sends: subject, subscription, any reply subject, and sizes.
+# The first lines of what a server sends: subject, subscription, any reply subject, and the sizes of
+# the headers and of all.
 _MESSAGE = re.compile(rb"MSG +([^ ]+) +(\d+) +(?:([^ ]+) +)??()(\d+)\r\n")
 _WITH_HEADERS = re.compile(rb"HMSG +([^ ]+) +(\d+) +(?:([^ ]+) +)??(\d+) +(\d+)\r\n")
 _OTHER = re.compile(rb"(?!H?MSG ).*?\r\n", re.DOTALL)

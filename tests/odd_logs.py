@@ -7,9 +7,10 @@ _ODD_VALUES = [None, True, False, 0, 1, -1, 2.5, "2.5", "", "x" * 300, "eu", 'a"
 _ODD_VALUES += [float("nan"), [], {}, {"a": 1}, {"b0": True}, {"b0": "1e3", "b1": 10**12}, {"nobody": 1}]
 _ODD_VALUES += [json.loads("[" * 40 + "]" * 40), "buyer", "period", {"policy": "balance", "tick": 0.5}]
 _ODD_VALUES += [{"policy": "forecast", "history": {"values": [{"b0": 3}, {"b1": 9}] * 20}}, {"seed": True}]
+_ODD_VALUES += ["unlimited", "reprice", ["a", 7], ["a", True], [10**25]]
 _NAMES = "id type market meta time values topics records budget buyer amount interests priced_with history"
 FIELDS = f"{_NAMES} policy tick seed min_price max_price active specversion colour".split()
-FIELDS += ["sales", "window", "dataset", "purchase"]
+FIELDS += ["sales", "window", "dataset", "purchase", "price", "list_price", "tags", "whole", "routine"]
 
 
 def _ordinary(rng, kind, number, buyers, earlier):
@@ -44,6 +45,11 @@ def _ordinary(rng, kind, number, buyers, earlier):
         "purchase": {"type": kind, "buyer": rng.choice(buyers), "dataset": recent("dataset")},
         "refund": {"type": kind, "purchase": recent("purchase"), "amount": rng.choice([None, 0.1, 2])},
         "close": {"type": kind, "dataset": recent("dataset")},
+        "listing": {"list_price": amount(), "tags": ["seller"]},
+        "view": {"type": kind, "buyer": rng.choice([None, *buyers]), "dataset": recent("dataset")},
+        "reprice": {"type": kind, "dataset": recent("dataset"), "price": rng.choice([None, None, 2])},
+        "delist": {"type": kind, "dataset": recent("dataset")},
+        "renew": {"type": kind, "buyer": rng.choice(buyers)},
     }
     earlier[fields[kind].get("type", "dataset")].append(f"e{number}")
     return {"id": f"e{number}"} | fields[kind]
@@ -51,7 +57,8 @@ def _ordinary(rng, kind, number, buyers, earlier):
 
 def odd_log(rng, count):
     in_runs = ["buyer"] * 3 + ["values"] * 9 + ["topics"] * 2 + ["purchase"] * 4 + ["refund"] * 2 + ["close"]
-    kinds = [*in_runs, "top_up", "buyer_update", "period", "settings", *["sales"] * 5]
+    in_runs += ["listing", "view", "reprice", "reprice"]
+    kinds = [*in_runs, "delist", "renew", "top_up", "buyer_update", "period", "settings", *["sales"] * 5]
     ids = {market: defaultdict(list) for market in ("default", "eu")}
     lines, buyers = [], {"default": [], "eu": []}
     while len(lines) < count:

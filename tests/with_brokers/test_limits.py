@@ -2,11 +2,13 @@
 
 import asyncio
 import json
+from types import SimpleNamespace
 
 import pytest
 
 from datapricer_adapters import Broker, BrokerError, Service
 from datapricer_adapters.brokers import open_link
+from datapricer_adapters.brokers.nats import puller as puller_module
 from datapricer_adapters.brokers.nats.client import Client
 from datapricer_adapters.brokers.nats.handover import retire
 from datapricer_adapters.brokers.nats.puller import Puller
@@ -198,3 +200,29 @@ async def test_a_retired_consumer_takes_along_only_what_it_had_got_through(serve
             await retire(link, "kept", name)
         assert [seq for seq in range(1, 7) if await message_of(link, "kept", {"seq": seq})] == left
         assert not (await link.api("CONSUMER.NAMES.kept"))["consumers"]
+
+
+@only_nats
+@pytest.mark.parametrize("was_answered", [True, False])
+async def test_a_request_that_ends_without_a_word_is_made_again_only_if_it_was_answered(
+    server, monkeypatch, was_answered
+):
+    clock = SimpleNamespace(now_s=0.0)
+    monkeypatch.setattr(puller_module, "time", SimpleNamespace(monotonic=lambda: clock.now_s))
+    async with open_link(Broker(server.start().url)) as link:
+        requests = asyncio.Queue()
+        await link.client.subscribe("$JS.API.CONSUMER.MSG.NEXT.played.by_the_test", cb=requests.put)
+        puller = await Puller(link, "played", "by_the_test").open()
+        await puller.pull(4, 2**20)
+        request = await asyncio.wait_for(requests.get(), 30)
+        clock.now_s = 1
+        if was_answered:
+            await link.client.publish(request.reply, headers={"Status": "100"})  # a heartbeat
+            await link.client.round_trip(30)
+        clock.now_s = 60
+        await puller.pull(4, 2**20)
+        if was_answered:
+            assert puller.fault is None
+            assert (await asyncio.wait_for(requests.get(), 30)).reply != request.reply
+        else:
+            assert str(puller.fault) == "JetStream does not answer"

@@ -64,6 +64,8 @@ class Puller:
     async def pull(self, count: int, size_bytes: int) -> None:
         """Keep one request open. Messages come as they arrive, not when it is full."""
         link = self._link
+        if self.wanted and self._has_expired_unsaid():
+            self.wanted = 0
         if self.wanted and time.monotonic() - self._heard_s > _HEARTBEAT_S + link.timeout_s:
             self._fail(Lost("JetStream does not answer"))
         if not self.idle or link.inbox.full:
@@ -86,6 +88,17 @@ class Puller:
             self._subscription = None
             with suppress(Lost), as_lost():
                 await subscription.unsubscribe()  # which ends the open request
+
+    def _has_expired_unsaid(self) -> bool:
+        """Whether the server took the open request, and has gone quiet past its end.
+
+        Under load, NATS 2.9 ends some requests without a status. One that was never answered is not
+        asked again, so that a JetStream that does not answer is still noticed.
+        """
+        now_s = time.monotonic()
+        was_answered = self._heard_s > self.pulled_s
+        is_quiet = now_s - self._heard_s > _HEARTBEAT_S
+        return was_answered and is_quiet and now_s - self.pulled_s > _PULL_S + _HEARTBEAT_S
 
     def _fail(self, fault: Lost) -> None:
         self.fault = self.fault or fault

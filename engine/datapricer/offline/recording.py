@@ -55,9 +55,8 @@ class PeriodSolution:
 class _Period:
     number: int
     budgets: Ints  # of the buyers who were there as it began
-    added: Counter[int] = field(
-        default_factory=Counter
-    )  # by row: later buyers' budgets, top-ups and renewals
+    # By row: later buyers' budgets, top-ups and renewals.
+    added: Counter[int] = field(default_factory=Counter)
     ids: list[str] = field(default_factory=list)
     terms: list[tuple[int, int, int, int, int]] = field(default_factory=list)  # end, floor, cap, tick, price
     rows: bytearray = field(default_factory=bytearray)

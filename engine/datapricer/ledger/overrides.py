@@ -83,7 +83,7 @@ class Overrides:
 def _is_of_listing(event: Dataset | Reprice, market: Market) -> bool:
     if isinstance(event, Dataset):
         return event.list_price_micros is not None
-    return market.books is not None and event.dataset in market.books.listings.by_id
+    return market.listing_of(event.dataset) is not None
 
 
 def _with_terms(event: Pricing, terms: Terms, terms_json: bytes) -> Pricing:

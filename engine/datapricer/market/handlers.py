@@ -210,7 +210,7 @@ def _purchase(market: Market, purchase: Purchase, earlier: Earlier) -> Paid:
 
 
 def _was_changed(market: Market, books: Books, dataset: str, earlier: Earlier) -> bool:
-    at_hand = books.listings.by_id.get(dataset) or books.standings.by_dataset.get(dataset)
+    at_hand = market.listing_of(dataset) or books.standings.by_dataset.get(dataset)
     return at_hand.changes > 0 if at_hand else earlier.was_changed(market.name, dataset, market.counters.seq)
 
 
@@ -271,8 +271,7 @@ def _close(market: Market, close: Close, earlier: Earlier) -> Effect:
 
 
 def _check_is_reported(market: Market, dataset: str, earlier: Earlier) -> None:
-    books = market.books
-    if not books or not (dataset in books.holds.places or dataset in books.listings.by_id):
+    if market.place_of(dataset) is None and not market.listing_of(dataset):
         forgotten_price(earlier, market.name, dataset)
 
 

@@ -11,6 +11,7 @@ from ..policies.collection import Policies
 from ..policies.registry import DEFAULT_POLICY
 from .books import REMEDY, Books
 from .buyers import Buyers
+from .listings import OnSale
 from .rehearsal import Rehearsal
 
 EVENT_US, _LESSON_US, _REDONE_BYTES_A_US = 8, 50, 80
@@ -104,6 +105,10 @@ class Market:
     def place_of(self, dataset: str) -> int | None:
         """Among the holds, if they know it."""
         return self.books.holds.places.get(dataset) if self.books else None
+
+    def listing_of(self, dataset: str) -> OnSale | None:
+        """If it is a listing on sale."""
+        return self.books.listings.by_id.get(dataset) if self.books else None
 
     def policy_of(self, dataset: Dataset) -> str:
         return dataset.priced_with.policy or self.counters.policy

@@ -50,9 +50,8 @@ def needs(market: Market, event: Event, imposed_policy: str | None, *, quoting: 
         closing = _closing(market)
         return Needs(EVENT_US + closing.cost_us, closing.kernels)
     if isinstance(event, (Reprice, Delist)):
-        is_listing = market.books and event.dataset in market.books.listings.by_id
         gets_values = isinstance(event, Reprice) and event.has_valuation
-        return _LITTLE if is_listing and not gets_values else _UNKNOWN
+        return _LITTLE if market.listing_of(event.dataset) and not gets_values else _UNKNOWN
     if isinstance(event, (NewBuyer, BuyerUpdate)) and event.budget_micros == UNLIMITED_MICROS:
         return _LITTLE if market.books and market.books.accounts.unlimited_buyers else _UNKNOWN
     if isinstance(event, (Purchase, View, Refund, NewBuyer, TopUp, BuyerUpdate)):

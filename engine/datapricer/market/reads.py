@@ -38,7 +38,7 @@ def suppose(market: Market, event: Dataset | Reprice, earlier: Earlier) -> Suppo
     if isinstance(event, Reprice):
         repricing = repricing_of(market, event, earlier)
         supposed = Supposed(repricing.as_offered(market), market.books, repricing)
-        if market.books and event.dataset not in market.books.listings.by_id:
+        if market.books and not market.listing_of(event.dataset):
             market.books.standings.keep(repricing.before)  # it may be slow to read, and quoted again
     else:
         supposed = Supposed(event, market.books_for(event) if event.list_price_micros else market.reporting())

@@ -46,13 +46,12 @@ class Repricing(Struct, gc=False):
 
 def standing_of(market: Market, dataset: str, earlier: Earlier) -> Standing:
     """Raises `Rejected` unless there is such a dataset, and its sales are reported."""
+    listing = market.listing_of(dataset)
+    if listing:
+        return Standing(listing.dataset(), listing.price_micros, listing.changes)
     books = market.books
-    if books:
-        listing = books.listings.by_id.get(dataset)
-        if listing:
-            return Standing(listing.dataset(), listing.price_micros, listing.changes)
-        if dataset in books.standings.by_dataset:
-            return books.standings.by_dataset[dataset]
+    if books and dataset in books.standings.by_dataset:
+        return books.standings.by_dataset[dataset]
     forgotten_price(earlier, market.name, dataset)
     if not books:  # a quote takes no lock, so the journal may be ahead of it
         raise unknown("unknown_dataset", "dataset", dataset, market.name)
@@ -65,7 +64,7 @@ def repricing_of(market: Market, reprice: Reprice, earlier: Earlier) -> Repricin
     books = market.books
     assert books
     if reprice.routine:
-        listing = books.listings.by_id.get(reprice.dataset)
+        listing = market.listing_of(reprice.dataset)
         if not listing or listing.manual:
             cause = "has a manual price" if listing else "is no listing on sale"
             raise Rejected("invalid", f"{NOT_ROUTINE} dataset {quoted(reprice.dataset)} {cause}")

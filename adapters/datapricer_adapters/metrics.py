@@ -23,6 +23,7 @@ _OUTCOMES = (
     "budgets_exhausted",
     "no_demand",
     "listed",
+    "holdout",
     "repriced",
     "delisted",
     "applied",

@@ -8,7 +8,8 @@ from .events.errors import Rejected, StateError
 from .events.limits import MAX_EVENT_BYTES
 from .events.messages import Message
 from .events.schema import json_schema
-from .market.views import Alternative, Beliefs, Buyer, Explanation, Interest, Listing, Payment, Quote, Totals
+from .market.views import Alternative, Beliefs, Buyer, Explanation, Payment, Quote, Totals
+from .shop.views import Interest, Listing, Prospect, Reasoning, ShopBeliefs, Uplift
 
 if TYPE_CHECKING:
     from .reader import StateReader
@@ -37,12 +38,16 @@ __all__ = [
     "Listing",
     "Message",
     "Payment",
+    "Prospect",
     "Quote",
+    "Reasoning",
     "Rejected",
     "Rejection",
+    "ShopBeliefs",
     "StateError",
     "StateReader",
     "Totals",
+    "Uplift",
     "json_schema",
     "read_answer",
 ]

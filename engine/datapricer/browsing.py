@@ -195,11 +195,12 @@ class Browser:
     ) -> tuple[Quote, tuple[Payment, ...], tuple[Alternative, ...]]:
         """A quote, with the largest payments and the curve."""
 
-        def read(own: "Market", supposed: reads.Supposed) -> tuple[Quote, Scene, MarketRoster]:
-            return reads.quote(own, supposed), reads.scene(own, supposed), MarketRoster(own.buyers)
+        def read(own: "Market", supposed: reads.Supposed) -> tuple[Quote, int, Scene, MarketRoster]:
+            quote = reads.quote(own, supposed)
+            price = from_decimal(quote.price) if quote.price else 0
+            return quote, price, reads.scene(own, supposed, price), MarketRoster(own.buyers)
 
-        quote, scene, roster = await self._suppose(event, market, read)
-        price = from_decimal(quote.price) if quote.price else 0
+        quote, price, scene, roster = await self._suppose(event, market, read)
         largest, curve = await self._threads.run(partial(explaining.preview, scene, roster, price, payments))
         return quote, largest, curve
 

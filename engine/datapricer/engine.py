@@ -22,8 +22,9 @@ from .journal.postgres.address import is_postgres
 from .journal.stores import name_of, opened
 from .ledger.jobs import NO_MARKET, Read, Supposition, Write, as_they_are, copied, size_of
 from .ledger.writer import Writer, finish_abandoned
-from .market.views import Buyer, Explanation, Listing, Quote, Totals
+from .market.views import Buyer, Explanation, Quote, Totals
 from .policies.registry import history_takers
+from .shop.views import Listing, Uplift
 from .views.reading import read_with
 from .views.reviews import PAGE_LISTINGS, Review
 from .views.watch import Watch
@@ -453,6 +454,8 @@ class Engine:
         window: int | None = None,
         uncertainty: float | None = None,
         whole: bool | None = None,
+        max_change: Amount | None = None,
+        holdout: Amount | None = None,
         market: str = DEFAULT_MARKET,
         time: object = None,
         meta: Meta | None = None,
@@ -460,7 +463,8 @@ class Engine:
         """For later datasets. With `sales="reported"` they charge nobody, and `window` of them stay open.
 
         `uncertainty` is the relative error that a policy which learns starts from. With `whole`, nobody
-        buys a fraction of a dataset.
+        buys a fraction of a dataset. Under `demand`, a listing's price moves by a factor of at most
+        1 + `max_change` at a time, and the share `holdout` of the listings keep their list prices.
         """
         settings = _given(
             policy=policy,
@@ -470,6 +474,8 @@ class Engine:
             window=window,
             uncertainty=uncertainty,
             whole=whole,
+            max_change=max_change,
+            holdout=holdout,
         )
         return await self._apply(type="settings", id=id, **settings, market=market, time=time, meta=meta)
 
@@ -588,6 +594,13 @@ class Engine:
 
     async def totals(self, *, market: str = DEFAULT_MARKET) -> Totals:
         return await self._read(market, lambda ledger: ledger.totals(market))
+
+    async def uplift(self, *, market: str = DEFAULT_MARKET) -> Uplift:
+        """How much more the listings that `demand` prices earn than they would at their list prices.
+
+        It needs the setting `holdout`. Its figures are None while too little has sold.
+        """
+        return await self._read(market, lambda ledger: ledger.uplift(market))
 
     async def markets(self) -> list[str]:
         """The markets that have accepted an event, in name order."""

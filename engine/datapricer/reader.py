@@ -9,12 +9,17 @@ from .events.answers import Decision, Rejection, read_answer
 from .events.errors import Rejected, StateError, quoted
 from .events.limits import DEFAULT_MARKET
 from .events.messages import decode, encode
+from .events.money import to_text
+from .events.types import Dataset, Event, Reprice
 from .journal import SharedJournal
 from .journal.stores import opened
 from .kernel.offers import Workspace
 from .ledger import copying, look_ups, recovery
 from .market import handlers, reads, snapshot
-from .market.answering import write_answer
+from .market.answering import stored_price, write_answer
+from .market.books import Earlier
+from .market.effects import Effect
+from .market.listing import asking_of
 from .market.market import Market
 from .market.views import Explanation, Totals
 from .views.explaining import Question, explain
@@ -107,7 +112,7 @@ class StateReader:
             try:
                 if isinstance(event, Rejection):
                     raise Rejected(event.code, event.message)
-                answer = write_answer(market, event, handlers.apply(market, event, past))
+                answer = write_answer(market, event, _afresh(market, event, past, entry.answer))
             except Rejected as error:
                 return f"{place}: would now be rejected as {error}"
             if (event.type, event.id) != (entry.type, entry.id):
@@ -116,9 +121,25 @@ class StateReader:
                 return f"{place}: stored {entry.answer.decode()}, but afresh {answer.decode()}"
             # A writer may have dropped the snapshot meanwhile, and then an earlier one comes back.
             saved = self._journal.snapshot(market.name, entry.seq) if entry.seq in snapshots else None
-            if saved and saved.seq == entry.seq and saved.data != snapshot.dump(market):
+            if saved and saved.seq == entry.seq and not snapshot.agrees(saved.data, market):
                 return f"{place}: the snapshot taken here differs from the market"
         return None
+
+
+def _afresh(market: Market, event: Event, past: Earlier, stored: bytes) -> Effect:
+    """A policy's price for a listing is taken as stored, if it is allowed: its arithmetic is not frozen."""
+    if not isinstance(event, Dataset | Reprice):
+        return handlers.apply(market, event, past)
+    if (event.priced_with.policy or market.counters.policy) not in market.policies.for_listings:
+        return handlers.apply(market, event, past)
+    listing, _, repricing = reads.suppose(market, event, past)
+    asking = asking_of(market, listing, repricing) if listing.list_price_micros else None
+    if not asking or asking.held_out:
+        return handlers.apply(market, event, past)
+    price = stored_price(stored) or 0
+    if price not in asking.arrival.allowed.prices_micros:
+        raise Rejected("invalid", f"price: {to_text(price)} is outside the limits of its listing")
+    return handlers.redo(market, event, past, price)
 
 
 def _present(fields: dict[str, object]) -> dict[str, object]:

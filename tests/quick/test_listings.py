@@ -10,8 +10,9 @@ import pytest
 from datapricer import Engine, Rejected, StateError, StateReader
 from datapricer.engine import writer_of
 from datapricer.events import limits
-from datapricer.market import listings, snapshot
+from datapricer.market import snapshot
 from datapricer.policies.registry import POLICIES
+from datapricer.shop import listings
 from datapricer.views import reviews
 from support import exact
 from test_catalogue import BUYERS, LIVE, RADAR

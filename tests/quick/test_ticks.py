@@ -129,6 +129,7 @@ async def test_a_stored_price_above_its_cap_stands(state, released):
                     None,
                     None,
                 )
+                assert explanation.pop("reasoning") is None
                 assert json.loads(json.dumps(explanation, default=str)) == expected
             for id, expected in released["buyers"][market].items():
                 buyer = await engine.buyer(id, market=market)

@@ -114,7 +114,18 @@ def test_a_host_may_keep_its_plotly(release):
     assert release in allowed_versions("plotly")
 
 
-STAGES = ["kernel", "events", "solvers", "policies", "market", "journal", "ledger", "simulate", "views"]
+STAGES = [
+    "kernel",
+    "events",
+    "solvers",
+    "shop",
+    "policies",
+    "market",
+    "journal",
+    "ledger",
+    "simulate",
+    "views",
+]
 FACES = ["offline", "reader", "engine", "trials", "browsing", "compiling"]
 
 

@@ -13,6 +13,7 @@ from datapricer.events import (
     POLICY_NAMES,
     history_takers,
     learners,
+    listing_pricers,
 )
 
 from ..logs.endings import check_report_name
@@ -63,6 +64,7 @@ def _show_findings(findings: Findings, history: str | None) -> None:
         equal = POLICIES[name].without_history
         if equal and by_name[name] == by_name[equal]:
             show(f"With no history, {name} is {equal}; give an earlier period with --history.")
+    show(f"Where there are values, {listing_pricers()[0]} is {DEFAULT_POLICY}; it differs only on listings.")
     show(f"Here the values are exact, which {learners()[0]} does not assume; try --noise 0.1.")
 
 

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from decimal import Decimal
 
-from datapricer import Decision, Explanation
+from datapricer import Decision, Explanation, Reasoning
 
 from ..text import budget, cents, money, plural, share
-from .printing import show, show_facts, show_table
+from .printing import show, show_facts, show_table, show_wrapped
 
 PAYMENTS_SHOWN = 20
 _REASONS = {
@@ -16,6 +16,7 @@ _REASONS = {
     "listed": "This is its list price, kept within its minimum and maximum.",
     "manual": "This price was set by hand.",
     "delisted": "It is off sale, until it is repriced.",
+    "holdout": "It is held out: it keeps its list price, so that the gain on the others can be measured.",
 }
 _KEPT = "Nobody who lacks it could pay, so it keeps its price, within its minimum and maximum."
 _PRICES_SHOWN = 20
@@ -28,7 +29,11 @@ def _price(decision: Decision) -> str:
 def _rests_on_values(explanation: Explanation) -> bool:
     """A manual price does if anyone was expected to buy at it."""
     decision = explanation.decision
-    return decision.reason not in ("listed", "manual", "delisted") or bool(decision.expected_revenue)
+    if explanation.reasoning:
+        return False
+    return decision.reason not in ("listed", "holdout", "manual", "delisted") or bool(
+        decision.expected_revenue
+    )
 
 
 def _show_prices(prices: Sequence[Decision]) -> None:
@@ -97,6 +102,34 @@ def _show_other_prices(explanation: Explanation) -> None:
         show("Another price expected more, but payments count for less where budgets are running low.")
 
 
+def _show_reasoning(reasoning: Reasoning, decision: Decision) -> None:
+    if reasoning.interest:
+        rows = [
+            (money(each.price), f"{each.views:,}", f"{each.sales:,}", f"{each.unable:,}")
+            for each in sorted(reasoning.interest, key=lambda each: each.price)
+        ]
+        show()
+        show("Before this price was set:")
+        show_table(("price", "views", "sales", "could not pay"), rows, names=0)
+    if reasoning.prospects:
+        marks = {reasoning.best_price: "best allowed", decision.price: "this price"}
+        expected = [
+            (
+                marks.get(each.price, ""),
+                money(each.price),
+                *map(_roughly, (each.revenue, each.low, each.high)),
+            )
+            for each in reasoning.prospects
+        ]
+        show()
+        show("What 100 views are expected to earn, with a 90% interval:")
+        show_table(("", "price", "revenue", "from", "to"), expected)
+
+
+def _roughly(amount: float) -> str:
+    return f"{amount:,.0f}" if amount >= 1000 else cents(Decimal(f"{amount:.6f}").normalize())
+
+
 def show_explanation(explanation: Explanation) -> None:
     decision = explanation.decision
     show_facts(
@@ -107,7 +140,10 @@ def show_explanation(explanation: Explanation) -> None:
             ("Reason", f"{decision.reason} (policy {decision.policy}, tick {explanation.tick:f})"),
         ]
     )
-    if decision.previous and decision.price and decision.reason in ("budgets_exhausted", "no_demand"):
+    if explanation.reasoning:
+        show_wrapped(str(explanation.reasoning))
+        _show_reasoning(explanation.reasoning, decision)
+    elif decision.previous and decision.price and decision.reason in ("budgets_exhausted", "no_demand"):
         show(_KEPT)
     elif note := _REASONS[decision.reason]:
         show(note)

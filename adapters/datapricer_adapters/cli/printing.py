@@ -2,13 +2,13 @@
 
 import sys
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TextIO
 
 import click
 
-from datapricer import Totals
-from datapricer.events import learners
+from datapricer import Beliefs, ShopBeliefs, Totals, Uplift
+from datapricer.events import learners, listing_pricers
 
 from ..exact import exact_json
 from ..replaying.summary import total
@@ -122,17 +122,34 @@ def market_facts(markets: Sequence[Totals]) -> list[tuple[str, str]]:
     ]
 
 
+def show_wrapped(text: str, file: TextIO | None = None, indent: str = "") -> None:
+    for line in textwrap.wrap(text, _WIDTH):
+        show(indent + line, file)
+
+
+def _findings(market: Totals) -> Iterator[tuple[str, Beliefs | ShopBeliefs | Uplift]]:
+    """Each with its heading."""
+    place = f"in market {market.market}"
+    if beliefs := market.beliefs:
+        source = f", from {plural(beliefs.datasets, 'closed dataset')}" if beliefs.datasets else ""
+        yield f"What {learners()[0]} believes {place}{source}:", beliefs
+    if market.shop_beliefs:
+        yield f"What {listing_pricers()[0]} believes {place}:", market.shop_beliefs
+    if market.uplift:
+        yield f"The gain {place}:", market.uplift
+
+
 def show_beliefs(markets: Sequence[Totals], file: TextIO | None = None) -> None:
-    """Of the first few markets that have any, and every warning."""
-    believing = [(market.market, market.beliefs) for market in markets if market.beliefs]
-    for number, (name, beliefs) in enumerate(believing):
-        if number < _BELIEFS_SHOWN or beliefs.warning:
-            source = f", from {plural(beliefs.datasets, 'closed dataset')}" if beliefs.datasets else ""
-            show(file=file)
-            show(f"What {learners()[0]} believes in market {name}{source}:", file)
-            warning = f"Warning: {beliefs.warning}." if beliefs.warning else ""
-            for line in textwrap.wrap(str(beliefs), _WIDTH) + textwrap.wrap(warning, _WIDTH):
-                show(f"  {line}", file)
+    """And gains: of the first few markets that have any, and every warning."""
+    believing = [market for market in markets if any(_findings(market))]
+    for number, market in enumerate(believing):
+        for heading, finding in _findings(market):
+            if number < _BELIEFS_SHOWN or finding.warning:
+                show(file=file)
+                show(heading, file)
+                show_wrapped(str(finding), file, indent="  ")
+                if finding.warning:
+                    show_wrapped(f"Warning: {finding.warning}.", file, indent="  ")
     if len(believing) > _BELIEFS_SHOWN:
         show(f"{len(believing):,} markets have beliefs, which --json lists", file)
 

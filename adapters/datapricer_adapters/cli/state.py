@@ -97,7 +97,8 @@ def status(state: str, as_json: bool, **options: Any) -> None:
 def explain(id: str, state: str, market: str | None, as_json: bool, **options: Any) -> None:
     """Show dataset ID's prices in order, who paid what, and what the runner-up prices would have earned.
 
-    Where sales are reported, it shows who was expected to buy beside who did.
+    Where sales are reported, it shows who was expected to buy beside who did. For a listing that
+    a policy priced, it shows its views and sales at each price, and what nearby prices should earn.
     """
     with _reader(state, options) as reader:
         names = reader.markets() if market is None else [market]

@@ -1,6 +1,6 @@
 """A seeded, generated shop: list prices, views and orders, and no valuations. Every name in it is made up.
 
-Its visitors answer its list prices, which is what every policy posts for a listing.
+Its visitors answer its list prices, which is what the default policy posts for a listing.
 """
 
 import math

@@ -154,7 +154,11 @@ async def explained(call: Call, *, to_show: bool) -> dict[str, object]:
         raise missing("dataset", call.id, call.market)
     payments = found.explanation.payments
     page = {"payments": payments[: call.limit], "next": str(stop) if len(payments) > call.limit else None}
-    return fields_of(found.explanation) | page | ({"curve": found.curve} if to_show else {})
+    fields = fields_of(found.explanation) | page
+    if to_show:
+        reasoning = found.explanation.reasoning
+        fields |= {"curve": found.curve, "why": reasoning and str(reasoning)}
+    return fields
 
 
 async def get_explanation(call: Call) -> Response:
@@ -202,6 +206,12 @@ async def list_listings(call: Call) -> Response:
     return _page("listings", listings, listings[-1].id if len(found) > limit else None)
 
 
+async def get_uplift(call: Call) -> Response:
+    """How much more the priced listings earn than they would at their list prices, going by the holdout."""
+    await totals_of(call)
+    return json_reply(await call.site.engine.uplift(market=call.market))
+
+
 async def list_buyers(call: Call) -> Response:
     """Buyers in the order of their ids."""
     entries, more = await call.site.browser.page(_by_id(call, "buyer"))
@@ -237,6 +247,7 @@ OPERATIONS = [
     ),
     Operation("GET", _DATASET, get_dataset, "reader", "price"),
     Operation("GET", "/{market}/listings", list_listings, "reader", "ListingPage", _PAGED),
+    Operation("GET", "/{market}/uplift", get_uplift, result="Uplift"),
     Operation("GET", "/{market}/prices", stream_prices, "reader", "stream", ("after", "Last-Event-ID")),
     Operation("GET", "/{market}/buyers", list_buyers, "operator", "BuyerPage", (*_PAGED, "prefix")),
     Operation("GET", "/{market}/buyers/{id}", get_buyer, result="BuyerAccount"),

@@ -50,13 +50,14 @@ async def glance(call: Call) -> Response:
     trend, covered = await browser.trend(market)
     _, prices = await browser.prices(Selection(market, ("dataset",), LAST_SEQ, _PRICES, backwards=True))
     totals, refusals = await totals_of(call), await browser.refusals(market, _REJECTIONS)
+    findings = [each for each in (totals.beliefs, totals.shop_beliefs, totals.uplift) if each]
     return json_reply(
         {
             "totals": totals,
             "expected": _expected(totals),
             "assumed": total([_expected(totals), totals.expected_revenue.copy_negate()]),
-            "learned": totals.beliefs and str(totals.beliefs),
-            "warning": totals.beliefs and totals.beliefs.warning,
+            "learned": [str(finding) for finding in findings],
+            "warnings": [finding.warning for finding in findings if finding.warning],
             "trend": _lines([*trend, totals] if covered == 1 else trend),
             "covered": covered,
             "prices": list(map(orjson.Fragment, prices)),

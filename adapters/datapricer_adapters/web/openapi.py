@@ -18,8 +18,12 @@ from datapricer import (
     Interest,
     Listing,
     Payment,
+    Prospect,
     Quote,
+    Reasoning,
+    ShopBeliefs,
     Totals,
+    Uplift,
     json_schema,
 )
 from datapricer.browsing import LAST_SEQ
@@ -40,8 +44,12 @@ _VIEWS: dict[type, str] = {
     Interest: "Interest",
     Listing: "Listing",
     Payment: "Payment",
+    Prospect: "Prospect",
     Quote: "Quote",
+    Reasoning: "Reasoning",
+    ShopBeliefs: "ShopBeliefs",
     Totals: "Totals",
+    Uplift: "Uplift",
 }
 _PLAIN = {
     str: "string",

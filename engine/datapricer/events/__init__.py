@@ -10,6 +10,7 @@ from ..policies.registry import (
     POLICY_NAMES,
     history_takers,
     learners,
+    listing_pricers,
 )
 from .answers import Answers, type_answered
 from .limits import MAX_UNCERTAINTY, UNLIMITED, is_market
@@ -33,6 +34,7 @@ __all__ = [
     "history_takers",
     "is_market",
     "learners",
+    "listing_pricers",
     "split",
     "to_decimal",
     "to_micros",

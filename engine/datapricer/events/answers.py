@@ -15,7 +15,9 @@ from .checks import SalesMode
 from .errors import Code
 from .messages import encode
 
-Reason: TypeAlias = Literal["priced", "budgets_exhausted", "no_demand", "listed", "manual", "delisted"]
+Reason: TypeAlias = Literal[
+    "priced", "budgets_exhausted", "no_demand", "listed", "manual", "delisted", "holdout"
+]
 REASONS: tuple[Reason, ...] = get_args(Reason)
 
 # No id can pass for these fields, as its quotes are escaped, and meta comes later.

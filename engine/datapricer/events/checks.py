@@ -154,6 +154,14 @@ def sales(value: object, where: str) -> object:
     return value
 
 
+def share_up_to(most: float, value: object, where: str) -> int:
+    """In millionths."""
+    micros = to_micros(value, where)
+    if micros > most * MICROS:
+        raise Rejected("invalid", f"{where}: must be from 0 to {most}, such as 0.2 for 20%")
+    return micros
+
+
 def uncertainty(value: object, where: str) -> float:
     share = to_float(value, where)
     if share > MAX_UNCERTAINTY:

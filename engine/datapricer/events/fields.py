@@ -1,6 +1,7 @@
 """The kinds of field that events are made of: each one's check, and how a schema describes it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, TypeAlias, get_args
 
 import orjson
@@ -10,7 +11,7 @@ from ..policies.registry import POLICY_NAMES
 from . import checks
 from .checks import SalesMode
 from .errors import Rejected
-from .limits import MAX_AMOUNT, MAX_ID_CHARS, MAX_TAGS, MAX_UNCERTAINTY, UNLIMITED
+from .limits import MAX_AMOUNT, MAX_CHANGE, MAX_HOLDOUT, MAX_ID_CHARS, MAX_TAGS, MAX_UNCERTAINTY, UNLIMITED
 from .money import DECIMAL_PATTERN, to_float, to_micros, to_text
 
 if TYPE_CHECKING:
@@ -59,6 +60,10 @@ def _whole_from(least: int) -> Kind:
         return value
 
     return Kind(check, {"type": "integer", "minimum": least})
+
+
+def _up_to(most: float) -> Schema:
+    return {"anyOf": [NUMBER_SCHEMA | {"maximum": most}, DECIMAL_SCHEMA]}
 
 
 def _history(value: object, _where: str) -> "History":
@@ -113,9 +118,9 @@ TOPICS = Kind(checks.factors, _map_of("factor"))
 INTERESTS = Kind(checks.factors, _map_of("factor"), plain=dict[str, Annotated[float, Meta(gt=0)]])
 SALES = Kind(checks.sales, {"enum": list(get_args(SalesMode))})
 WINDOW = _whole_from(1)
-UNCERTAINTY = Kind(
-    checks.uncertainty, {"anyOf": [NUMBER_SCHEMA | {"maximum": MAX_UNCERTAINTY}, DECIMAL_SCHEMA]}
-)
+UNCERTAINTY = Kind(checks.uncertainty, _up_to(MAX_UNCERTAINTY))
+CHANGE = Kind(partial(checks.share_up_to, MAX_CHANGE), _up_to(MAX_CHANGE))
+HOLDOUT = Kind(partial(checks.share_up_to, MAX_HOLDOUT), _up_to(MAX_HOLDOUT))
 POLICY = Kind(checks.policy, {"type": "string", "examples": list(POLICY_NAMES)})
 SEED = _whole_from(0)
 HISTORY = Kind(_history, _HISTORY_SCHEMA)

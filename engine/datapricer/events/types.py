@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, ClassVar, NamedTuple, TypeVar, get_
 
 from msgspec import NODEFAULT, Struct
 
-from ..policies.registry import POLICIES, learners
+from ..policies.registry import POLICIES, learners, listing_pricers
 from . import checks, fields
 from .answers import reason_and_policy_in
 from .checks import Factors, Fields, SalesMode, Values
@@ -280,6 +280,8 @@ class Settings(Event, kw_only=True):
     seed: Annotated[int | None, fields.SEED] = None
     history: Annotated["History | None", fields.HISTORY] = None
     whole: Annotated[bool | None, fields.FLAG] = None
+    max_change_micros: Annotated[int | None, fields.CHANGE] = None
+    holdout_micros: Annotated[int | None, fields.HOLDOUT] = None
 
     @classmethod
     def format_of(cls, text: bytes, answer: bytes) -> int:
@@ -293,6 +295,8 @@ class Settings(Event, kw_only=True):
             formats.append(POLICIES[given["policy"]].format)
         if given.get("whole") is not None:
             formats.append(_CATALOGUE_FORMAT)
+        if given.get("max_change") is not None or given.get("holdout") is not None:
+            formats.append(min(POLICIES[name].format for name in listing_pricers()))
         return max(formats)
 
 

@@ -24,7 +24,6 @@ from ..kernel.selling import sell_few
 from ..market import handlers, reads
 from ..market.market import Market
 from ..market.needs import needs
-from ..market.views import LONG_SILENCE
 from ..policies.collection import policy_class
 from ..policies.registry import DEFAULT_POLICY
 from .batch import Apply, Batch
@@ -58,7 +57,7 @@ class Ledger:
         self._has_failed = False  # and has not recovered yet
         self._always_slow = self.journal.durable or bool(self._overrides.histories)
         self._warned: set[str] = set()
-        self._silent: set[str] = set()  # markets whose silence has been warned of
+        self._causes: dict[str, set[str]] = {}  # by market: of the warnings that stand
         policy = policy_class(self._overrides.terms.policy or DEFAULT_POLICY)
         self._wanted_kernels: Kernels = (round_into, sell_few, *policy.kernels)
         self._load_kernels()
@@ -232,13 +231,12 @@ class Ledger:
         """Of a market that has changed."""
         if len(market.buyers) > _FEW_BUYERS:
             self._always_slow = True
-        if not market.books or market.policies.silence() < LONG_SILENCE:
-            self._silent.discard(market.name)
-        elif market.name not in self._silent:
-            beliefs = reads.beliefs(market)
-            if beliefs:
-                self._silent.add(market.name)
-                _log.warning("market %r: %s", market.name, beliefs.warning)
+        warnings = reads.warnings(market)
+        told = self._causes.pop(market.name, ())
+        for cause, warning in warnings.items():
+            self._causes.setdefault(market.name, set()).add(cause)
+            if cause not in told:
+                _log.warning("market %r: %s", market.name, warning)
 
     def _ignore(self, name: str, kind: str, id: str) -> None:
         shown = quoted(name)

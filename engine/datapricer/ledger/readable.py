@@ -8,7 +8,8 @@ from ..events.answers import Decision, read_decision
 from ..events.types import Dataset
 from ..market import reads
 from ..market.market import Market
-from ..market.views import Buyer, Listing, Totals
+from ..market.views import Buyer, Totals
+from ..shop.views import Listing, Uplift
 from . import look_ups
 from .owners import Owner
 from .past import Past
@@ -49,6 +50,9 @@ class Readable:
 
     def totals(self, market: str) -> Totals:
         return reads.totals(self.market(market))
+
+    def uplift(self, market: str) -> Uplift:
+        return reads.uplift(self.market(market)) or Uplift(None, None, None)
 
     def decision(self, market: str, id: str) -> Decision | None:
         """A dataset's latest."""

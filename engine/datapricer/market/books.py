@@ -11,9 +11,10 @@ from ..events import limits
 from ..events.checks import SalesMode
 from ..events.errors import Rejected, quoted, unknown
 from ..events.types import Refund
+from ..shop.holdout import Holdout
+from ..shop.listings import Listings
 from .buyers import Buyers
 from .holds import Holds
-from .listings import Listings
 from .standings import Standing, Standings
 
 REMEDY = 'the setting "sales": "reported" counts for the datasets that follow it'
@@ -64,13 +65,15 @@ class Accounts:
     refunds: int = 0
     refunded_micros: int = 0
     unfunded_micros: int = 0  # the revenue that did not come out of residuals
-    # A snapshot has these only once they are in use, so that those from before them still verify.
+    # A snapshot has these only where they are not the defaults, so that those from before them still verify.
     whole: bool = False
     unlimited_buyers: int = 0
     changes: int = 0  # reprices and delistings
+    max_change_micros: int = limits.DEFAULT_MAX_CHANGE_MICROS
+    holdout_micros: int = 0
 
 
-LATER_ACCOUNTS = "whole", "unlimited_buyers", "changes"
+LATER_ACCOUNTS = "whole", "unlimited_buyers", "changes", "max_change_micros", "holdout_micros"
 
 
 class Books:
@@ -80,6 +83,7 @@ class Books:
         self.accounts = Accounts()
         self.holds = Holds(buyers)
         self.listings = Listings()
+        self.holdout: Holdout | None = None  # the latest
         self.renewals: dict[int, int] = {}  # by row: her own `period_seq`, if she was renewed in this period
         # In no snapshot. Every event passes through the market, whoever took it, so they cannot go stale.
         self.standings = Standings()
@@ -109,6 +113,8 @@ class Books:
         left_micros = order.left_micros - amount
         self._keep(refund.purchase, order._replace(left_micros=left_micros, refunds=order.refunds + 1))
         self.standings.count_payment(order.dataset, order.buyer, -amount)
+        if self.holdout:
+            self.holdout.count_refund(order.dataset, amount, order.seq)
         self.accounts.refunds += 1
         self.accounts.refunded_micros += amount
         return amount, change

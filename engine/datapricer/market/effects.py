@@ -10,6 +10,7 @@ from msgspec import Struct
 from ..events.answers import Reason
 from ..kernel.offers import Offers
 from ..policies.base import Prices
+from ..shop.views import Reasoning
 
 
 class Offered(NamedTuple):
@@ -21,6 +22,7 @@ class Offered(NamedTuple):
     tick_micros: int
     whole: bool  # whether nobody pays part of a price
     registered: int  # buyers; those who came later have rows from this one on
+    reasoning: Reasoning | None = None  # if a policy chose a listing's price
 
 
 class Effect(Struct, gc=False):

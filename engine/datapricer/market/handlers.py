@@ -31,12 +31,14 @@ from ..events.types import (
     View,
     needs_books,
 )
+from ..shop.holdout import Holdout
 from . import selling
 from .books import Books, Earlier, forgotten_price
 from .buyers import in_totals
 from .effects import Effect, Funded, Paid, PeriodStarted, Priced, Renewed
+from .listing import Asking, asking_of, price_of_listing, reasoning_of
 from .market import Market
-from .offering import ListedValues, no_offers, price_of_listing
+from .offering import ListedValues, no_offers
 from .repricing import Repricing, repricing_of, standing_of
 from .standings import Standing
 
@@ -134,13 +136,28 @@ def _change_settings(market: Market, settings: Settings, _earlier: Earlier) -> E
     if settings.uncertainty is not None:
         market.policies.doubt(settings.uncertainty)
         market.rehearsal.clear()
-    if market.books or settings.whole or needs_books(settings.sales, settings.window):
-        accounts = market.open_books().accounts
-        accounts.sales = settings.sales or accounts.sales
-        accounts.window = settings.window or accounts.window
-        if settings.whole is not None:
-            accounts.whole = settings.whole
+    is_for_listings = settings.max_change_micros is not None or settings.holdout_micros is not None
+    if market.books or settings.whole or is_for_listings or needs_books(settings.sales, settings.window):
+        _change_books(market, market.open_books(), settings)
     return Effect()
+
+
+def _change_books(market: Market, books: Books, settings: Settings) -> None:
+    accounts = books.accounts
+    accounts.sales = settings.sales or accounts.sales
+    accounts.window = settings.window or accounts.window
+    if settings.whole is not None:
+        accounts.whole = settings.whole
+    if settings.max_change_micros is not None:
+        accounts.max_change_micros = settings.max_change_micros
+    if settings.holdout_micros is not None:
+        accounts.holdout_micros = settings.holdout_micros
+
+    for_listings = market.policies.for_listings.get(settings.policy or "")
+    if for_listings and books.listings.by_id:  # so that its beliefs can be read before it sets a price
+        market.let_study(for_listings)
+    if books.holdout and (not accounts.holdout_micros or (settings.policy and not for_listings)):
+        books.holdout.running = False
 
 
 @handles(Period)
@@ -206,6 +223,8 @@ def _purchase(market: Market, purchase: Purchase, earlier: Earlier) -> Paid:
         books.listings.count_purchase(listing, row, amount)
     elif books.standings.by_dataset:
         books.standings.count_payment(dataset, purchase.buyer, amount)
+    if books.holdout:
+        books.holdout.count_purchase(dataset, amount)
     return book_purchase(market, row, place, amount)
 
 
@@ -252,11 +271,10 @@ def _view(market: Market, view: View, earlier: Earlier) -> Effect:
     listing = books.listings.by_id.get(view.dataset) if books else None
     if not books or not listing:
         _check_is_reported(market, view.dataset, earlier)
-    elif row is None:
-        listing.tallies[listing.slot].anonymous += 1
     else:
         least_micros = listing.price_micros if books.accounts.whole else 1
-        books.listings.count_view(listing, row, can_pay=market.buyers.can_pay(row, least_micros))
+        can_pay = row is None or market.buyers.can_pay(row, least_micros)
+        books.listings.count_view(listing, row, can_pay=can_pay)
     return Effect()
 
 
@@ -285,7 +303,9 @@ def sell(
 ) -> Priced:
     """A new dataset, as `selling.sell` takes it. It is not yet `count`ed."""
     if dataset.list_price_micros:
-        return _list(market, dataset, price_micros)
+        priced = _list(market, market.books_for(dataset), dataset, None, price_micros)
+        market.counters.datasets += 1
+        return priced
     books = market.books and market.reporting()
     if market.books and market.books.accounts.unlimited_buyers:
         selling.check_holds(market, market.books)
@@ -294,19 +314,38 @@ def sell(
     return priced
 
 
-def _list(market: Market, listing: Dataset, price_micros: int | None) -> Priced:
-    books = market.books_for(listing)
-    price = price_micros or price_of_listing(listing)
-    books.listings.post(listing, price, seq=market.counters.seq + 1, changes=0, manual=False)
-    market.counters.datasets += 1
-    return _without_offers(market, market.policy_of(listing), price, "listed")
-
-
-def _without_offers(market: Market, policy: str, price_micros: int, reason: Reason) -> Priced:
-    priced = Priced(policy, price_micros, reason, 0, 0, 0, reported=True, estimated=False)
+def _list(
+    market: Market, books: Books, listing: Dataset, repricing: Repricing | None, stored_micros: int | None
+) -> Priced:
+    """A new listing, or with `repricing` one that has had a price."""
+    asking = asking_of(market, listing, repricing)
+    if asking:
+        market.let_study(asking.policy)
+        _join_holdout(books, asking)
+    price, reason = price_of_listing(listing, repricing, asking, stored_micros)
+    priced = _without_offers(market.policy_of(listing), price, reason)
     if market.keeps_offers:
-        priced.offered = no_offers(market)
+        priced.offered = no_offers(market, reasoning_of(asking, price))
+    changes = repricing.before.changes + 1 if repricing else 0
+    books.listings.post(
+        listing, price, seq=market.counters.seq + 1, changes=changes, manual=reason == "manual"
+    )
     return priced
+
+
+def _join_holdout(books: Books, asking: Asking) -> None:
+    share, arrival, holdout = books.accounts.holdout_micros, asking.arrival, books.holdout
+    if not share:
+        return
+    if not holdout or not holdout.running or holdout.terms != (share, arrival.seed):
+        holdout = books.holdout = Holdout(share, arrival.seed)
+    holdout.join(
+        arrival.id, arrival.listing, arrival.list_price_micros, held=asking.held_out, seq=arrival.seq
+    )
+
+
+def _without_offers(policy: str, price_micros: int, reason: Reason) -> Priced:
+    return Priced(policy, price_micros, reason, 0, 0, 0, reported=True, estimated=False)
 
 
 @handles(Reprice)
@@ -319,23 +358,13 @@ def _sell_again(market: Market, reprice: Reprice, earlier: Earlier, price_micros
     books = market.books
     assert books
     if repricing.dataset.list_price_micros:
-        priced = _list_again(market, books, repricing, price_micros)
+        priced = _list(market, books, repricing.dataset, repricing, price_micros)
+        books.standings.drop(reprice.dataset)
     else:
         priced = _offer_again(market, books, repricing, price_micros)
     priced.previous_micros = repricing.before.price_micros
     books.accounts.changes += 1
     return priced
-
-
-def _list_again(market: Market, books: Books, repricing: Repricing, price_micros: int | None) -> Priced:
-    listing = repricing.dataset
-    price, reason = repricing.outcome(price_micros or price_of_listing(listing), "listed")
-    changes = repricing.before.changes + 1
-    books.listings.post(
-        listing, price, seq=market.counters.seq + 1, changes=changes, manual=reason == "manual"
-    )
-    books.standings.drop(listing.id)
-    return _without_offers(market, market.policy_of(listing), price, reason)
 
 
 def _offer_again(market: Market, books: Books, repricing: Repricing, price_micros: int | None) -> Priced:
@@ -360,7 +389,9 @@ def _delist(market: Market, delist: Delist, earlier: Earlier) -> Priced:
     _take_off_sale(market, books, delist.dataset)
     books.standings.keep(Standing(before.dataset, 0, before.changes + 1, before.paid))
     books.accounts.changes += 1
-    priced = _without_offers(market, market.counters.policy, 0, "delisted")
+    priced = _without_offers(market.counters.policy, 0, "delisted")
+    if market.keeps_offers:
+        priced.offered = no_offers(market)
     priced.previous_micros = before.price_micros
     return priced
 

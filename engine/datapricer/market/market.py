@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from ..events.errors import Rejected, unknown
 from ..events.types import Dataset, Event
 from ..kernel.offers import Workspace
-from ..policies.base import Lesson
+from ..policies.base import Lesson, ListingPolicy
 from ..policies.collection import Policies
 from ..policies.registry import DEFAULT_POLICY
+from ..shop.listings import OnSale
 from .books import REMEDY, Books
 from .buyers import Buyers
-from .listings import OnSale
 from .rehearsal import Rehearsal
 
 EVENT_US, _LESSON_US, _REDONE_BYTES_A_US = 8, 50, 80
@@ -77,6 +77,14 @@ class Market:
             self.rehearsal.clear()
             self.work_us += _LESSON_US + len(lesson.rows) // 40
 
+    def let_study(self, policy: ListingPolicy) -> None:
+        """For the event that is being applied."""
+        assert self.books
+        listings = self.books.listings
+        if not policy.is_in_use:
+            listings.listeners.append(policy)
+        self.work_us += policy.study(listings, self.counters.seq + 1)
+
     # From here on nothing changes the market.
 
     def books_for(self, listing: Dataset) -> Books:
@@ -115,3 +123,7 @@ class Market:
 
     def tick_of(self, dataset: Dataset) -> int:
         return dataset.priced_with.tick_micros or self.counters.tick_micros
+
+    def seed_of(self, dataset: Dataset) -> int:
+        seed = dataset.priced_with.seed
+        return self.counters.seed if seed is None else seed

@@ -51,12 +51,20 @@ def needs(market: Market, event: Event, imposed_policy: str | None, *, quoting: 
         return Needs(EVENT_US + closing.cost_us, closing.kernels)
     if isinstance(event, (Reprice, Delist)):
         gets_values = isinstance(event, Reprice) and event.has_valuation
-        return _LITTLE if market.listing_of(event.dataset) and not gets_values else _UNKNOWN
+        if gets_values or not market.listing_of(event.dataset):
+            return _UNKNOWN
+        own_policy = event.priced_with.policy if isinstance(event, Reprice) else None
+        return _listing(market, imposed_policy or own_policy or market.counters.policy)
     if isinstance(event, (NewBuyer, BuyerUpdate)) and event.budget_micros == UNLIMITED_MICROS:
         return _LITTLE if market.books and market.books.accounts.unlimited_buyers else _UNKNOWN
     if isinstance(event, (Purchase, View, Refund, NewBuyer, TopUp, BuyerUpdate)):
         return _LITTLE
     return _UNKNOWN
+
+
+def _listing(market: Market, policy_name: str) -> Needs:
+    """A policy that prices listings may find a fit due."""
+    return _UNKNOWN if policy_name in market.policies.for_listings else _LITTLE
 
 
 def _closing(market: Market) -> Needs:
@@ -78,9 +86,10 @@ def _closing(market: Market) -> Needs:
 def _pricing(market: Market, dataset: Dataset, imposed_policy: str | None, quoting: bool) -> Needs:
     if dataset.priced_with.history:
         return _UNKNOWN
+    policy_name = imposed_policy or market.policy_of(dataset)
     if dataset.list_price_micros:
-        return _LITTLE
-    policy = market.policies.by_name[imposed_policy or market.policy_of(dataset)]
+        return _listing(market, policy_name)
+    policy = market.policies.by_name[policy_name]
     closing = _closing(market)
     kernels = closing.kernels + policy.kernels
     if policy.takes_estimates and market.books:

@@ -15,6 +15,7 @@ from ..kernel.compiler import Ints
 from ..kernel.curve import affordable, exact_sum
 from ..kernel.offers import Offers
 from ..policies.base import Arrival, Policy, Prices
+from ..shop.views import Reasoning
 from .effects import Offered
 from .market import Market
 
@@ -79,13 +80,13 @@ def present(
         offers = offers_for(market, dataset, listed, owners)
     else:
         offers = offers_for(market, dataset, listed, owners, floor, cap, tick)
-    counters, books, seed = market.counters, market.books, dataset.priced_with.seed
+    counters, books = market.counters, market.books
     arrival = Arrival(
         market=market.name,
         id=dataset.id,
         seq=counters.seq,
         position=counters.period_datasets,
-        seed=counters.seed if seed is None else seed,
+        seed=market.seed_of(dataset),
         history=dataset.priced_with.history,
         rows=market.buyers.rows,
         funds=market.buyers.funds,
@@ -147,11 +148,6 @@ def _within_means(policy: Policy, offers: Offers, arrival: Arrival, price_micros
     return max(sorted({*some_means, price_micros, for_the_rest} - {0}), key=expected)
 
 
-def price_of_listing(listing: Dataset) -> int:
-    assert listing.list_price_micros
-    return listing.within_limits(listing.list_price_micros)
-
-
 def offered(market: Market, dataset: Dataset, policy: Policy, offers: Offers, arrival: Arrival) -> Offered:
     rows, values, residuals = counted(policy, offers, arrival)
     copy = Offers(rows.copy(), values.copy(), residuals.copy())
@@ -167,8 +163,10 @@ def offered(market: Market, dataset: Dataset, policy: Policy, offers: Offers, ar
     )
 
 
-def no_offers(market: Market) -> Offered:
+def no_offers(market: Market, reasoning: Reasoning | None = None) -> Offered:
     """For a price that rests on no buyer: a listing's, or a delisting."""
     nothing, tick = np.zeros(0, np.int64), market.counters.tick_micros
     prices = Prices(lowest_micros=tick, highest_micros=tick, step_micros=tick)
-    return Offered(Offers(nothing, nothing, nothing), b"", prices, tick, whole=False, registered=0)
+    return Offered(
+        Offers(nothing, nothing, nothing), b"", prices, tick, whole=False, registered=0, reasoning=reasoning
+    )

@@ -15,14 +15,16 @@ from ..kernel.compiler import Ints
 from ..kernel.curve import exact_sum, payments_at
 from ..kernel.offers import Offers
 from ..policies.base import Arrival, Policy
+from ..shop.listings import OnSale
+from ..shop.views import Listing, ShopBeliefs, Uplift
 from .books import Accounts, Books, Earlier
-from .listings import OnSale, Tally
+from .listing import asking_of, price_of_listing, reasoning_of
 from .market import Market
-from .offering import choose, listed_values, no_offers, offered, paying, present, price_of_listing
+from .offering import choose, listed_values, no_offers, offered, paying, present
 from .repricing import Repricing, repricing_of
 from .scenes import Scene
 from .selling import check_holds
-from .views import Beliefs, Buyer, Interest, Listing, Quote, Totals
+from .views import LONG_SILENCE, Beliefs, Buyer, Quote, Totals
 
 
 class Supposed(NamedTuple):
@@ -68,9 +70,7 @@ def quote(market: Market, supposed: Supposed) -> Quote:
     revenue_micros = payers = 0
     expected_micros: int | None = 0
     if dataset.list_price_micros:
-        price, reason = price_of_listing(dataset), "listed"
-        if repricing:
-            price, reason = repricing.outcome(price, reason)
+        price, reason = price_of_listing(dataset, repricing, asking_of(market, dataset, repricing))
     else:
         with _offers(market, supposed) as (policy, offers, arrival):
             price, reason = choose(policy, offers, arrival)
@@ -93,11 +93,13 @@ def quote(market: Market, supposed: Supposed) -> Quote:
     )
 
 
-def scene(market: Market, supposed: Supposed | None) -> Scene:
-    """None stands for a delisting."""
-    if supposed is None or supposed.dataset.list_price_micros:
-        policy_name = market.policy_of(supposed.dataset) if supposed else market.counters.policy
-        return Scene(no_offers(market), policy_name, reported=True)
+def scene(market: Market, supposed: Supposed | None, price_micros: int) -> Scene:
+    """In which it gets that price. None stands for a delisting."""
+    if supposed is None:
+        return Scene(no_offers(market), market.counters.policy, reported=True)
+    if supposed.dataset.list_price_micros:
+        reasoning = reasoning_of(asking_of(market, supposed.dataset, supposed.repricing), price_micros)
+        return Scene(no_offers(market, reasoning), market.policy_of(supposed.dataset), reported=True)
     with _offers(market, supposed) as (policy, offers, arrival):
         return Scene(
             offered=offered(market, supposed.dataset, policy, offers, arrival),
@@ -130,18 +132,38 @@ def _listing(market: Market, listing: OnSale) -> Listing:
         tags=listing.tags,
         min_price=to_decimal(floor) if floor else None,
         max_price=to_decimal(cap) if cap < MAX_AMOUNT_MICROS else None,
-        interest=tuple(map(_interest, sorted(listing.tallies, key=lambda tally: tally.seq))),
+        interest=listing.interest(),
     )
-
-
-def _interest(tally: Tally) -> Interest:
-    views = tally.declined + tally.bought + tally.anonymous
-    return Interest(to_decimal(tally.price_micros), views=views, sales=tally.bought, unable=tally.unable)
 
 
 def beliefs(market: Market) -> Beliefs | None:
     figures = market.policies.beliefs(market.counters.policy)
     return Beliefs(**figures) if figures else None
+
+
+def shop_beliefs(market: Market) -> ShopBeliefs | None:
+    listening = market.policies.listening()
+    return listening[0].shop_beliefs() if listening else None
+
+
+def uplift(market: Market) -> Uplift | None:
+    return market.books.holdout.uplift() if market.books and market.books.holdout else None
+
+
+def warnings(market: Market) -> dict[str, str]:
+    """By their causes. It is quick enough to ask after every commit."""
+    books = market.books
+    if not books:
+        return {}
+    found: dict[str, str | None] = {}
+    if market.policies.silence() >= LONG_SILENCE and (believed := beliefs(market)):
+        found["silence"] = believed.warning
+    for policy in market.policies.listening():
+        if missing := policy.missing():
+            found[missing] = policy.shop_beliefs().warning
+    if books.holdout and books.holdout.running:
+        found["loss"] = books.holdout.uplift(roughly=True).warning
+    return {cause: warning for cause, warning in found.items() if warning}
 
 
 def unless_unlimited(micros: int) -> Decimal | None:
@@ -191,4 +213,8 @@ def totals(market: Market) -> Totals:
         whole=accounts.whole,
         listings=len(market.books.listings.by_id) if market.books else 0,
         unlimited_buyers=accounts.unlimited_buyers,
+        max_change=to_decimal(accounts.max_change_micros),
+        holdout=to_decimal(accounts.holdout_micros),
+        shop_beliefs=shop_beliefs(market),
+        uplift=uplift(market),
     )

@@ -3,7 +3,7 @@
 This is part of the state's format. Equal markets give equal bytes.
 """
 
-from dataclasses import asdict
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,18 @@ from numpy.typing import NDArray
 
 from ..events.errors import StateError
 from ..kernel.offers import Workspace
+from ..shop.holdout import Holdout
 from .books import LATER_ACCOUNTS
 from .market import Market
 
 
 def _as_text(figures: Any) -> dict[str, str]:
     """Totals over many periods outgrow 64 bits."""
-    used = {name: value for name, value in asdict(figures).items() if value or name not in LATER_ACCOUNTS}
-    return {name: str(value) for name, value in used.items()}
+    return {
+        field.name: str(getattr(figures, field.name))
+        for field in fields(figures)
+        if field.name not in LATER_ACCOUNTS or getattr(figures, field.name) != field.default
+    }
 
 
 def _fill(figures: Any, texts: dict[str, str]) -> None:
@@ -27,7 +31,7 @@ def _fill(figures: Any, texts: dict[str, str]) -> None:
         setattr(figures, name, type(getattr(figures, name))(text))
 
 
-def dump(market: Market) -> bytes:
+def dump(market: Market, *, frozen_only: bool = False) -> bytes:
     buyers = market.buyers
     arrays = {key: getattr(buyers, name)[: len(buyers)] for key, name in buyers.columns.items()}
     topics, arrays["interest_rows"], arrays["interests"] = buyers.interests.dump()
@@ -44,7 +48,9 @@ def dump(market: Market) -> bytes:
             arrays["renewals"] = np.array(sorted(market.books.renewals.items()), np.int64).ravel()
         if market.books.listings.by_id:
             arrays["listings"] = np.frombuffer(market.books.listings.dump(), np.uint8)
-    market.policies.dump(head, arrays)
+        if market.books.holdout:
+            market.books.holdout.dump(head, arrays)
+    market.policies.dump(head, arrays, frozen_only=frozen_only)
     arrays = {
         name: column.astype(column.dtype.newbyteorder("<"), copy=False) for name, column in arrays.items()
     }
@@ -75,6 +81,8 @@ def load(name: str, data: bytes, workspace: Workspace) -> Market:
             books.renewals = dict(arrays.pop("renewals").reshape(-1, 2).tolist())
         if "listings" in arrays:
             books.listings.load(arrays.pop("listings").data)
+        if "holdout" in head:
+            books.holdout = Holdout.load(head, arrays)
     buyers.load_columns(arrays)
     buyers.interests.load(
         len(buyers), head.pop("topics"), arrays.pop("interest_rows"), arrays.pop("interests")
@@ -85,4 +93,14 @@ def load(name: str, data: bytes, workspace: Workspace) -> Market:
             f"market {name!r}: its snapshot holds the memory of a learner that this release does not know "
             f"({', '.join(sorted(unknown))}); upgrade datapricer"
         )
+    if market.books:
+        market.books.listings.listeners += market.policies.listening()
     return market
+
+
+def agrees(data: bytes, market: Market) -> bool:
+    """Whether it is the market's, but for the memories that another release may work out otherwise."""
+    if not market.policies.listening():
+        return data == dump(market)
+    saved = load(market.name, data, market.workspace)
+    return dump(saved, frozen_only=True) == dump(market, frozen_only=True)

@@ -5,9 +5,12 @@ from decimal import Decimal
 
 from ..events.answers import Decision, Reason
 from ..events.checks import SalesMode
-from ..events.limits import DEFAULT_WINDOW
+from ..events.limits import DEFAULT_MAX_CHANGE_MICROS, DEFAULT_WINDOW
+from ..events.money import to_decimal
+from ..shop.views import Reasoning, ShopBeliefs, Uplift
 
 LONG_SILENCE = 200  # closed datasets
+_DEFAULT_MAX_CHANGE = to_decimal(DEFAULT_MAX_CHANGE_MICROS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,7 +93,8 @@ class Totals:
     The fields from `sales` on are about reported sales. `expected_revenue` is the sum of every such price's,
     less the holds that reprices and delistings released. `purchased` is what was really paid, and `held` what
     is still awaited. It has `beliefs` once it has used `adaptive`. So many `listings` are on sale. `funds`
-    and `residual` leave out the `unlimited_buyers`.
+    and `residual` leave out the `unlimited_buyers`. It has `shop_beliefs` once it has used `demand` on
+    listings, and an `uplift` once it has done so with a `holdout`.
     """
 
     market: str
@@ -118,38 +122,10 @@ class Totals:
     whole: bool = False
     listings: int = 0
     unlimited_buyers: int = 0
-
-
-@dataclass(frozen=True, slots=True)
-class Interest:
-    """What came of a listing at one price. `sales` counts those who bought, who are among the `views`.
-
-    A buyer's views count once. Those of buyers who could not have paid are not among them, but `unable`.
-    """
-
-    price: Decimal
-    views: int
-    sales: int
-    unable: int
-
-
-@dataclass(frozen=True, slots=True)
-class Listing:
-    """A listing on sale. `seq` is that of its present `price`, which is `manual` if it was set by hand.
-
-    `interest` has its prices from the one that was posted longest ago to the present one.
-    """
-
-    market: str
-    id: str
-    seq: int
-    price: Decimal
-    manual: bool
-    list_price: Decimal
-    tags: tuple[str, ...]
-    min_price: Decimal | None = None
-    max_price: Decimal | None = None
-    interest: tuple[Interest, ...] | None = None
+    max_change: Decimal = _DEFAULT_MAX_CHANGE
+    holdout: Decimal = Decimal(0)
+    shop_beliefs: ShopBeliefs | None = None
+    uplift: Uplift | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -187,7 +163,8 @@ class Explanation:
 
     Payments come largest first, runners-up best first.
 
-    Under `adaptive` the payments have every listed buyer, and the runners-up are nearby prices.
+    Under `adaptive` the payments have every listed buyer, and the runners-up are nearby prices. A listing
+    whose price `demand` chose has its `reasoning`.
 
     Three of the fields are None unless its sales are reported. Then the payments also have those who were
     expected to buy and have not, and `reported_revenue` is its purchases less their refunds.
@@ -202,3 +179,4 @@ class Explanation:
     reported_revenue: Decimal | None = None
     prices: tuple[Decision, ...] = ()
     whole: bool = False
+    reasoning: Reasoning | None = None

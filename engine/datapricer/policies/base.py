@@ -1,6 +1,6 @@
 """What a market asks of a policy. Each market has its own object of each, which holds its memory."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
@@ -12,6 +12,9 @@ from ..kernel.compiler import Floats, Ints, Kernels, Rows
 from ..kernel.curve import payments_at, price_without_budgets
 from ..kernel.offers import Offers
 from ..kernel.selling import Rule
+from ..shop.allowed import Allowed
+from ..shop.listings import Listener, Listings, OnSale
+from ..shop.views import Missing, Reasoning, ShopBeliefs
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 
@@ -40,6 +43,24 @@ class Arrival(Struct, kw_only=True, gc=False):
     whole: bool  # whether only whole datasets are sold
     floor_micros: int
     prices: Prices
+
+
+class ListingArrival(Struct, kw_only=True, gc=False):
+    """A listing and its shop, as they are before it gets a price."""
+
+    market: str
+    id: str
+    seq: int  # of the event that prices it
+    seed: int
+    changes: int  # its reprices and delistings, with this one
+    list_price_micros: int
+    tags: tuple[str, ...]
+    previous_micros: int  # 0 if it is not on sale
+    allowed: Allowed
+    listing: OnSale | None  # with its earlier fields, if it is on sale
+    listings: Listings
+    whole: bool
+    residuals_of: Callable[[Ints], Ints]  # for the active buyers among these rows
 
 
 class Lesson(NamedTuple):
@@ -121,3 +142,36 @@ class Policy:
 
     def load(self, head: dict[str, Any], arrays: Arrays, rows: Mapping[str, int]) -> None:
         """The inverse of `dump`. A snapshot is refused if it has a key that no policy dumps again."""
+
+
+class ListingPolicy(Policy, Listener):
+    """One that chooses listings' prices. They are not frozen, and nor is its memory.
+
+    It listens to a market's listings from its first `study` on, and until then adds nothing to a snapshot.
+    """
+
+    is_in_use = False
+
+    def study(self, listings: Listings, seq: int) -> int:
+        """That event chooses it, or prices a listing now or in the journal. Returns its cost in µs."""
+        raise NotImplementedError
+
+    # These change nothing, and give the same answers before and after that event's `study`.
+
+    def choose_for(self, arrival: ListingArrival) -> int:
+        """One of the allowed prices."""
+        raise NotImplementedError
+
+    def lacks_views(self, arrival: ListingArrival) -> bool:
+        """Whether it has nothing to choose by."""
+        raise NotImplementedError
+
+    def reasoning(self, arrival: ListingArrival, price_micros: int) -> Reasoning:
+        raise NotImplementedError
+
+    def missing(self) -> Missing | None:
+        """The reports that it lacks now."""
+        raise NotImplementedError
+
+    def shop_beliefs(self) -> ShopBeliefs:
+        raise NotImplementedError

@@ -6,7 +6,7 @@ from importlib import import_module
 from typing import Any
 
 from ..events.history import History
-from .base import Arrays, Lesson, Policy
+from .base import Arrays, Lesson, ListingPolicy, Policy
 from .registry import POLICY_NAMES
 
 
@@ -24,6 +24,12 @@ class Policies:
     def __init__(self) -> None:
         self.by_name = {name: policy_class(name)() for name in POLICY_NAMES}
         self.learners = [policy for policy in self.by_name.values() if policy.takes_estimates]
+        self.for_listings = {
+            name: policy for name, policy in self.by_name.items() if isinstance(policy, ListingPolicy)
+        }
+
+    def listening(self) -> list[ListingPolicy]:
+        return [policy for policy in self.for_listings.values() if policy.is_in_use]
 
     def give(self, history: History) -> None:
         for policy in self.by_name.values():
@@ -55,9 +61,10 @@ class Policies:
     def size_bytes(self) -> int:
         return sum(policy.size_bytes() for policy in self.by_name.values())
 
-    def dump(self, head: dict[str, Any], arrays: Arrays) -> None:
-        for policy in self.by_name.values():
-            policy.dump(head, arrays)
+    def dump(self, head: dict[str, Any], arrays: Arrays, *, frozen_only: bool = False) -> None:
+        for name, policy in self.by_name.items():
+            if not (frozen_only and name in self.for_listings):
+                policy.dump(head, arrays)
 
     def load(self, head: dict[str, Any], arrays: Arrays, rows: Mapping[str, int]) -> set[str]:
         """Returns the keys that no policy took up, and that the next snapshot would therefore lose."""

@@ -10,6 +10,7 @@ class Traits(NamedTuple):
     format: int = 1  # that a state needs once it has used the policy
     learns: bool = False  # it takes values as estimates, and closed datasets teach it
     without_history: str | None = None  # if it takes a history: the policy that it equals until it has one
+    prices_listings: bool = False  # it learns from their views, and prices other datasets as the default does
 
 
 POLICIES = {
@@ -19,6 +20,7 @@ POLICIES = {
     "forecast": Traits(without_history="balance"),
     "monopoly": Traits(),
     "adaptive": Traits(format=3, learns=True),
+    "demand": Traits(format=5, prices_listings=True),
 }
 POLICY_NAMES = POLICIES.keys()
 DEFAULT_POLICY = "greedy"
@@ -28,6 +30,11 @@ BASELINE_POLICY = "monopoly"  # what a marketplace has without this engine
 def learners() -> list[str]:
     """The first is the one to suggest."""
     return [name for name, traits in POLICIES.items() if traits.learns]
+
+
+def listing_pricers() -> list[str]:
+    """The first is the one to suggest."""
+    return [name for name, traits in POLICIES.items() if traits.prices_listings]
 
 
 def history_takers() -> list[str]:

@@ -111,6 +111,7 @@ class Explainer:
             runners_up=demand.runners_up(price, question.runners_up),
             prices=decisions,
             whole=scene.offered.whole,
+            reasoning=scene.offered.reasoning,
         )
         if scene.reported:
             takings = purchases.takings()
@@ -134,7 +135,8 @@ class Explainer:
         supposed = (
             reads.suppose(market, event, Past(journal)) if isinstance(event, Dataset | Reprice) else None
         )
-        rebuilt = _Rebuilt(marked, reads.scene(market, supposed), MarketRoster(market.buyers))
+        scene = reads.scene(market, supposed, stored_price(priced.answer) or 0)
+        rebuilt = _Rebuilt(marked, scene, MarketRoster(market.buyers))
         self._rebuilt.append(rebuilt)
         return rebuilt
 

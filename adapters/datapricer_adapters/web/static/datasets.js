@@ -16,7 +16,7 @@ import {
   tile,
 } from "./parts.js";
 import { Curve, historyTable, isCharged, isExpected, paymentTable, price, priceTable } from "./prices.js";
-import { restsOnValues, why } from "./prices.js";
+import { prospectTable, restsOnValues, why } from "./prices.js";
 import { search } from "./search.js";
 import { api, ask, own } from "./server.js";
 
@@ -98,13 +98,18 @@ function explained(place) {
       cards.hidden = false;
       view.settled = found.reported_revenue == null; // only reported sales can be changed
       fill(figures, tiles(found.decision, found));
-      curve.show(found.decision, found.curve);
+      curve.show(found.decision, found.curve, found.why);
       const columns = [
         ["Another price", (row) => money(row.price)],
         ["Would earn", (row) => (isExpected(found.decision) ? about : money)(row.revenue), "number"],
         ["Buyers", (row) => count(row.buyers), "number"],
       ];
-      fill(others, found.runners_up.length > 0 && table(columns, found.runners_up));
+      const prospects = found.reasoning?.prospects ?? [];
+      fill(
+        others,
+        found.runners_up.length > 0 && table(columns, found.runners_up),
+        prospects.length > 0 && prospectTable(prospects),
+      );
       const unpaid = found.payments.some((row) => row.paid <= 0);
       const also = unpaid && note("Also listed are those who might have bought, or who had a full refund.");
       fill(payments, also, paymentTable(place.market, found.payments, "Paid", restsOnValues(found.decision)));

@@ -88,19 +88,20 @@ export function overview({ market }) {
     nodes: [heading("Overview"), figures, status, charts, lists],
     load: () => ask(own(market, "glance")),
     show(glance) {
-      const { totals, warning } = glance;
+      const { totals, learned: findings, warnings } = glance;
       const reported = totals.sales === "reported" || totals.purchases > 0 || totals.expected_revenue > 0;
       fill(figures, tiles(glance, reported));
-      fill(status, warning && h("p", { class: "warning" }, sentence(warning)), progress(glance.covered));
+      const warned = warnings.map((warning) => h("p", { class: "warning" }, sentence(warning)));
+      fill(status, ...warned, progress(glance.covered));
       const blind =
         totals.sales === "assumed" && "It learns only from reported sales, and here they are assumed.";
-      fill(lesson, h("p", {}, glance.learned), blind && h("p", {}, blind));
+      fill(lesson, ...findings.map((finding) => h("p", {}, finding)), blind && h("p", {}, blind));
       if (!isHeld(prices)) {
         const none = "No dataset has been priced yet. Prices appear here as they are set.";
         fill(prices, glance.prices.length ? priceTable(market, glance.prices) : empty(none));
       }
       fill(rejections, rejectionTable(glance.rejections));
-      [charts.hidden, learned.hidden, lists.hidden] = [!totals.datasets, !totals.beliefs, false];
+      [charts.hidden, learned.hidden, lists.hidden] = [!totals.datasets, !findings.length, false];
       if (totals.datasets) draw(glance, reported);
     },
   };

@@ -7,18 +7,24 @@ const REASONS = {
   budgets_exhausted: "budgets spent",
   no_demand: "no demand",
   listed: "list price",
+  holdout: "held out",
   manual: "set by hand",
   delisted: "delisted",
 };
 const WITHOUT_POLICY = {
   listed: "This is its list price, kept within its minimum and maximum.",
+  holdout: "It is held out: it keeps its list price, so that the gain on the others can be measured.",
   manual: "This price was set by hand.",
   delisted: "It is off sale, until it is repriced.",
 };
 
 export const price = (answer) => (answer.price == null ? "none" : money(answer.price));
+/** Nothing is held for a listing, whereas any other dataset that `demand` has priced has holds or charges. */
+const restsOnViews = ({ policy, reason, expected_revenue: expected }) =>
+  policy === "demand" && reason === "priced" && expected != null && expected <= 0;
 /** A manual price does if anyone was expected to buy at it. */
-export const restsOnValues = (answer) => !(answer.reason in WITHOUT_POLICY) || answer.expected_revenue > 0;
+export const restsOnValues = (answer) =>
+  !(answer.reason in WITHOUT_POLICY || restsOnViews(answer)) || answer.expected_revenue > 0;
 export const isExpected = (answer) => answer.expected_revenue != null && restsOnValues(answer);
 export const isCharged = (answer) => answer.expected_revenue == null || answer.sales === "assumed";
 
@@ -46,7 +52,9 @@ export function historyTable(prices) {
   return table(columns, prices);
 }
 
-export function why({ reason, policy, price, previous }) {
+export function why(answer) {
+  const { reason, policy, price, previous } = answer;
+  if (restsOnViews(answer)) return "It follows from who viewed and who bought the shop's listings.";
   if (reason in WITHOUT_POLICY) return WITHOUT_POLICY[reason];
   if (reason !== "priced" && previous != null) return "Nobody who lacks it could pay, so it keeps its price.";
   if (reason === "no_demand") {
@@ -56,7 +64,7 @@ export function why({ reason, policy, price, previous }) {
   if (reason === "budgets_exhausted") {
     return "Nobody who values this dataset has money to spend. The price keeps it from being free.";
   }
-  if (policy === "greedy")
+  if (policy === "greedy" || policy === "demand")
     return "No other allowed price earns more from what the buyers have left to spend.";
   if (policy === "adaptive") {
     return "The values are estimates. This price allows for what the engine had learned of their errors.";
@@ -84,6 +92,15 @@ export function paymentTable(market, payments, paid, valued = true) {
   );
 }
 
+export function prospectTable(prospects) {
+  const columns = [
+    ["Price", (row) => money(row.price)],
+    ["Expected from 100 views", (row) => about(row.revenue), "number"],
+    ["90% interval", (row) => [about(row.low), " to ", about(row.high)], "number"],
+  ];
+  return table(columns, prospects);
+}
+
 const CURVE_TITLE = "What every other price would earn";
 
 export class Curve {
@@ -91,8 +108,8 @@ export class Curve {
   #words = h("div");
   node = card(CURVE_TITLE, this.#words, this.#chart.node);
 
-  show(answer, curve) {
-    fill(this.#words, h("p", {}, why(answer)));
+  show(answer, curve, words) {
+    fill(this.#words, h("p", {}, words ?? why(answer)));
     this.node.firstChild.textContent = restsOnValues(answer) ? CURVE_TITLE : "Why this price";
     this.#chart.node.hidden = !curve.length;
     const [x, y] = [curve.map((each) => Number(each.price)), curve.map((each) => Number(each.revenue))];

@@ -14,10 +14,11 @@ from ...market.effects import Offered
 from ...market.market import Market
 from ...market.scenes import Scene
 from ...policies.base import Prices
+from ...shop.views import Reasoning
 from .errors import WrongNotes
 
 APPLICATION_ID = int.from_bytes(b"DPRN")
-FORMAT_VERSION = 2  # raise it with any change to this file; earlier notes are then made again
+FORMAT_VERSION = 3  # raise it with any change to this file; earlier notes are then made again
 
 BLOCK_EVENTS = 2**13
 LOW_MICROS = 10**9
@@ -132,11 +133,12 @@ class _StoredScene(Struct, array_like=True, gc=False):
     policy: str
     reported: bool
     registered: int
+    reasoning: Reasoning | None
 
 
 def pack_scene(scene: Scene, dataset: Entry) -> tuple[int, bytes]:
     """A checksum that covers the dataset's entry too, and the scene as MessagePack."""
-    offers, excerpt, prices, tick_micros, whole, registered = scene.offered
+    offers, excerpt, prices, tick_micros, whole, registered, reasoning = scene.offered
     stored = _StoredScene(
         rows=offers.rows.tolist(),
         values=offers.values.tolist(),
@@ -148,6 +150,7 @@ def pack_scene(scene: Scene, dataset: Entry) -> tuple[int, bytes]:
         policy=scene.policy,
         reported=scene.reported,
         registered=registered,
+        reasoning=reasoning,
     )
     data = msgpack.encode(stored)
     return crc32(data, checksum_of(dataset)), data
@@ -163,6 +166,12 @@ def unpack_scene(checksum: object, data: object, dataset: Entry) -> Scene:
         np.array(stored.residuals, np.int64),
     )
     offered = Offered(
-        offers, stored.excerpt, stored.prices, stored.tick_micros, stored.whole, stored.registered
+        offers,
+        stored.excerpt,
+        stored.prices,
+        stored.tick_micros,
+        stored.whole,
+        stored.registered,
+        stored.reasoning,
     )
     return Scene(offered, stored.policy, reported=stored.reported)

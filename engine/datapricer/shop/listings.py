@@ -12,12 +12,16 @@ from array import array
 from bisect import bisect_left
 from itertools import islice
 
+import numpy as np
 from msgspec import Struct, msgpack
 from sortedcontainers import SortedDict
 
 from ..events import limits
 from ..events.errors import Rejected
+from ..events.money import to_decimal
 from ..events.types import Dataset
+from ..kernel.compiler import Ints
+from .views import Interest
 
 KEPT_PRICES = 32  # for each listing; one more, and the price that was posted longest ago is forgotten
 
@@ -35,6 +39,9 @@ class Tally(Struct, array_like=True, gc=False):
     declined: int = 0
     bought: int = 0  # a refund does not undo it
     anonymous: int = 0  # views with no buyer, of which every one counts
+
+    def views(self) -> int:
+        return self.declined + self.bought + self.anonymous
 
     def count(self, outcome: int, change: int) -> None:
         if outcome == UNABLE:
@@ -77,6 +84,20 @@ class OnSale(Struct, array_like=True, gc=False):
             tags=self.tags,
         )
 
+    def by_age(self) -> list[Tally]:
+        """Its tallies, with the present price's last."""
+        return sorted(self.tallies, key=lambda tally: tally.seq)
+
+    def interest(self) -> tuple[Interest, ...]:
+        return tuple(
+            Interest(to_decimal(each.price_micros), views=each.views(), sales=each.bought, unable=each.unable)
+            for each in self.by_age()
+        )
+
+    def viewer_rows(self, start: int, step: int) -> Ints:
+        """Of every so many of its sightings."""
+        return np.array(self.sightings[start::step], np.int64) // _A_BUYER
+
     def slot_of(self, price_micros: int) -> int | None:
         for slot, tally in enumerate(self.tallies):
             if tally.price_micros == price_micros:
@@ -93,9 +114,40 @@ def _slot_in(sighting: int) -> int:
     return sighting % _A_BUYER // _A_SLOT
 
 
+def _has_bought(listing: OnSale, places: range) -> bool:
+    for place in places:  # noqa: SIM110, as every view comes here, and a generator is slow
+        if listing.sightings[place] % _A_SLOT == BOUGHT:
+            return True
+    return False
+
+
+def _check_is_no_new_sighting(listing: OnSale, places: range) -> None:
+    has_seen = any(_slot_in(listing.sightings[place]) == listing.slot for place in places)
+    if not has_seen and not _has_bought(listing, places):
+        rule = f"a market remembers at most {limits.MAX_SIGHTINGS:,} viewers of its listings' prices"
+        raise Rejected("too_large", f"buyer: {rule}; delist some listings, or leave the buyer out")
+
+
+class Listener:
+    """It hears what the tallies are told."""
+
+    def expect_news(self, listing: OnSale) -> None:
+        """Its tallies are about to change."""
+
+    def hear_view(self, listing: OnSale, *, counts: bool) -> None:
+        """At its present price. It `counts` if it adds to that price's views."""
+
+    def hear_sale(self, listing: OnSale, row: int, price_micros: int, *, was_viewed: bool) -> None:
+        """A buyer's first at that price. Unless it `was_viewed`, it has added a view too."""
+
+    def forget(self, id: str) -> None:
+        """It is no longer on sale."""
+
+
 class Listings:
     def __init__(self) -> None:
         self.by_id: SortedDict[str, OnSale] = SortedDict()
+        self.listeners: list[Listener] = []
         self._sightings = 0
         self._tallies = 0
 
@@ -107,6 +159,11 @@ class Listings:
         """In the order of their ids."""
         ids = self.by_id.irange(minimum=after, inclusive=(False, True))
         return [self.by_id[id] for id in islice(ids, most)]
+
+    def sample(self, most: int) -> list[OnSale]:
+        """Evenly spaced in the order of their ids."""
+        places = range(0, len(self.by_id), len(self.by_id) // most + 1)
+        return [self.by_id.peekitem(place)[1] for place in places]
 
     def check_room(self, id: str) -> None:
         if len(self.by_id) >= limits.MAX_LISTINGS and id not in self.by_id:
@@ -149,16 +206,24 @@ class Listings:
         if listing:
             self._sightings -= len(listing.sightings)
             self._tallies -= len(listing.tallies)
+            for listener in self.listeners:
+                listener.forget(id)
 
-    def count_view(self, listing: OnSale, row: int, *, can_pay: bool) -> None:
+    def count_view(self, listing: OnSale, row: int | None, *, can_pay: bool) -> None:
         """Raises `Rejected` if it would be one sighting too many."""
-        places = listing.places_of(row)
-        for place in places:
-            if listing.sightings[place] % _A_SLOT == BOUGHT:
-                return  # she has it, and so declines nothing
-        if not self._sight(listing, row, places, listing.slot, DECLINED if can_pay else UNABLE):
-            rule = f"a market remembers at most {limits.MAX_SIGHTINGS:,} viewers of its listings' prices"
-            raise Rejected("too_large", f"buyer: {rule}; delist some listings, or leave the buyer out")
+        places = None if row is None else listing.places_of(row)
+        if places is not None and self._sightings >= limits.MAX_SIGHTINGS:
+            _check_is_no_new_sighting(listing, places)
+        tally = listing.tallies[listing.slot]
+        for listener in self.listeners:
+            listener.expect_news(listing)
+        views_before = tally.declined + tally.anonymous
+        if row is None or places is None:
+            tally.anonymous += 1
+        elif not _has_bought(listing, places):  # if she has it, she declines nothing
+            self._sight(listing, row, places, listing.slot, DECLINED if can_pay else UNABLE)
+        for listener in self.listeners:
+            listener.hear_view(listing, counts=tally.declined + tally.anonymous > views_before)
 
     def count_purchase(self, listing: OnSale, row: int, amount_micros: int) -> None:
         """At the price that she paid; or if it never had that price, at the one that she saw last."""
@@ -166,8 +231,17 @@ class Listings:
         slot = listing.slot_of(amount_micros)
         if slot is None:
             slot = _slot_in(listing.sightings[places[-1]]) if places else listing.slot
+        tally = listing.tallies[slot]
+        for listener in self.listeners:
+            listener.expect_news(listing)
+        declined_before, bought_before = tally.declined, tally.bought
         if not self._sight(listing, row, places, slot, BOUGHT):
-            listing.tallies[slot].bought += 1  # a purchase is never refused
+            tally.bought += 1  # a purchase is never refused
+        if tally.bought > bought_before:
+            for listener in self.listeners:
+                listener.hear_sale(
+                    listing, row, tally.price_micros, was_viewed=tally.declined < declined_before
+                )
 
     def _sight(self, listing: OnSale, row: int, places: range, slot: int, outcome: int) -> bool:
         """Make this her latest sighting. Returns False, with nothing changed, if there is no room for it."""

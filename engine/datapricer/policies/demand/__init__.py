@@ -1,0 +1,218 @@
+"""Listings are priced from who viewed and who bought at which prices; other datasets as by the greedy.
+
+Its memory follows from the events alone, so a restart changes no price. But its arithmetic is not frozen:
+`verify` takes its prices as stored, and leaves its memory out of the snapshots that it compares.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from msgspec import Struct, msgpack
+
+from ...events.money import to_decimal
+from ...shop.listings import Listings, OnSale
+from ...shop.views import Missing, Reasoning, ShopBeliefs
+from ..base import Arrays, ListingArrival, ListingPolicy
+from ..greedy import Greedy
+from . import study
+from .model import NORMAL_95
+from .pricing import Outlook
+from .reports import Reports, is_known_to_sell, resting_price
+from .spells import Spells
+from .study import Fit, Pass
+
+_MEMORY = 1  # the version of what it puts into a snapshot; a later one must be made from this
+
+# A pass is due after so many new views, or that share of those in the last fit, ...
+_NEW_VIEWS, _NEW_SHARE = 10, 0.01
+# ... and so many events of any kind, or half as many as there are listings. They bear its cost.
+_EVENTS_A_PASS = 100
+EVENTS_A_PORTION = 500
+_PORTION_US = 50_000
+_CRAWLED = 10  # times the views that a spell's sales would usually take
+
+
+class _Knowledge(Struct):
+    fit: Fit | None = None  # the last whole one; until there is one, that of the first pass so far
+    is_whole: bool = False
+    under_way: Pass | None = None
+    pass_seq: int = 0  # at which the last pass began
+    portion_seq: int = 0
+
+
+class _Memory(Struct):
+    knowledge: _Knowledge
+    reports: Reports
+    spells: dict[str, bytes]
+
+
+class Demand(Greedy, ListingPolicy):
+    def __init__(self) -> None:
+        self._knowledge = _Knowledge()
+        self._reports = Reports()
+        self._spells = Spells()
+        self._ahead: tuple[int, _Knowledge] | None = None  # what a quote has worked out for that seq
+
+    # Learning
+
+    def study(self, listings: Listings, seq: int) -> int:
+        knowledge = self._knowledge_at(listings, seq)
+        self._ahead = None
+        if knowledge is self._knowledge:
+            return 0
+        self._reports = self._reports_in(knowledge)
+        self._knowledge = knowledge
+        self.is_in_use = True
+        return min(1000 + 25 * len(listings.by_id), _PORTION_US)
+
+    def _reports_in(self, knowledge: _Knowledge) -> Reports:
+        """They start anew with each pass."""
+        if knowledge.pass_seq == self._reports.seq:
+            return self._reports
+        return Reports(seq=knowledge.pass_seq, expected_since_sale=self._reports.expected_since_sale)
+
+    def _knowledge_at(self, listings: Listings, seq: int) -> _Knowledge:
+        """With the portion that is due, if one is."""
+        if self._ahead and self._ahead[0] == seq:
+            return self._ahead[1]
+        now = self._knowledge
+        if seq == now.portion_seq:  # an event has at most one
+            return now
+        if now.under_way and seq >= now.portion_seq + EVENTS_A_PORTION:
+            under_way, pass_seq = now.under_way, now.pass_seq
+        elif not now.under_way and self._pass_is_due(listings, seq):
+            under_way, pass_seq = study.new_pass(listings, now.fit, self._reports, seq), seq
+        else:
+            return now
+        under_way, is_done = study.next_portion(under_way, listings, self._spells, now.fit)
+        is_whole = now.is_whole and self._has_views(now.fit)
+        knowledge = _Knowledge(
+            fit=now.fit if is_whole and not is_done else under_way.fit,
+            is_whole=is_whole or is_done,
+            under_way=None if is_done else under_way,
+            pass_seq=pass_seq,
+            portion_seq=seq,
+        )
+        self._ahead = seq, knowledge
+        return knowledge
+
+    def _pass_is_due(self, listings: Listings, seq: int) -> bool:
+        fit, reports = self._knowledge.fit, self._reports
+        if not fit:
+            return True
+        if not fit.has_views:
+            return reports.views > 0
+        if reports.missing() or reports.counted_views < max(_NEW_VIEWS, _NEW_SHARE * fit.views):
+            return False
+        return seq - reports.seq >= max(_EVENTS_A_PASS, len(listings.by_id) // 2)
+
+    def _has_views(self, fit: Fit | None) -> bool:
+        return bool(fit and fit.has_views)
+
+    def expect_news(self, listing: OnSale) -> None:
+        self._spells.take_over(listing)
+
+    def hear_view(self, listing: OnSale, *, counts: bool) -> None:
+        reports, fit = self._reports, self._knowledge.fit
+        reports.views += 1
+        if not counts:
+            return
+        reports.counted_views += 1
+        views, sales = self._spells.add_view(listing.id, listing.price_micros, reports.seq)
+        # A crawler, or a price that may just be too high, is no sign that purchases have stopped.
+        if not fit or not fit.sales:
+            return
+        if views * fit.rate <= _CRAWLED * (sales + 1) and is_known_to_sell(listing):
+            reports.expected_sales += fit.rate
+            reports.expected_since_sale += fit.rate
+
+    def hear_sale(self, listing: OnSale, row: int, price_micros: int, *, was_viewed: bool) -> None:
+        if not self._reports.admits_purchase(row):
+            return
+        if not was_viewed:
+            self._spells.add_view(listing.id, price_micros, self._reports.seq)
+        self._spells.add_sale(listing.id, price_micros)
+
+    def forget(self, id: str) -> None:
+        self._spells.forget(id)
+
+    # Pricing
+
+    def missing(self) -> Missing | None:
+        if self._has_views(self._knowledge.fit):
+            return self._reports.missing()
+        return None if self._reports.views else "views"
+
+    def lacks_views(self, arrival: ListingArrival) -> bool:
+        return not self._has_views(self._knowledge_at(arrival.listings, arrival.seq).fit)
+
+    def _outlook(self, arrival: ListingArrival) -> Outlook | Missing:
+        knowledge = self._knowledge_at(arrival.listings, arrival.seq)
+        fit = knowledge.fit
+        if not fit or not fit.has_views:
+            return "views"
+        missing = self._reports_in(knowledge).missing()
+        if missing:
+            return missing
+        return Outlook(fit, self._spells.of(arrival.listing) if arrival.listing else None, arrival)
+
+    def choose_for(self, arrival: ListingArrival) -> int:
+        outlook = self._outlook(arrival)
+        if isinstance(outlook, Outlook):
+            return outlook.choose()
+        if outlook == "views" or not arrival.listing:
+            return arrival.allowed.nearest(arrival.list_price_micros)
+        return arrival.allowed.nearest(resting_price(arrival.listing))
+
+    def reasoning(self, arrival: ListingArrival, price_micros: int) -> Reasoning:
+        interest = arrival.listing.interest() if arrival.listing else ()
+        outlook = self._outlook(arrival)
+        if not isinstance(outlook, Outlook):
+            return Reasoning(interest, missing=outlook)
+        return Reasoning(
+            interest,
+            prospects=outlook.prospects(price_micros),
+            trial=price_micros != outlook.best_micros,
+            best_price=to_decimal(outlook.best_micros),
+            limit=outlook.limit_at(price_micros) or outlook.limit_at(outlook.best_micros),
+        )
+
+    def shop_beliefs(self) -> ShopBeliefs:
+        fit = self._knowledge.fit
+        if not fit or not self._has_views(fit):
+            return ShopBeliefs(listings=0, views=0, sales=0, missing=self.missing())
+        level, margin = fit.parameters.level, NORMAL_95 * fit.level_variance**0.5
+        change, low, high = np.expm1([level, level - margin, level + margin]).round(4).tolist()
+        return ShopBeliefs(
+            listings=fit.listings,
+            views=round(fit.views),
+            sales=round(fit.sales),
+            change=change,
+            low=low,
+            high=high,
+            spread=round(fit.parameters.level_spread, 4),
+            missing=self.missing(),
+        )
+
+    # Storing
+
+    def size_bytes(self) -> int:
+        fit = self._knowledge.fit
+        return self._spells.size_bytes() + (2000 + 80 * len(fit.tags) if fit else 0)
+
+    def dump(self, head: dict[str, Any], arrays: Arrays) -> None:
+        if self.is_in_use:
+            memory = _Memory(self._knowledge, self._reports, self._spells.dump())
+            head["shop_learner"] = _MEMORY
+            arrays["shop_memory"] = np.frombuffer(msgpack.encode(memory), np.uint8)
+
+    def load(self, head: dict[str, Any], arrays: Arrays, rows: Mapping[str, int]) -> None:
+        if head.get("shop_learner") == _MEMORY:
+            memory = msgpack.decode(arrays["shop_memory"].data, type=_Memory)
+            self._knowledge, self._reports = memory.knowledge, memory.reports
+            self._spells = Spells(memory.spells)
+            self.is_in_use = True
+
+
+POLICY = Demand

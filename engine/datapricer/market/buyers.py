@@ -114,9 +114,6 @@ class Buyers:
         available = self._available[row]
         return available + self._held[row] - self._short[row] if len(self._held) else available
 
-    def active_residuals(self, rows: Ints) -> Ints:
-        return self.residuals(rows[self.active[rows]])
-
     def are_unlimited(self, rows: slice | Ints) -> Flags:
         unlimited: Flags = self.residuals(rows) == UNLIMITED_MICROS
         return unlimited

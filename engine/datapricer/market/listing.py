@@ -25,7 +25,7 @@ def asking_of(market: Market, listing: Dataset, repricing: Repricing | None) -> 
     policy = market.policies.for_listings.get(market.policy_of(listing))
     if not policy or (repricing and repricing.manual_micros):
         return None
-    books = market.books
+    books, buyers = market.books, market.buyers
     assert books
     assert listing.list_price_micros
     accounts, on_sale, seed = books.accounts, market.listing_of(listing.id), market.seed_of(listing)
@@ -49,7 +49,7 @@ def asking_of(market: Market, listing: Dataset, repricing: Repricing | None) -> 
         listing=on_sale,
         listings=books.listings,
         whole=accounts.whole,
-        residuals_of=market.buyers.active_residuals,
+        means=(buyers.available, buyers.held, buyers.short, buyers.active),
     )
     share = accounts.holdout_micros
     held_out = share > 0 and is_held_out(market.name, listing.id, share_micros=share, seed=seed)

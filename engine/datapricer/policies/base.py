@@ -1,6 +1,6 @@
 """What a market asks of a policy. Each market has its own object of each, which holds its memory."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
@@ -8,7 +8,7 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from ..events.history import History
-from ..kernel.compiler import Floats, Ints, Kernels, Rows
+from ..kernel.compiler import Flags, Floats, Ints, Kernels, Rows
 from ..kernel.curve import payments_at, price_without_budgets
 from ..kernel.offers import Offers
 from ..kernel.selling import Rule
@@ -60,7 +60,7 @@ class ListingArrival(Struct, kw_only=True, gc=False):
     listing: OnSale | None  # with its earlier fields, if it is on sale
     listings: Listings
     whole: bool
-    residuals_of: Callable[[Ints], Ints]  # for the active buyers among these rows
+    means: tuple[Ints, Ints, Ints, Flags]  # by row: available, held, short and active, as in `Buyers`
 
 
 class Lesson(NamedTuple):

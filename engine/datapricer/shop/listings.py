@@ -134,8 +134,8 @@ class Listener:
     def expect_news(self, listing: OnSale) -> None:
         """Its tallies are about to change."""
 
-    def hear_view(self, listing: OnSale, *, counts: bool) -> None:
-        """At its present price. It `counts` if it adds to that price's views."""
+    def hear_view(self, listing: OnSale, *, named: bool, counts: bool) -> None:
+        """At its present price. It is `named` if it has a buyer, and `counts` if it adds to the views."""
 
     def hear_sale(self, listing: OnSale, row: int, price_micros: int, *, was_viewed: bool) -> None:
         """A buyer's first at that price. Unless it `was_viewed`, it has added a view too."""
@@ -223,7 +223,8 @@ class Listings:
         elif not _has_bought(listing, places):  # if she has it, she declines nothing
             self._sight(listing, row, places, listing.slot, DECLINED if can_pay else UNABLE)
         for listener in self.listeners:
-            listener.hear_view(listing, counts=tally.declined + tally.anonymous > views_before)
+            counts = tally.declined + tally.anonymous > views_before
+            listener.hear_view(listing, named=row is not None, counts=counts)
 
     def count_purchase(self, listing: OnSale, row: int, amount_micros: int) -> None:
         """At the price that she paid; or if it never had that price, at the one that she saw last."""

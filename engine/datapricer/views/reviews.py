@@ -14,7 +14,7 @@ from ..journal import Listable, Selection
 if TYPE_CHECKING:
     from ..ledger.readable import Readable
 
-PAGE_LISTINGS = 1000
+PAGE_LISTINGS = 250  # other markets wait for a page, and a policy may take 100 µs for each price
 _DIGEST_CHARS = 32
 
 

@@ -4,6 +4,7 @@ Its memory follows from the events alone, so a restart changes no price. But its
 `verify` takes its prices as stored, and leaves its memory out of the snapshots that it compares.
 """
 
+from array import array
 from collections.abc import Mapping
 from typing import Any
 
@@ -70,7 +71,7 @@ class Demand(Greedy, ListingPolicy):
         """They start anew with each pass."""
         if knowledge.pass_seq == self._reports.seq:
             return self._reports
-        return Reports(seq=knowledge.pass_seq, expected_since_sale=self._reports.expected_since_sale)
+        return self._reports.anew(knowledge.pass_seq)
 
     def _knowledge_at(self, listings: Listings, seq: int) -> _Knowledge:
         """With the portion that is due, if one is."""
@@ -113,26 +114,23 @@ class Demand(Greedy, ListingPolicy):
     def expect_news(self, listing: OnSale) -> None:
         self._spells.take_over(listing)
 
-    def hear_view(self, listing: OnSale, *, counts: bool) -> None:
+    def hear_view(self, listing: OnSale, *, named: bool, counts: bool) -> None:
         reports, fit = self._reports, self._knowledge.fit
+        assert fit
         reports.views += 1
         if not counts:
             return
         reports.counted_views += 1
-        views, sales = self._spells.add_view(listing.id, listing.price_micros, reports.seq)
+        views_a_sale = self._spells.add_view(listing, reports.seq, named=named)
         # A crawler, or a price that may just be too high, is no sign that purchases have stopped.
-        if not fit or not fit.sales:
-            return
-        if views * fit.rate <= _CRAWLED * (sales + 1) and is_known_to_sell(listing):
+        is_crawler = views_a_sale * fit.rate > _CRAWLED or (fit.named_only and not named)
+        if fit.sales and not is_crawler and is_known_to_sell(listing):
             reports.expected_sales += fit.rate
             reports.expected_since_sale += fit.rate
 
     def hear_sale(self, listing: OnSale, row: int, price_micros: int, *, was_viewed: bool) -> None:
-        if not self._reports.admits_purchase(row):
-            return
-        if not was_viewed:
-            self._spells.add_view(listing.id, price_micros, self._reports.seq)
-        self._spells.add_sale(listing.id, price_micros)
+        if self._reports.admits_purchase(row, was_viewed=was_viewed):
+            self._spells.add_sale(listing, self._reports.seq, price_micros, was_viewed=was_viewed)
 
     def forget(self, id: str) -> None:
         self._spells.forget(id)
@@ -155,7 +153,7 @@ class Demand(Greedy, ListingPolicy):
         missing = self._reports_in(knowledge).missing()
         if missing:
             return missing
-        return Outlook(fit, self._spells.of(arrival.listing) if arrival.listing else None, arrival)
+        return Outlook(fit, self._spells.of(arrival.listing) if arrival.listing else array("q"), arrival)
 
     def choose_for(self, arrival: ListingArrival) -> int:
         outlook = self._outlook(arrival)

@@ -6,21 +6,18 @@ from array import array
 import numpy as np
 
 from ...events.money import MICROS, to_decimal
-from ...kernel.compiler import Floats, Ints
+from ...kernel.compiler import Floats
 from ...shop.draws import draw
 from ...shop.views import Limit, Prospect
 from ..base import ListingArrival
-from .model import NORMAL_95, WIDEST_LOG_PRICE, Grid, count_weight, posterior, willing
-from .spells import believable_views, columns_of
+from . import loops
+from .model import NORMAL_95, WIDEST_LOG_PRICE, count_weight, willing
 from .study import Fit
-
-_GRID = Grid.of(31)
-_PRIOR_CHANCES = np.exp(_GRID.log_weights) / np.exp(_GRID.log_weights).sum()
 
 # A trial's step in log price, for each unit of doubt about the shop's level and about the listing's own.
 _STEP_FOR_SHOP, _STEP_FOR_OWN = 0.8, 0.3
 _SHORTEST_STEP, _LONGEST_STEP = 0.04, 0.2  # some is always needed, to notice a change
-_SALES_TO_LEARN = 40  # the sales that a trial takes to tell as much as one sale at twice the price would
+_SALES_TO_LEARN = 40  # 1 / the square of a usual step: so many sales give a unit of information on the slope
 _DEAREST_TRIAL = 0.15  # the share of the expected revenue that a trial may give up
 
 _OWN_VIEWERS = 128  # at most, in the sample of those who might come
@@ -30,85 +27,48 @@ _SHOWN_FACTORS = 0.7, 0.85, 1.2, 1.4
 class Outlook:
     """What the fit and a listing's own spells say of it."""
 
-    def __init__(self, fit: Fit, spells: "array[int] | None", arrival: ListingArrival) -> None:
+    def __init__(self, fit: Fit, spells: "array[int]", arrival: ListingArrival) -> None:
         self._fit, self._arrival = fit, arrival
         parameters = fit.parameters
         self._dearness = fit.dearness.of(arrival.list_price_micros)
-        self._level = parameters.level + parameters.level_tilt * self._dearness
-        self._log_appeal = parameters.log_appeal + parameters.appeal_tilt * self._dearness
+        level = parameters.level + parameters.level_tilt * self._dearness
+        log_appeal = parameters.log_appeal + parameters.appeal_tilt * self._dearness
         for name in arrival.tags:
             if tag := fit.tags.get(name):
-                self._level += tag.level
-                self._log_appeal += tag.appeal
+                level += tag.level
+                log_appeal += tag.appeal
+        list_price = float(arrival.list_price_micros)
+        self._curve = list_price, level, log_appeal, parameters.slope, parameters.level_spread
 
-        # By point of the grid: the chance of that own level, and the own appeal's Gamma distribution there.
-        self._chances = _PRIOR_CHANCES
-        self._shape = parameters.appeal_shape
-        self._rates: Floats | float = parameters.appeal_shape
-        self._sales = 0.0
-        if spells:
-            self._learn_from(spells)
+        counting = parameters.appeal_shape, fit.rate, count_weight(fit.rate)
+        own = loops.own_parts(np.array(spells), self._curve, fit.era_arrays, counting, fit.named_only)
+        self._chances, self._rates, self._shape, self._own_variance = own
+        self._own_sales = (self._shape - parameters.appeal_shape) / count_weight(fit.rate)
 
         self._prices = np.array(arrival.allowed.prices_micros, float)
         self._revenues = self._revenues_at(self._prices)
         self._best = int(self._revenues.argmax())
 
-    def _learn_from(self, spells: "array[int]") -> None:
-        fit = self._fit
-        columns = columns_of([spells], [self._arrival.list_price_micros])
-        eras = [fit.era_of(seq) for seq in columns.seqs.tolist()]
-        levels = np.array([self._level + fit.era_levels[era] for era in eras])
-        appeals = np.array([math.exp(self._log_appeal + fit.era_appeals[era]) for era in eras])
-        weight = count_weight(fit.rate)
-        wanting = weight * believable_views(columns, fit.rate) * appeals
-        gaps = columns.log_prices - levels
-        own = posterior(gaps, wanting, weight * columns.sales, columns.firsts, fit.parameters, _GRID)
-        self._chances, self._shape, self._rates = own.chances[0], own.shapes.item(), own.rates[0]
-        self._sales = (self._shape - fit.parameters.appeal_shape) / weight
-
-    def _log_prices(self, prices_micros: Floats) -> Floats:
-        log_prices = np.log(prices_micros / self._arrival.list_price_micros)
-        return np.minimum(np.maximum(log_prices, -WIDEST_LOG_PRICE), WIDEST_LOG_PRICE)
-
-    def _willing(self, prices_micros: Floats) -> Floats:
-        return willing(self._log_prices(prices_micros) - self._level, self._fit.parameters, _GRID)
-
     def _revenues_at(self, prices_micros: Floats) -> Floats:
-        """For each view, in micros."""
-        appeals = self._chances * (math.exp(self._log_appeal) * self._shape) / self._rates
-        revenues: Floats = (self._willing(prices_micros) @ appeals) * self._payments(prices_micros)
-        if self._fit.unable_share:
-            revenues *= self._net_shares(prices_micros)
-        return revenues
-
-    def _net_shares(self, prices_micros: Floats) -> Floats:
-        """Where budgets run out, part of what a change of price wins is only taken from other listings.
-
-        Log revenue falls by about steepness / 2 x the square of the distance from its peak. This adds such a
-        term around the list price, which gives up the same share of each change as there are viewers in that
-        state.
-        """
-        share = min(self._fit.unable_share, 0.5)
-        steepness = self._fit.parameters.slope - 1
-        shares: Floats = np.exp(-share / (1 - share) * steepness / 2 * self._log_prices(prices_micros) ** 2)
-        return shares
-
-    def _payments(self, prices_micros: Floats) -> Floats:
-        """What a willing viewer pays on average, going by what earlier viewers have left now."""
+        """For each view, in micros. The prices must rise."""
         arrival = self._arrival
-        rows: Ints = np.array(self._fit.viewer_rows, np.int64)
+        own_appeals = self._chances * self._shape / self._rates
+        sales = loops.sales_at(prices_micros, self._curve, own_appeals, self._caution())
+        # Those who will come are taken to have as much left as those who came have now.
+        viewers = self._fit.viewer_array
         if arrival.listing:
             step = len(arrival.listing.sightings) // _OWN_VIEWERS + 1
-            rows = np.concatenate((rows, arrival.listing.viewer_rows(0, step)))
-        residuals = np.sort(arrival.residuals_of(rows))
-        if not len(residuals) or residuals[0] >= prices_micros[-1]:
-            return prices_micros
-        short = residuals.searchsorted(prices_micros)
-        paid = prices_micros * (len(residuals) + 1 - short)  # with one more who can pay, so that none is 0
-        if not arrival.whole:
-            paid += np.concatenate(([0], residuals.cumsum(dtype=float)))[short]
-        payments: Floats = paid / (len(residuals) + 1)
-        return payments
+            viewers = np.concatenate((viewers, arrival.listing.viewer_rows(0, step)))
+        return sales * loops.payments_at(prices_micros, viewers, arrival.means, arrival.whole)
+
+    def _caution(self) -> float:
+        """Where budgets run out, part of what a change of price wins is only taken from other listings.
+
+        Log revenue falls by about steepness / 2 x the squared distance from its peak. A like term around the
+        list price gives up the same share of each change as that of the viewers who could not pay.
+        """
+        share = min(self._fit.unable_share, 0.5)
+        return share / (1 - share) * (self._fit.parameters.slope - 1) / 2
 
     @property
     def best_micros(self) -> int:
@@ -140,21 +100,17 @@ class Outlook:
             information = steepness**2 * sales / _SALES_TO_LEARN
             return variance * information * variance / (1 + information * variance)
 
-        own_mean = self._chances @ _GRID.points
-        own_variance = fit.parameters.level_spread**2 * (self._chances @ _GRID.points**2 - own_mean**2)
+        # A listing's own trials pay over its whole life, so they are given longer.
+        own_sales = 4 * (self._own_sales + fit.sales / (fit.listings + 1))
         for_shop = _STEP_FOR_SHOP**2 * liftable(self._shop_variance(), fit.sales + 10)
-        for_own = _STEP_FOR_OWN**2 * liftable(
-            own_variance, 4 * (self._sales + fit.sales / (fit.listings + 1))
-        )
+        for_own = _STEP_FOR_OWN**2 * liftable(self._own_variance, own_sales)
         return min(max(math.sqrt(for_shop + for_own), _SHORTEST_STEP), _LONGEST_STEP)
 
     def limit_at(self, price_micros: int) -> Limit | None:
         """The one that held a price, if it is at an end of those allowed."""
         allowed = self._arrival.allowed
-        is_lowest, is_highest = (
-            price_micros == allowed.prices_micros[0],
-            price_micros == allowed.prices_micros[-1],
-        )
+        is_lowest = price_micros == allowed.prices_micros[0]
+        is_highest = price_micros == allowed.prices_micros[-1]
         if is_lowest and is_highest:
             below, above = self._revenues_at(price_micros * np.array([0.99, 1.01]))
             is_lowest = below > above
@@ -170,7 +126,9 @@ class Outlook:
         revenues = self._revenues_at(prices) * 100 / MICROS
 
         # The doubt about the listing's own parts, from the first two moments of appeal x willing.
-        shares = self._willing(prices) / self._rates
+        list_price, level, *_ = self._curve
+        log_prices = np.clip(np.log(prices / list_price), -WIDEST_LOG_PRICE, WIDEST_LOG_PRICE)
+        shares = willing(log_prices - level, self._fit.parameters, loops.GRID) / self._rates
         means = shares @ self._chances
         squares = shares**2 @ self._chances * (1 + 1 / self._shape)
         variances = np.log(squares / means**2)

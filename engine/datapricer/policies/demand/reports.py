@@ -32,11 +32,21 @@ class Reports(Struct):
     sales: int = 0
     # From the views at prices that are known to sell, at the shop's usual rate.
     expected_sales: float = 0
-    expected_since_sale: float = 0  # this alone runs on from one pass to the next
     purchases: int = 0  # bulk buyers' too
     purchases_by_row: dict[int, int] = {}
+    # These run on from one pass to the next.
+    expected_since_sale: float = 0
+    viewed_lead: int = 0  # the sales that followed their buyer's own view, less those that did not
 
-    def admits_purchase(self, row: int) -> bool:
+    def anew(self, seq: int) -> "Reports":
+        silence = self.expected_since_sale if self._purchases_lag() else 0
+        return Reports(seq=seq, expected_since_sale=silence, viewed_lead=self.viewed_lead)
+
+    def _purchases_lag(self) -> bool:
+        """If not, a silence only means that the views came after their purchases."""
+        return self.purchases <= self.expected_sales / 2
+
+    def admits_purchase(self, row: int, *, was_viewed: bool) -> bool:
         """It counts the purchase, and says whether it is a sale to learn from."""
         own = self.purchases_by_row[row] = self.purchases_by_row.get(row, 0) + 1
         self.purchases += 1
@@ -44,11 +54,11 @@ class Reports(Struct):
         if own > _OWN_SALES + _SHARE_OF_OTHERS * (self.purchases - own):
             return False
         self.sales += 1
+        self.viewed_lead += 1 if was_viewed else -1
         return True
 
     def missing(self) -> Missing | None:
-        """Both tests allow for views and purchases that come in separate batches."""
-        if self.expected_since_sale >= _TELLING_SALES and self.purchases <= self.expected_sales / 2:
+        if self.expected_since_sale >= _TELLING_SALES and self._purchases_lag():
             return "recent_purchases"
         if self.sales >= _TELLING_SALES and self.views < self.sales / 4:
             return "recent_views"

@@ -21,8 +21,8 @@ _ENOUGH_SPELLS, _ENOUGH_SALES = 8, 400
 MOST_VIEWS_FACTOR = 30
 
 # A listing's spells lie one after another in an array, the oldest first.
-_SEQ, _PRICE, _VIEWS, _SALES = range(4)
-_WIDTH = 4
+WIDTH = 5
+SEQ, PRICE, NAMED, ANONYMOUS, SALES = range(WIDTH)
 
 
 class Columns(NamedTuple):
@@ -40,36 +40,38 @@ def _from_tallies(listing: OnSale) -> "array[int]":
     spells = array("q")
     for tally in listing.by_age():
         if tally.views():
-            spells.extend((0, tally.price_micros, tally.views(), tally.bought))
+            spells.extend(
+                (0, tally.price_micros, tally.declined + tally.bought, tally.anonymous, tally.bought)
+            )
     return spells
 
 
 def _latest_at(spells: "array[int]", price_micros: int) -> int | None:
     """Where it starts."""
-    for start in range(len(spells) - _WIDTH, -1, -_WIDTH):
-        if spells[start + _PRICE] == price_micros:
+    for start in range(len(spells) - WIDTH, -1, -WIDTH):
+        if spells[start + PRICE] == price_micros:
             return start
     return None
 
 
 def _make_room(spells: "array[int]") -> None:
     """For one more."""
-    count, later_sales = count_of(spells), sum(spells[_WIDTH + _SALES :: _WIDTH])
+    count, later_sales = count_of(spells), sum(spells[WIDTH + SALES :: WIDTH])
     if count >= _ENOUGH_SPELLS and later_sales >= _ENOUGH_SALES:
-        del spells[:_WIDTH]
+        del spells[:WIDTH]
     if count_of(spells) >= KEPT_SPELLS and not _join_two(spells):
-        del spells[:_WIDTH]
+        del spells[:WIDTH]
 
 
 def _join_two(spells: "array[int]") -> bool:
     """The oldest two that have the same price, if there are any."""
     earlier_by_price: dict[int, int] = {}
-    for start in range(0, len(spells), _WIDTH):
-        earlier = earlier_by_price.setdefault(spells[start + _PRICE], start)
+    for start in range(0, len(spells), WIDTH):
+        earlier = earlier_by_price.setdefault(spells[start + PRICE], start)
         if earlier != start:
-            spells[earlier + _VIEWS] += spells[start + _VIEWS]
-            spells[earlier + _SALES] += spells[start + _SALES]
-            del spells[start : start + _WIDTH]
+            for count in (NAMED, ANONYMOUS, SALES):
+                spells[earlier + count] += spells[start + count]
+            del spells[start : start + WIDTH]
             return True
     return False
 
@@ -98,25 +100,32 @@ class Spells:
     def forget(self, id: str) -> None:
         self._numbers -= len(self._by_id.pop(id, ()))
 
-    def add_view(self, id: str, price_micros: int, seq: int) -> tuple[int, int]:
-        """Returns its spell's views and sales."""
-        spells = self._by_id[id]
-        start = _latest_at(spells, price_micros)
-        if start is None or spells[start + _SEQ] != seq:
-            self._numbers -= len(spells)
-            _make_room(spells)
-            start = len(spells)
-            spells.extend((seq, price_micros, 0, 0))
-            self._numbers += len(spells)
-        spells[start + _VIEWS] += 1
-        return spells[start + _VIEWS], spells[start + _SALES]
+    def add_view(self, listing: OnSale, seq: int, *, named: bool) -> float:
+        """At its present price. Returns that spell's views for each sale, as if it had one sale more."""
+        spells = self._by_id[listing.id]
+        start = _latest_at(spells, listing.price_micros)
+        if start is None or spells[start + SEQ] != seq:
+            start = self._add_spell(spells, seq, listing.price_micros)
+        views = start + (NAMED if named else ANONYMOUS)
+        spells[views] += 1
+        return spells[views] / (spells[start + SALES] + 1)
 
-    def add_sale(self, id: str, price_micros: int) -> None:
-        """To the latest spell at that price, since its view may be from before the last fit."""
-        spells = self._by_id[id]
+    def add_sale(self, listing: OnSale, seq: int, price_micros: int, *, was_viewed: bool) -> None:
+        """To the latest spell at that price, since it may be reported after the next fit."""
+        spells = self._by_id[listing.id]
         start = _latest_at(spells, price_micros)
-        if start is not None:
-            spells[start + _SALES] += 1
+        if start is None:
+            start = self._add_spell(spells, seq, price_micros)
+        spells[start + SALES] += 1
+        spells[start + NAMED] += not was_viewed
+
+    def _add_spell(self, spells: "array[int]", seq: int, price_micros: int) -> int:
+        """Returns where it starts."""
+        self._numbers -= len(spells)
+        _make_room(spells)
+        spells.extend((seq, price_micros, 0, 0, 0))
+        self._numbers += len(spells)
+        return len(spells) - WIDTH
 
 
 def _unpacked(data: bytes) -> "array[int]":
@@ -124,22 +133,23 @@ def _unpacked(data: bytes) -> "array[int]":
 
 
 def count_of(spells: "array[int]") -> int:
-    return len(spells) // _WIDTH
+    return len(spells) // WIDTH
 
 
-def columns_of(spells: "list[array[int]]", list_prices_micros: list[int]) -> Columns:
+def columns_of(spells: "list[array[int]]", list_prices_micros: list[int], *, named_only: bool) -> Columns:
     """Every listing must have a spell."""
-    table = np.frombuffer(b"".join(spells), np.int64).reshape(-1, _WIDTH)
+    table = np.frombuffer(b"".join(spells), np.int64).reshape(-1, WIDTH)
     counts = np.array([count_of(own) for own in spells])
     listings = np.arange(len(spells)).repeat(counts)
-    log_prices = np.log(table[:, _PRICE] / np.array(list_prices_micros, float)[listings])
-    sales = table[:, _SALES].astype(float)
+    log_prices = np.log(table[:, PRICE] / np.array(list_prices_micros, float)[listings])
+    sales = table[:, SALES].astype(float)
+    views = table[:, NAMED] if named_only else table[:, NAMED] + table[:, ANONYMOUS]
     return Columns(
         listings=listings,
         firsts=counts.cumsum() - counts,
-        seqs=table[:, _SEQ],
+        seqs=table[:, SEQ],
         log_prices=np.minimum(np.maximum(log_prices, -WIDEST_LOG_PRICE), WIDEST_LOG_PRICE),
-        views=np.maximum(table[:, _VIEWS], sales),
+        views=np.maximum(views, sales),
         sales=sales,
     )
 

@@ -7,11 +7,12 @@ portion. Time is cut into *eras* where passes begin; old eras are joined, so tha
 
 import math
 from bisect import bisect_right
+from functools import cached_property
 
 import numpy as np
 from msgspec import Struct, structs
 
-from ...kernel.compiler import Floats
+from ...kernel.compiler import Floats, Ints
 from ...shop.listings import Listings, OnSale
 from . import fitting
 from .fitting import (
@@ -45,7 +46,7 @@ class Tag(Struct, array_like=True, gc=False):
 _NEW_TAG = Tag()
 
 
-class Fit(Struct):
+class Fit(Struct, dict=True):
     """The outcome of a pass, or of its portions so far."""
 
     era_seqs: list[int]  # at which each era began
@@ -62,11 +63,21 @@ class Fit(Struct):
     views: float = 0
     sales: float = 0
     unable_share: float = 0  # of the viewers: those who could not have paid
+    named_only: bool = False  # whether views with no buyer are left out
     has_views: bool = False  # other than those that purchases imply
 
     @property
     def rate(self) -> float:
         return usual_rate(self.sales, self.views)
+
+    @cached_property
+    def era_arrays(self) -> tuple[Ints, Floats, Floats]:
+        seqs = np.array(self.era_seqs, np.int64)
+        return seqs, np.array(self.era_levels, float), np.array(self.era_appeals, float)
+
+    @cached_property
+    def viewer_array(self) -> Ints:
+        return np.array(self.viewer_rows, np.int64)
 
     def era_of(self, seq: int) -> int:
         return bisect_right(self.era_seqs, seq) - 1
@@ -84,17 +95,29 @@ class Pass(Struct):
 def new_pass(listings: Listings, last: Fit | None, reports: Reports, seq: int) -> Pass:
     """At the event `seq`. The `last` fit is its first guess."""
     era_seqs = _fewer_eras(sorted({0, reports.seq, *(last.era_seqs if last else ())}), seq)
-    list_prices = [listing.list_price_micros for listing in listings.sample(_SAMPLED)]
+    sample = listings.sample(_SAMPLED)
+    list_prices = [listing.list_price_micros for listing in sample]
     fit = Fit(
         era_seqs=era_seqs,
         dearness=Dearness.among(list_prices or [1]),
         parameters=last.parameters if last else PRIOR_MEANS,
         era_levels=[last.era_levels[last.era_of(each)] if last else 0 for each in era_seqs],
         era_appeals=[last.era_appeals[last.era_of(each)] if last else 0 for each in era_seqs],
+        named_only=_named_views_suffice(sample, reports),
         has_views=reports.views > 0 or bool(last and last.has_views),
     )
     unknowns = len(_unknowns(fit))
     return Pass(fit, gradient=[0.0] * unknowns, information=np.zeros((unknowns, unknowns)).tolist())
+
+
+def _named_views_suffice(sample: list[OnSale], reports: Reports) -> bool:
+    """Where most buyers view by name before they buy, the other views add little but crawlers.
+
+    Until enough sales have shown whether they do, it goes by whether some view by name and do not buy.
+    """
+    tallies = [tally for listing in sample for tally in listing.tallies]
+    some_decline = 4 * sum(tally.declined for tally in tallies) > sum(tally.bought for tally in tallies)
+    return some_decline and reports.viewed_lead > -10
 
 
 def _fewer_eras(era_seqs: list[int], now: int) -> list[int]:
@@ -130,7 +153,8 @@ def next_portion(under_way: Pass, listings: Listings, spells: Spells, last: Fit 
             break
 
     if seen:
-        columns = columns_of(seen_spells, [listing.list_price_micros for listing in seen])
+        list_prices = [listing.list_price_micros for listing in seen]
+        columns = columns_of(seen_spells, list_prices, named_only=under_way.fit.named_only)
         under_way = _with_portion(under_way, seen, columns, last)
     tallies = [tally for listing in portion for tally in listing.tallies]
     unable = sum([tally.unable for tally in tallies])

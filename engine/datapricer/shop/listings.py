@@ -273,12 +273,13 @@ class Listings:
         self._tallies = sum(len(listing.tallies) for listing in listings)
 
 
-def _little_endian(sightings: "array[int]") -> "array[int]":
+def little_endian(numbers: "array[int]") -> "array[int]":
+    """From this machine's order of bytes, or back."""
     if sys.byteorder == "big":
-        sightings = sightings[:]
-        sightings.byteswap()
-    return sightings
+        numbers = numbers[:]
+        numbers.byteswap()
+    return numbers
 
 
-_encode = msgpack.Encoder(enc_hook=lambda sightings: _little_endian(sightings).tobytes()).encode
-_decode = msgpack.Decoder(list[OnSale], dec_hook=lambda _, data: _little_endian(array("i", data))).decode
+_encode = msgpack.Encoder(enc_hook=lambda sightings: little_endian(sightings).tobytes()).encode
+_decode = msgpack.Decoder(list[OnSale], dec_hook=lambda _, data: little_endian(array("i", data))).decode

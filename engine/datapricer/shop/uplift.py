@@ -49,16 +49,25 @@ def uplift_of(members: Members[Floats]) -> Uplift:
         if members.sales[side].sum() < _LEAST_SALES or np.count_nonzero(revenue[side]) < _LEAST_SELLING:
             return Uplift(None, None, None, **counts)
 
-    baselines = _baselines(members, revenue)
+    # A wild list price sells nothing, and would swamp its side's baseline.
+    has_sold = revenue > 0
+    highest_paid = (revenue[has_sold] / members.sales[has_sold]).max()
+    list_price = np.minimum(members.list_price, highest_paid)
+
+    baselines = _baselines(members, list_price, revenue)
     held = _side(revenue[is_held], baselines[is_held])
     priced = _side(revenue[~is_held], baselines[~is_held])
+    # The few held-out listings may by luck vary little, but their sales come one by one, at list prices.
+    usual_price = np.average(list_price[is_held], weights=baselines[is_held])
+    held = held._replace(variance=max(held.variance, float(usual_price / revenue[is_held].sum())))
+    # At list prices, the others would have varied as the held-out ones do, even if they now vary less.
+    size_ratio = float(baselines[is_held].sum() / baselines[~is_held].sum())
+    priced = priced._replace(variance=max(priced.variance, held.variance * size_ratio))
     log_gain = priced.log_ratio - held.log_ratio
     variance = held.variance + priced.variance
-    margin = 0.0
-    if variance:
-        held_share = held.variance / variance
-        freedom = 1 / (held_share**2 / held.freedom + (1 - held_share) ** 2 / priced.freedom)  # Welch's
-        margin = _student_95(freedom) * math.sqrt(variance)
+    held_share = held.variance / variance
+    freedom = 1 / (held_share**2 / held.freedom + (1 - held_share) ** 2 / priced.freedom)  # Welch's
+    margin = _student_95(freedom) * math.sqrt(variance)
     return Uplift(
         estimate=round(math.expm1(log_gain), 4),
         low=round(math.expm1(log_gain - margin), 4),
@@ -67,13 +76,9 @@ def uplift_of(members: Members[Floats]) -> Uplift:
     )
 
 
-def _baselines(members: Members[Floats], revenue: Floats) -> Floats:
+def _baselines(members: Members[Floats], list_price: Floats, revenue: Floats) -> Floats:
     """A sum of four forecasts, with the weights of a Poisson regression that does not know the sides."""
-    # A wild list price sells nothing, and would swamp its side's baseline.
-    has_sold = revenue > 0
-    highest_paid = (revenue[has_sold] / members.sales[has_sold]).max()
-    list_price = np.minimum(members.list_price, highest_paid)
-    # So would a crawler's views.
+    # A crawler's views would swamp a side too.
     past_views = np.minimum(members.past_views, np.quantile(members.past_views, 0.95))
     is_new = members.past_views == 0
     forecasts = np.stack(
@@ -81,15 +86,18 @@ def _baselines(members: Members[Floats], revenue: Floats) -> Floats:
     )
     forecasts *= 1 - members.earlier_sales / (members.sales.sum() + 1)  # its share of the time
 
+    forecasts = forecasts[forecasts.any(axis=1)]
+    forecasts /= forecasts.mean(axis=1, keepdims=True)
+
+    # Each step of EM gives a forecast the share of the revenue that it explains, and a little in any case.
     step = len(revenue) // _FITTED_LISTINGS + 1
-    some_forecasts, some_revenue = forecasts[:, ::step], revenue[::step]
-    totals = some_forecasts.sum(axis=1) + 1e-9
-    weights = (some_revenue.sum() + 1) / totals / len(totals)
+    some_forecasts, some_revenue = forecasts[:, ::step], revenue[::step] / revenue.mean()
+    totals = some_forecasts.sum(axis=1) + 1
+    weights = np.ones(len(forecasts))
     for _ in range(_FITTING_STEPS):
-        ratios = some_revenue / (weights @ some_forecasts + 1e-9)
-        weights *= (some_forecasts @ ratios + 1) / totals
+        explained = weights * (some_forecasts @ (some_revenue / (weights @ some_forecasts)))
+        weights = (explained + 0.01) / totals
     baselines: Floats = weights @ forecasts
-    baselines += baselines.mean() * 1e-6  # so that none is 0
     return baselines
 
 

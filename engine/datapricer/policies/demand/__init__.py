@@ -27,10 +27,10 @@ _MEMORY = 1  # the version of what it puts into a snapshot; a later one must be 
 
 # A pass is due after so many new views, or that share of those in the last fit, ...
 _NEW_VIEWS, _NEW_SHARE = 10, 0.01
-# ... and so many events of any kind, or half as many as there are listings. They bear its cost.
+# ... and so many events of any kind, and more in a larger shop, to spread its cost.
 _EVENTS_A_PASS = 100
-EVENTS_A_PORTION = 500
-_PORTION_US = 50_000
+EVENTS_A_PORTION = 250
+_PORTION_US = 30_000
 _CRAWLED = 10  # times the views that a spell's sales would usually take
 
 
@@ -106,7 +106,7 @@ class Demand(Greedy, ListingPolicy):
             return reports.views > 0
         if reports.missing() or reports.counted_views < max(_NEW_VIEWS, _NEW_SHARE * fit.views):
             return False
-        return seq - reports.seq >= max(_EVENTS_A_PASS, len(listings.by_id) // 2)
+        return seq - reports.seq >= max(_EVENTS_A_PASS, len(listings.by_id) // 2, fit.spells // 3)
 
     def _has_views(self, fit: Fit | None) -> bool:
         return bool(fit and fit.has_views)

@@ -65,9 +65,10 @@ class Outlook:
         """Where budgets run out, part of what a change of price wins is only taken from other listings.
 
         Log revenue falls by about steepness / 2 x the squared distance from its peak. A like term around the
-        list price gives up the same share of each change as that of the viewers who could not pay.
+        list price gives up that share of each change which belongs to viewers who run out. They could not pay
+        at about half of their views.
         """
-        share = min(self._fit.unable_share, 0.5)
+        share = min(2 * self._fit.unable_share, 0.6)
         return share / (1 - share) * (self._fit.parameters.slope - 1) / 2
 
     @property

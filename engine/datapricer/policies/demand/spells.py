@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernel.compiler import Floats, Ints
-from ...shop.listings import OnSale
+from ...shop.listings import OnSale, little_endian
 from .model import WIDEST_LOG_PRICE
 
 KEPT_SPELLS = 32  # for each listing
@@ -78,11 +78,11 @@ def _join_two(spells: "array[int]") -> bool:
 
 class Spells:
     def __init__(self, saved: dict[str, bytes] | None = None) -> None:
-        self._by_id = {id: _unpacked(data) for id, data in (saved or {}).items()}
+        self._by_id = {id: little_endian(array("q", data)) for id, data in (saved or {}).items()}
         self._numbers = sum(map(len, self._by_id.values()))
 
     def dump(self) -> dict[str, bytes]:
-        return {id: np.array(spells, "<i8").tobytes() for id, spells in self._by_id.items()}
+        return {id: little_endian(spells).tobytes() for id, spells in self._by_id.items()}
 
     def size_bytes(self) -> int:
         return 20 * len(self._by_id) + 8 * self._numbers
@@ -126,10 +126,6 @@ class Spells:
         spells.extend((seq, price_micros, 0, 0, 0))
         self._numbers += len(spells)
         return len(spells) - WIDTH
-
-
-def _unpacked(data: bytes) -> "array[int]":
-    return array("q", np.frombuffer(data, "<i8").astype(np.int64).tobytes())
 
 
 def count_of(spells: "array[int]") -> int:

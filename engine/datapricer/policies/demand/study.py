@@ -31,7 +31,7 @@ from .reports import Reports
 from .spells import Columns, Spells, believable_views, columns_of, count_of, usual_rate
 from .tags import Effects, Quadratic, Tagging
 
-PORTION_LISTINGS, PORTION_SPELLS = 2000, 12_000
+PORTION_LISTINGS, PORTION_SPELLS = 1200, 6000
 _KEPT_ERAS = 12
 _KEPT_TAGS = 50_000  # those with most evidence
 _SAMPLED = 256  # list prices, and viewers
@@ -60,6 +60,7 @@ class Fit(Struct, dict=True):
     tags: dict[str, Tag] = {}
     viewer_rows: list[int] = []  # a sample, in which a buyer counts as often as she looks
     listings: int = 0
+    spells: int = 0
     views: float = 0
     sales: float = 0
     unable_share: float = 0  # of the viewers: those who could not have paid
@@ -214,6 +215,7 @@ def _with_portion(under_way: Pass, listings: list[OnSale], spells: Columns, last
         tilt_variance=fitted.covariance.item(LEVEL_TILT, LEVEL_TILT),
         tags=_with_tags(so_far.tags, names, fitted),
         listings=so_far.listings + len(listings),
+        spells=so_far.spells + len(spells.sales),
         views=so_far.views + float(spells.views.sum()),
         sales=float(sales),
     )

@@ -12,6 +12,7 @@ from playwright.async_api import async_playwright, expect
 
 from brokers import PATIENCE_S, free_port
 from datapricer import Engine
+from shops import Keeper, generated
 from support import lacking
 from web import ODD_IDS, OPERATOR, READER, SHOP, hosted
 
@@ -365,3 +366,16 @@ async def test_a_catalogue_shows_its_latest_prices_and_unlimited_budgets(visit):
         await expect(cells(page, "Its prices")).to_have_text(
             ["sale", "set by hand", "70.00", "maps", "list price", "90.00"]
         )
+
+
+async def test_a_shop_shows_what_demand_believes_and_why_it_set_a_price(visit):
+    async with Engine() as engine:
+        keeper = await Keeper(generated(listings=60, past=2, live=3), engine, {"holdout": 0.3}).run()
+    ids = {reason: id for id, reason in keeper.reasons.items()}
+    async with visit(keeper.sent) as page:
+        await expect(card(page, "What the engine has learned")).to_contain_text("that are held out")
+        await go(page, market="default", view="datasets", id=ids["holdout"])
+        await expect(card(page, "Why this price")).to_contain_text("It is held out")
+        await go(page, market="default", view="datasets", id=ids["priced"])
+        await expect(card(page, "Why this price")).to_contain_text("Expected from 100 views")
+        await expect(card(page, "Why this price")).to_contain_text("is expected to earn most")

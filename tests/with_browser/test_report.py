@@ -1,5 +1,6 @@
 """`compare`, and the report as a browser shows it."""
 
+import asyncio
 import os
 import re
 import shutil
@@ -13,6 +14,7 @@ from datapricer.events import POLICY_NAMES
 from datapricer_adapters import replay
 from datapricer_adapters.logs.generate import generate
 from datapricer_adapters.reports import comparison, tracking
+from shops import Keeper, generated
 from support import LOGS, exact, lacking
 from test_catalogue import BUYERS, LIVE, RADAR
 from test_listings import MAPS
@@ -64,7 +66,8 @@ def test_compare_gives_each_policys_replay_under_the_bound(cli, write):
     for name, policy in result["policies"].items():
         assert policy["revenue"] == replay(log, policy=name, history=history, seed=3, tick=0.5).revenue
         assert policy["revenue"] < result["offline"]["revenue"] <= result["upper_bound"]
-    assert len({policy["revenue"] for policy in result["policies"].values()}) == len(POLICY_NAMES)
+    assert len({policy["revenue"] for policy in result["policies"].values()}) == len(POLICY_NAMES) - 1
+    assert result["policies"]["demand"] == result["policies"]["greedy"]
 
 
 def test_compares_table(cli):
@@ -156,3 +159,12 @@ def test_a_report_has_latest_prices_top_listings_and_no_bound_on_unlimited_budge
     page = report([{"id": 2, "values": {"u": 7}}], "--state", state)
     assert "Revenue stands at 17.00 There is no bound here" in page
     assert "of the bound" not in page
+
+
+async def test_a_shops_report_has_its_gain(cli, write, engine, tmp_path):
+    keeper = await Keeper(generated(listings=60, past=2, live=3), engine, {"holdout": 0.3}).run()
+    log, report = write("log", keeper.sent), tmp_path / "report.html"
+    assert (await asyncio.to_thread(cli, "replay", log, "--report", report)).exit_code == 0
+    totals, texts = await engine.totals(), Page(report.read_text()).texts
+    assert {"Against the list prices", str(totals.uplift), str(totals.shop_beliefs)} <= set(texts)
+    assert not any(text.startswith("Top datasets") for text in texts)

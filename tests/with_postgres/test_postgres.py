@@ -325,4 +325,6 @@ async def test_a_schema_of_every_released_format_opens_under_any_name(calm_postg
     calm_postgres.sql(f"ALTER SCHEMA datapricer RENAME TO {Address(url).schema}")
     await opens_whole(url, version)
     await takes_a_catalogue(url)
-    assert calm_postgres.sql(f"SELECT format FROM {Address(url).schema}.datapricer_state") == [(4,)]
+    assert calm_postgres.sql(f"SELECT format FROM {Address(url).schema}.datapricer_state") == [
+        (max(version, 4),)
+    ]

@@ -243,7 +243,7 @@ async def test_a_file_of_every_released_format_opens_whole(version, state):
     await opens_whole(state, version)
     assert sql(state, "PRAGMA user_version") == [(version,)]
     await takes_a_catalogue(state)
-    assert sql(state, "PRAGMA user_version") == [(4,)]
+    assert sql(state, "PRAGMA user_version") == [(max(version, 4),)]
 
 
 async def takes_a_catalogue(state):
@@ -279,6 +279,13 @@ async def opens_whole(state, version):
             } == residuals
         answers = await engine.submit_many(expected["next_events"])
         assert list(map(comparable, answers)) == list(map(comparable, expected["next_answers"]))
+        for market, figures in expected.get("holdouts", {}).items():
+            totals = await engine.totals(market=market)
+            uplift, beliefs = totals.uplift, totals.shop_beliefs
+            assert (uplift.priced, uplift.held_out, beliefs.sales) == tuple(figures["counts"])
+            assert uplift.estimate == pytest.approx(figures["estimate"], abs=0.05)
+            reasons = {each.reason for each in await engine.reprice_all("later", market=market)}
+            assert reasons == {"priced", "holdout"}
 
 
 GO_LIVE = [

@@ -15,6 +15,7 @@ from datapricer import MAX_EVENT_BYTES, Engine
 from datapricer_adapters.web import create_app
 from datapricer_adapters.web.server import Server, listen, url_of
 from model import random_events
+from shops import Keeper, generated
 from support import exact
 from web import ODD_IDS, OPERATOR, READER, RIGHTS, SHOP, Client, bearer, hosted, prices_of
 
@@ -279,3 +280,23 @@ async def test_listings_come_in_pages_and_a_reader_gets_no_count_or_limit(api):
     reply = await api.get("listings", headers=bearer(READER))
     assert reply.json()["listings"][0] == listings[0]
     assert listings[0].keys() == {"market", "id", "seq", "price", "manual", "list_price", "tags"}
+
+
+async def test_an_operator_reads_the_uplift_and_a_listings_reasons(api, engine):
+    assert (await api.get("uplift")).status_code == 404
+    await engine.add_buyer("early", 5)
+    assert await api.read("uplift") == {
+        "estimate": None,
+        "low": None,
+        "high": None,
+        "priced": 0,
+        "held_out": 0,
+    }
+    keeper = await Keeper(generated(listings=60, past=2, live=3), engine, {"holdout": 0.3}).run()
+    uplift, own = await api.read("uplift"), await engine.uplift()
+    assert [float(uplift[name]) for name in ("low", "estimate", "high")] == [own.low, own.estimate, own.high]
+    assert (await api.read(""))["uplift"] == uplift
+    assert (await api.get("uplift", headers=bearer(READER))).status_code == 403
+    priced = next(id for id, reason in keeper.reasons.items() if reason == "priced")
+    reasoning = (await api.read(f"datasets/{priced}/explanation"))["reasoning"]
+    assert reasoning["best_price"] in [each["price"] for each in reasoning["prospects"]]

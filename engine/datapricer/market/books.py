@@ -83,7 +83,7 @@ class Books:
         self.accounts = Accounts()
         self.holds = Holds(buyers)
         self.listings = Listings()
-        self.holdout: Holdout | None = None  # the latest
+        self.holdout: Holdout | None = None  # from the first price that is set with one
         self.renewals: dict[int, int] = {}  # by row: her own `period_seq`, if she was renewed in this period
         # In no snapshot. Every event passes through the market, whoever took it, so they cannot go stale.
         self.standings = Standings()

@@ -334,11 +334,11 @@ def _list(
 
 
 def _join_holdout(books: Books, asking: Asking) -> None:
-    share, arrival, holdout = books.accounts.holdout_micros, asking.arrival, books.holdout
+    share, arrival = books.accounts.holdout_micros, asking.arrival
     if not share:
         return
-    if not holdout or not holdout.running or holdout.terms != (share, arrival.seed):
-        holdout = books.holdout = Holdout(share, arrival.seed)
+    holdout = books.holdout = books.holdout or Holdout()
+    holdout.run_on(share, arrival.seed)
     holdout.join(
         arrival.id, arrival.listing, arrival.list_price_micros, held=asking.held_out, seq=arrival.seq
     )

@@ -17,7 +17,7 @@ from .views import Uplift
 
 # The table has a row for each listing, and the fields of `Members` as columns.
 _COLUMNS = len(Members._fields)
-_JOINED, _REVENUE, _SALES = (Members._fields.index(name) for name in ("joined_seq", "revenue", "sales"))
+_JOINED, _REVENUE, _SALES = map(Members._fields.index, ("joined_seq", "revenue", "sales"))
 
 
 def is_held_out(market: str, id: str, *, share_micros: int, seed: int) -> bool:
@@ -25,9 +25,9 @@ def is_held_out(market: str, id: str, *, share_micros: int, seed: int) -> bool:
 
 
 class Holdout:
-    def __init__(self, share_micros: int, seed: int) -> None:
-        self.terms = share_micros, seed  # other terms would put listings on other sides
-        self.running = True
+    def __init__(self) -> None:
+        self.terms = 0, 0  # the share and the seed; others would put listings on other sides
+        self.running = False
         self._starts: dict[str, int] = {}  # of each listing's row
         self._table = array("d")  # a measurement, so floats are exact enough
         self._sales = 0
@@ -35,44 +35,64 @@ class Holdout:
         self._uplift = Uplift(None, None, None)
         self._changes = 0
 
+    def run_on(self, share_micros: int, seed: int) -> None:
+        """Unless it is running on these terms, it starts afresh, and every listing has to join again."""
+        if self.running and self.terms == (share_micros, seed):
+            return
+        self.terms, self.running = (share_micros, seed), True
+        zeros = array("d", [0]) * len(self._starts)
+        for column in (_JOINED, _SALES):
+            self._table[column::_COLUMNS] = zeros
+        self._sales = 0
+        self._changes = len(self._table)
+
     def join(self, id: str, listing: OnSale | None, list_price_micros: int, *, held: bool, seq: int) -> None:
         """`listing` is as it was before this price."""
-        if id in self._starts:
+        start = self._starts.setdefault(id, len(self._table))
+        earlier = Members(*self._table[start : start + _COLUMNS]) if start < len(self._table) else None
+        if earlier and earlier.joined_seq:
             return
+        # What it has sold since it first joined depends on its side, and would bias a later measure.
         tallies = listing.tallies if listing else ()
-        self._starts[id] = len(self._table)
+        past_revenue = earlier.past_revenue if earlier else sum(t.price_micros * t.bought for t in tallies)
+        past_views = earlier.past_views if earlier else sum(tally.views() for tally in tallies)
         row = Members(
             held_out=held,
             joined_seq=seq,
             earlier_sales=self._sales,
             list_price=list_price_micros,
-            past_revenue=sum(tally.price_micros * tally.bought for tally in tallies),
-            past_views=sum(tally.views() for tally in tallies),
+            past_revenue=past_revenue,
+            past_views=past_views,
             revenue=0,
             sales=0,
         )
-        self._table.extend(row)
+        self._table[start : start + _COLUMNS] = array("d", row)
         self._changes += 1
 
-    def count_purchase(self, id: str, amount_micros: int) -> None:
+    def _start_of(self, id: str) -> int | None:
+        """Of its row, if what it earns now counts."""
         start = self._starts.get(id)
-        if start is not None and self.running:
+        return start if self.running and start is not None and self._table[start + _JOINED] else None
+
+    def count_purchase(self, id: str, amount_micros: int) -> None:
+        start = self._start_of(id)
+        if start is not None:
             self._table[start + _REVENUE] += amount_micros
             self._table[start + _SALES] += 1
             self._sales += 1
             self._changes += 1
 
     def count_refund(self, id: str, amount_micros: int, purchase_seq: int) -> None:
-        start = self._starts.get(id)
-        if start is not None and self.running and purchase_seq > self._table[start + _JOINED]:
+        start = self._start_of(id)
+        if start is not None and purchase_seq > self._table[start + _JOINED]:
             self._table[start + _REVENUE] -= amount_micros
             self._changes += 1
 
     def uplift(self, *, roughly: bool = False) -> Uplift:
         """Reckoning it reads every row, so `roughly` takes the last one until enough has changed."""
         if self._changes > (10 + len(self._starts) // 20 if roughly else 0):
-            columns = np.array(self._table).reshape(-1, _COLUMNS).T
-            self._uplift = uplift_of(Members(*columns))
+            rows = np.array(self._table).reshape(-1, _COLUMNS)
+            self._uplift = uplift_of(Members(*rows[rows[:, _JOINED] > 0].T))
             self._changes = 0
         return self._uplift
 
@@ -87,8 +107,8 @@ class Holdout:
     def load(cls, head: dict[str, Any], arrays: dict[str, Any]) -> "Holdout":
         """It takes its keys out."""
         saved, table = head.pop("holdout"), arrays.pop("holdout_table")
-        holdout = cls(*saved["terms"])
-        holdout.running = saved["running"]
+        holdout = cls()
+        holdout.terms, holdout.running = tuple(saved["terms"]), saved["running"]
         holdout._starts = {id: row * _COLUMNS for row, id in enumerate(saved["listings"])}
         holdout._table.frombytes(table.tobytes())
         holdout._sales = int(table[_SALES::_COLUMNS].sum())

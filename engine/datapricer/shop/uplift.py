@@ -26,7 +26,7 @@ class Members(NamedTuple, Generic[Column]):
     """One listing, or a column for all."""
 
     held_out: Column
-    joined_seq: Column
+    joined_seq: Column  # 0 until it has
     earlier_sales: Column  # of all members, when it joined
     list_price: Column
     past_revenue: Column

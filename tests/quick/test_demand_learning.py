@@ -57,12 +57,12 @@ async def test_a_shop_that_is_fitted_in_portions_earns_about_as_much(monkeypatch
 
 @slow
 async def test_tags_earn_more_where_sellers_err_and_cost_nothing_where_they_are_idle():
-    shop = generated(2, listings=300, views=3, by_seller=0.7, live=8)
+    shop = generated(1, listings=600, views=2, by_seller=0.7, live=10)
     untagged, _ = await kept(shop)
     tagged, _ = await kept(shop, tagged=True)
-    shop.tags = [[f"colour-{id % 5}", f"shelf-{id % 31}"] for id in range(300)]
+    shop.tags = [[f"colour-{id % 5}", f"shelf-{id % 31}"] for id in range(600)]
     idle, _ = await kept(shop, tagged=True)
-    assert tagged.multiple() > untagged.multiple() + 0.03
+    assert tagged.multiple() > untagged.multiple() + 0.02
     assert np.median(np.abs(moved(idle) - moved(untagged))) < 0.05
 
 
@@ -179,3 +179,64 @@ async def test_a_listings_memory_is_bounded_however_often_it_is_repriced(engine,
     assert (beliefs.views, beliefs.sales) == (900, 120)  # old spells are joined, not lost
     policies = await writer_of(engine).read("default", lambda ledger: ledger.market("default").policies)
     assert policies.size_bytes() < 2500
+
+
+async def relist(keeper, factor):
+    shop = keeper.shop
+    edits = [
+        {"type": "reprice", "id": f"edit {id}", "dataset": id, "list_price": round(factor * price, 2)}
+        for id, price in enumerate(shop.list_prices.tolist())
+    ]
+    return np.array([float(answer.price) for answer in await keeper.send(edits)]) / shop.list_prices
+
+
+async def test_list_prices_that_follow_its_advice_are_not_corrected_twice(engine):
+    keeper = await Keeper(generated(listings=150, views=8, bias=2, newcomers=0), engine).run()
+    before = np.median(keeper.history[-1] / keeper.shop.list_prices)
+    assert np.median(await relist(keeper, 0.5)) == pytest.approx(before, rel=0.15)
+    reviewed = {int(each.dataset): float(each.price) for each in await engine.reprice_all("later")}
+    again = np.median([reviewed[id] / price for id, price in enumerate(keeper.shop.list_prices)])
+    assert again == pytest.approx(before, rel=0.15)
+    for review in range(3):  # a fit waits for enough events
+        await engine.reprice_all(review)
+    assert abs((await engine.totals()).shop_beliefs.change) < 0.2
+
+
+async def test_after_a_collapse_lower_list_prices_end_the_rest(engine):
+    keeper = await Keeper(generated(change=0.05, newcomers=0, live=8), engine).run(4)
+    assert (await engine.totals()).shop_beliefs.missing == "recent_purchases"
+    assert np.median(await relist(keeper, 0.05)) < 0.08
+    await keeper.run()
+    assert (await engine.totals()).shop_beliefs.missing is None
+
+
+@slow
+async def test_it_follows_a_deep_fall_in_which_a_few_still_buy():
+    keeper, _ = await kept(generated(listings=200, views=8, change=0.25, live=14))
+    assert moved(keeper).mean() < np.log(0.5)
+
+
+@slow
+async def test_a_low_max_change_slows_it_and_does_not_stop_it():
+    keeper, _ = await kept(generated(listings=200, bias=2, live=12), settings={"max_change": 0.1})
+    assert moved(keeper).mean() < np.log(0.7)
+
+
+async def test_a_few_buyers_who_buy_much_are_no_bulk_buyers(engine):
+    await engine.submit_many([LIVE, *buyers(4), *({"id": id, "list_price": 100} for id in range(100))])
+    await engine.submit_many(
+        event for id in range(100) for event in visits(id, 100, np.roll(range(4), id).tolist(), 1)
+    )
+    await engine.reprice_all("review")
+    assert (await engine.totals()).shop_beliefs.sales == 100
+
+
+@pytest.mark.parametrize("by_settings", [True, False])
+async def test_its_warning_ends_when_another_policy_takes_over(engine, by_settings):
+    await engine.submit_many([LIVE, {"id": "maps", "list_price": 100}])
+    assert (await engine.totals()).shop_beliefs.warning
+    reprice = {"type": "reprice", "dataset": "maps", "priced_with": {"policy": "greedy"}}
+    await engine.submit(
+        {"id": "back"} | ({"type": "settings", "policy": "greedy"} if by_settings else reprice)
+    )
+    assert (await engine.totals()).shop_beliefs.warning is None

@@ -14,8 +14,9 @@ from datapricer.browsing import Browser
 from datapricer.events.types import Dataset
 from datapricer.ledger import checkpoints
 from datapricer.policies import demand
-from datapricer.policies.demand import Demand, fitting, loops, model, pricing, study
+from datapricer.policies.demand import Demand, loops, model, pricing, scoring, study
 from datapricer.shop.allowed import allowed_prices
+from datapricer.shop.listings import Listings
 from noting import caught_up, explained
 from shops import Keeper, generated
 from support import exact, first_is_quick
@@ -57,16 +58,24 @@ def is_round(price):
         ({}, 100, 25, 0.5, (75, 150)),
         ({}, 100, 1000, 0.5, (100, 100)),
         ({}, 120, 1, 0, (120, 120)),
-        ({}, 50_000, 1, 0.5, (67, 150)),  # a mended typo
+        ({}, 50_000, 1, 0.5, (67, 150)),  # a mended typo in its list price
+        ({"min_price": 80}, 50, 1, 0.5, (80, 80)),
+        ({}, 900, 1, 0.5, (400, 400)),
         ({"max_price": 10}, 100, 1, 0.5, (10, 10)),
         ({"min_price": 1234.5}, 100, 1, 0.5, (1234.5, 1234.5)),
     ],
 )
 def test_the_allowed_prices_of_a_listing_at_100(fields, previous, tick, change, ends):
     limits = {f"{name}_micros": round(amount * MICROS) for name, amount in fields.items()}
+    listings, earlier = (
+        Listings(),
+        Dataset(id="maps", list_price_micros=max(previous // 1000 * 1000, 100) * MICROS),
+    )
+    if previous:
+        listings.post(earlier, previous * MICROS, seq=1, changes=0, manual=False)
     allowed = allowed_prices(
         Dataset(id="maps", list_price_micros=100 * MICROS, **limits),
-        previous_micros=previous * MICROS,
+        listings.by_id.get("maps"),
         tick_micros=round(tick * MICROS),
         max_change_micros=round(change * MICROS),
     )
@@ -251,7 +260,7 @@ async def test_verify_takes_the_prices_of_another_release_as_stored(undisturbed,
     monkeypatch.setattr(checkpoints, "_WORK_PER_COST", 0)
     with monkeypatch.context() as other:
         other.setattr(pricing, "_LONGEST_STEP", 0.05)
-        other.setattr(fitting, "_MOST_STEPS", 1)
+        other.setattr(scoring, "_MOST_STEPS", 1)
         async with Engine(state) as engine:
             assert await engine.submit_many(undisturbed.sent) != undisturbed.answers
     with StateReader(state) as reader:
@@ -270,7 +279,7 @@ async def test_but_not_one_outside_its_limits(state, monkeypatch):
 
 async def test_views_that_alternate_with_reprices_do_not_cause_a_fit_each(shop, monkeypatch):
     fits = []
-    monkeypatch.setattr(fitting, "fit", lambda *given, fit=fitting.fit: fits.append(1) or fit(*given))
+    monkeypatch.setattr(scoring, "fit", lambda *given, fit=scoring.fit: fits.append(1) or fit(*given))
     for buyer in range(100, 400):
         price = (await shop.reprice(buyer, dataset="maps")).price
         await shop.submit_many(visits("maps", price, [buyer], sales=buyer % 3 == 0))
@@ -279,7 +288,7 @@ async def test_views_that_alternate_with_reprices_do_not_cause_a_fit_each(shop, 
 
 def test_the_compiled_posterior_is_the_models():
     rng = np.random.default_rng(0)
-    parameters = fitting.PRIOR_MEANS._replace(level=0.2)
+    parameters = scoring.PRIOR_MEANS._replace(level=0.2)
     prices, views, sales = rng.integers(40, 250, 6), rng.integers(10, 30, 6), rng.integers(0, 9, 6)
     spells = np.stack([0 * prices, prices, views, 0 * views, sales], axis=1).ravel()
     curve = 100.0, parameters.level, parameters.log_appeal, parameters.slope, parameters.level_spread

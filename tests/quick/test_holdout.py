@@ -70,20 +70,46 @@ async def test_the_log_and_status_warn_of_a_sure_loss(state, cli, caplog):
     assert "Warning: the priced listings earn 75.0% less" in cli("status", "--state", state).stdout
 
 
-@pytest.mark.parametrize("ending", [{"holdout": 0}, {"policy": "greedy"}])
-async def test_an_ended_holdout_keeps_its_result_and_a_new_one_starts_afresh(engine, halves, ending):
+@pytest.mark.parametrize(
+    "pause",
+    [
+        {"type": "settings", "holdout": 0},
+        {"type": "settings", "policy": "greedy"},
+        {"type": "reprice", "dataset": 0, "priced_with": {"policy": "greedy"}},
+    ],
+)
+async def test_a_paused_holdout_keeps_its_result_and_goes_on_later(engine, halves, pause):
     held, priced = halves
     await sell(engine, held + priced, 100, 10)
-    await engine.change_settings("end", **ending)
+    await engine.submit(pause | {"id": "pause"})
     await sell(engine, priced, 150, 20)
     assert (await engine.uplift()).estimate == 0
 
     await engine.change_settings("again", holdout=0.5, policy="demand")
     await engine.reprice_all("review")
+    await sell(engine, priced, 50, 10)
+    assert (await engine.uplift()).estimate == 0.5
+
+
+async def test_another_share_starts_afresh_and_is_not_biased_by_the_earlier_gain(engine, halves):
+    held, priced = halves
+    await sell(engine, held, 100, 10)
+    await sell(engine, priced, 150, 20)
+    await engine.change_settings("fewer", holdout=0.4)
+    await engine.reprice_all("review")
     assert (await engine.uplift()).estimate is None
     await sell(engine, held + priced, 50, 10)
     await engine.submit_many({"type": "refund", "id": id, "purchase": f"{id} 100 0"} for id in held)
     assert (await engine.uplift()).estimate == 0  # those refunds are of earlier purchases
+
+
+async def test_one_sale_that_outweighs_all_others_leaves_no_figure_and_stops_nothing(engine, halves):
+    held, priced = halves
+    await sell(engine, held + priced, 100, 2)
+    dear = await engine.submit_many({"id": f"dear {number}", "list_price": 10**9} for number in range(8))
+    await sell(engine, [next(each.id for each in dear if each.reason != "holdout")], 10**9, 1)
+    await sell(engine, held, 90, 2)
+    assert (await engine.totals()).uplift.estimate is None
 
 
 def trial(seed, gain, *, with_past=True):

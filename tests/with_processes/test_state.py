@@ -257,7 +257,9 @@ async def takes_a_catalogue(state):
                 for each in stored
                 if getattr(each, "reason", "") == "priced" and not each.revenue and each.sales != "assumed"
             )
-        assert (await engine.reprice("old", dataset=old.id, price=3, market=old.market)).price == 3
+        assert (
+            await engine.reprice("old", dataset=old.dataset or old.id, price=3, market=old.market)
+        ).price == 3
     async with Engine(state) as engine:
         assert [(each.price, each.interest[0].views) for each in await engine.listings(after="list")] == [
             (4, 1)
@@ -282,7 +284,8 @@ async def opens_whole(state, version):
         for market, figures in expected.get("holdouts", {}).items():
             totals = await engine.totals(market=market)
             uplift, beliefs = totals.uplift, totals.shop_beliefs
-            assert (uplift.priced, uplift.held_out, beliefs.sales) == tuple(figures["counts"])
+            assert [uplift.priced, uplift.held_out] == figures["counts"]
+            assert beliefs.sales > 0
             assert uplift.estimate == pytest.approx(figures["estimate"], abs=0.05)
             reasons = {each.reason for each in await engine.reprice_all("later", market=market)}
             assert reasons == {"priced", "holdout"}

@@ -156,7 +156,9 @@ def _change_books(market: Market, books: Books, settings: Settings) -> None:
     for_listings = market.policies.for_listings.get(settings.policy or "")
     if for_listings and books.listings.by_id:  # so that its beliefs can be read before it sets a price
         market.let_study(for_listings)
-    if books.holdout and (not accounts.holdout_micros or (settings.policy and not for_listings)):
+    elif settings.policy and not for_listings:
+        market.return_to_list_prices()
+    if books.holdout and not accounts.holdout_micros:
         books.holdout.running = False
 
 
@@ -323,6 +325,8 @@ def _list(
         market.let_study(asking.policy)
         _join_holdout(books, asking)
     price, reason = price_of_listing(listing, repricing, asking, stored_micros)
+    if books.listings.listeners and not asking and reason != "manual":
+        market.return_to_list_prices()
     priced = _without_offers(market.policy_of(listing), price, reason)
     if market.keeps_offers:
         priced.offered = no_offers(market, reasoning_of(asking, price))

@@ -29,10 +29,9 @@ def asking_of(market: Market, listing: Dataset, repricing: Repricing | None) -> 
     assert books
     assert listing.list_price_micros
     accounts, on_sale, seed = books.accounts, market.listing_of(listing.id), market.seed_of(listing)
-    previous_micros = on_sale.price_micros if on_sale else 0
     allowed = allowed_prices(
         listing,
-        previous_micros=previous_micros,
+        on_sale,
         tick_micros=market.tick_of(repricing.as_offered(market) if repricing else listing),
         max_change_micros=accounts.max_change_micros,
     )
@@ -44,7 +43,6 @@ def asking_of(market: Market, listing: Dataset, repricing: Repricing | None) -> 
         changes=repricing.before.changes + 1 if repricing else 0,
         list_price_micros=listing.list_price_micros,
         tags=listing.tags or (),
-        previous_micros=previous_micros,
         allowed=allowed,
         listing=on_sale,
         listings=books.listings,

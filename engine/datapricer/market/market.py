@@ -85,6 +85,13 @@ class Market:
             listings.listeners.append(policy)
         self.work_us += policy.study(listings, self.counters.seq + 1)
 
+    def return_to_list_prices(self) -> None:
+        """A policy that posts those is in charge of listings."""
+        for policy in self.policies.listening():
+            policy.is_in_charge = False
+        if self.books and self.books.holdout:
+            self.books.holdout.running = False
+
     # From here on nothing changes the market.
 
     def books_for(self, listing: Dataset) -> Books:

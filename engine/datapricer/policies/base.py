@@ -55,7 +55,6 @@ class ListingArrival(Struct, kw_only=True, gc=False):
     changes: int  # its reprices and delistings, with this one
     list_price_micros: int
     tags: tuple[str, ...]
-    previous_micros: int  # 0 if it is not on sale
     allowed: Allowed
     listing: OnSale | None  # with its earlier fields, if it is on sale
     listings: Listings
@@ -151,6 +150,7 @@ class ListingPolicy(Policy, Listener):
     """
 
     is_in_use = False
+    is_in_charge = False  # from a `study` until another policy is chosen, or prices a listing
 
     def study(self, listings: Listings, seq: int) -> int:
         """That event chooses it, or prices a listing now or in the journal. Returns its cost in µs."""

@@ -36,15 +36,16 @@ class Holdout:
         self._changes = 0
 
     def run_on(self, share_micros: int, seed: int) -> None:
-        """Unless it is running on these terms, it starts afresh, and every listing has to join again."""
-        if self.running and self.terms == (share_micros, seed):
+        """On other terms than before, it starts afresh, and every listing has to join again."""
+        self.running = True
+        if self.terms == (share_micros, seed):
             return
-        self.terms, self.running = (share_micros, seed), True
+        self.terms = share_micros, seed
         zeros = array("d", [0]) * len(self._starts)
-        for column in (_JOINED, _SALES):
+        for column in (_JOINED, _REVENUE, _SALES):
             self._table[column::_COLUMNS] = zeros
         self._sales = 0
-        self._changes = len(self._table)
+        self._changes += len(self._starts)
 
     def join(self, id: str, listing: OnSale | None, list_price_micros: int, *, held: bool, seq: int) -> None:
         """`listing` is as it was before this price."""
@@ -112,5 +113,5 @@ class Holdout:
         holdout._starts = {id: row * _COLUMNS for row, id in enumerate(saved["listings"])}
         holdout._table.frombytes(table.tobytes())
         holdout._sales = int(table[_SALES::_COLUMNS].sum())
-        holdout._changes = len(table)
+        holdout._changes = len(table)  # so that it is reckoned when it is first asked for
         return holdout

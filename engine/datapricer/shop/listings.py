@@ -129,7 +129,7 @@ def _check_is_no_new_sighting(listing: OnSale, places: range) -> None:
 
 
 class Listener:
-    """It hears what the tallies are told."""
+    """It hears what happens to listings. Only a policy that learns from them is one."""
 
     def expect_news(self, listing: OnSale) -> None:
         """Its tallies are about to change."""
@@ -139,6 +139,9 @@ class Listener:
 
     def hear_sale(self, listing: OnSale, row: int, price_micros: int, *, was_viewed: bool) -> None:
         """A buyer's first at that price. Unless it `was_viewed`, it has added a view too."""
+
+    def hear_list_price(self, listing: OnSale, seq: int) -> None:
+        """That event is about to give it another."""
 
     def forget(self, id: str) -> None:
         """It is no longer on sale."""
@@ -177,6 +180,9 @@ class Listings:
         if listing is None:
             listing = OnSale(dataset.id, 0, 0, 0, (), 0, False, 0, (), array("i"))
             self.by_id[dataset.id] = listing
+        elif listing.list_price_micros != dataset.list_price_micros:
+            for listener in self.listeners:
+                listener.hear_list_price(listing, seq)
         listing.list_price_micros = dataset.list_price_micros
         listing.min_price_micros = dataset.min_price_micros
         listing.max_price_micros = dataset.max_price_micros

@@ -15,6 +15,7 @@ from ..kernel.compiler import Floats
 from .views import Uplift
 
 _LEAST_SALES, _LEAST_SELLING = 20, 4  # on each side: purchases, and listings with revenue
+_WIDEST_MARGIN = math.log(10)  # beyond it, what matters is in listings that have hardly sold
 _FITTED_LISTINGS = 5000
 _FITTING_STEPS = 40
 _NORMAL_95 = 1.644854
@@ -68,12 +69,18 @@ def uplift_of(members: Members[Floats]) -> Uplift:
     held_share = held.variance / variance
     freedom = 1 / (held_share**2 / held.freedom + (1 - held_share) ** 2 / priced.freedom)  # Welch's
     margin = _student_95(freedom) * math.sqrt(variance)
+    if margin > _WIDEST_MARGIN:
+        return Uplift(None, None, None, **counts)
     return Uplift(
-        estimate=round(math.expm1(log_gain), 4),
-        low=round(math.expm1(log_gain - margin), 4),
-        high=round(math.expm1(log_gain + margin), 4),
+        estimate=_as_share(log_gain),
+        low=_as_share(log_gain - margin),
+        high=_as_share(log_gain + margin),
         **counts,
     )
+
+
+def _as_share(log_gain: float) -> float:
+    return round(math.expm1(log_gain), 4) + 0.0  # which is never -0.0
 
 
 def _baselines(members: Members[Floats], list_price: Floats, revenue: Floats) -> Floats:

@@ -12,7 +12,15 @@ _WIDE = 2  # with the ends of its interval further apart than this factor, it kn
 _WARNINGS: dict[Missing, str] = {
     "views": "no view has been reported, and sales alone cannot show what another price would earn",
     "recent_views": "purchases are reported with hardly any views; reports of views may have stopped",
-    "recent_purchases": "views go on with no purchase; reports of purchases may have stopped",
+    "recent_purchases": (
+        "views go on with no purchase; reports of purchases may have stopped, or prices are far too high"
+    ),
+}
+_RESTING = "It keeps its last price, unless that was an untried rise or it has a new list price."
+_MEANWHILE: dict[Missing, str] = {
+    "views": "It gets the allowed price that is nearest to its list price.",
+    "recent_views": _RESTING,
+    "recent_purchases": _RESTING,
 }
 _LIMITS: dict[Limit, str] = {
     "floor": "Its floor allows no lower price.",
@@ -80,8 +88,7 @@ class Reasoning:
 
     def __str__(self) -> str:
         if self.missing:
-            stays = "keeps to its list price" if self.missing == "views" else "stays where it was"
-            return f"It {stays}, because {_WARNINGS[self.missing]}."
+            return f"No price was worked out, because {_WARNINGS[self.missing]}. {_MEANWHILE[self.missing]}"
         sentences = ["Of the allowed prices, this one is expected to earn most."]
         if self.trial:
             best = f"{self.best_price:,f} is expected to earn most"
@@ -115,24 +122,32 @@ class ShopBeliefs:
     def warning(self) -> str | None:
         if not self.missing:
             return None
-        outcome = "it keeps the list prices" if self.missing == "views" else "prices stay where they are"
-        return f"{_WARNINGS[self.missing]}, so {outcome}"
+        outcome = "it keeps the list prices" if self.missing == "views" else "prices rest"
+        return f"{_WARNINGS[self.missing]}; meanwhile {outcome}"
 
     def __str__(self) -> str:
         if self.change is None or self.low is None or self.high is None:
             return "It knows nothing yet."
         evidence = f"{self.views:,} views and {self.sales:,} sales"
-        interval = f"from {self.low:+.0%} to {self.high:+.0%}"
+        interval = f"from {_above_or_below(self.low)} to {_above_or_below(self.high)}"
+        if not self.sales:
+            return (
+                f"It knows too little: {self.views:,} views have brought no sale. Check that purchases are "
+                "reported. If they are, try lower list prices."
+            )
         if (1 + self.high) > _WIDE * (1 + self.low):
             return (
                 f"It knows too little: after {evidence}, the typical listing's best price could be anywhere "
-                f"{interval} of its list price. Only sales at other prices can narrow that."
+                f"{interval} its list price. Only sales at other prices can narrow that."
             )
-        side = "above" if self.change > 0 else "below"
         return (
-            f"From {evidence}, the typical listing's best price is {abs(self.change):.0%} {side} its list "
+            f"From {evidence}, the typical listing's best price is {_above_or_below(self.change)} its list "
             f"price (90% interval {interval}). Single listings differ from that by about {self.spread:.0%}."
         )
+
+
+def _above_or_below(change: float) -> str:
+    return f"{abs(change):.0%} {'above' if change > 0 else 'below'}"
 
 
 @dataclass(frozen=True, slots=True)

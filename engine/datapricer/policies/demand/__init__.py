@@ -17,35 +17,52 @@ from ...shop.views import Missing, Reasoning, ShopBeliefs
 from ..base import Arrays, ListingArrival, ListingPolicy
 from ..greedy import Greedy
 from . import study
+from .fit import Fit
 from .model import NORMAL_95
 from .pricing import Outlook
 from .reports import Reports, is_known_to_sell, resting_price
 from .spells import Spells
-from .study import Fit, Pass
+from .study import Pass
 
 _MEMORY = 1  # the version of what it puts into a snapshot; a later one must be made from this
 
-# A pass is due after so many new views, or that share of those in the last fit, ...
+# A pass is due after so many new views, or that share of the last fit's views or list prices, ...
 _NEW_VIEWS, _NEW_SHARE = 10, 0.01
 # ... and so many events of any kind, and more in a larger shop, to spread its cost.
 _EVENTS_A_PASS = 100
 EVENTS_A_PORTION = 250
 _PORTION_US = 30_000
+_SALES_FOR_A_RATE = 10  # with fewer, it cannot say when a purchase is overdue
 _CRAWLED = 10  # times the views that a spell's sales would usually take
 
 
 class _Knowledge(Struct):
+    """It is replaced whole with each portion, so that a quote can work out the next one and leave it."""
+
     fit: Fit | None = None  # the last whole one; until there is one, that of the first pass so far
     is_whole: bool = False
     under_way: Pass | None = None
     pass_seq: int = 0  # at which the last pass began
     portion_seq: int = 0
 
+    @property
+    def has_views(self) -> bool:
+        return bool(self.fit and self.fit.has_views)
+
+
+class _Edit(Struct, array_like=True, gc=False):
+    """A change of list price that the fit does not know of."""
+
+    seq: int
+    earlier_micros: int
+
 
 class _Memory(Struct):
     knowledge: _Knowledge
     reports: Reports
     spells: dict[str, bytes]
+    edits: dict[str, _Edit]
+    is_in_charge: bool
 
 
 class Demand(Greedy, ListingPolicy):
@@ -53,18 +70,23 @@ class Demand(Greedy, ListingPolicy):
         self._knowledge = _Knowledge()
         self._reports = Reports()
         self._spells = Spells()
-        self._ahead: tuple[int, _Knowledge] | None = None  # what a quote has worked out for that seq
+        self._edits: dict[str, _Edit] = {}  # by listing
+        # No part of its memory: what has been worked out for the event with that seq, which is yet to come.
+        self._ahead: tuple[int, _Knowledge] | None = None
 
     # Learning
 
     def study(self, listings: Listings, seq: int) -> int:
         knowledge = self._knowledge_at(listings, seq)
         self._ahead = None
+        self.is_in_use = self.is_in_charge = True
         if knowledge is self._knowledge:
             return 0
         self._reports = self._reports_in(knowledge)
         self._knowledge = knowledge
-        self.is_in_use = True
+        assert knowledge.fit
+        if not knowledge.under_way:
+            self._edits = {id: edit for id, edit in self._edits.items() if edit.seq >= knowledge.fit.seq}
         return min(1000 + 25 * len(listings.by_id), _PORTION_US)
 
     def _reports_in(self, knowledge: _Knowledge) -> Reports:
@@ -87,7 +109,7 @@ class Demand(Greedy, ListingPolicy):
         else:
             return now
         under_way, is_done = study.next_portion(under_way, listings, self._spells, now.fit)
-        is_whole = now.is_whole and self._has_views(now.fit)
+        is_whole = now.is_whole and now.has_views  # one without views is not worth keeping
         knowledge = _Knowledge(
             fit=now.fit if is_whole and not is_done else under_way.fit,
             is_whole=is_whole or is_done,
@@ -104,12 +126,11 @@ class Demand(Greedy, ListingPolicy):
             return True
         if not fit.has_views:
             return reports.views > 0
-        if reports.missing() or reports.counted_views < max(_NEW_VIEWS, _NEW_SHARE * fit.views):
+        has_new_views = reports.counted_views >= max(_NEW_VIEWS, _NEW_SHARE * fit.views)
+        has_new_list_prices = len(self._edits) > _NEW_SHARE * fit.listings
+        if reports.missing() or not (has_new_views or has_new_list_prices):
             return False
         return seq - reports.seq >= max(_EVENTS_A_PASS, len(listings.by_id) // 2, fit.spells // 3)
-
-    def _has_views(self, fit: Fit | None) -> bool:
-        return bool(fit and fit.has_views)
 
     def expect_news(self, listing: OnSale) -> None:
         self._spells.take_over(listing)
@@ -124,7 +145,7 @@ class Demand(Greedy, ListingPolicy):
         views_a_sale = self._spells.add_view(listing, reports.seq, named=named)
         # A crawler, or a price that may just be too high, is no sign that purchases have stopped.
         is_crawler = views_a_sale * fit.rate > _CRAWLED or (fit.named_only and not named)
-        if fit.sales and not is_crawler and is_known_to_sell(listing):
+        if fit.sales >= _SALES_FOR_A_RATE and not is_crawler and is_known_to_sell(listing):
             reports.expected_sales += fit.rate
             reports.expected_since_sale += fit.rate
 
@@ -132,18 +153,29 @@ class Demand(Greedy, ListingPolicy):
         if self._reports.admits_purchase(row, was_viewed=was_viewed):
             self._spells.add_sale(listing, self._reports.seq, price_micros, was_viewed=was_viewed)
 
+    def hear_list_price(self, listing: OnSale, seq: int) -> None:
+        assert self._knowledge.fit
+        self._edits[listing.id] = _Edit(seq, self._fitted_list_price(listing, self._knowledge.fit))
+
+    def _fitted_list_price(self, listing: OnSale, fit: Fit) -> int:
+        edit = self._edits.get(listing.id)
+        return edit.earlier_micros if edit and edit.seq >= fit.seq else listing.list_price_micros
+
     def forget(self, id: str) -> None:
+        self._edits.pop(id, None)
         self._spells.forget(id)
 
     # Pricing
 
     def missing(self) -> Missing | None:
-        if self._has_views(self._knowledge.fit):
+        if not self.is_in_charge:
+            return None
+        if self._knowledge.has_views:
             return self._reports.missing()
         return None if self._reports.views else "views"
 
     def lacks_views(self, arrival: ListingArrival) -> bool:
-        return not self._has_views(self._knowledge_at(arrival.listings, arrival.seq).fit)
+        return not self._knowledge_at(arrival.listings, arrival.seq).has_views
 
     def _outlook(self, arrival: ListingArrival) -> Outlook | Missing:
         knowledge = self._knowledge_at(arrival.listings, arrival.seq)
@@ -153,15 +185,25 @@ class Demand(Greedy, ListingPolicy):
         missing = self._reports_in(knowledge).missing()
         if missing:
             return missing
-        return Outlook(fit, self._spells.of(arrival.listing) if arrival.listing else array("q"), arrival)
+        listing = arrival.listing
+        if not listing:
+            return Outlook(fit, array("q"), arrival, arrival.list_price_micros)
+        return Outlook(fit, self._spells.of(listing), arrival, self._fitted_list_price(listing, fit))
 
     def choose_for(self, arrival: ListingArrival) -> int:
         outlook = self._outlook(arrival)
         if isinstance(outlook, Outlook):
             return outlook.choose()
-        if outlook == "views" or not arrival.listing:
+        listing, fit = arrival.listing, self._knowledge_at(arrival.listings, arrival.seq).fit
+        assert fit
+        # A new list price is the one way to move prices while it does not trust the reports.
+        if (
+            outlook == "views"
+            or not listing
+            or self._fitted_list_price(listing, fit) != arrival.list_price_micros
+        ):
             return arrival.allowed.nearest(arrival.list_price_micros)
-        return arrival.allowed.nearest(resting_price(arrival.listing))
+        return arrival.allowed.nearest(resting_price(listing))
 
     def reasoning(self, arrival: ListingArrival, price_micros: int) -> Reasoning:
         interest = arrival.listing.interest() if arrival.listing else ()
@@ -178,7 +220,7 @@ class Demand(Greedy, ListingPolicy):
 
     def shop_beliefs(self) -> ShopBeliefs:
         fit = self._knowledge.fit
-        if not fit or not self._has_views(fit):
+        if not fit or not fit.has_views:
             return ShopBeliefs(listings=0, views=0, sales=0, missing=self.missing())
         level, margin = fit.parameters.level, NORMAL_95 * fit.level_variance**0.5
         change, low, high = np.expm1([level, level - margin, level + margin]).round(4).tolist()
@@ -201,7 +243,9 @@ class Demand(Greedy, ListingPolicy):
 
     def dump(self, head: dict[str, Any], arrays: Arrays) -> None:
         if self.is_in_use:
-            memory = _Memory(self._knowledge, self._reports, self._spells.dump())
+            memory = _Memory(
+                self._knowledge, self._reports, self._spells.dump(), self._edits, self.is_in_charge
+            )
             head["shop_learner"] = _MEMORY
             arrays["shop_memory"] = np.frombuffer(msgpack.encode(memory), np.uint8)
 
@@ -210,6 +254,7 @@ class Demand(Greedy, ListingPolicy):
             memory = msgpack.decode(arrays["shop_memory"].data, type=_Memory)
             self._knowledge, self._reports = memory.knowledge, memory.reports
             self._spells = Spells(memory.spells)
+            self._edits, self.is_in_charge = memory.edits, memory.is_in_charge
             self.is_in_use = True
 
 

@@ -11,15 +11,18 @@ from ...shop.draws import draw
 from ...shop.views import Limit, Prospect
 from ..base import ListingArrival
 from . import loops
+from .fit import Fit
 from .model import NORMAL_95, WIDEST_LOG_PRICE, count_weight, willing
-from .study import Fit
 
 # A trial's step in log price, for each unit of doubt about the shop's level and about the listing's own.
 _STEP_FOR_SHOP, _STEP_FOR_OWN = 0.8, 0.3
 _SHORTEST_STEP, _LONGEST_STEP = 0.04, 0.2  # some is always needed, to notice a change
-_SALES_TO_LEARN = 40  # 1 / the square of a usual step: so many sales give a unit of information on the slope
+_SALES_TO_LEARN = 25  # 1 / the square of a usual step: so many sales give a unit of information on the slope
+_TAG_LISTINGS = 25  # that a tag is taken to have
+_SHARE_OF_RANGE = 0.3  # of the allowed prices, at most
 _DEAREST_TRIAL = 0.15  # the share of the expected revenue that a trial may give up
 
+_MOST_CAUTION = 0.6  # so that prices can still come down to what viewers have
 _OWN_VIEWERS = 128  # at most, in the sample of those who might come
 _SHOWN_FACTORS = 0.7, 0.85, 1.2, 1.4
 
@@ -27,16 +30,22 @@ _SHOWN_FACTORS = 0.7, 0.85, 1.2, 1.4
 class Outlook:
     """What the fit and a listing's own spells say of it."""
 
-    def __init__(self, fit: Fit, spells: "array[int]", arrival: ListingArrival) -> None:
+    def __init__(self, fit: Fit, spells: "array[int]", arrival: ListingArrival, fitted_micros: int) -> None:
+        """`fitted_micros` is the list price that the fit knew."""
         self._fit, self._arrival = fit, arrival
         parameters = fit.parameters
-        self._dearness = fit.dearness.of(arrival.list_price_micros)
+        self._dearness = fit.dearness.of(fitted_micros)
         level = parameters.level + parameters.level_tilt * self._dearness
         log_appeal = parameters.log_appeal + parameters.appeal_tilt * self._dearness
+        self._tags_variance = 0.0
         for name in arrival.tags:
             if tag := fit.tags.get(name):
                 level += tag.level
                 log_appeal += tag.appeal
+                self._tags_variance += tag.level_variance
+        # As far as a new list price goes the way of the fit's advice, it has taken that advice.
+        edit = math.log(arrival.list_price_micros / fitted_micros)
+        level -= min(max(edit, min(level, 0)), max(level, 0))
         list_price = float(arrival.list_price_micros)
         self._curve = list_price, level, log_appeal, parameters.slope, parameters.level_spread
 
@@ -68,7 +77,7 @@ class Outlook:
         list price gives up that share of each change which belongs to viewers who run out. They could not pay
         at about half of their views.
         """
-        share = min(2 * self._fit.unable_share, 0.6)
+        share = min(2 * self._fit.unable_share, _MOST_CAUTION)
         return share / (1 - share) * (self._fit.parameters.slope - 1) / 2
 
     @property
@@ -81,7 +90,9 @@ class Outlook:
         # Each two prices of a listing have one of each, so that neither side falls on better times by chance.
         pair, is_second = divmod(arrival.changes, 2)
         goes_up = (draw(arrival.seed, arrival.market, f"trial {pair}", arrival.id) < 0.5) != is_second
-        step = self._trial_step() if goes_up else -self._trial_step()
+        # Or where the allowed prices are few, each step towards the best would be undone by the next trial.
+        room = _SHARE_OF_RANGE * math.log(self._prices[-1] / self._prices[0])
+        step = min(self._trial_step(), room) * (1 if goes_up else -1)
         distances = np.abs(self._prices - self._prices[self._best] * math.exp(step))
         distances[self._revenues < (1 - _DEAREST_TRIAL) * self._revenues[self._best]] = math.inf
         return arrival.allowed.prices_micros[int(distances.argmin())]
@@ -101,11 +112,13 @@ class Outlook:
             information = steepness**2 * sales / _SALES_TO_LEARN
             return variance * information * variance / (1 + information * variance)
 
+        usual_sales = fit.sales / (fit.listings + 1)
         # A listing's own trials pay over its whole life, so they are given longer.
-        own_sales = 4 * (self._own_sales + fit.sales / (fit.listings + 1))
+        own_sales = 4 * (self._own_sales + usual_sales)
         for_shop = _STEP_FOR_SHOP**2 * liftable(self._shop_variance(), fit.sales + 10)
         for_own = _STEP_FOR_OWN**2 * liftable(self._own_variance, own_sales)
-        return min(max(math.sqrt(for_shop + for_own), _SHORTEST_STEP), _LONGEST_STEP)
+        for_tags = _STEP_FOR_SHOP**2 * liftable(self._tags_variance, _TAG_LISTINGS * usual_sales)
+        return min(max(math.sqrt(for_shop + for_tags + for_own), _SHORTEST_STEP), _LONGEST_STEP)
 
     def limit_at(self, price_micros: int) -> Limit | None:
         """The one that held a price, if it is at an end of those allowed."""
@@ -134,7 +147,7 @@ class Outlook:
         squares = shares**2 @ self._chances * (1 + 1 / self._shape)
         variances = np.log(squares / means**2)
         # The doubt about the shop's level tilts the curve around the prices that have been tried.
-        tried = self._arrival.previous_micros or self._arrival.list_price_micros
+        tried = self._arrival.listing.price_micros if self._arrival.listing else list_price
         variances += self._shop_variance() * ((self._fit.parameters.slope - 1) * np.log(prices / tried)) ** 2
         variances += 1 / (self._fit.sales + 1)
 

@@ -6,8 +6,9 @@ from ...shop.listings import OnSale
 from ...shop.views import Missing
 
 _TELLING_SALES = 20  # with fewer, expected or reported, a silence may be luck
-# A buyer's sales count up to so many, and this share of everyone else's. The rest are a bulk buyer's.
-_OWN_SALES, _SHARE_OF_OTHERS = 5, 0.15
+# A buyer's sales count up to so many, plus that share of everyone else's or so many times another buyer's.
+# The rest are a bulk buyer's.
+_OWN_SALES, _SHARE_OF_OTHERS, _TIMES_THE_USUAL = 5, 0.15, 3
 
 
 def is_known_to_sell(listing: OnSale) -> bool:
@@ -39,26 +40,30 @@ class Reports(Struct):
     viewed_lead: int = 0  # the sales that followed their buyer's own view, less those that did not
 
     def anew(self, seq: int) -> "Reports":
-        silence = self.expected_since_sale if self._purchases_lag() else 0
-        return Reports(seq=seq, expected_since_sale=silence, viewed_lead=self.viewed_lead)
+        return Reports(seq=seq, expected_since_sale=self._overdue(), viewed_lead=self.viewed_lead)
 
-    def _purchases_lag(self) -> bool:
-        """If not, a silence only means that the views came after their purchases."""
-        return self.purchases <= self.expected_sales / 2
+    def _overdue(self) -> float:
+        """The purchases that the views since the last one should have brought."""
+        if self.purchases > self.expected_sales / 2:  # the views have only come after their purchases
+            return 0
+        # If few came before the silence too, the market has fallen, and long gaps are no surprise.
+        expected_before = max(self.expected_sales - self.expected_since_sale, 0)
+        return self.expected_since_sale * min((self.purchases + 1) / (expected_before + 1), 1)
 
     def admits_purchase(self, row: int, *, was_viewed: bool) -> bool:
         """It counts the purchase, and says whether it is a sale to learn from."""
         own = self.purchases_by_row[row] = self.purchases_by_row.get(row, 0) + 1
         self.purchases += 1
         self.expected_since_sale = 0
-        if own > _OWN_SALES + _SHARE_OF_OTHERS * (self.purchases - own):
+        others, other_buyers = self.purchases - own, max(len(self.purchases_by_row) - 1, 1)
+        if own > _OWN_SALES + max(_SHARE_OF_OTHERS * others, _TIMES_THE_USUAL * others / other_buyers):
             return False
         self.sales += 1
         self.viewed_lead += 1 if was_viewed else -1
         return True
 
     def missing(self) -> Missing | None:
-        if self.expected_since_sale >= _TELLING_SALES and self._purchases_lag():
+        if self._overdue() >= _TELLING_SALES:
             return "recent_purchases"
         if self.sales >= _TELLING_SALES and self.views < self.sales / 4:
             return "recent_views"

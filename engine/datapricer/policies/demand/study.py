@@ -1,33 +1,32 @@
-"""When the model is fitted, and to which listings. Nothing here changes what it is given.
+"""From a shop's listings to a `Fit`. Nothing here changes what it is given.
 
 A *pass* goes through the listings in the order of their ids, a portion at a time, so that no event takes
-long. Each portion's evidence is added to that of those before it. A shop of a few thousand listings is one
-portion. Time is cut into *eras* where passes begin; old eras are joined, so that there are only a few.
+long. Each portion's evidence is added to that of those before it. Time is cut into *eras* where passes
+begin; old eras are joined, so that there are only a few.
 """
 
 import math
-from bisect import bisect_right
-from functools import cached_property
 
 import numpy as np
 from msgspec import Struct, structs
 
-from ...kernel.compiler import Floats, Ints
+from ...kernel.compiler import Floats
 from ...shop.listings import Listings, OnSale
-from . import fitting
-from .fitting import (
+from . import scoring
+from .fit import Fit, Tag
+from .model import Dearness, Parameters, count_weight
+from .reports import Reports
+from .scoring import (
+    APPEAL,
     HIGH_APPEAL,
     LEVEL,
     LEVEL_TILT,
     PRIOR_MEANS,
-    PRIOR_SPREADS,
     SHOP,
     Evidence,
     Fitted,
     Sample,
 )
-from .model import Dearness, Parameters, count_weight
-from .reports import Reports
 from .spells import Columns, Spells, believable_views, columns_of, count_of, usual_rate
 from .tags import Effects, Quadratic, Tagging
 
@@ -35,53 +34,10 @@ PORTION_LISTINGS, PORTION_SPELLS = 1200, 6000
 _KEPT_ERAS = 12
 _KEPT_TAGS = 50_000  # those with most evidence
 _SAMPLED = 256  # list prices, and viewers
-
-
-class Tag(Struct, array_like=True, gc=False):
-    level: float = 0
-    appeal: float = 0
-    evidence: tuple[float, ...] = (0,) * len(Quadratic._fields)
-
-
+_WILLING_AT_BEST = 0.6  # about, for a first guess at the appeal
+_FEW_DECLINE = 0.25  # for each sale: about as many as log in to buy, and then do not
+_CLEAR_LEAD = 10  # in sales
 _NEW_TAG = Tag()
-
-
-class Fit(Struct, dict=True):
-    """The outcome of a pass, or of its portions so far."""
-
-    era_seqs: list[int]  # at which each era began
-    dearness: Dearness
-    parameters: Parameters
-    # By era: how far level and log appeal stood above their present values.
-    era_levels: list[float]
-    era_appeals: list[float]
-    level_variance: float = PRIOR_SPREADS.level**2
-    tilt_variance: float = PRIOR_SPREADS.level_tilt**2
-    tags: dict[str, Tag] = {}
-    viewer_rows: list[int] = []  # a sample, in which a buyer counts as often as she looks
-    listings: int = 0
-    spells: int = 0
-    views: float = 0
-    sales: float = 0
-    unable_share: float = 0  # of the viewers: those who could not have paid
-    named_only: bool = False  # whether views with no buyer are left out
-    has_views: bool = False  # other than those that purchases imply
-
-    @property
-    def rate(self) -> float:
-        return usual_rate(self.sales, self.views)
-
-    @cached_property
-    def era_arrays(self) -> tuple[Ints, Floats, Floats]:
-        seqs = np.array(self.era_seqs, np.int64)
-        return seqs, np.array(self.era_levels, float), np.array(self.era_appeals, float)
-
-    @cached_property
-    def viewer_array(self) -> Ints:
-        return np.array(self.viewer_rows, np.int64)
-
-    def era_of(self, seq: int) -> int:
-        return bisect_right(self.era_seqs, seq) - 1
 
 
 class Pass(Struct):
@@ -99,6 +55,7 @@ def new_pass(listings: Listings, last: Fit | None, reports: Reports, seq: int) -
     sample = listings.sample(_SAMPLED)
     list_prices = [listing.list_price_micros for listing in sample]
     fit = Fit(
+        seq=seq,
         era_seqs=era_seqs,
         dearness=Dearness.among(list_prices or [1]),
         parameters=last.parameters if last else PRIOR_MEANS,
@@ -117,8 +74,10 @@ def _named_views_suffice(sample: list[OnSale], reports: Reports) -> bool:
     Until enough sales have shown whether they do, it goes by whether some view by name and do not buy.
     """
     tallies = [tally for listing in sample for tally in listing.tallies]
-    some_decline = 4 * sum(tally.declined for tally in tallies) > sum(tally.bought for tally in tallies)
-    return some_decline and reports.viewed_lead > -10
+    some_decline = sum(each.declined for each in tallies) > _FEW_DECLINE * sum(
+        each.bought for each in tallies
+    )
+    return some_decline and reports.viewed_lead > -_CLEAR_LEAD
 
 
 def _fewer_eras(era_seqs: list[int], now: int) -> list[int]:
@@ -135,6 +94,11 @@ def _fewer_eras(era_seqs: list[int], now: int) -> list[int]:
 
 def _unknowns(fit: Fit) -> Floats:
     return np.concatenate((fit.parameters, -np.diff(fit.era_levels), -np.diff(fit.era_appeals)))
+
+
+def _by_era(shifts: Floats) -> list[float]:
+    """The inverse of what `_unknowns` does: each era has its own shift and all the later ones."""
+    return [float(shifts[era:].sum()) for era in range(len(shifts) + 1)]
 
 
 def next_portion(under_way: Pass, listings: Listings, spells: Spells, last: Fit | None) -> tuple[Pass, bool]:
@@ -157,19 +121,24 @@ def next_portion(under_way: Pass, listings: Listings, spells: Spells, last: Fit 
         list_prices = [listing.list_price_micros for listing in seen]
         columns = columns_of(seen_spells, list_prices, named_only=under_way.fit.named_only)
         under_way = _with_portion(under_way, seen, columns, last)
+    fit = _with_viewers(under_way.fit, portion)
+    last_id = portion[-1].id if portion else ""
+    return structs.replace(under_way, fit=fit, last_id=last_id), len(portion) == len(page)
+
+
+def _with_viewers(fit: Fit, portion: list[OnSale]) -> Fit:
+    """One portion stands for the shop here."""
     tallies = [tally for listing in portion for tally in listing.tallies]
     unable = sum([tally.unable for tally in tallies])
     declined = sum([tally.declined for tally in tallies])
     named = unable + declined + sum([tally.bought for tally in tallies])
     has_views = bool(unable or declined) or any(tally.anonymous for tally in tallies)
-    fit = structs.replace(
-        under_way.fit,
-        unable_share=unable / named if named else under_way.fit.unable_share,
-        viewer_rows=_some_viewers(portion) or under_way.fit.viewer_rows,
-        has_views=under_way.fit.has_views or has_views,
+    return structs.replace(
+        fit,
+        unable_share=unable / named if named else fit.unable_share,
+        viewer_rows=_some_viewers(portion) or fit.viewer_rows,
+        has_views=fit.has_views or has_views,
     )
-    last_id = portion[-1].id if portion else ""
-    return structs.replace(under_way, fit=fit, last_id=last_id), len(portion) == len(page)
 
 
 def _with_portion(under_way: Pass, listings: list[OnSale], spells: Columns, last: Fit | None) -> Pass:
@@ -180,20 +149,7 @@ def _with_portion(under_way: Pass, listings: list[OnSale], spells: Columns, last
         spells = spells._replace(views=believable_views(spells, rate))
 
     names, tagging = _tagging(listings)
-    known_tags = last.tags if last else {}
-    guesses = [so_far.tags.get(name) or known_tags.get(name, _NEW_TAG) for name in names]
-    earlier_rows = [so_far.tags.get(name, _NEW_TAG).evidence for name in names]
-    earlier_of_tags = Quadratic(*np.array(earlier_rows, float).reshape(-1, len(Quadratic._fields)).T)
-    effects = Effects(
-        levels=np.array([tag.level for tag in guesses], float),
-        appeals=np.array([tag.appeal for tag in guesses], float),
-        evidence=earlier_of_tags,
-    )
-    unknowns = _unknowns(so_far)
-    if not so_far.listings and not (last and last.listings):
-        unknowns[fitting.APPEAL] = min(
-            math.log(rate / 0.6), HIGH_APPEAL
-        )  # at its best price, 0.6 are willing
+    effects = _effects_so_far(names, so_far, last)
     sample = Sample(
         spells=spells,
         eras=np.searchsorted(so_far.era_seqs, spells.seqs, "right") - 1,
@@ -201,16 +157,19 @@ def _with_portion(under_way: Pass, listings: list[OnSale], spells: Columns, last
         tagging=tagging,
         weight=count_weight(rate),
         earlier=Evidence(np.array(under_way.gradient), np.array(under_way.information)),
-        earlier_of_tags=earlier_of_tags,
+        earlier_of_tags=effects.evidence,
     )
 
-    fitted = fitting.fit(sample, unknowns, effects)
+    unknowns = _unknowns(so_far)
+    if not so_far.listings and not (last and last.listings):
+        unknowns = _first_guess(sample, unknowns, rate)
+    fitted = scoring.fit(sample, unknowns, effects)
     level_shifts, appeal_shifts = np.split(fitted.unknowns[SHOP:], 2)
     fit = structs.replace(
         so_far,
         parameters=Parameters(*fitted.unknowns[:SHOP].tolist()),
-        era_levels=[*level_shifts[::-1].cumsum()[::-1].tolist(), 0.0],
-        era_appeals=[*appeal_shifts[::-1].cumsum()[::-1].tolist(), 0.0],
+        era_levels=_by_era(level_shifts),
+        era_appeals=_by_era(appeal_shifts),
         level_variance=fitted.covariance.item(LEVEL, LEVEL),
         tilt_variance=fitted.covariance.item(LEVEL_TILT, LEVEL_TILT),
         tags=_with_tags(so_far.tags, names, fitted),
@@ -221,6 +180,15 @@ def _with_portion(under_way: Pass, listings: list[OnSale], spells: Columns, last
     )
     gradient, information = fitted.evidence
     return Pass(fit, gradient=gradient.tolist(), information=information.tolist())
+
+
+def _first_guess(sample: Sample, unknowns: Floats, rate: float) -> Floats:
+    """A fit without tags. Or they would explain, each on little evidence, what holds for the whole shop."""
+    unknowns[APPEAL] = min(math.log(rate / _WILLING_AT_BEST), HIGH_APPEAL)
+    none, zeros = np.zeros(0, np.int64), np.zeros(0)
+    untagged = Tagging(listings=none, tags=none, places=none, listing_count=sample.tagging.listing_count)
+    no_effects = Effects(zeros, zeros, zeros, sample.earlier_of_tags)
+    return scoring.fit(sample._replace(tagging=untagged), unknowns, no_effects).unknowns
 
 
 def _tagging(listings: list[OnSale]) -> tuple[list[str], Tagging]:
@@ -243,10 +211,25 @@ def _tagging(listings: list[OnSale]) -> tuple[list[str], Tagging]:
     return list(numbers), tagging
 
 
+def _effects_so_far(names: list[str], so_far: Fit, last: Fit | None) -> Effects:
+    """With this pass's evidence. For a tag that it has not met yet, the last fit gives the first guess."""
+    last_tags = last.tags if last else {}
+    guesses = [so_far.tags.get(name) or last_tags.get(name, _NEW_TAG) for name in names]
+    rows = [so_far.tags.get(name, _NEW_TAG).evidence for name in names]
+    columns = np.array(rows, float).reshape(-1, len(Quadratic._fields)).T
+    return Effects(
+        levels=np.array([tag.level for tag in guesses], float),
+        appeals=np.array([tag.appeal for tag in guesses], float),
+        level_variances=np.array([tag.level_variance for tag in guesses], float),
+        evidence=Quadratic(*columns),
+    )
+
+
 def _with_tags(tags: dict[str, Tag], names: list[str], fitted: Fitted) -> dict[str, Tag]:
-    levels, appeals, evidence = fitted.effects
+    levels, appeals, variances, evidence = fitted.effects
     evidence_by_tag = zip(*(column.tolist() for column in evidence), strict=True)
-    tags = tags | dict(zip(names, map(Tag, levels.tolist(), appeals.tolist(), evidence_by_tag), strict=True))
+    fresh = map(Tag, levels.tolist(), appeals.tolist(), variances.tolist(), evidence_by_tag)
+    tags = tags | dict(zip(names, fresh, strict=True))
     if len(tags) <= _KEPT_TAGS:
         return tags
     ranked = sorted(tags, key=lambda name: -tags[name].evidence[-1])

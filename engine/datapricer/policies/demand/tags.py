@@ -16,8 +16,8 @@ _LEVEL_SPREADS, _APPEAL_SPREADS = (
     spreads.ravel()
     for spreads in np.meshgrid([0.01, 0.05, 0.1, 0.18, 0.3, 0.45, 0.7], [0.01, 0.1, 0.2, 0.35, 0.6, 1.0])
 )
-_LOG_PRIOR = -3.0 * (_LEVEL_SPREADS > 0.01) - 3.0 * (_APPEAL_SPREADS > 0.01)  # most tags mean nothing
-_ROUNDS = 3
+_LOG_PRIOR = -5.0 * (_LEVEL_SPREADS > 0.01) - 5.0 * (_APPEAL_SPREADS > 0.01)  # most tags mean nothing
+_ROUNDS = 4
 _TAGS_FOR_SPREADS = 500
 
 
@@ -59,6 +59,7 @@ class Effects(NamedTuple):
 
     levels: Floats
     appeals: Floats
+    level_variances: Floats
     evidence: Quadratic  # that they rest on
 
 
@@ -68,20 +69,21 @@ def improved(effects: Effects, tagging: Tagging, listings: Quadratic, earlier: Q
         return effects
     # A listing's tags all move at once to explain the same sales, so each goes only its part of the way.
     stride = 1 / np.bincount(tagging.listings).max()
-    levels, appeals, evidence = effects
+    levels, appeals, variances, evidence = effects
     for _ in range(_ROUNDS):
         summed = Quadratic(*map(tagging.by_tag, listings)).seen_from(-levels, -appeals)
         evidence = Quadratic(*map(np.add, summed, earlier))
-        best_levels, best_appeals = _posterior_means(evidence, tagging.places)
+        best_levels, best_appeals, variances = _posterior(evidence, tagging.places)
         level_steps = stride * np.clip(best_levels - levels, -1, 1)
         appeal_steps = stride * np.clip(best_appeals - appeals, -1, 1)
         levels = np.clip(levels + level_steps, -2, 2)
         appeals = np.clip(appeals + appeal_steps, -4, 4)
         listings = listings.seen_from(tagging.by_listing(level_steps), tagging.by_listing(appeal_steps))
-    return Effects(levels, appeals, evidence)
+    return Effects(levels, appeals, variances, evidence)
 
 
-def _posterior_means(evidence: Quadratic, places: Ints) -> tuple[Floats, Floats]:
+def _posterior(evidence: Quadratic, places: Ints) -> tuple[Floats, Floats, Floats]:
+    """The means of levels and appeals, and the variances of the levels."""
     level_spreads, appeal_spreads = np.zeros((2, len(places)))
     for place in range(places.max() + 1):
         [tags] = np.nonzero(places == place)
@@ -89,8 +91,8 @@ def _posterior_means(evidence: Quadratic, places: Ints) -> tuple[Floats, Floats]
         chances = _chances_of_spreads(Quadratic(*(column[some_tags, None] for column in evidence)))
         level_spreads[tags] = chances @ _LEVEL_SPREADS
         appeal_spreads[tags] = chances @ _APPEAL_SPREADS
-    levels, appeals, _ = _solved(evidence, level_spreads, appeal_spreads)
-    return levels, appeals
+    levels, appeals, determinants = _solved(evidence, level_spreads, appeal_spreads)
+    return levels, appeals, (evidence.appeal_appeal + appeal_spreads**-2.0) / determinants
 
 
 def _chances_of_spreads(evidence: Quadratic) -> Floats:

@@ -34,7 +34,7 @@ PRIOR_MEANS = Parameters(
     log_appeal_spread=math.log(0.6),
 )
 PRIOR_SPREADS = Parameters(
-    level=0.35,
+    level=0.48,
     level_tilt=0.2,
     log_appeal=3,
     appeal_tilt=0.25,
@@ -42,7 +42,7 @@ PRIOR_SPREADS = Parameters(
     log_level_spread=0.6,
     log_appeal_spread=0.7,
 )
-_LEVEL_SHIFT_SPREAD, _APPEAL_SHIFT_SPREAD = 0.05, 0.15
+_LEVEL_SHIFT_SPREAD, _APPEAL_SHIFT_SPREAD = 0.06, 0.15
 _FREEDOM = 3  # of the priors that are Student's t: those of the shifts, the level and its tilt
 # Few shops have a higher appeal, so where most viewers buy, prices are more likely too low than too high.
 HIGH_APPEAL, _HIGH_APPEAL_SPREAD = math.log(0.6), 0.3
@@ -100,15 +100,19 @@ class Fitted(NamedTuple):
     effects: Effects
 
 
+class _Information(NamedTuple):
+    matrix: Floats
+    # By listing and unknown: what links its mean level, and its mean appeal, to that unknown.
+    level_links: Floats
+    appeal_links: Floats
+
+
 class _Scores(NamedTuple):
     """The log-likelihood near the present unknowns, with the listings' own parts integrated out."""
 
     gradient: Floats
-    information: Floats
+    information: _Information
     listings: Quadratic  # in each listing's mean level and appeal
-    # By listing and unknown: the information that links its level, and its appeal, to that unknown.
-    level_links: Floats
-    appeal_links: Floats
     expected_sales: Floats  # by spell, times its weight
 
 
@@ -143,8 +147,8 @@ def fit(sample: Sample, unknowns: Floats, effects: Effects) -> Fitted:
         # 1. Add up the evidence of these listings and the earlier ones, and the prior.
         scores = _scores(sample, designs, weights, unknowns, effects)
         evidence = Evidence(
-            gradient=sample.earlier.gradient + scores.gradient + scores.information @ unknowns,
-            information=sample.earlier.information + scores.information,
+            gradient=sample.earlier.gradient + scores.gradient + scores.information.matrix @ unknowns,
+            information=sample.earlier.information + scores.information.matrix,
         )
         prior_gradient, prior_precisions = _prior(unknowns, shifts)
         gradient = evidence.gradient - evidence.information @ unknowns + prior_gradient
@@ -159,8 +163,8 @@ def fit(sample: Sample, unknowns: Floats, effects: Effects) -> Fitted:
 
         # 3. Let the tags explain what that leaves.
         left = scores.listings._replace(
-            level=scores.listings.level - scores.level_links @ step,
-            appeal=scores.listings.appeal - scores.appeal_links @ step,
+            level=scores.listings.level - scores.information.level_links @ step,
+            appeal=scores.listings.appeal - scores.information.appeal_links @ step,
         )
         before, effects = effects, tags.improved(effects, tagging, left, sample.earlier_of_tags)
 
@@ -179,8 +183,12 @@ def _prior(unknowns: Floats, shifts: int) -> tuple[Floats, Floats]:
     """The gradient of its log, and its precisions."""
     offsets = unknowns - _vector(PRIOR_MEANS, 0, 0, shifts)
     variances = _vector(PRIOR_SPREADS, _LEVEL_SHIFT_SPREAD, _APPEAL_SHIFT_SPREAD, shifts) ** 2
-    student = [LEVEL, LEVEL_TILT, *range(SHOP, len(unknowns))]
-    variances[student] = (_FREEDOM * variances[student] + offsets[student] ** 2) / (_FREEDOM + 1)
+    squares = offsets**2 / variances
+    student = [LEVEL, LEVEL_TILT]
+    variances[student] *= (_FREEDOM + squares[student]) / (_FREEDOM + 1)
+    # An era's two shifts share one scale. So when sales jump, the level is in doubt too, and trials grow.
+    era_squares = squares[SHOP : SHOP + shifts] + squares[SHOP + shifts :]
+    variances[SHOP:] *= np.tile((_FREEDOM + era_squares) / (_FREEDOM + 2), 2)
     precisions = 1 / variances
     gradient = -offsets * precisions
     excess = unknowns[APPEAL] - HIGH_APPEAL
@@ -226,7 +234,26 @@ def _scores(
     gradient[LEVEL_SPREAD] = slope * parameters.level_spread * (trust @ own_level_scores)
     gradient[APPEAL_SPREAD] = trust @ _appeal_spread_scores(own, parameters.appeal_shape)
 
-    # The information, less what the listings' own parts take up. Those are taken as normal for this.
+    information = _information(design, elasticities, expected, spells.firsts, parameters)
+    each = Quadratic(
+        level=by_listing(surprises * elasticities),
+        appeal=by_listing(surprises),
+        level_level=information.level_links[:, LEVEL],
+        level_appeal=information.level_links[:, APPEAL],
+        appeal_appeal=information.appeal_links[:, APPEAL],
+    )
+    return _Scores(gradient, information, each, expected)
+
+
+def _information(
+    design: Floats, elasticities: Floats, expected: Floats, firsts: Ints, parameters: Parameters
+) -> _Information:
+    """A Poisson regression's, less what the listings' own parts take up. Those count as normal here."""
+
+    def by_listing(of_spells: Floats) -> Floats:
+        return np.add.reduceat(of_spells, firsts)
+
+    # Each listing's own level and appeal are a regression of two unknowns, which is solved for every column.
     weighted = expected[:, None] * design
     level_sums, appeal_sums = by_listing(weighted * elasticities[:, None]), by_listing(weighted)
     level_precision, appeal_precision = parameters.level_spread**-2, parameters.appeal_shape
@@ -236,21 +263,14 @@ def _scores(
     determinants = level_level * appeal_appeal - level_appeal**2
     level_taken = (appeal_appeal * level_sums - level_appeal * appeal_sums) / determinants
     appeal_taken = (level_level * appeal_sums - level_appeal * level_sums) / determinants
-    information = design.T @ weighted - level_sums.T @ level_taken - appeal_sums.T @ appeal_taken
+    matrix = design.T @ weighted - level_sums.T @ level_taken - appeal_sums.T @ appeal_taken
 
-    level_links, appeal_links = level_precision * level_taken, appeal_precision * appeal_taken
-    each = Quadratic(
-        level=by_listing(surprises * elasticities),
-        appeal=by_listing(surprises),
-        level_level=level_links[:, LEVEL],
-        level_appeal=level_links[:, APPEAL],
-        appeal_appeal=appeal_links[:, APPEAL],
-    )
-    shared = 2 * (each.level_appeal**2).sum() / (level_precision * appeal_precision)
-    information[LEVEL_SPREAD, APPEAL_SPREAD] = information[APPEAL_SPREAD, LEVEL_SPREAD] = shared
-    information[LEVEL_SPREAD, LEVEL_SPREAD] = 2 * (each.level_level**2).sum() / level_precision**2
-    information[APPEAL_SPREAD, APPEAL_SPREAD] = 2 * (each.appeal_appeal**2).sum() / appeal_precision**2
-    return _Scores(gradient, information, each, level_links, appeal_links, expected)
+    # The two spreads have the information of a normal distribution's variances.
+    shared = 2 * (level_taken[:, APPEAL] @ appeal_taken[:, LEVEL])
+    matrix[LEVEL_SPREAD, APPEAL_SPREAD] = matrix[APPEAL_SPREAD, LEVEL_SPREAD] = shared
+    matrix[LEVEL_SPREAD, LEVEL_SPREAD] = 2 * (level_taken[:, LEVEL] ** 2).sum()
+    matrix[APPEAL_SPREAD, APPEAL_SPREAD] = 2 * (appeal_taken[:, APPEAL] ** 2).sum()
+    return _Information(matrix, level_precision * level_taken, appeal_precision * appeal_taken)
 
 
 def _appeal_spread_scores(own: Posterior, prior_shape: float) -> Floats:

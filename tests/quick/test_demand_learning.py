@@ -57,10 +57,10 @@ async def test_a_shop_that_is_fitted_in_portions_earns_about_as_much(monkeypatch
 
 @slow
 async def test_tags_earn_more_where_sellers_err_and_cost_nothing_where_they_are_idle():
-    shop = generated(1, listings=600, views=2, by_seller=0.7, live=10)
+    shop = generated(1, listings=300, views=3, by_seller=0.7, live=8)  # the benchmark has the mean over many
     untagged, _ = await kept(shop)
     tagged, _ = await kept(shop, tagged=True)
-    shop.tags = [[f"colour-{id % 5}", f"shelf-{id % 31}"] for id in range(600)]
+    shop.tags = [[f"colour-{id % 5}", f"shelf-{id % 31}"] for id in range(300)]
     idle, _ = await kept(shop, tagged=True)
     assert tagged.multiple() > untagged.multiple() + 0.02
     assert np.median(np.abs(moved(idle) - moved(untagged))) < 0.05

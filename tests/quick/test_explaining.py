@@ -54,7 +54,9 @@ async def test_the_notes_explain_as_the_journal_does(engine, seed):
         assert (await explained(browser, id, 2, to_show=True)).payments == shown.payments[:2]
         points, decision = {point.price: point.revenue for point in curve}, explanation.decision
         assert list(points) == sorted(points)
-        if decision.reason == "priced":
+        if reasoning := explanation.reasoning:  # a listing's, which has no values to draw a curve from
+            assert reasoning.missing or decision.price in [each.price for each in reasoning.prospects]
+        elif decision.reason == "priced":
             earned = decision.revenue if decision.expected_revenue is None else decision.expected_revenue
             assert points[decision.price] == earned
             assert decision.policy != "greedy" or max(points.values()) == earned

@@ -72,6 +72,6 @@ async def test_a_new_type_takes_three_files_and_is_an_error_without_its_handler(
         "True False",
     ]
     with closing(sqlite3.connect(tmp_path / "prices.db")) as database:
-        assert database.execute("PRAGMA user_version").fetchone() == (5,)
+        assert database.execute("PRAGMA user_version").fetchone() == (6,)
     with pytest.raises(StateError, match="has format 6"):
         await Engine(tmp_path / "prices.db").open()

@@ -163,6 +163,7 @@ async def test_it_reads_every_route(call, models, engine, document):
     assert [(each.id, each.price) for each in (await call("list_listings", "default")).listings] == [
         ("maps", 90)
     ]
+    assert (await call("get_uplift", "default")).estimate is None
     reprice = models.SupposedReprice(type_="reprice", dataset="maps", list_price=70)
     assert (await call("post_quote", "default", body=reprice)).price == 70
     assert (await call("ready")).ready is True

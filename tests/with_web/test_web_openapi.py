@@ -86,4 +86,4 @@ async def test_schemathesis_finds_no_error_and_no_answer_that_the_document_lacks
         command += ["--phases", "fuzzing" if examples < 10 else "coverage,fuzzing"]
         done = await asyncio.to_thread(subprocess.run, command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert "Tested: 13" in done.stdout
+    assert "Tested: 14" in done.stdout

@@ -11,7 +11,7 @@ from .events.limits import DEFAULT_MARKET
 from .events.messages import decode, encode
 from .events.money import to_text
 from .events.types import Dataset, Event, Reprice
-from .journal import SharedJournal
+from .journal import Journal, SharedJournal
 from .journal.stores import opened
 from .kernel.offers import Workspace
 from .ledger import copying, look_ups, recovery
@@ -124,6 +124,11 @@ class StateReader:
             if saved and saved.seq == entry.seq and not snapshot.agrees(saved.data, market):
                 return f"{place}: the snapshot taken here differs from the market"
         return None
+
+
+def journal_of(reader: StateReader) -> Journal:
+    """For the package's other faces."""
+    return reader._journal
 
 
 def _afresh(market: Market, event: Event, past: Earlier, stored: bytes) -> Effect:

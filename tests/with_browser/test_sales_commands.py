@@ -69,7 +69,7 @@ def test_a_column_that_may_be_the_amount_is_never_passed_over(write):
 
 def test_orders_without_buyers_are_not_taken_for_a_wide_table(write):
     with pytest.raises(LogError, match="orders:1: these orders have no 'buyer' column"):
-        replay(write("shop", SHOP), write("orders", ORDERS.replace("buyer", "customer")))
+        replay(write("shop", SHOP), write("orders", ORDERS.replace("buyer", "who")))
 
 
 @pytest.mark.parametrize(

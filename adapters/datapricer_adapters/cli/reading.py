@@ -41,6 +41,11 @@ def table_options(option: Callable[..., Decorator]) -> Decorator:
         option(
             "--decimal", type=click.Choice(["point", "comma"]), help="The tables' decimal mark, if in doubt."
         ),
+        option(
+            "--dates",
+            type=click.Choice(["day-first", "month-first"]),
+            help="How to read dates such as 01/02/2026, if in doubt.",
+        ),
     )
 
 
@@ -62,7 +67,7 @@ report_option = click.option(
 
 
 def pop_reader(options: dict[str, Any]) -> Reader:
-    names = "encoding", "decimal", "column", "repeated", "budget", "sheet"
+    names = "encoding", "decimal", "column", "repeated", "budget", "sheet", "dates"
     return Reader(Options.checked(**{name: options.pop(name, None) for name in names}))
 
 

@@ -1,13 +1,10 @@
 """A table's buyers, as they were registered."""
 
 import re
-from collections.abc import Callable, Iterable
-from typing import TypeAlias
+from collections.abc import Iterable
 
 from .cells import clean, fold
 from .currencies import split_unit
-
-KnownBuyers: TypeAlias = Callable[[str], Iterable[str]]  # by market
 
 
 def originals(known: Iterable[str]) -> dict[str, str]:

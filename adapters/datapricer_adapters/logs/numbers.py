@@ -3,7 +3,8 @@
 import logging
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from operator import itemgetter
 from typing import Literal, TypeAlias
 
 from .cells import Cell, Number, cell_fault
@@ -15,6 +16,8 @@ Mark: TypeAlias = Literal["point", "comma"]
 _log = logging.getLogger("datapricer")
 
 _PLAIN = re.compile(r"[0-9]+(\.(?:[0-9]{1,2}|[0-9]{4,}))?")  # the bulk of any file, and not in doubt
+# Lines of such, with so few digits that a float prints as the same amount.
+_SHORT_LINES = re.compile(r"(?:[0-9]{1,9}+(?:\.(?:[0-9]{4,6}+|[0-9]{1,2}+))?+\n)*+")
 _EXPONENT = "(?:[eE][-+]?[0-9]{1,4})?"
 _DRESSED = re.compile(rf"(-?) ?({CURRENCY})? ?([-+]?)([0-9.,' ]*?{_EXPONENT}) ?({CURRENCY})?")
 # Full-width forms, and the typographer's spaces, minus and apostrophe. NFKC would also make 102 of 10².
@@ -53,6 +56,21 @@ def is_amount(text: str) -> bool:
     return bool(_undress(text)[1])
 
 
+def _short_amounts(cells: Sequence[Cell]) -> tuple[Sequence[str], int] | None:
+    """If all are short and plain: their digits, and how many show that the table has a decimal point."""
+    kinds = set(map(type, cells))
+    if kinds == {tuple} and not any(map(itemgetter(1), cells)):
+        digits = list(map(itemgetter(0), cells))
+    elif kinds == {str}:
+        digits = cells  # type: ignore[assignment]
+    else:
+        return None
+    text = "\n".join(digits) + "\n"
+    if text.count("\n") != len(digits) or not _SHORT_LINES.fullmatch(text):
+        return None
+    return digits, text.count(".") if kinds == {str} else 0
+
+
 class Numbers:
     """One table's amounts. `1,250` means what the table's other amounts say, so `see` all first."""
 
@@ -79,6 +97,20 @@ class Numbers:
             self._doubts.setdefault("," if "," in cell else ".", (line, cell))
         self._signed |= bool(currency and readings)
         return currency if readings else None
+
+    def see_all(self, cells: Sequence[Cell]) -> bool:
+        """`see` for a column of short, plain amounts. For any other, it sees nothing and returns False."""
+        short = _short_amounts(cells)
+        if short:
+            self._votes["point"] += short[1]
+        return bool(short)
+
+    def read_all(self, cells: Sequence[Cell]) -> list[float] | None:
+        """`read` for such a column. The engine takes a float as it prints."""
+        short = _short_amounts(cells)
+        if not short or (short[1] and self._mark != "point"):
+            return None
+        return list(map(float, short[0]))
 
     def _lead(self) -> int:
         return self._votes["comma"] - self._votes["point"]

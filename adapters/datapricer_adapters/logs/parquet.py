@@ -1,16 +1,17 @@
 """Parquet files as one grid, some thousands of rows at a time. The names of its columns are its line 1."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from itertools import accumulate, chain, count, repeat
+from itertools import accumulate, chain
 from typing import Any, NamedTuple
 
 from .advice import in_words
+from .blocks import Block, has_empty_row
 from .cells import Cell, Row, clean, fold
 from .errors import LogError, need
-from .header import NEEDED, Grid, Header, Names, as_header, find_header
-from .orders import other_amounts, type_columns
+from .header import NAMING, NEEDED, Grid, Header, Names, as_header, find_header
+from .order_columns import other_amounts
 from .parquet_cells import amount_cells, cells_of, has_rounded_ids, may_be_long, uuid_cells
 from .parts import Part, path_cells
 from .records import CHUNK_BYTES
@@ -106,7 +107,7 @@ def _used_fields(file: Any, header: Header) -> dict[int, _Field]:
     """By their places in the header. Columns that mean nothing are not read."""
     uuids = {column.path for column in file.schema if column.logical_type.type == "UUID"}
     fields = {_column_name(field.name): field for field in reversed(list(file.schema_arrow))}
-    telling = {*other_amounts(header), *type_columns(header)}
+    telling = other_amounts(header)
     used = {}
     for i, (cell, role) in enumerate(zip(header.cells, header.roles, strict=True)):
         if (field := fields.get(cell)) is None:
@@ -126,7 +127,8 @@ def _check_ids(name: str, field: str, column: Any) -> None:
         )
 
 
-def _part_rows(outline: _Outline, header: Header, lines: Iterator[int]) -> Iterator[Row]:
+def _part_rows(outline: _Outline, header: Header, line: int) -> Iterator[Row | Block]:
+    """`line` is that of its first row."""
     with _opened(outline.part) as file:
         fields = _used_fields(file, header)
         size = max(_BATCH_CELLS // max(len(fields), 1), _FEWEST_BATCH_ROWS)
@@ -134,18 +136,22 @@ def _part_rows(outline: _Outline, header: Header, lines: Iterator[int]) -> Itera
             size = _FEWEST_BATCH_ROWS  # a long text may be stored once, and unpack for every row
         wanted = [field.name for field in fields.values()]
         for batch in file.iter_batches(size, columns=wanted, use_threads=False):
-            columns: list[Iterable[Cell]] = [
-                repeat(outline.from_path.get(cell, ""), len(batch)) for cell in header.cells
+            constants = {"": [""] * len(batch)}
+            constants |= {cell: [cell] * len(batch) for cell in outline.from_path.values()}
+            columns: list[Sequence[Cell]] = [
+                constants[outline.from_path.get(cell, "")] for cell in header.cells
             ]
             for i, field in fields.items():
                 column = batch.column(field.name)
-                if header.roles[i] in ("dataset", "buyer", "purchase"):
+                if header.roles[i] in NAMING:
                     _check_ids(outline.part.name, field.name, column)
                 columns[i] = field.read(column)
-            for cells in zip(*columns, strict=True):
-                line = next(lines)
-                if any(cells):
-                    yield line, list(cells)
+            block = Block(range(line, line + len(batch)), columns)
+            line += len(batch)
+            if has_empty_row(columns):
+                yield from (row for row in block.rows() if any(row[1]))
+            elif block.lines:
+                yield block
 
 
 def _row_numbers(outline: _Outline, names: Names) -> list[str]:
@@ -179,7 +185,9 @@ def read_parquet(parts: list[Part], name: str, names: Names, warn: Callable[[str
     header = _header(name, outlines, names)
     if unused := sorted({column for outline in outlines for column in outline.unused}):
         warn(f"ignoring {in_words(unused)} in the path")
-    lines = count(2)
-    rows = chain.from_iterable(_part_rows(outline, header, lines) for outline in outlines)
-    rows_before = accumulate((outline.rows for outline in outlines), initial=0)
+    rows_before = list(accumulate((outline.rows for outline in outlines), initial=0))
+    rows = chain.from_iterable(
+        _part_rows(outline, header, before + 2)
+        for outline, before in zip(outlines, rows_before, strict=False)
+    )
     return Grid(name, header, rows, parts=list(zip(rows_before, (part.name for part in parts), strict=False)))

@@ -4,16 +4,15 @@ import csv
 import re
 from collections.abc import Iterator
 from itertools import chain
-from typing import TypeAlias
 
 from datapricer import MAX_EVENT_BYTES
 
+from .blocks import Block
 from .cells import Cell, Row, clean
 from .errors import LogError
+from .pages import Line, Page, as_block
 from .records import CHUNK_BYTES, MAX_COLUMNS
 from .spool import Spool
-
-Line: TypeAlias = tuple[int, str]  # after its number
 
 _LINE_BYTES = 128  # what holding a line takes, besides its text
 # What psql, mysql and sqlcmd print around their rows.
@@ -52,9 +51,9 @@ class Splitter:
     """
 
     def __init__(
-        self, lines: Iterator[Line], *, name: str, delimiter: str, width: int | None, spool: Spool
+        self, pages: Iterator[Page], *, name: str, delimiter: str, width: int | None, spool: Spool
     ) -> None:
-        self._lines = lines
+        self._pages = pages
         self._name = name
         self._delimiter = delimiter
         # To make a dialect takes longer than to cut a line.
@@ -62,11 +61,27 @@ class Splitter:
         self._strict = csv.reader([], self._lenient, strict=True).dialect
         self._width = width
         self._spool = spool
-        self._put_back: list[Iterator[Line]] = []  # what stray quotes ran over; the last comes first
+        # The rest of a page, and what stray quotes ran over. The last comes first.
+        self._at_hand: list[Iterator[Line]] = []
         self._last_text = ""  # that a quote ran over
 
     def rows(self) -> Iterator[Row]:
-        while line := self._next_line():
+        for page in self._pages:
+            yield from self._rows_from(page)
+
+    def blocks(self) -> Iterator[Row | Block]:
+        """As `rows`, but by column where a page allows it."""
+        assert self._width
+        for page in self._pages:
+            if block := as_block(page, self._delimiter, self._width):
+                yield block
+            else:
+                yield from self._rows_from(page)
+
+    def _rows_from(self, page: Page) -> Iterator[Row]:
+        """To its end, or to that of a later page which a quote has run on into."""
+        self._at_hand.append(page.lines())
+        while line := self._line_at_hand():
             number, text = line
             if '"' not in text:
                 if text[:1] in "-+|( " and _RULE.fullmatch(text):
@@ -81,12 +96,19 @@ class Splitter:
             if any(cleaned):
                 yield number, cleaned
 
-    def _next_line(self) -> Line | None:
-        while self._put_back:
-            if line := next(self._put_back[-1], None):
+    def _line_at_hand(self) -> Line | None:
+        while self._at_hand:
+            if line := next(self._at_hand[-1], None):
                 return line
-            self._put_back.pop()
-        return next(self._lines, None)
+            self._at_hand.pop()
+        return None
+
+    def _next_line(self) -> Line | None:
+        line = self._line_at_hand()
+        if line is None and (page := next(self._pages, None)):
+            self._at_hand.append(page.lines())
+            return self._line_at_hand()
+        return line
 
     def _cut(self, text: str, *, strict: bool = False) -> list[str]:
         """Of a single line, the last cell ends in a line break if its quote is left open."""
@@ -135,11 +157,11 @@ class Splitter:
         run = self._run_over()
         taken, complete = take(run, MAX_EVENT_BYTES)
         if not complete:
-            self._put_back.append(chain(taken, self._spooled(number, run)))
+            self._at_hand.append(chain(taken, self._spooled(number, run)))
             return None
         cells = self._judge(text, [more for _, more in taken])
         if cells is None:
-            self._put_back.append(iter(taken))
+            self._at_hand.append(iter(taken))
         return cells
 
     def _spooled(self, number: int, run: Iterator[Line]) -> Iterator[Line]:

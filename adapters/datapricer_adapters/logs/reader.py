@@ -7,12 +7,13 @@ from itertools import groupby
 from operator import itemgetter
 
 from .advice import in_words
-from .buyers import KnownBuyers
 from .cells import fold
 from .currencies import Currencies
 from .errors import LogError, TornLog
 from .header import Grid
+from .known import Known
 from .options import Options
+from .order_events import OrderEvents
 from .output import Path
 from .parquet import read_parquet, shared_columns
 from .records import Chunk
@@ -124,14 +125,15 @@ class Reader:
             if lacking:
                 source.warn(f"--{kind} is left out, as no log has {kind}s")
 
-    def _chunks(self, tables: list[Table], known_buyers: KnownBuyers) -> Iterator[tuple[str, Chunk]]:
+    def _chunks(self, tables: list[Table], known: Known) -> Iterator[tuple[str, Chunk]]:
         for table in tables:
             table.numbers.settle(self.options.decimal, (other.numbers for other in self._tables))
         for table in tables:
-            for chunk in TableEvents(table, self.options, self._currencies, known_buyers).chunks():
+            events = OrderEvents if table.header.kind == "orders" else TableEvents
+            for chunk in events(table, self._currencies, known).chunks():
                 yield table.name, chunk
 
-    def read(self, source: Source, known_buyers: KnownBuyers = lambda _: ()) -> Iterator[tuple[str, Chunk]]:
+    def read(self, source: Source, known: Known | None = None) -> Iterator[tuple[str, Chunk]]:
         """Each chunk comes with the name of its file, or of its sheet."""
         with ExitStack() as stack:
             content = self._ready.pop(source) if source in self._ready else self._open(source, stack)
@@ -144,7 +146,7 @@ class Reader:
                     self._check_options(source)
             empty = True
             for name, chunk in (
-                self._chunks(content, known_buyers)
+                self._chunks(content, known or Known())
                 if isinstance(content, list)
                 else ((source.name, chunk) for chunk in content)
             ):

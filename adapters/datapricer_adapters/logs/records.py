@@ -32,6 +32,7 @@ class Chunk:
     events: list[bytes | Rejection] = field(default_factory=list)
     # For an event made from several rows: its index, and the line that names each buyer.
     buyer_lines: dict[int, Mapping[str, int]] = field(default_factory=dict)
+    has_all_buyer_lines: bool = False  # whether those are all its buyers, and its market is the default
     # By market and buyer, if rows have them.
     budgets: Mapping[tuple[str, str], str] = field(default_factory=dict)
     of_buyers: bool = False  # whether it is from a table of them

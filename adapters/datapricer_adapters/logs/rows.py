@@ -5,15 +5,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, islice, takewhile
 
-from datapricer import MAX_EVENT_BYTES
-
 from .cells import MISSING, Row, as_text
-from .encoding import code_pages_for
-from .errors import LogError
 from .header import HEADER_WITHIN_LINES, Grid, Header, Names, Top, best_header, find_header
-from .lines import split_lines
 from .numbers import is_amount
-from .quoting import Line, OpenQuote, Splitter, take
+from .pages import Line, Page, read_pages
+from .quoting import OpenQuote, Splitter, take
 from .records import CHUNK_BYTES
 from .spool import Spool
 
@@ -21,29 +17,12 @@ _DELIMITERS = ",;\t| "
 _SPACED = re.compile(r'"[^"]*" \S')  # as R's write.table parts cells, unless it is told otherwise
 
 
-def _decoded(blocks: Iterator[bytes], name: str) -> Iterator[Line]:
-    # A line that cannot be read stops the table: it may hold a value of any dataset.
-    for number, line in enumerate(chain.from_iterable(split_lines(blocks)), 1):
-        if line is None:
-            raise LogError(f"{name}:{number}: the line is longer than {MAX_EVENT_BYTES >> 20} MiB")
-        try:
-            yield number, line.decode()
-        except UnicodeDecodeError as error:
-            if b"\0\0\0" in line:
-                raise LogError(
-                    f"{name}:{number}: is not text, but of a binary format that is not read; "
-                    "save the table as CSV or Parquet"
-                ) from None
-            pages = code_pages_for(line[max(error.start - 200, 0) : error.start + 200])
-            guess = " or ".join([*pages, "cp1252"])
-            raise LogError(
-                f"{name}:{number}: is not UTF-8, and its encoding is not clear; "
-                f"save the file as UTF-8, or give --encoding (perhaps {guess})"
-            ) from None
+def _pages_of(lines: list[Line]) -> list[Page]:
+    return [Page(lines[0][0], "\n".join(text for _, text in lines))] if lines else []
 
 
 def _first_rows(sample: list[Line], name: str, delimiter: str, spool: Spool) -> list[Row]:
-    splitter = Splitter(iter(sample), name=name, delimiter=delimiter, width=None, spool=spool)
+    splitter = Splitter(iter(_pages_of(sample)), name=name, delimiter=delimiter, width=None, spool=spool)
     return list(takewhile(lambda row: row[0] <= HEADER_WITHIN_LINES, splitter.rows()))
 
 
@@ -98,17 +77,29 @@ def has_header(lines: list[bytes], name: str, names: Names, spool: Spool) -> boo
     return best_header(_likeliest_top(sample, name, names, spool), names) is not None
 
 
+def _sample(pages: Iterator[Page]) -> tuple[list[Line], list[Line]]:
+    """The lines that a header may be in, or that their cells may run on into; and the rest of a page."""
+    lines: list[Line] = []
+    for page in pages:
+        lines += page.lines()
+        more, is_all = take(islice(lines, HEADER_WITHIN_LINES, None), CHUNK_BYTES)
+        if not is_all:
+            end = HEADER_WITHIN_LINES + len(more)
+            return lines[:end], lines[end:]
+    return lines, []
+
+
 def read_rows(blocks: Iterator[bytes], name: str, names: Names, spool: Spool) -> Grid:
-    lines = _decoded(blocks, name)
-    sample = list(islice(lines, HEADER_WITHIN_LINES))
-    more, _ = take(lines, CHUNK_BYTES)  # for the cells that run on from those
-    sample += more
+    pages = read_pages(blocks, name)
+    sample, rest = _sample(pages)
     top = _likeliest_top(sample, name, names, spool)
     header = find_header(name, top, names)
     if _has_row_names(header, top, sample):
         header = replace(header, cells=["", *header.cells], roles=["row", *header.roles])
-    from_header = chain(sample[header.line - 1 :], lines)
+    lines = sample[header.line - 1 :] + rest
+    # On a page of its own, the header comes as the first row, or as a block of just that.
+    from_header = chain(_pages_of(lines[:1]), _pages_of(lines[1:]), pages)
     splitter = Splitter(
         from_header, name=name, delimiter=header.delimiter, width=len(header.cells), spool=spool
     )
-    return Grid(name, header, islice(splitter.rows(), 1, None))
+    return Grid(name, header, islice(splitter.blocks(), 1, None))

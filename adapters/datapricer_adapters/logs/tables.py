@@ -5,55 +5,55 @@ temporary file.
 """
 
 import logging
-import marshal
+import sys
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterator
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, groupby, repeat
+from typing import Any, NamedTuple, TypeAlias
 
+from .blocks import Block, in_blocks, size_of, texts_of
 from .cells import MISSING, NESTED, Cell, Row, as_text, cell_fault
+from .dates import Dates
 from .errors import LogError
-from .header import NEEDED, Grid, as_header
+from .header import NEEDED, Grid, Names, as_header, misshapen
 from .numbers import Numbers
 from .options import Options
-from .quoting import OpenQuote
-from .spool import Numbered, Spool
+from .order_columns import other_amounts
+from .spool import Columns, Sized, Spool, by_column
+from .usual_names import in_order_of_trust
 
 _log = logging.getLogger("datapricer")
 
 # Its line, its cells and what is wrong with its shape. Only the amounts may be other than text.
-Kept: TypeAlias = tuple[int, list[Any], str | None]
+Kept: TypeAlias = tuple[int, Sequence[Any], str | None]
 
-_OPTIONAL = {
-    "buyers": (),
-    "long": ("min_price", "max_price"),
-    "wide": ("min_price", "max_price"),
-    "orders": ("amount",),
-}
-_AMOUNTS = ("budget", "value", "min_price", "max_price", "amount")
-_RUN_ROWS = 1024
+_AMOUNTS = ("budget", "value", "min_price", "max_price", "list_price")
+_AMOUNTS_OF_ORDERS = ("amount", "quantity", "refunded", "total", "discount", "line_discount")
+
+
+class Rows(NamedTuple):
+    """Some of a table's, by column. One that means nothing is None."""
+
+    lines: Sequence[int]
+    faults: Sequence[str | None]
+    columns: list[Sequence[Any] | None]
+
+    def one_by_one(self, places: slice = slice(None)) -> Iterator[Kept]:
+        lines = self.lines[places]
+        columns = [repeat("", len(lines)) if column is None else column[places] for column in self.columns]
+        return zip(lines, zip(*columns, strict=True), self.faults[places], strict=True)
 
 
 class Table:
-    """Its columns, its `runs` of rows by the line of their event's first, and what its cells have shown."""
+    """Its columns, its rows in the order of their events' first lines, and what its cells have shown."""
 
     def __init__(self, grid: Grid, options: Options, spool: Spool) -> None:
-        self.name, self.header, self._options = grid.name, (header := grid.header), options
-        kind, wide = header.kind, header.kind == "wide"
-        roles = {*NEEDED[kind], *_OPTIONAL[kind], "market", "time"}
-        self.id = NEEDED[kind][0]
-        self.column = {role: i for i, role in enumerate(header.roles) if role and role in roles}
-        used = set(self.column.values())
-        self.others = [i for i, cell in enumerate(header.cells) if cell and i not in used]
-        self._last_used = max([*used, *(self.others if wide else ())])
-        self._width = max(i for i, cell in enumerate(header.cells) if cell or i in used) + 1
-        for role in ("currency", *(["budget"] if kind == "long" and options.registers else [])):
-            if role in header.roles:
-                self.column[role] = header.roles.index(role)
-        self._amounts = [self.column[role] for role in _AMOUNTS if role in self.column]
-        self._amounts += self.others if wide else []
-        self._unnamed = [i for i in range(self._width) if wide and not (header.cells[i] or header.roles[i])]
+        self.name, self.header, self.options, self.spool = grid.name, grid.header, options, spool
+        self.id = NEEDED[grid.header.kind][0]
+        self._find_columns()
 
-        self.numbers = Numbers(grid.name, header.delimiter)
+        self.numbers = Numbers(grid.name, grid.header.delimiter)
+        self.dates = Dates(grid.name)
         self.numeric: set[int] = set()  # columns with a number in them
         self.failed: set[int] = set()  # with a formula that gave none
         self.worded: set[int] = set()  # with anything else
@@ -65,38 +65,118 @@ class Table:
         self.numbered = False  # whether the first column counts the rows
         self._offsets: set[int | None] = set()  # of its numbers from that count
         self._counted = 0
-        self.runs = spool.sort(grid.name, self._runs(self._kept(grid.rows)))
+        self._first_lines: defaultdict[str, dict[str, int]] = defaultdict(dict)  # by market and id
+        self._event_above = 0  # its first line
+        self._id_above = ""
+        self._sorted = spool.sort(grid.name, self._to_sort(grid.rows))
+        self._first_lines.clear()
 
-    def key(self, cells: list[Any]) -> tuple[str, str]:
+    def _find_columns(self) -> None:
+        header = self.header
+        kind, wide = header.kind, header.kind == "wide"
+        roles = {*NEEDED[kind], "market", "time"}
+        if kind in ("long", "wide"):
+            roles |= {"min_price", "max_price"}
+        elif kind != "buyers":
+            roles |= set(filter(None, header.roles)) - {"row", "currency"}
+        used = {i for i, role in enumerate(header.roles) if role in roles}
+        self.column = {role: i for i, role in enumerate(header.roles) if role and i in used}
+        self.others = [i for i, cell in enumerate(header.cells) if cell and i not in used]
+        self._last_used = max([*used, *(self.others if wide else ())])
+        self._width = max(i for i, cell in enumerate(header.cells) if cell or i in used) + 1
+        for role in ("currency", *(["budget"] if kind == "long" and self.options.registers else [])):
+            if role in header.roles:
+                self.column[role] = header.roles.index(role)
+        used.update(self.column.values())
+
+        self.amounts = [self.column[role] for role in (*_AMOUNTS, *_AMOUNTS_OF_ORDERS) if role in self.column]
+        self._texts = sorted(used.difference(self.amounts))
+        self._noted = [*self.amounts, *(self.others if wide else ())]
+        self._kept_columns = sorted({*used, *self._noted, *other_amounts(header)})
+        self._unnamed = [i for i in range(self._width) if wide and not (header.cells[i] or header.roles[i])]
+        # For a row's dataset and for its buyer, the columns that may name it.
+        self.naming = {role: [i] for role, i in self.column.items() if role in ("dataset", "buyer")}
+        if kind == "orders" or kind == "catalogue":
+            self.naming = {
+                role: in_order_of_trust(kind, header.cells, header.roles, role) for role in self.naming
+            }
+        self._id_columns = self.naming.get(self.id) or [self.column[self.id]]
+
+    def key(self, cells: Sequence[Any]) -> tuple[str, str]:
         market = cells[self.column["market"]] if "market" in self.column else ""
-        return market or "default", cells[self.column[self.id]]
+        for i in self._id_columns:
+            if cells[i]:
+                return market or "default", cells[i]
+        return market or "default", ""
 
     def ends_at(self, line: int) -> bool:
         """Whether no amount follows that line in its file."""
         return line == self.last_line or line in self._part_ends
 
-    def currency(self, cells: list[Any]) -> str:
+    def currency(self, cells: Sequence[Any]) -> str:
         """The row's. In a wide table, a number in that column is the value of a buyer so named."""
         label = as_text(cells[self.column["currency"]]) if "currency" in self.column else ""
         is_value = self.header.kind == "wide" and any(map(str.isdigit, label))
         return "" if is_value or label in MISSING else label.strip("-\u2013\u2014?")
 
-    def _misshapen(self, cells: list[Cell]) -> str | None:
-        if isinstance(cells, OpenQuote):
-            return "a quotation mark is never closed"
-        # Even an empty cell too many: it may be the last column, pushed out by a stray separator.
-        spilled = any(cells[self._width :]) or len(cells) > len(self.header.cells)
-        if spilled or len(cells) <= self._last_used:
-            delimiter = self.header.delimiter
-            hint = f"; a cell with {delimiter!r} in it needs quotes" if spilled and delimiter else ""
-            return f"the row has {len(cells)} cells, but the header has {self._width}{hint}"
-        return None
+    def in_order(self) -> Iterator[tuple[Sequence[int], Rows]]:
+        """Some rows at a time, with the first line of each one's event. It can be called once."""
+        for first_lines, lines, faults, *kept in self._sorted:
+            columns: list[Sequence[Any] | None] = [None] * self._width
+            for i, column in zip(self._kept_columns, kept, strict=True):
+                columns[i] = column
+            yield first_lines, Rows(lines, faults, columns)
+
+    def groups(self) -> Iterator[list[Kept]]:
+        """`in_order`, as the rows of one order or listing at a time."""
+        pairs = chain.from_iterable(
+            zip(firsts, rows.one_by_one(), strict=True) for firsts, rows in self.in_order()
+        )
+        for _, group in groupby(pairs, lambda pair: pair[0]):
+            yield [row for _, row in group]
+
+    def _to_sort(self, rows: Iterable[Row | Block]) -> Iterator[Sized]:
+        if self.header.kind == "long":
+            rows = in_blocks(rows, len(self.header.cells))
+        for are_blocks, some in groupby(rows, lambda row: isinstance(row, Block)):
+            if not are_blocks:
+                yield from by_column(self._kept(some))  # type: ignore[arg-type]
+                continue
+            for block in some:
+                assert isinstance(block, Block)
+                if columns := self._kept_at_once(block):
+                    yield columns, sum(map(size_of, columns[3:]))
+                else:
+                    yield from by_column(self._kept(block.rows()))
+
+    def _kept_at_once(self, block: Block) -> Columns | None:
+        """What `_kept` would give, if these are bids that each have a dataset and a plain amount."""
+        column = self.column
+        if self.header.kind != "long" or len(self.amounts) > 1 or "currency" in column:
+            return None
+        if any(map(any, block.columns[self._width :])):
+            return None
+        texts = {i: texts_of(block.columns[i]) for i in self._texts}
+        ids, markets = texts[column["dataset"]], set(texts[column["market"]]) if "market" in column else {""}
+        has_next_part = bool(self._later_parts) and self._later_parts[0] <= block.lines[-1]
+        if has_next_part or len(markets) > 1 or not all(ids):
+            return None
+        if not self.numbers.see_all(block.columns[column["value"]]):
+            return None
+        self.last_line = block.lines[-1]
+        first_lines = list(map(self._first_lines[markets.pop() or "default"].setdefault, ids, block.lines))
+        self._event_above = first_lines[-1]
+        # Sorting scatters them, and a few objects are then found sooner than many.
+        texts[column["buyer"]] = list(map(sys.intern, texts[column["buyer"]]))
+        cells = [texts.get(i, block.columns[i]) for i in self._kept_columns]
+        return [first_lines, block.lines, [None] * len(ids), *cells]
 
     def _check_is_no_header(self, line: int, row: list[Cell]) -> None:
-        other = as_header(
-            list(map(as_text, row)), {name: role for name, role in self._options.roles.items() if name}
-        )
-        if other and ("buyer" if self.id == "purchase" else self.id) in other.roles:
+        names = Names({name: role for name, role in self.options.roles.items() if name})
+        names.kind = self.options.roles.kind
+        other = as_header(list(map(as_text, row)), names)
+        needed = NEEDED[names.kind] if names.kind else ["buyer" if self.id == "purchase" else self.id]
+        if other and set(needed) <= set(other.roles):
             raise LogError(
                 f"{self.name}:{line}: a second header, unlike the first; put each table in its own file"
             )
@@ -105,7 +185,7 @@ class Table:
         for i in self._unnamed and [i for i in self._unnamed if cells[i]]:
             self._unnamed.remove(i)
             _log.warning("%s:%d: ignoring column %d, which has no name", self.name, line, i + 1)
-        for i in self._amounts:
+        for i in self._noted:
             if not cells[i]:
                 continue
             if (currency := self.numbers.see(cells[i], line)) is not None:
@@ -119,6 +199,8 @@ class Table:
                 (self.failed if cells[i] != NESTED and cell_fault(cells[i]) else self.worded).add(i)
         if "currency" in self.column and self.last_line == line and (currency := self.currency(cells)):
             self.currencies[self.key(cells)[0]][currency] += 1
+        if self.header.kind in ("orders", "catalogue") and "time" in self.column:
+            self.dates.see(cells[self.column["time"]], line)
 
     def _starts_part(self, line: int) -> bool:
         starts = False
@@ -137,18 +219,19 @@ class Table:
         long_enough = self.numbered or self._counted > 2
         self.numbered = long_enough and self._offsets in ({0}, {1})
 
-    def _kept(self, rows: Iterator[Row]) -> Iterator[Kept]:
+    def _kept(self, rows: Iterable[Row]) -> Iterator[tuple[Sequence[Any], int]]:
+        """Each as the spool sorts it, with its size in bytes."""
         header, width = self.header, self._width
-        names = [] if header.delimiter else [i for i in self.column.values() if i not in self._amounts]
         for line, row in rows:
             starts_part = self._starts_part(line)
             if starts_part:
                 self._part_ends.add(self.last_line)
             if row == header.cells:  # two exports, one after the other
                 continue
-            fault = None if len(row) == width and type(row) is list else self._misshapen(row)
-            cells = row[:width] + [""] * (width - len(row))
-            for i in names:
+            is_usual = len(row) == width and type(row) is list
+            fault = None if is_usual else misshapen(header, row, width=width, last_used=self._last_used)
+            cells: list[Any] = row[:width] + [""] * (width - len(row))
+            for i in () if header.delimiter else self._texts:
                 cells[i] = as_text(cells[i])
             if not fault:
                 self._take_note(line, cells)
@@ -156,28 +239,33 @@ class Table:
                 self._check_is_no_header(line, row)
             if header.kind == "wide" and len(self._offsets) < 2:
                 self._count_row(cells[0], starts_part=starts_part)
-            yield line, cells, fault
 
-    def _runs(self, rows: Iterator[Kept]) -> Iterator[Numbered]:
-        """Consecutive rows of one event, under the line of the event's first row."""
-        long, wide = self.header.kind == "long", self.header.kind == "wide"
-        gathers = long or (wide and self._options.repeated)
-        hint = "" if self.header.delimiter else ", and merge no cells"
-        first_lines: dict[tuple[str, str], int] = {}
-        run: list[Kept] = []
-        event = 0
-        for line, cells, fault in rows:
-            key, first = self.key(cells), line
-            if key[1] and (gathers or (wide and self._options.budget)):
-                self.repeats |= first_lines.setdefault(key, line) != line
-                first = first_lines[key] if gathers else line
-            elif long and event and cells[self.column["buyer"]]:
-                first = event
+            market, id = self.key(cells)
+            if not self._goes_on(id, cells):
+                self._event_above, self._id_above = self._first_line(line, market, id), id
+            elif header.kind == "long":
+                hint = "" if header.delimiter else ", and merge no cells"
                 fault = fault or f"column 'dataset': is empty; name the dataset on each of its rows{hint}"
-            if run and (first != event or len(run) == _RUN_ROWS):
-                yield event, marshal.dumps(run)
-                run = []
-            run.append((line, cells, fault))
-            event = first
-        if run:
-            yield event, marshal.dumps(run)
+            kept = [cells[i] for i in self._kept_columns]
+            yield (self._event_above, line, fault, *kept), size_of(kept)
+
+    def _goes_on(self, id: str, cells: list[Any]) -> bool:
+        """Whether a row belongs to the event above it, whose own cells it leaves blank."""
+        kind = self.header.kind
+        if not self._event_above or kind not in ("long", "orders") or (id and kind == "long"):
+            return False
+        has_buyer = any(cells[i] for i in self.naming["buyer"])
+        if kind == "long":
+            return has_buyer
+        has_dataset = any(cells[i] for i in self.naming["dataset"])
+        return id in ("", self._id_above) and has_dataset and not has_buyer
+
+    def _first_line(self, line: int, market: str, id: str) -> int:
+        """Of the event that a row is part of."""
+        kind = self.header.kind
+        gathers = kind != "buyers" and (kind != "wide" or self.options.repeated)
+        if not id or not (gathers or (kind == "wide" and self.options.budget)):
+            return line
+        first = self._first_lines[market].setdefault(id, line)
+        self.repeats |= first != line
+        return first if gathers else line

@@ -11,11 +11,14 @@ from datapricer.events import Answers
 
 from ..logs.endings import delimiter_of
 from ..logs.errors import LogError
+from ..logs.known import Known
 from ..logs.numbers import Mark
 from ..logs.options import Amount, Columns, Options, Repeated
 from ..logs.output import Path, write_lines
 from ..logs.reader import Reader
 from ..logs.sheets import table_lines
+from ..loop import Loop
+from .pricers import KnownBuyers
 from .run import Run
 from .summary import Summary
 
@@ -40,8 +43,8 @@ class Recorder:
     async def answer(self, messages: list[bytes], *, strict: bool) -> Answers:
         return Answers.of(self._recording.add(messages))
 
-    async def buyer_ids(self, market: str) -> list[str]:
-        return self._recording.buyer_ids(market=market)
+    def known(self, loop: Loop) -> Known:
+        return KnownBuyers(lambda market: self._recording.buyer_ids(market=market))
 
     async def sum_up(self, summary: Summary) -> None:
         """The online revenue comes with each period's solution."""

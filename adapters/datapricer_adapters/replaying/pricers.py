@@ -4,19 +4,29 @@ import asyncio
 import hashlib
 import logging
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from datetime import date
 from decimal import Decimal
-from typing import Protocol
+from functools import lru_cache
+from typing import TYPE_CHECKING, Protocol
 from zlib import crc32
 
-from datapricer import Engine
+from datapricer import Decision, Engine
 from datapricer.engine import exchange
-from datapricer.events import Answers, to_decimal
+from datapricer.events import Answers, from_decimal, to_decimal
 
+from ..logs.known import Known
 from ..logs.output import Path
 from ..logs.reader import Reader
 from ..logs.source import Source
+from ..loop import Loop
 from .summary import Summary
+
+if TYPE_CHECKING:
+    from datapricer.sales import Booked
+
+
+_KEPT_DECISIONS = 2**16
 
 
 def history_of(reader: Reader, log: Path | None) -> Iterator[bytes] | None:
@@ -39,12 +49,48 @@ class Pricer(Protocol):
 
     async def answer(self, messages: list[bytes], *, strict: bool) -> Answers: ...
 
-    async def buyer_ids(self, market: str) -> list[str]: ...
+    def known(self, loop: Loop) -> Known:
+        """What tables may ask of it, between its answers."""
 
     async def sum_up(self, summary: Summary) -> None:
         """Fill in the revenue, and the markets if they are known."""
 
     async def close(self) -> None: ...
+
+
+class KnownBuyers(Known):
+    def __init__(self, buyers_of: Callable[[str], Iterable[str]]) -> None:
+        self._buyers_of = buyers_of
+
+    def buyers(self, market: str) -> Iterable[str]:
+        return self._buyers_of(market)
+
+
+class KnownToEngine(Known):
+    """For one table: a dataset is looked up only once."""
+
+    def __init__(self, engine: Engine, loop: Loop) -> None:
+        self._engine, self._loop = engine, loop
+        self._decision = lru_cache(_KEPT_DECISIONS)(self._look_up)
+
+    def _look_up(self, market: str, dataset: str) -> Decision | None:
+        return self._loop.run(self._engine.decision(dataset, market=market))
+
+    def buyers(self, market: str) -> Iterable[str]:
+        return self._loop.run(self._engine.buyer_ids(market=market))
+
+    def purchases(self, market: str, ids: list[str]) -> Mapping[str, "Booked"]:
+        from datapricer.sales import booked  # it loads the compiled kernel
+
+        return self._loop.run(booked(self._engine, market, ids))
+
+    def dataset(self, market: str, name: str) -> str | None:
+        return name if self._decision(market, name) else None
+
+    def price_micros(self, market: str, dataset: str, when: date | None) -> int | None:
+        decision = self._decision(market, dataset)
+        has_one_price = decision and decision.dataset is None
+        return from_decimal(decision.price) if decision and has_one_price and decision.price else None
 
 
 class LocalPricer:
@@ -85,8 +131,8 @@ class LocalPricer:
         self._revenue_micros += answers.revenue_micros
         return answers
 
-    async def buyer_ids(self, market: str) -> list[str]:
-        return await self.engine.buyer_ids(market=market)
+    def known(self, loop: Loop) -> Known:
+        return KnownToEngine(self.engine, loop)
 
     async def sum_up(self, summary: Summary) -> None:
         names = await self.engine.markets()

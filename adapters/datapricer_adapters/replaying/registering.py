@@ -15,8 +15,8 @@ import orjson
 from datapricer import Rejected
 from datapricer.events import has_field, is_market, split
 
-from ..logs.buyers import KnownBuyers
 from ..logs.cells import fold
+from ..logs.known import Known
 from ..logs.records import Chunk
 
 _log = logging.getLogger("datapricer")
@@ -39,8 +39,8 @@ def _named(event: dict[str, Any]) -> list[str]:
 
 
 class Registrar:
-    def __init__(self, budget: str | None, known_buyers: KnownBuyers) -> None:
-        self._budget, self._known_buyers = budget, known_buyers
+    def __init__(self, budget: str | None, known: Known) -> None:
+        self._budget, self._known = budget, known
         self._met: dict[str, set[str]] = {}  # by market
         self._outlines: dict[str, dict[str, str]] = {}  # by market, the first buyer who had each
         self._warnings = 0
@@ -48,7 +48,7 @@ class Registrar:
     def _check_spelling(self, market: str, buyer: str, name: str) -> None:
         """It only warns, as ids that differ in case alone may be two buyers'."""
         if market not in self._outlines:
-            known = (*self._known_buyers(market), *sorted(self._met[market]))
+            known = (*self._known.buyers(market), *sorted(self._met[market]))
             self._outlines[market] = {_outline(id): id for id in reversed(known)}
         other = self._outlines[market].setdefault(_outline(buyer), buyer)
         if other != buyer and self._warnings < _MOST_WARNINGS:
@@ -78,18 +78,25 @@ class Registrar:
                         met.add(buyer)
                         yield orjson.dumps({"type": "buyer", "id": buyer, "budget": budget} | place)
 
+    def _has_met_all(self, chunk: Chunk, index: int) -> bool:
+        """Whether it can tell, without parsing the event, that it names nobody new."""
+        return chunk.has_all_buyer_lines and chunk.buyer_lines[index].keys() <= self._met.get(
+            "default", set()
+        )
+
     def complete(self, name: str, chunk: Chunk, *, apart: bool) -> Iterator[Chunk]:
         """With registrations ahead of the events that need them; if `apart`, in chunks of their own."""
         whole = Chunk()
         for index, (line, event) in enumerate(zip(chunk.lines, chunk.events, strict=True)):
-            if isinstance(event, bytes):
+            if isinstance(event, bytes) and not self._has_met_all(chunk, index):
                 if (new := list(self._registrations(event, chunk, name))) and apart:
                     yield from (whole, Chunk([line] * len(new), [*new], implied=set(range(len(new)))))
                     whole, new = Chunk(), []
                 for registration in new:
                     whole.implied.add(len(whole.events))
                     whole.add(line, registration)
-            elif event.id and chunk.of_buyers:  # a faulty budget is to be mended, not replaced
+            elif chunk.of_buyers and not isinstance(event, bytes) and event.id:
+                # A faulty budget is to be mended, not replaced.
                 self._met.setdefault(event.market, set()).add(event.id)
             if index in chunk.buyer_lines:
                 whole.buyer_lines[len(whole.events)] = chunk.buyer_lines[index]

@@ -10,6 +10,7 @@ import datapricer
 from datapricer import Decision, Rejection, read_answer
 from datapricer.events import Answers
 
+from ..logs.dates import DateOrder
 from ..logs.endings import check_json_lines_name, check_price_list, check_state_name
 from ..logs.numbers import Mark
 from ..logs.options import Amount, Columns, Options, Repeated
@@ -70,13 +71,10 @@ class Run:
             loop.run(self.pricer.sum_up(summary))
 
     def _chunks(self, loop: Loop) -> Generator[tuple[str, Chunk], None, None]:
-        def known_buyers(market: str) -> list[str]:
-            return loop.run(self.pricer.buyer_ids(market))
-
         options = self.reader.options
-        registrar = Registrar(options.budget, known_buyers) if options.registers else None
+        registrar = Registrar(options.budget, self.pricer.known(loop)) if options.registers else None
         for source in self.sources:
-            for name, chunk in self.reader.read(source, known_buyers):
+            for name, chunk in self.reader.read(source, self.pricer.known(loop)):
                 # A strict engine would stop at a buyer whom it has already.
                 parts = registrar.complete(name, chunk, apart=self.strict) if registrar else [chunk]
                 yield from ((name, part) for part in parts if part.events)
@@ -143,12 +141,13 @@ def replay(
     budget: Amount | None = None,
     sheet: Iterable[str] | None = None,
     shared: bool = False,
+    dates: DateOrder | None = None,
 ) -> Summary:
     """Price logs in order, as `datapricer replay` does; the options are the command's.
 
     A rejected event is counted, not raised. `LogError` and `StateError` mean that it could not go on.
     """
-    reader = Reader(Options.checked(encoding, decimal, column, repeated, budget, sheet))
+    reader = Reader(Options.checked(encoding, decimal, column, repeated, budget, sheet, dates))
     sources, summary = reader.add(*logs, buyers=buyers), Summary()
     pricer = LocalPricer(sources, state, policy, tick, seed, history_of(reader, history), shared=shared)
     for _ in Run(reader, sources, pricer, out=out, prices=prices, state=state, strict=strict).steps(summary):

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 
 from datapricer.events import BASELINE_POLICY, Answers
 
+from ..logs.known import Known
+from ..loop import Loop
 from ..replaying.summary import Summary, total
 from .tracking import Track
 
@@ -66,8 +68,8 @@ class Comparison:
                 self._recording = self._recording if self._recording.size <= _MOST_VALUES else None
         return answers
 
-    async def buyer_ids(self, market: str) -> list[str]:
-        return await self._tracks[0].pricer.buyer_ids(market)
+    def known(self, loop: Loop) -> Known:
+        return self._tracks[0].pricer.known(loop)
 
     async def sum_up(self, summary: Summary) -> None:
         await self._tracks[0].pricer.sum_up(summary)

@@ -20,6 +20,9 @@ from ..brokers import open_link
 from ..brokers.address import Broker
 from ..brokers.base import BATCH_BYTES, BrokerError, Delivery, Link, Lost, backoff_s
 from ..brokers.topics import Topics
+from ..logs.known import Known
+from ..loop import Loop
+from ..replaying.pricers import KnownBuyers
 from ..replaying.summary import Summary
 from .routing import Sending, route
 from .till import Till
@@ -57,9 +60,9 @@ class Publisher:
     async def open(self) -> None:
         """It connects when it has something to send, as it does after any failure."""
 
-    async def buyer_ids(self, market: str) -> list[str]:
-        """Those that this run has registered; the engine's others are not known here."""
-        return self._buyers.get(market, [])
+    def known(self, loop: Loop) -> Known:
+        """The buyers that this run has registered, and nothing else."""
+        return KnownBuyers(lambda market: self._buyers.get(market, []))
 
     async def sum_up(self, summary: Summary) -> None:
         summary.revenue = self._till.revenue()

@@ -32,6 +32,18 @@ class _Purchase(NamedTuple):
     dataset: str
     seq: int
     amount_micros: int
+    had_amount: bool
+
+
+class Booked(NamedTuple):
+    """A purchase that was accepted, and its refunds."""
+
+    buyer: str
+    dataset: str
+    amount_micros: int
+    had_amount: bool  # or it left that to the engine
+    refunded_micros: int
+    refunds: frozenset[str]
 
 
 def _names(kinds: Iterable[str], keys: Iterable[Key]) -> Names:
@@ -161,6 +173,25 @@ class Past:
             paid[purchase.buyer] = paid.get(purchase.buyer, 0) + left_micros
         return paid
 
+    def booked(self, market: str, ids: Iterable[str], seq: int) -> dict[str, Booked]:
+        """Those of these purchases that there are, with their refunds up to that event."""
+        keys = [(market, id) for id in dict.fromkeys(ids)]
+        self._read_purchases(keys)
+        keys = [key for key in keys if key in self._purchases]
+        self._read_about(_REFUNDS, keys)
+        found = {}
+        for _, id in keys:
+            bought, refunds = self._purchases[market, id], self._about(market, _REFUNDS, id, seq)
+            found[id] = Booked(
+                buyer=bought.buyer,
+                dataset=bought.dataset,
+                amount_micros=bought.amount_micros,
+                had_amount=bought.had_amount,
+                refunded_micros=bought.amount_micros - self._left(bought.amount_micros, refunds),
+                refunds=frozenset(entry.id for entry in refunds),
+            )
+        return found
+
     def _left(self, amount_micros: int, refunds: Sequence[Entry]) -> int:
         for entry in refunds:
             refunded = self._parsed(entry, Refund).amount_micros
@@ -192,7 +223,8 @@ class Past:
         purchases = [self._parsed(entry, Purchase) for entry in entries]
         self._read_prices({(each.market, each.dataset) for each in purchases if each.amount_micros is None})
         for entry, purchase in zip(entries, purchases, strict=True):
-            bought = _Purchase(purchase.buyer, purchase.dataset, entry.seq, self._amount_of(purchase))
+            amount_micros, had_amount = self._amount_of(purchase), purchase.amount_micros is not None
+            bought = _Purchase(purchase.buyer, purchase.dataset, entry.seq, amount_micros, had_amount)
             self._purchases[entry.market, entry.id] = bought
 
     def _amount_of(self, purchase: Purchase) -> int:

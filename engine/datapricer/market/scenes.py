@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from ..kernel.compiler import Ints
-from .effects import Offered
+from ..kernel.curve import affordable, payments_at
+from .effects import Offered, Priced
 
 
 class Scene(NamedTuple):
@@ -17,3 +18,15 @@ class Scene(NamedTuple):
     @property
     def registered(self) -> int:
         return self.offered.registered
+
+
+def charges_of(priced: Priced) -> list[tuple[int, int]]:
+    """Each payer's row and payment, where sales were assumed. Its market must have kept the offers."""
+    if not priced.payers or priced.reported:
+        return []
+    assert priced.offered
+    offers = priced.offered.offers
+    able = affordable(offers, priced.price_micros) if priced.offered.whole else offers
+    amounts = payments_at(able, priced.price_micros)
+    [payers] = amounts.nonzero()
+    return list(zip(offers.rows[payers].tolist(), amounts[payers].tolist(), strict=True))

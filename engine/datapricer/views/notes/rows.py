@@ -3,7 +3,6 @@
 import sqlite3
 from collections import Counter
 from collections.abc import Sequence
-from itertools import repeat
 
 from msgspec import json
 
@@ -12,11 +11,10 @@ from ...events.messages import encode
 from ...events.types import Dataset, Event, NewBuyer, Period, Purchase, Refund
 from ...journal import Entry, Journal
 from ...journal.sqlite import statements_of
-from ...kernel.curve import affordable, payments_at
 from ...market import reads
 from ...market.effects import Effect, Funded, Paid, PeriodStarted, Priced
 from ...market.market import Market
-from ...market.scenes import Scene
+from ...market.scenes import Scene, charges_of
 from .tables import BLOCK_EVENTS, LOW_MICROS, WIDE_BYTES, Progress, checksum_of, money_of, pack_scene
 
 WIDEST = 2**17  # offers in a scene that is kept
@@ -143,12 +141,8 @@ class Rows:
             if len(data) > WIDE_BYTES:
                 self._wide_scenes.append((None, number, seq, len(data)))
 
-        if priced.payers and not priced.reported:
-            able = affordable(offers, priced.price_micros) if priced.offered.whole else offers
-            amounts = payments_at(able, priced.price_micros)
-            [payers] = amounts.nonzero()
-            rows, paid = offers.rows[payers].tolist(), amounts[payers].tolist()
-            self._payments += zip(repeat(number), repeat(seq // BLOCK_EVENTS), rows, repeat(seq), paid)
+        block = seq // BLOCK_EVENTS
+        self._payments += [(number, block, row, seq, micros) for row, micros in charges_of(priced)]
 
     def _add_payment(self, seq: int, event: Event, paid: Paid) -> None:
         self._payments.append((self._number, seq // BLOCK_EVENTS, paid.row, seq, paid.amount_micros))

@@ -22,6 +22,7 @@ from .samples import generate, schema
 from .serve import serve
 from .solve import solve
 from .state import copy, explain, export, status, verify
+from .suggest import suggest
 from .web import demo, web
 
 _CANNOT_RUN = 2
@@ -84,6 +85,7 @@ def _drop_unwritten() -> None:
     cls=_Commands,
     commands=[
         demo,
+        suggest,
         replay,
         serve,
         web,

@@ -12,7 +12,7 @@ from datapricer.events import POLICY_NAMES, history_takers
 from ..logs.options import Options
 from ..logs.reader import Reader
 from ..replaying.run import Run
-from ..replaying.summary import Summary, left_out
+from ..replaying.summary import Problem, Summary, left_out
 from ..text import left_out_note, plural
 from .connecting import Decorator, together
 from .printing import json_option, say
@@ -21,19 +21,21 @@ from .progress import progress
 _PROBLEMS_ON_A_TERMINAL = 50
 
 
-def table_options(option: Callable[..., Decorator]) -> Decorator:
+def table_options(option: Callable[..., Decorator], *, of_values: bool = True) -> Decorator:
+    roles = "dataset, buyer, value, budget" if of_values else "dataset, list_price, buyer, purchase, time"
+    repeated = option(
+        "--repeated",
+        type=click.Choice(["highest", "last"]),
+        help="Which counts, of a buyer's several values for a dataset.",
+    )
     return together(
         option(
             "--column",
             metavar="ROLE=NAME",
             multiple=True,
-            help="A table's own name for dataset, buyer, value, budget and so on. May be repeated.",
+            help=f"A table's own name for {roles} and so on. May be repeated.",
         ),
-        option(
-            "--repeated",
-            type=click.Choice(["highest", "last"]),
-            help="Which counts, of a buyer's several values for a dataset.",
-        ),
+        *([repeated] if of_values else []),
         option(
             "--sheet", metavar="NAME", multiple=True, help="The workbook's sheet to read. May be repeated."
         ),
@@ -98,22 +100,36 @@ def note_left_out(summary: Summary) -> int:
     return sum(counts.values())
 
 
+@contextmanager
+def telling_problems() -> Iterator[Callable[[Problem], None]]:
+    """Gives a function that prints one. A terminal gets only the first few."""
+    most = _PROBLEMS_ON_A_TERMINAL if sys.stderr.isatty() else sys.maxsize
+    met = 0
+
+    def tell(problem: Problem) -> None:
+        nonlocal met
+        met += 1
+        if met <= most:
+            say(str(problem))
+
+    yield tell
+    if met > most:
+        say(f"and {met - most:,} more; send standard error to a file to get them all")
+
+
 def follow(run: Run) -> Summary:
     sizes = [source.size_bytes for source in run.sources]
-    summary, reported = Summary(), 0
-    most = _PROBLEMS_ON_A_TERMINAL if sys.stderr.isatty() else sys.maxsize
+    summary = Summary()
     total = None if None in sizes else sum(filter(None, sizes))
     with (
+        telling_problems() as tell,
         progress(total, wanted="-" not in (run.out, run.prices)) as advance,
         closing(run.steps(summary)) as steps,
     ):
         for problems in steps:
-            for problem in problems[: most - reported]:
-                say(str(problem))
-                reported += 1
+            for problem in problems:
+                tell(problem)
             advance(sum(source.read_bytes for source in run.sources), plural(summary.datasets, "dataset"))
-    if summary.rejected > reported:
-        say(f"and {summary.rejected - reported:,} more; send standard error to a file to get them all")
     if summary.rejections["unknown_buyer"] and not summary.applied and run.reader.options.budget is None:
         say("note: to register buyers, list them in --buyers FILE, or give them all one --budget AMOUNT")
     return summary

@@ -12,8 +12,9 @@ from datapricer.engine import name_of
 
 from ..brokers.address import Broker
 from ..brokers.topics import DEFAULT_PREFIX, Topics
-from ..logs.endings import check_json_lines_name, check_state_name
+from ..logs.endings import check_json_lines_name, check_sales_name, check_state_name
 from ..logs.output import refuse_to_overwrite, write_lines
+from ..logs.sales_table import write_sales
 from ..replaying.summary import total
 from ..text import money, plural
 from .connecting import cluster_topics, is_broker, login_files, nats_options, pop_broker, together
@@ -119,16 +120,28 @@ def explain(id: str, state: str, market: str | None, as_json: bool, **options: A
         show_explanation(explanation)
 
 
-@click.command(short_help="Write the stored events or answers.")
+@click.command(short_help="Write the stored events, answers or sales.")
 @state_option
 @click.option("--answers", is_flag=True, help="Write the events' answers instead.")
+@click.option(
+    "--sales", metavar="FILE", help="Write each payment and refund instead, as .csv, .tsv or .parquet."
+)
 @out_option
-def export(state: str, answers: bool, out: str, **options: Any) -> None:
+def export(state: str, answers: bool, sales: str | None, out: str, **options: Any) -> None:
     """Write the accepted events as a log. Replaying it gives the same answers."""
-    refuse_to_overwrite(out, login_files(options), state)
-    check_json_lines_name(out)
+    if sales is not None and (answers or out != "-"):
+        raise click.UsageError("--sales names its own file, and goes with neither --out nor --answers")
+    refuse_to_overwrite(sales or out, login_files(options), state)
+    if sales is None:
+        check_json_lines_name(out)
+        with _reader(state, options) as reader:
+            write_lines(out, reader.answers() if answers else reader.events())
+        return
+    check_sales_name(sales)
+    from datapricer.sales import payments  # it loads the compiled kernel
+
     with _reader(state, options) as reader:
-        write_lines(out, reader.answers() if answers else reader.events())
+        write_sales(sales, payments(reader))
 
 
 @click.command(short_help="Price the stored events afresh, and compare.")

@@ -19,7 +19,7 @@ class Sale(Struct):
     id: str
     buyer: str
     dataset: str
-    moment_s: int | None
+    moment_s: int
     micros: int | None  # None if it is left to the engine, and not known here
     quantity: int
     is_new: bool = True

@@ -47,6 +47,15 @@ def check_state_name(state: Path | None) -> None:
     _refuse(state, (*_DELIMITERS, *_UNWRITTEN), written="an SQLite database", advice="end the name in .db")
 
 
+def is_parquet_name(out: Path) -> bool:
+    return os.fspath(out).lower().endswith((".parquet", ".pq"))
+
+
+def check_sales_name(out: Path) -> None:
+    if out != "-" and not delimiter_of(out) and not is_parquet_name(out):
+        raise LogError(f"{os.fspath(out)}: the name of a table of sales must end in .csv, .tsv or .parquet")
+
+
 def check_price_list(out: Path | None, other_out: Path | None) -> None:
     if out is None:
         return

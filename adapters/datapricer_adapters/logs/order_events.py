@@ -21,7 +21,7 @@ from ..text import plural
 from .bookings import Booking, Sale, event_of, refused
 from .checked_cells import BadRow, CheckedCells, warn_of_ignored
 from .currencies import Currencies
-from .dates import seconds_of
+from .dates import NEVER_S, latest_second_of
 from .errors import LogError
 from .ids import made_id
 from .known import Known
@@ -82,7 +82,7 @@ def _booked_sale(market: str, id: str, booked: "Booked") -> Sale:
         id=id,
         buyer=booked.buyer,
         dataset=booked.dataset,
-        moment_s=None,
+        moment_s=-NEVER_S,
         micros=booked.amount_micros,
         quantity=ONE,
         is_new=False,
@@ -155,7 +155,7 @@ class OrderEvents:
                 yield order
 
     def _sale(self, order: Order, line: Line, id: str, booked: "Booked | None") -> Sale:
-        moment_s = seconds_of(line.when) if line.when else None
+        moment_s = latest_second_of(line.when)
         if booked:
             sale = _booked_sale(order.market, id, booked)
             return structs.replace(sale, moment_s=moment_s, quantity=line.quantity or ONE)

@@ -1,16 +1,19 @@
 """The logs of one run, each as chunks of events. A log's form is told from its content, never its name."""
 
+import logging
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from itertools import groupby
 from operator import itemgetter
+from typing import TypeVar
 
 from .advice import in_words
 from .cells import fold
 from .currencies import Currencies
 from .errors import LogError, TornLog
-from .header import Grid
+from .header import Grid, Header
 from .known import Known
 from .options import Options
 from .order_events import OrderEvents
@@ -23,6 +26,25 @@ from .table_events import TableEvents
 from .tables import Table
 from .text import read_text
 from .workbooks import read_workbook
+
+_log = logging.getLogger("datapricer")
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Events:
+    """A log that is no table."""
+
+    chunks: Iterator[Chunk]
+
+
+@contextmanager
+def _naming_torn(source: Source) -> Iterator[None]:
+    try:
+        yield
+    except TornLog as error:
+        raise LogError(f"{source.name}: {error}") from None
 
 
 class Reader:
@@ -37,10 +59,12 @@ class Reader:
         self._lists_of_buyers: set[Source] = set()
         self._ready: dict[Source, list[Table] | LogError] = {}  # an error waits for its log's turn
         self._tables: list[Table] = []
+        self._headers: list[Header] = []
+        self._names = list(options.roles)  # that some header must have
         self._sheets: dict[str, None] = {}
         self._parts: dict[str, Sequence[tuple[int, str]]] = {}  # by their grid's name
-        self._currencies = Currencies()
-        self._spool = Spool()
+        self.currencies = Currencies()
+        self.spool = Spool()
 
     def add(self, *logs: Path, buyers: Path | None = None) -> list[Source]:
         """Every log is added before any is read. They are returned with the buyers first."""
@@ -75,26 +99,55 @@ class Reader:
         rows_before, part = parts[bisect_left(parts, row, key=itemgetter(0)) - 1]
         return part, line - rows_before
 
+    def _grids(self, source: Source, options: Options, stack: ExitStack) -> Iterable[Grid] | Events:
+        form, data = stack.enter_context(source.open())
+        if form == "parquet":
+            grid = read_parquet(data, source.name, options.roles, source.warn)
+            self._parts[grid.name] = grid.parts
+            return [grid]
+        if form != "text":
+            of_buyers = source in self._lists_of_buyers
+            return read_workbook(source, data, form, options, self._sheets, of_buyers=of_buyers)
+        text = read_text(source, data, options, self.spool)
+        return [text] if isinstance(text, Grid) else Events(text)
+
     def _open(self, source: Source, stack: ExitStack) -> list[Table] | Iterator[Chunk]:
-        (form, data), options = stack.enter_context(source.open()), self.options
-        grids: Iterable[Grid]
-        try:
-            if form == "parquet":
-                grid = read_parquet(data, source.name, options.roles, source.warn)
-                self._parts[grid.name] = grid.parts
-                grids = [grid]
-            elif form != "text":
-                of_buyers = source in self._lists_of_buyers
-                grids = read_workbook(source, data, form, options, self._sheets, of_buyers=of_buyers)
-            elif isinstance(text := read_text(source, data, options, self._spool), Grid):
-                grids = [text]
-            else:
-                return text
-            tables = [Table(grid, options, self._spool) for grid in grids]
-        except TornLog as error:
-            raise LogError(f"{source.name}: {error}") from None
+        with _naming_torn(source):
+            grids = self._grids(source, self.options, stack)
+            if isinstance(grids, Events):
+                return grids.chunks
+            tables = [Table(grid, self.options, self.spool) for grid in grids]
         self._tables += tables
+        self._headers += [table.header for table in tables]
         return tables
+
+    def read_export(self, path: Path, options: Options, make: Callable[[Grid, Options, Spool], T]) -> T:
+        """One of a shop's tables, with options of its own. They are all read before any log."""
+        source = Source(path)
+        self.paths += source.parts or [source.path]
+        self._names += options.roles
+        with ExitStack() as stack, _naming_torn(source):
+            grids = self._grids(source, options, stack)
+            if isinstance(grids, Events):
+                raise LogError(
+                    f"{source.name}: holds no table with a header; events are for `datapricer replay`"
+                )
+            grid = next(iter(grids))
+            table = make(grid, options, self.spool)
+        self._headers.append(grid.header)
+        self._tables += [table] if isinstance(table, Table) else []
+        return table
+
+    def settle_exports(self) -> None:
+        """Once they have all been read."""
+        self._look_ahead()
+        if not self._unseen:
+            self._check_options(_log.warning)
+        self._settle(self._tables)
+
+    def _settle(self, tables: list[Table]) -> None:
+        for table in tables:
+            table.numbers.settle(self.options.decimal, (other.numbers for other in self._tables))
 
     def _look_ahead(self) -> None:
         for source in [source for source in self._unseen if source.size_bytes is not None]:
@@ -108,11 +161,11 @@ class Reader:
             except LogError as error:
                 self._ready[source] = error
 
-    def _check_options(self, source: Source) -> None:
+    def _check_options(self, warn: Callable[[str], None]) -> None:
         """Once every log has been seen."""
         errors = [error for error in self._ready.values() if isinstance(error, LogError)]
-        headers, sheets = [table.header for table in self._tables], set(map(fold, self._sheets))
-        columns = [name for name in self.options.roles if not any(name in header.named for header in headers)]
+        headers, sheets = self._headers, set(map(fold, self._sheets))
+        columns = [name for name in self._names if not any(name in header.named for header in headers)]
         cells = [*dict.fromkeys(cell for header in headers for cell in header.cells if cell)]
         for kind, lacking, found in (
             ("column", columns, cells),
@@ -123,14 +176,13 @@ class Reader:
             if lacking and found:
                 raise LogError(f"--{kind}: no log has a {kind} {lacking[0]!r}; there are {in_words(found)}")
             if lacking:
-                source.warn(f"--{kind} is left out, as no log has {kind}s")
+                warn(f"--{kind} is left out, as no log has {kind}s")
 
     def _chunks(self, tables: list[Table], known: Known) -> Iterator[tuple[str, Chunk]]:
-        for table in tables:
-            table.numbers.settle(self.options.decimal, (other.numbers for other in self._tables))
+        self._settle(tables)
         for table in tables:
             events = OrderEvents if table.header.kind == "orders" else TableEvents
-            for chunk in events(table, self._currencies, known).chunks():
+            for chunk in events(table, self.currencies, known).chunks():
                 yield table.name, chunk
 
     def read(self, source: Source, known: Known | None = None) -> Iterator[tuple[str, Chunk]]:
@@ -143,7 +195,7 @@ class Reader:
                 self._unseen.remove(source)
                 self._look_ahead()
                 if not self._unseen:
-                    self._check_options(source)
+                    self._check_options(source.warn)
             empty = True
             for name, chunk in (
                 self._chunks(content, known or Known())

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from datapricer.events import to_decimal
 
 from .bookings import Booking, Sale, event_of, refused
-from .dates import latest_second_of
+from .dates import DAY_S, latest_second_of
 from .ids import made_id
 from .order_lines import Line, Order, Status
 
@@ -132,8 +132,8 @@ class Refunds:
             sales = candidates[order.market, order.buyer, line.dataset]
             if any(id in sale.refunds for sale in sales):
                 continue
-            moment_s = latest_second_of(line.when)
-            fitting = [sale for sale in sales if row.fits(sale) and (sale.moment_s or 0) <= moment_s]
+            day = latest_second_of(line.when) // DAY_S
+            fitting = [sale for sale in sales if row.fits(sale) and sale.moment_s // DAY_S <= day]
             if not fitting:
                 cause = "matches no order, nor an earlier purchase of that dataset by that buyer"
                 yield refused(order, line.number, f"this refund {cause}")
@@ -141,7 +141,7 @@ class Refunds:
             self._warn(
                 line.number, "a refund that names no order is put down to its buyer's latest such purchase"
             )
-            yield from self._of_row(row, [max(fitting, key=lambda sale: (sale.moment_s or 0, sale.id))])
+            yield from self._of_row(row, [max(fitting, key=lambda sale: (sale.moment_s, sale.id))])
 
     def of_cells(self, order: Order, paid: list[tuple[Line, Sale]]) -> Iterator[Booking]:
         """From the order's status and refunded amount."""

@@ -8,12 +8,12 @@ import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from decimal import Decimal
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 from .endings import delimiter_of
 from .errors import LogError
-from .output import Path, open_lines
+from .output import Path, open_lines, write_lines
 
 
 class Price(NamedTuple):
@@ -61,6 +61,17 @@ def table_lines(
             for cell in row
         )
         yield line.getvalue().removesuffix(";\t\r\n").encode()
+
+
+def write_sheet(
+    out: Path, header: Sequence[str], rows: Iterable[Sequence[object]], *, is_ascii: bool
+) -> None:
+    """Excel needs a byte-order mark to read any other text, and other readers are better off without."""
+    delimiter = delimiter_of(out) or ","
+    mark = b"" if out == "-" or is_ascii else codecs.BOM_UTF8
+    write_lines(
+        out, chain([mark + delimiter.join(header).encode()], table_lines(rows, delimiter, _CONVERTED))
+    )
 
 
 class PriceList:

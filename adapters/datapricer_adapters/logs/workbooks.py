@@ -68,9 +68,11 @@ def _choose(
     kinds = {
         name: header.kind for name, header in headers.items() if header and not fault(header, options.roles)
     }
-    lists = [name for name in kinds if of_buyers and kinds[name] == "buyers"]
+    # The sheets of the kind that is wanted, if one is.
+    lists = [name for name in kinds if kinds[name] == ("buyers" if of_buyers else options.roles.kind)]
     if named := [name for name in named if name in lists or not lists]:
         return named
+    lists = [name for name in lists if fold(name) == options.roles.kind] or lists
     if len(sound := lists or [*kinds]) > 1:
         lacking = f"has no sheet {options.sheets[0]!r}, and " if options.sheets and not of_buyers else ""
         raise LogError(

@@ -67,22 +67,22 @@ class KnownBuyers(Known):
 
 
 class KnownToEngine(Known):
-    """For one table: a dataset is looked up only once."""
+    """For one table: a dataset is looked up only once. A `market` stands for any that the table names."""
 
-    def __init__(self, engine: Engine, loop: Loop) -> None:
-        self._engine, self._loop = engine, loop
+    def __init__(self, engine: Engine, loop: Loop, market: str | None = None) -> None:
+        self._engine, self._loop, self._market = engine, loop, market
         self._decision = lru_cache(_KEPT_DECISIONS)(self._look_up)
 
     def _look_up(self, market: str, dataset: str) -> Decision | None:
         return self._loop.run(self._engine.decision(dataset, market=market))
 
     def buyers(self, market: str) -> Iterable[str]:
-        return self._loop.run(self._engine.buyer_ids(market=market))
+        return self._loop.run(self._engine.buyer_ids(market=self._market or market))
 
     def purchases(self, market: str, ids: list[str]) -> Mapping[str, "Booked"]:
         from datapricer.sales import booked  # it loads the compiled kernel
 
-        return self._loop.run(booked(self._engine, market, ids))
+        return self._loop.run(booked(self._engine, self._market or market, ids))
 
     def dataset(self, market: str, name: str) -> str | None:
         return name if self._decision(market, name) else None

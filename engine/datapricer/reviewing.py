@@ -18,7 +18,7 @@ from .market import handlers, reads, snapshot
 from .market.effects import Priced
 from .market.market import Market
 from .market.views import Totals
-from .shop.views import Listing, Reasoning
+from .shop.views import Listing
 
 __all__ = ["Outcome", "Rehearsal", "Unsent", "changes_of", "rehearse"]
 
@@ -38,7 +38,6 @@ class Unsent(NamedTuple):
 class Outcome(NamedTuple):
     price_micros: int
     reason: Reason
-    reasoning: Reasoning | None
 
 
 class Rehearsal(NamedTuple):
@@ -77,7 +76,6 @@ async def rehearse(
     def read(ledger: Readable) -> Rehearsal:
         real = ledger.market(market)
         copy = snapshot.load(market, snapshot.dump(real), real.workspace)
-        copy.keeps_offers = True
         for views in unsent:
             _count(copy, views)
         listings = reads.listings(copy, "", MAX_LISTINGS)
@@ -85,10 +83,8 @@ async def rehearse(
         for text in events:
             event = parse_stored(text, market)
             effect = handlers.apply(copy, event, past)
-            if isinstance(event, Reprice) and isinstance(effect, Priced) and effect.offered:
-                outcomes[event.dataset] = Outcome(
-                    effect.price_micros, effect.reason, effect.offered.reasoning
-                )
+            if isinstance(event, Reprice) and isinstance(effect, Priced):
+                outcomes[event.dataset] = Outcome(effect.price_micros, effect.reason)
         return Rehearsal(listings, outcomes, reads.totals(copy))
 
     return await writer_of(engine).read(market, read)

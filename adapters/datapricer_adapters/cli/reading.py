@@ -1,5 +1,6 @@
 """What the commands that read logs share: their options, progress and reports of rejections."""
 
+import logging
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
@@ -115,6 +116,26 @@ def telling_problems() -> Iterator[Callable[[Problem], None]]:
     yield tell
     if met > most:
         say(f"and {met - most:,} more; send standard error to a file to get them all")
+
+
+class _Notes(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.texts: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.texts.append(record.getMessage())
+
+
+@contextmanager
+def taking_notes() -> Iterator[list[str]]:
+    """Of the warnings, for a report."""
+    log, notes = logging.getLogger("datapricer"), _Notes()
+    log.addHandler(notes)
+    try:
+        yield notes.texts
+    finally:
+        log.removeHandler(notes)
 
 
 def follow(run: Run) -> Summary:

@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import asdict
+from functools import partial
 from typing import Any, TextIO
 
 import click
@@ -16,21 +17,11 @@ from ..text import money, plural
 from .connecting import is_broker
 from .printing import json_option, show, show_facts, show_json, show_table, show_wrapped
 from .progress import progress
-from .reading import prices_option, table_options, telling_problems
+from .reading import prices_option, table_options, taking_notes, telling_problems
 
 _CHANGES_SHOWN = 10
 _NAME_CHARS = 40
-_PRICE_COLUMNS = (
-    "price",
-    "present_price",
-    "list_price",
-    "views",
-    "sales",
-    "prices_seen",
-    "basis",
-    "limit",
-    "title",
-)
+_PRICE_COLUMNS = ("price", "present_price", "list_price", "views", "sales", "prices_seen", "reason", "title")
 
 
 def _write_prices(out: str, findings: Suggestions) -> None:
@@ -56,7 +47,7 @@ def _as_json(findings: Suggestions) -> dict[str, object]:
         else None,
         "changes": len(findings.changes),
         "posted": findings.posted,
-        "trial_orders": findings.trial_orders,
+        "trial_purchases": findings.trial_purchases,
         "trial_days": findings.trial_days,
         "uplift": totals.uplift,
     }
@@ -158,7 +149,8 @@ def suggest(
     check_state_name(state)
     if report:
         check_installed()
-    from ..suggesting.run import Exports, Suggesting, taking_notes  # they load NumPy
+    from ..suggesting.exports import Exports  # these load NumPy
+    from ..suggesting.run import suggest_prices
 
     reading = Options.checked(
         **{name: options.pop(name) for name in ("encoding", "decimal", "sheet", "dates")}
@@ -169,13 +161,12 @@ def suggest(
         exports = Exports(reading, options.pop("column"), **options)
         for out in (prices, report):
             refuse_to_overwrite(out, exports.reader.paths, state)
-        findings = Suggesting(exports, state, apply, tell, lambda note: advance(0, note)).run(notes)
+        findings = suggest_prices(exports, state=state, apply=apply, tell=tell, advance=partial(advance, 0))
     if prices:
         _write_prices(prices, findings)
     if report:
-        write_suggestions(
-            report, findings, [options[name] for name in ("catalogue", "views", "orders") if options[name]]
-        )
+        tables = [options[name] for name in ("catalogue", "views", "orders") if options[name]]
+        write_suggestions(report, findings, tables, notes)
     file = sys.stderr if is_piped else sys.stdout
     if as_json:
         show_json(_as_json(findings), file)

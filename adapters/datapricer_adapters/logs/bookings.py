@@ -1,6 +1,5 @@
 """What an order's lines come to: purchases and refunds for the engine, or rejections."""
 
-from datetime import date
 from typing import Any, NamedTuple
 
 from msgspec import Struct
@@ -9,6 +8,7 @@ from datapricer import Rejection
 from datapricer.events import to_decimal
 
 from .checked_cells import BadRow
+from .dates import NEVER_S
 from .order_lines import Order
 
 
@@ -34,7 +34,7 @@ class Booking(NamedTuple):
     line: int
     event: dict[str, Any] | Rejection
     sale: Sale | None = None  # that the event books or refunds
-    when: date | None = None
+    moment_s: int = NEVER_S
 
 
 def event_of(kind: str, id: str, market: str, time: str, micros: int | None, **fields: str) -> dict[str, Any]:

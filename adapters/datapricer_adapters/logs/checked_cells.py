@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 from datapricer import Rejected, Rejection
@@ -40,6 +41,12 @@ def warn_of_ignored(name: str, cells: Sequence[str], roles: Sequence[str | None]
         return
     for cell in ignored:
         _log.warning("%s: ignoring unknown column %r", name, cell[:80])
+
+
+@lru_cache(2**12)  # a shop has few prices
+def _signed_micros(amount: str) -> int:
+    micros = to_micros(amount.removeprefix("-"), "")
+    return -micros if amount.startswith("-") else micros
 
 
 class CheckedCells:
@@ -100,7 +107,6 @@ class CheckedCells:
             return None
         amount = self.amount(cells, column, market, line)
         try:
-            micros = to_micros(amount.removeprefix("-"), "")
+            return _signed_micros(amount)
         except Rejected as error:
             raise self.bad(column, line, error.message.removeprefix(": ")) from None
-        return -micros if amount.startswith("-") else micros

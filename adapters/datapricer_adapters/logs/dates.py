@@ -1,11 +1,8 @@
 """Dates as people and spreadsheets write them. `01/02/2026` means what the rest of its column says."""
 
 import re
-from collections.abc import Sequence
 from datetime import UTC, date, datetime, time, timedelta, timezone
 from functools import lru_cache
-from itertools import repeat
-from operator import floordiv, sub
 from typing import Literal, TypeAlias
 
 from .errors import LogError
@@ -14,12 +11,12 @@ DateOrder: TypeAlias = Literal["day-first", "month-first"]
 
 DAY_S = 86_400
 NEVER_S = 2**40  # later than any date
+EPOCH = datetime(1970, 1, 1)
+YEARS = range(1900, 2200)
 
-_EPOCH = datetime(1970, 1, 1)
-_SECOND = timedelta(seconds=1)
+_EPOCH_DAY = EPOCH.toordinal()
 _SHEET_EPOCH = datetime(1899, 12, 30)
 _SHEET_DAYS = range(20_000, 80_000)  # from 1954 to 2119
-_YEARS = range(1900, 2200)
 _LONGEST_CHARS = 80
 
 _CLOCK = re.compile(
@@ -28,41 +25,31 @@ _CLOCK = re.compile(
 )
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.年] ?)(\d\d?)(?:[-/.月] ?(\d\d?)[.日]?)?|(\d{4})(\d\d)(\d\d)")
 _YEAR_LAST = re.compile(r"(?<![\d:./-])(\d\d?)(?:[-/.] ?| )(\d\d?)(?:[-/.] ?| )(\d{4}|\d\d)(?![\d:])")
+_PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d", re.ASCII)
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", re.IGNORECASE)
 _NUMBER = re.compile(r"(\d{5}|\d{9,10}|\d{12,13})([.,]\d+)?")
 
 
+def _seconds_into_day(clock: time | datetime) -> int:
+    seconds = clock.hour * 3600 + clock.minute * 60 + clock.second
+    offset = clock.utcoffset()
+    return seconds - int(offset.total_seconds()) if offset else seconds
+
+
 def seconds_of(when: date) -> int:
     """Since 1970. A time with no zone counts as UTC, and a day as its beginning."""
-    moment = when if isinstance(when, datetime) else datetime.combine(when, time())
-    offset = moment.utcoffset() or timedelta()
-    return (moment.replace(tzinfo=None) - _EPOCH - offset) // _SECOND
+    day_s = (when.toordinal() - _EPOCH_DAY) * DAY_S
+    return day_s + _seconds_into_day(when) if isinstance(when, datetime) else day_s
 
 
-def latest_second_of(when: date | None) -> int:
+def latest_second_of(when: date) -> int:
     """With a day as its end, so that it follows whatever else happened on that day."""
-    if when is None:
-        return NEVER_S
     return seconds_of(when) + (0 if isinstance(when, datetime) else DAY_S - 1)
 
 
 def date_at(seconds: int) -> date:
-    moment = _EPOCH + timedelta(seconds=seconds)
+    moment = EPOCH + timedelta(seconds=seconds)
     return moment if seconds % DAY_S else moment.date()
-
-
-def iso_seconds(cells: Sequence[str]) -> list[int] | None:
-    """`seconds_of` each, if all are in ISO 8601, and all have a zone or none has."""
-    if "".join(cells).count("-") < 2 * len(cells):  # or digits alone might pass for a date
-        return None
-    try:
-        moments = list(map(datetime.fromisoformat, cells))
-        if min(moments).year not in _YEARS or max(moments).year not in _YEARS:
-            return None
-    except (ValueError, TypeError):
-        return None
-    epoch = _EPOCH.replace(tzinfo=UTC) if moments[0].tzinfo else _EPOCH
-    return list(map(floordiv, map(sub, moments, repeat(epoch)), repeat(_SECOND)))
 
 
 def _counted(whole: str, fraction: str | None) -> date:
@@ -117,6 +104,8 @@ def _clock(clock: str, half: str | None, offset: str | None) -> time:
 
 
 def _parsed(text: str, order: DateOrder) -> date:
+    if _PLAIN_ISO.fullmatch(text):
+        return datetime.fromisoformat(text)
     if number := _NUMBER.fullmatch(text):
         return _counted(*number.groups())
     text = text.replace("\u202f", " ")
@@ -127,38 +116,73 @@ def _parsed(text: str, order: DateOrder) -> date:
     return datetime.combine(day, _clock(*clock.groups()))
 
 
+def _halves(cell: str) -> tuple[str, str]:
+    """Its day and its time of day, if that comes last. Each half repeats far more often than the whole."""
+    cut = cell.find(":") - 2
+    is_parted = cut > 0 and " " in cell[cut - 1 : cut + 1]
+    return (cell[:cut], cell[cut:]) if is_parted else (cell, "")
+
+
+@lru_cache(2**14)
+def _day_s(half: str, order: DateOrder) -> int | None:
+    try:
+        day = _day(half, order)
+    except (ValueError, OverflowError):
+        return None
+    return seconds_of(day) if day.year in YEARS else None
+
+
+@lru_cache(2**17)
+def _clock_s(half: str) -> int | None:
+    clock = _CLOCK.fullmatch(half.lstrip())
+    try:
+        return _seconds_into_day(_clock(*clock.groups())) if clock else None
+    except ValueError:
+        return None
+
+
+@lru_cache(2**14)
+def _order_shown(text: str) -> DateOrder | Literal["either"] | None:
+    """None if the order of day and month makes no difference to it."""
+    match = _YEAR_LAST.search(text)
+    if not match:
+        return None
+    first, second = int(match[1]), int(match[2])
+    if 0 < second <= 12 < first <= 31:
+        return "day-first"
+    if 0 < first <= 12 < second <= 31:
+        return "month-first"
+    return "either" if first != second and 0 < first <= 12 and 0 < second <= 12 else None
+
+
 class Dates:
     """One table's. `see` all of them first, and `settle` what they mean."""
 
     def __init__(self, name: str) -> None:
         self._name = name
         self._order: DateOrder = "day-first"
-        # The first line and cell that can only be read in that order, and under None, the first in doubt.
-        self._evidence: dict[DateOrder | None, tuple[int, str]] = {}
+        # The first line and cell that can only be read in that order, and the first that is in doubt.
+        self._evidence: dict[DateOrder | Literal["either"], tuple[int, str]] = {}
 
     def see(self, cell: str, line: int) -> None:
-        match = _YEAR_LAST.search(cell[:_LONGEST_CHARS])
-        if not match:
+        if len(cell) > _LONGEST_CHARS:
             return
-        first, second = int(match[1]), int(match[2])
-        if 0 < second <= 12 < first <= 31:
-            self._evidence.setdefault("day-first", (line, cell))
-        elif 0 < first <= 12 < second <= 31:
-            self._evidence.setdefault("month-first", (line, cell))
-        elif first != second and 0 < first <= 12 and 0 < second <= 12:
-            self._evidence.setdefault(None, (line, cell))
+        day, clock = _halves(cell)
+        order = _order_shown(day if _clock_s(clock) is not None else cell)
+        if order and order not in self._evidence:
+            self._evidence[order] = line, cell
 
     def settle(self, order: DateOrder | None) -> None:
         """Raises `LogError` if day and month could be swapped. What the column shows goes before `order`."""
-        shown = [each for each in self._evidence if each]
+        shown: list[DateOrder] = [each for each in self._evidence if each != "either"]
         if len(shown) == 2:
             (line, cell), (other_line, other) = (self._evidence[each] for each in shown)
             raise LogError(
                 f"{self._name}:{other_line}: {other!r} has day and month the other way round than {cell!r} "
                 f"in line {line}; write all dates in one way"
             )
-        if not shown and not order and None in self._evidence:
-            line, cell = self._evidence[None]
+        if not shown and not order and "either" in self._evidence:
+            line, cell = self._evidence["either"]
             raise LogError(
                 f"{self._name}:{line}: in {cell!r}, day and month could be swapped, and no other date says "
                 "which is which; give --dates day-first or --dates month-first"
@@ -168,8 +192,17 @@ class Dates:
     def read(self, cell: str) -> date:
         """A `datetime` if it has a time of day. Raises ValueError with the cause."""
         try:
-            if len(cell) <= _LONGEST_CHARS and (when := _parsed(cell, self._order)).year in _YEARS:
+            if len(cell) <= _LONGEST_CHARS and (when := _parsed(cell, self._order)).year in YEARS:
                 return when
         except (ValueError, OverflowError):
             pass
         raise ValueError(f"{cell[:40]!r} is not a date; write it as 2026-03-31 or 2026-03-31 14:05")
+
+    def seconds(self, cell: str) -> int:
+        """`seconds_of` what `read` gives, but sooner."""
+        if len(cell) <= _LONGEST_CHARS:
+            day, clock = _halves(cell)
+            clock_s = _clock_s(clock)
+            if clock_s is not None and (day_s := _day_s(day, self._order)) is not None:
+                return day_s + clock_s
+        return seconds_of(self.read(cell))

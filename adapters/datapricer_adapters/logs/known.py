@@ -1,7 +1,6 @@
 """What a table may ask of the engine that its events go to."""
 
 from collections.abc import Iterable, Mapping
-from datetime import date
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -22,6 +21,6 @@ class Known:
         """The id of the one that goes by this name."""
         return None
 
-    def price_micros(self, market: str, dataset: str, when: date | None) -> int | None:
+    def price_micros(self, market: str, dataset: str, moment_s: int) -> int | None:
         """What it cost then, if that is sure."""
         return None

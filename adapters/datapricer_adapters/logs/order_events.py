@@ -5,7 +5,7 @@ held against what the engine has booked of it, and only the difference is new.
 """
 
 import logging
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from fractions import Fraction
 from itertools import chain, islice
@@ -21,7 +21,7 @@ from ..text import plural
 from .bookings import Booking, Sale, event_of, refused
 from .checked_cells import BadRow, CheckedCells, warn_of_ignored
 from .currencies import Currencies
-from .dates import NEVER_S, latest_second_of
+from .dates import NEVER_S
 from .errors import LogError
 from .ids import made_id
 from .known import Known
@@ -41,10 +41,11 @@ _EVENTS_A_CHUNK = 4000
 
 def _long_ids(order: Order) -> list[str]:
     """For each line: its order and its dataset, and a number from the second with that dataset on."""
-    ids, seen = [], Counter[str]()
+    ids = []
+    seen: dict[str, int] = {}
     for line in order.sales:
-        seen[line.name] += 1
-        ids.append(made_id(order.id, line.name, *([seen[line.name]] if seen[line.name] > 1 else [])))
+        number = seen[line.name] = seen.get(line.name, 0) + 1
+        ids.append(made_id(order.id, line.name, number) if number > 1 else made_id(order.id, line.name))
     return ids
 
 
@@ -155,14 +156,13 @@ class OrderEvents:
                 yield order
 
     def _sale(self, order: Order, line: Line, id: str, booked: "Booked | None") -> Sale:
-        moment_s = latest_second_of(line.when)
         if booked:
             sale = _booked_sale(order.market, id, booked)
-            return structs.replace(sale, moment_s=moment_s, quantity=line.quantity or ONE)
+            return structs.replace(sale, moment_s=line.moment_s, quantity=line.quantity or ONE)
         micros = line.micros
-        if micros is None and (price := self._known.price_micros(order.market, line.dataset, line.when)):
+        if micros is None and (price := self._known.price_micros(order.market, line.dataset, line.moment_s)):
             micros = round(Fraction(price * line.quantity, ONE))
-        return Sale(order.market, id, order.buyer, line.dataset, moment_s, micros, line.quantity)
+        return Sale(order.market, id, order.buyer, line.dataset, line.moment_s, micros, line.quantity)
 
     def _purchase(self, order: Order, line: Line, sale: Sale, booked: "Booked | None") -> Booking:
         micros = line.micros
@@ -177,7 +177,7 @@ class OrderEvents:
             "purchase", sale.id, order.market, line.time, micros, buyer=order.buyer, dataset=line.dataset
         )
         # The engine knows which of the names beside mean what was paid, and then will not book the price.
-        return Booking(line.number, line.beside | event, sale, line.when)
+        return Booking(line.number, line.beside | event, sale, line.moment_s)
 
     def _book(self, order: Order, long_ids: list[str], booked: Mapping[str, "Booked"]) -> Iterator[Booking]:
         ids = _purchase_ids(order, long_ids, booked)

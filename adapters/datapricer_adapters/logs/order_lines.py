@@ -6,7 +6,6 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from datetime import date
 from enum import IntEnum
 from fractions import Fraction
 from functools import lru_cache
@@ -14,6 +13,7 @@ from typing import Any
 
 from .cells import MISSING, as_text, fold
 from .checked_cells import BadRow, CheckedCells
+from .dates import NEVER_S, latest_second_of
 from .known import Known
 from .order_columns import name_of, other_amounts, scope_of_amount, scope_of_refund
 from .tables import Kept, Table
@@ -68,7 +68,7 @@ class Line:
     refunded_micros: int | None
     is_negative: bool
     is_refund: bool
-    when: date | None
+    moment_s: int  # the last second that its time may mean, or NEVER_S if it has none
     time: str  # as it is stored
     refund_time: str
     discount_micros: int
@@ -190,23 +190,23 @@ class OrderReader:
             raise self._checked.bad(self._column["status"], line, f"{cause}; {advice}")
         return status
 
-    def _time(self, cell: str, role: str, line: int) -> tuple[date | None, str]:
+    def _time(self, cell: str, role: str, line: int) -> tuple[int, str]:
         if not cell or not self._has_dates:
-            return None, cell
+            return NEVER_S, cell
         try:
             when = self._table.dates.read(cell)
         except ValueError as error:
             if self._table.options.roles.kind:
                 raise self._checked.bad(self._column[role], line, error) from None
-            return None, cell  # a replay does not go by it
-        return when, when.isoformat()
+            return NEVER_S, cell  # a replay does not go by it
+        return latest_second_of(when), when.isoformat()
 
     def _is_for_one_unit(self, line: Line, market: str) -> bool:
         """Whether the amount of a line with several is. If the column's name does not say, the price may."""
         if self._amount_scope:
             return self._amount_scope == "unit"
         assert line.micros is not None
-        price_micros = self._known.price_micros(market, line.dataset, line.when)
+        price_micros = self._known.price_micros(market, line.dataset, line.moment_s)
         if price_micros == line.micros:
             is_for_one = True
         elif price_micros and price_micros * line.quantity == line.micros * ONE:
@@ -239,7 +239,7 @@ class OrderReader:
         elif is_refund and self._statuses.get(_status_word(status_cell)) is Status.UNPAID:
             status = Status.UNPAID
         name, dataset = self._dataset_in(cells, market, number)
-        when, time = self._time(self._text(cells, "time") or shared["time"], "time", number)
+        moment_s, time = self._time(self._text(cells, "time") or shared["time"], "time", number)
         beside = {}
         if micros is None:
             texts = {name: as_text(cells[i]) for i, name in self._other_amounts.items()}
@@ -254,7 +254,7 @@ class OrderReader:
             refunded_micros=None if refunded is None else abs(refunded),
             is_negative=is_negative,
             is_refund=is_refund,
-            when=when,
+            moment_s=moment_s,
             time=time,
             refund_time=self._time(self._text(cells, "refund_time"), "refund_time", number)[1] or time,
             discount_micros=abs(checked.micros(cells, "line_discount", market, number) or 0),

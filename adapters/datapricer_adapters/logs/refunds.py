@@ -12,7 +12,7 @@ from typing import NamedTuple
 from datapricer.events import to_decimal
 
 from .bookings import Booking, Sale, event_of, refused
-from .dates import DAY_S, latest_second_of
+from .dates import DAY_S
 from .ids import made_id
 from .order_lines import Line, Order, Status
 
@@ -38,7 +38,7 @@ class _RefundRow(NamedTuple):
 def _refund(sale: Sale, id: str, line: Line, micros: int | None) -> Booking:
     sale.refunded_micros += micros or 0
     event = event_of("refund", id, sale.market, line.refund_time, micros, purchase=sale.id)
-    return Booking(line.number, event, sale, line.when)
+    return Booking(line.number, event, sale, line.moment_s)
 
 
 def refund_up_to(sale: Sale, line: Line, micros: int | None) -> Iterator[Booking]:
@@ -126,13 +126,13 @@ class Refunds:
         for sale in all_sales:
             if (key := (sale.market, sale.buyer, sale.dataset)) in wanted:
                 candidates[key].append(sale)
-        self._credit_notes.sort(key=lambda row: (latest_second_of(row.line.when), row.id))
+        self._credit_notes.sort(key=lambda row: (row.line.moment_s, row.id))
         for row in self._credit_notes:
             order, line, id = row
             sales = candidates[order.market, order.buyer, line.dataset]
             if any(id in sale.refunds for sale in sales):
                 continue
-            day = latest_second_of(line.when) // DAY_S
+            day = line.moment_s // DAY_S
             fitting = [sale for sale in sales if row.fits(sale) and sale.moment_s // DAY_S <= day]
             if not fitting:
                 cause = "matches no order, nor an earlier purchase of that dataset by that buyer"

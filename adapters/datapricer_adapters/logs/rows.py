@@ -1,6 +1,7 @@
 """CSV, TSV and their kin as a grid: which separator they have, and where their header is."""
 
 import re
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, islice, takewhile
@@ -77,29 +78,39 @@ def has_header(lines: list[bytes], name: str, names: Names, spool: Spool) -> boo
     return best_header(_likeliest_top(sample, name, names, spool), names) is not None
 
 
-def _sample(pages: Iterator[Page]) -> tuple[list[Line], list[Line]]:
-    """The lines that a header may be in, or that their cells may run on into; and the rest of a page."""
-    lines: list[Line] = []
+def _sample(pages: Iterator[Page]) -> list[Line]:
+    """The lines that a header may be in, or that their cells may run on into."""
+    lines = chain.from_iterable(page.lines() for page in pages)
+    top = list(islice(lines, HEADER_WITHIN_LINES))
+    more, _ = take(lines, CHUNK_BYTES)
+    return top + more
+
+
+def _noting(pages: Iterator[Page], noted: deque[Page]) -> Iterator[Page]:
     for page in pages:
-        lines += page.lines()
-        more, is_all = take(islice(lines, HEADER_WITHIN_LINES, None), CHUNK_BYTES)
-        if not is_all:
-            end = HEADER_WITHIN_LINES + len(more)
-            return lines[:end], lines[end:]
-    return lines, []
+        noted.append(page)
+        yield page
+
+
+def _from_header(pages: deque[Page], header_line: int) -> Iterator[Page]:
+    """On a page of its own, the header comes as the first row, or as a block of just that."""
+    while pages:
+        page = pages.popleft()
+        if page.first > header_line:
+            yield page
+        else:
+            lines = list(islice(page.lines(), header_line - page.first, None))
+            yield from _pages_of(lines[:1]) + _pages_of(lines[1:])
 
 
 def read_rows(blocks: Iterator[bytes], name: str, names: Names, spool: Spool) -> Grid:
     pages = read_pages(blocks, name)
-    sample, rest = _sample(pages)
+    sampled: deque[Page] = deque()
+    sample = _sample(_noting(pages, sampled))
     top = _likeliest_top(sample, name, names, spool)
     header = find_header(name, top, names)
     if _has_row_names(header, top, sample):
         header = replace(header, cells=["", *header.cells], roles=["row", *header.roles])
-    lines = sample[header.line - 1 :] + rest
-    # On a page of its own, the header comes as the first row, or as a block of just that.
-    from_header = chain(_pages_of(lines[:1]), _pages_of(lines[1:]), pages)
-    splitter = Splitter(
-        from_header, name=name, delimiter=header.delimiter, width=len(header.cells), spool=spool
-    )
+    pages = chain(_from_header(sampled, header.line), pages)
+    splitter = Splitter(pages, name=name, delimiter=header.delimiter, width=len(header.cells), spool=spool)
     return Grid(name, header, islice(splitter.blocks(), 1, None))

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from .blocks import Block, in_blocks, texts_of
 from .cells import MISSING, Cell, as_text
 from .checked_cells import warn_of_ignored
-from .dates import NEVER_S, Dates, iso_seconds, seconds_of
+from .dates import NEVER_S, Dates
 from .errors import LogError
 from .header import Grid, misshapen
+from .iso_times import iso_seconds
 from .options import Options
 from .spool import Spool
 from .usual_names import in_order_of_trust
@@ -98,8 +99,8 @@ class ViewTable:
         times: Sequence[str] | bytes = b""
         if self.has_times:
             times = texts(self._column["time"])
-            if seconds := iso_seconds(times):
-                times = np.array(seconds, np.int64).tobytes()
+            if (seconds := iso_seconds(times)) is not None:
+                times = seconds.tobytes()
             else:
                 for line, cell in zip(block.lines, times, strict=True):
                     self.dates.see(cell, line)
@@ -113,7 +114,7 @@ class ViewTable:
         )
 
     def _moment_s(self, cell: str) -> int:
-        return NEVER_S if not cell or cell in MISSING else seconds_of(self.dates.read(cell))
+        return NEVER_S if not cell or cell in MISSING else self.dates.seconds(cell)
 
     def _times(self, cell: Cell) -> int:
         digits = as_text(cell).replace(",", "").removesuffix(".0")

@@ -5,7 +5,6 @@ import hashlib
 import logging
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from datetime import date
 from decimal import Decimal
 from functools import lru_cache
 from typing import TYPE_CHECKING, Protocol
@@ -87,7 +86,7 @@ class KnownToEngine(Known):
     def dataset(self, market: str, name: str) -> str | None:
         return name if self._decision(market, name) else None
 
-    def price_micros(self, market: str, dataset: str, when: date | None) -> int | None:
+    def price_micros(self, market: str, dataset: str, moment_s: int) -> int | None:
         decision = self._decision(market, dataset)
         has_one_price = decision and decision.dataset is None
         return from_decimal(decision.price) if decision and has_one_price and decision.price else None

@@ -45,13 +45,14 @@ def write_report(out: Path, findings: Findings, logs: Sequence[str], summary: Su
     )
 
 
-def write_suggestions(out: Path, findings: Suggestions, tables: Sequence[str]) -> None:
+def write_suggestions(out: Path, findings: Suggestions, tables: Sequence[str], notes: Sequence[str]) -> None:
     _write(
         out,
         "suggestions.html",
         {"money": money, "count": "{:,}".format},
         findings=findings,
         logs=tables,
+        notes=notes,
         most_changes=_CHANGES_SHOWN,
         most_notes=_NOTES_SHOWN,
     )

@@ -1,23 +1,19 @@
 """The suggested prices, and what can and cannot be said for them."""
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
 from datetime import date
 from decimal import Decimal
 from functools import cached_property
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from datapricer import Totals
 
 from ..replaying.summary import Summary
 from ..text import plural
+from .trials import purchases_needed
 
-# Why it has that price. An `estimate` is the one that is expected to earn most, and a `trial` any other.
-Basis: TypeAlias = Literal["trial", "estimate", "kept", "held out", "by hand", "posted"]
-
-_NORMAL_95 = 1.645
-# A trial should show how far sales fall for each 1% of price, to within so many per cent.
-_WANTED_MARGIN = 0.5
 _YEAR_DAYS = 365
 _STEPS = (
     "over 25% lower",
@@ -28,6 +24,7 @@ _STEPS = (
     "10 to 25% higher",
     "over 25% higher",
 )
+_STEP_ENDS = 0, 0.1, 0.25
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,8 +37,7 @@ class Suggestion:
     views: int
     sales: int
     prices_seen: int
-    basis: Basis
-    limit: str | None
+    reason: str  # as a decision has it
 
     @property
     def change(self) -> float:
@@ -71,11 +67,11 @@ class Suggestions:
     views: int
     unlisted: Unlisted
     period: tuple[date, date] | None
-    orders_a_day: float | None
+    purchases_a_day: float | None
     summary: Summary  # of the events that were sent
     has_state: bool
+    is_repeated: bool  # whether the state was reviewed on the same facts before
     posted: int | None  # None unless that was asked for
-    notes: list[str]
 
     @cached_property
     def changes(self) -> list[Suggestion]:
@@ -94,47 +90,23 @@ class Suggestions:
         return sum(each.prices_seen > 1 for each in self.suggestions)
 
     @cached_property
-    def trial_orders(self) -> int | None:
-        """How many the suggested prices need, to show how sales answer price. None if they cannot.
-
-        The slope of log sales on log price has a standard error of 1 / (spread x the root of the orders),
-        where spread is the steps' standard deviation. The sales before, which they are held against, are
-        taken to add as much variance again.
-        """
-        weights = [each.sales for each in self.suggestions]
-        steps = [math.log1p(each.change) for each in self.suggestions]
-        if not any(weights):
-            return None
-        mean = sum(map(math.prod, zip(weights, steps, strict=True))) / sum(weights)
-        variance = sum(
-            weight * (step - mean) ** 2 for weight, step in zip(weights, steps, strict=True)
-        ) / sum(weights)
-        if variance < 1e-6:
-            return None
-        return round(float(f"{2 * (_NORMAL_95 / _WANTED_MARGIN) ** 2 / variance:.2g}"))
+    def trial_purchases(self) -> int | None:
+        changes = [each.change for each in self.suggestions]
+        return purchases_needed(changes, [each.sales for each in self.suggestions])
 
     @property
     def trial_days(self) -> int | None:
-        return (
-            math.ceil(self.trial_orders / self.orders_a_day)
-            if self.trial_orders and self.orders_a_day
-            else None
-        )
+        if not self.trial_purchases or not self.purchases_a_day:
+            return None
+        return math.ceil(self.trial_purchases / self.purchases_a_day)
 
     def steps(self) -> list[Step]:
         """The listings by how far their prices move, from the lowest step to the highest."""
         groups: dict[str, list[Suggestion]] = {name: [] for name in _STEPS}
+        unchanged = _STEPS.index("unchanged")
         for each in self.suggestions:
-            size = (
-                0
-                if not each.change
-                else 1
-                if abs(each.change) <= 0.1
-                else 2
-                if abs(each.change) <= 0.25
-                else 3
-            )
-            groups[_STEPS[3 + (size if each.change > 0 else -size)]].append(each)
+            size = bisect_left(_STEP_ENDS, round(abs(each.change), 9))
+            groups[_STEPS[unchanged + size if each.change > 0 else unchanged - size]].append(each)
         return [Step(name, len(own), sum(each.sales for each in own)) for name, own in groups.items() if own]
 
     def headline(self) -> str:
@@ -146,7 +118,7 @@ class Suggestions:
 
     def evidence(self) -> str:
         beliefs = self.totals.shop_beliefs
-        if any(each.basis == "posted" for each in self.suggestions) and not self.changes:
+        if self.is_repeated:
             return "Nothing is new since the prices were last posted, so they stand."
         if not beliefs or beliefs.missing == "views":
             return (
@@ -172,12 +144,12 @@ class Suggestions:
         return "No gain is claimed. Only listings that are held out at their list prices can measure one."
 
     def duration(self) -> str:
-        orders, days = self.trial_orders, self.trial_days
+        purchases, days = self.trial_purchases, self.trial_days
         if not self.changes:
             return ""
-        if not orders:
+        if not purchases:
             return "Too little has sold to say how long the trials should run."
-        needed = f"The trials should run for about {orders:,} orders"
+        needed = f"The trials should run for about {purchases:,} purchases"
         if not days:
             return f"{needed}. With dates on the orders, that could be given in weeks."
         if days > _YEAR_DAYS:

@@ -1,24 +1,29 @@
 """A shop's orders as events that are due, and what is worth saying of them."""
 
+import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from datetime import date
 
 import orjson
 
 from datapricer import Engine, Rejection
 
+from ..logs.bookings import Sale
 from ..logs.currencies import Currencies
-from ..logs.dates import NEVER_S, latest_second_of
+from ..logs.dates import DAY_S, NEVER_S
 from ..logs.order_events import OrderEvents
 from ..logs.order_lines import ONE
 from ..logs.spool import by_column
 from ..logs.tables import Table
 from ..loop import Loop
 from ..replaying.pricers import KnownToEngine
+from ..text import plural
 from .stock import Stock
 from .timeline import Due, Feed, Rank
 
+_log = logging.getLogger("datapricer")
+
+_MANY_AT_OTHER_PRICES = 0.25  # a share of the new purchases that discounts seldom explain
 _DUE_BYTES = 300  # what holding one takes, besides its message
 _RANKS = len(Rank)
 
@@ -36,8 +41,8 @@ class KnownToShop(KnownToEngine):
     def dataset(self, market: str, name: str) -> str | None:
         return self._stock.id_of(name)
 
-    def price_micros(self, market: str, dataset: str, when: date | None) -> int | None:
-        return self._stock.price_micros(dataset, when)
+    def price_micros(self, market: str, dataset: str, moment_s: int) -> int | None:
+        return self._stock.price_micros(dataset, moment_s)
 
 
 class Orders:
@@ -45,12 +50,11 @@ class Orders:
         self.bought: set[tuple[str, str]] = set()  # each a dataset and its buyer
         self.unlisted = Counter[str]()  # the lines for what is not in the catalogue, by its name
         self.unlisted_micros = 0
-        self.new = 0
-        self.at_other_prices = 0  # of the new ones
-        self.dated = 0
         self.first_s, self.last_s = NEVER_S, -NEVER_S
         self.due: Iterable[Due] = ()  # in order of time
         self._stock = stock
+        self._dated = self._new = 0
+        self._at_other_prices = 0  # of the new ones
 
     def read(self, table: Table, currencies: Currencies, known: KnownToShop, feed: Feed) -> None:
         rows = self._rows(OrderEvents(table, currencies, known), table.name, feed)
@@ -66,7 +70,7 @@ class Orders:
     ) -> Iterator[tuple[tuple[int, int, bytes, str], int]]:
         stock, markets = self._stock, ("default", self._stock.catalogue.market)
         last_event = None
-        for line, event, sale, when in events.bookings():
+        for line, event, sale, moment_s in events.bookings():
             if isinstance(event, Rejection):
                 feed.reject(name, line, event)
                 continue
@@ -79,24 +83,39 @@ class Orders:
                 self.unlisted[sale.dataset] += is_purchase
                 self.unlisted_micros += (sale.micros or 0) * is_purchase
                 continue
-            moment_s = latest_second_of(when)
             if is_purchase:
-                self.bought.add((sale.dataset, sale.buyer))
-                self._count(sale.dataset, when, sale.micros, sale.quantity, is_new=sale.is_new)
+                self._count(sale)
             else:
                 moment_s = max(moment_s, sale.moment_s)
             message = orjson.dumps(event)
             number = moment_s * _RANKS + (Rank.PURCHASE if is_purchase else Rank.REFUND)
             yield (number, line, message, sale.buyer), len(message) + _DUE_BYTES
 
-    def _count(
-        self, dataset: str, when: date | None, micros: int | None, quantity: int, *, is_new: bool
-    ) -> None:
-        if when:
-            moment_s = latest_second_of(when)
-            self.dated += 1
-            self.first_s, self.last_s = min(self.first_s, moment_s), max(self.last_s, moment_s)
-        if is_new:
-            self.new += 1
-            price_micros = self._stock.price_micros(dataset, when) or 0
-            self.at_other_prices += (micros or 0) * ONE != price_micros * quantity
+    def _count(self, sale: Sale) -> None:
+        self.bought.add((sale.dataset, sale.buyer))
+        if sale.moment_s != NEVER_S:
+            self._dated += 1
+            self.first_s = min(self.first_s, sale.moment_s)
+            self.last_s = max(self.last_s, sale.moment_s)
+        if sale.is_new:
+            self._new += 1
+            price_micros = self._stock.price_micros(sale.dataset, sale.moment_s) or 0
+            self._at_other_prices += (sale.micros or 0) * ONE != price_micros * sale.quantity
+
+    def purchases_a_day(self) -> float | None:
+        days = max((self.last_s - self.first_s) / DAY_S, 1)
+        return self._dated / days if self._dated else None
+
+    def warn(self, *, has_state: bool) -> None:
+        if self._at_other_prices > _MANY_AT_OTHER_PRICES * self._new:
+            _log.warning(
+                "%s of %s paid another price than the catalogue has%s. Unless those are discounts, the views "
+                "count at wrong prices; give the catalogue a dated row for each change of price",
+                f"{self._at_other_prices:,}",
+                plural(self._new, "new purchase" if has_state else "purchase"),
+                ", or that was last posted" if has_state else " for that time",
+            )
+        if has_state and any("@" in buyer for _, buyer in self.bought):
+            _log.warning(
+                "the buyers are e-mail addresses, and a state never forgets one; prefer customer ids"
+            )

@@ -3,7 +3,6 @@
 from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import date
 from typing import Any
 
 import orjson
@@ -12,8 +11,8 @@ from datapricer import Decision, Listing
 from datapricer.events import from_decimal, to_decimal
 
 from ..logs.catalogue import Catalogue, Terms
-from ..logs.dates import NEVER_S, latest_second_of
-from ..logs.ids import digest_of, made_id
+from ..logs.dates import NEVER_S
+from ..logs.ids import made_id
 from .timeline import Due, Rank
 
 _FROM_CATALOGUE = "catalogue"  # with which the ids of its reprices begin
@@ -36,7 +35,7 @@ def _fields(terms: Terms) -> dict[str, Any]:
     return fields
 
 
-def _terms_of(listing: Listing) -> Terms:
+def terms_of(listing: Listing) -> Terms:
     floor, cap = (limit and from_decimal(limit) for limit in (listing.min_price, listing.max_price))
     return Terms(0, None, from_decimal(listing.list_price), floor or None, cap or None, listing.tags, "")
 
@@ -74,15 +73,15 @@ class Stock:
     def is_delisted(self, dataset: str) -> bool:
         return dataset in self.changes and dataset not in self.listings
 
-    def price_micros(self, dataset: str, when: date | None) -> int | None:
+    def price_micros(self, dataset: str, moment_s: int) -> int | None:
         """Of a listing at the time of an order that the state lacks."""
         listing, history = self.listings.get(dataset), self.catalogue.terms.get(dataset, [])
         if listing and (not history or listing.price != listing.list_price):
             return from_decimal(listing.price)
         if not history:
             return None
-        place = bisect_right(history, latest_second_of(when), key=lambda terms: terms.moment_s)
-        return history[max(place - 1, 0)].price_micros
+        after = bisect_right(history, moment_s, lo=1, key=lambda terms: terms.moment_s)
+        return history[after - 1].price_micros
 
     def _reprice(self, id: str, dataset: str, terms: Terms, shown_micros: int | None) -> dict[str, Any]:
         event = {"type": "reprice", "id": id, "dataset": dataset, **_fields(terms)}
@@ -126,7 +125,7 @@ class Stock:
             (NEVER_S, made_id(_FROM_CATALOGUE, dataset, "now", listing.seq), history[-1]._replace(when=None))
         )
 
-        now, shown_micros = _terms_of(listing), from_decimal(listing.price)
+        now, shown_micros = terms_of(listing), from_decimal(listing.price)
         for moment_s, id, terms in rows:
             terms = terms.after(now)
             if terms.list_price_micros in posted:  # the shop has taken up a suggestion
@@ -149,16 +148,3 @@ class Stock:
             elif dataset not in self.listings and not self.is_delisted(dataset):
                 updates += self._of_new(dataset, history)
         return sorted(updates, key=lambda due: due.moment_s)
-
-
-def review_id(listings: list[Listing], purchases: int, refunds: int) -> str:
-    """It follows from what a review goes by and does not change, so the same facts are reviewed only once."""
-    facts = [
-        (
-            listing.id,
-            _terms_of(listing).content(),
-            sum(each.views + each.unable for each in listing.interest or ()),
-        )
-        for listing in listings
-    ]
-    return made_id("suggest", digest_of(repr((facts, purchases, refunds)))[:12])

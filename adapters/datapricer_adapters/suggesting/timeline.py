@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import orjson
 
-from datapricer import Engine, Rejection, read_answer
+from datapricer import Engine, Rejection, Totals, read_answer
 from datapricer.engine import exchange
 from datapricer.events import UNLIMITED, Answers
 
@@ -36,7 +36,7 @@ class Due(NamedTuple):
 
 
 class Feed:
-    """It counts the answers, and tells of each rejection with its place."""
+    """The way to one market. It counts the answers, and tells of each rejection with its place."""
 
     def __init__(
         self,
@@ -48,8 +48,14 @@ class Feed:
         tell: Callable[[Problem], None],
     ) -> None:
         self.summary = Summary()
-        self._engine, self._loop, self._market = engine, loop, market
+        self.engine, self.loop, self.market = engine, loop, market
         self._place, self._tell = place, tell
+
+    def totals(self) -> Totals:
+        return self.loop.run(self.engine.totals(market=self.market))
+
+    def buyers(self) -> set[str]:
+        return set(self.loop.run(self.engine.buyer_ids(market=self.market)))
 
     def reject(self, name: str, line: int, rejection: Rejection) -> None:
         problem = Problem(*self._place(name, line), rejection)
@@ -57,7 +63,7 @@ class Feed:
         self._tell(problem)
 
     def send(self, messages: list[bytes], places: list[tuple[str, int]]) -> Answers:
-        answers = self._loop.run(exchange(self._engine, messages, [self._market] * len(messages)))
+        answers = self.loop.run(exchange(self.engine, messages, [self.market] * len(messages)))
         count(self.summary, answers, [])
         if "rejected" in answers.outcomes:
             for place, span in zip(places, answers.spans(), strict=True):
@@ -68,8 +74,8 @@ class Feed:
         return answers
 
     def send_in_order(self, streams: Iterable[Iterable[Due]], names: Mapping[int, str]) -> Iterator[int]:
-        """Each stream is in order already. `names` are the files', by rank. It yields how many it has sent."""
-        registered = {"", *self._loop.run(self._engine.buyer_ids(market=self._market))}
+        """Each stream is in order. `names` are the files', by rank. It yields how many it has sent."""
+        registered = self.buyers() | {""}
         in_order = heapq.merge(*streams, key=lambda due: (due.moment_s, due.rank))
         while some := list(islice(in_order, _MESSAGES_A_COMMIT)):
             messages, places = [], []

@@ -148,16 +148,8 @@ class Visits:
             names = cells_in(dataset_namings[number])[table.has_markets :]
             self.unlisted[next(filter(None, names))] += int(unlisted[number])
 
-    def read(
-        self,
-        table: ViewTable,
-        spool: Spool,
-        bought: set[tuple[str, str]],
-        registered: Iterable[str],
-        *,
-        as_counts: bool,
-    ) -> None:
-        known = {*registered, *(buyer for _, buyer in bought)}
+    def read(self, table: ViewTable, spool: Spool, bought: set[tuple[str, str]], *, as_counts: bool) -> None:
+        known = self._feed.buyers() | {buyer for _, buyer in bought}
         datasets = [self._dataset_number(naming, has_market=table.has_markets) for naming in table.datasets]
         buyers = [self._buyer_number(naming, known) for naming in table.buyers]
         blocks = self._listed(table, np.array(datasets, np.int64), np.array(buyers, np.int64))

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 
-from .cells import Cell, Row, as_text
+from .cells import Cell, Row, as_text, clean
 
 _BLOCK_BYTES = 2**20
 _CELL_BYTES = 60  # what holding a cell takes, besides its text
@@ -26,16 +27,37 @@ def size_of(cells: Sequence[Cell]) -> int:
 
 
 def texts_of(cells: Sequence[Cell]) -> Sequence[str]:
-    if set(map(type, cells)) == {str}:
+    kinds = set(map(type, cells))
+    if kinds == {str}:
         return cells  # type: ignore[return-value]
+    if kinds == {tuple} and "".join(digits := list(map(itemgetter(0), cells))).isdigit():
+        return digits
     texts = {cell: as_text(cell) for cell in set(cells)}
     return list(map(texts.__getitem__, cells))
+
+
+def cleaned(cells: Sequence[str]) -> Sequence[str]:
+    """`clean` each. Most columns can be seen at once to need none."""
+    text = "".join(cells)
+    if not text.isascii() or any(char in text for char in "\t\r\n\0"):
+        return list(map(clean, cells))
+    if " " not in text:
+        return cells
+    text = "\n".join(["", *cells, ""])
+    return list(map(clean, cells)) if " \n" in text or "\n " in text else cells
 
 
 def has_empty_row(columns: Sequence[Sequence[Cell]]) -> bool:
     if any(map(all, columns)):
         return False
     return not all(map(any, zip(*columns, strict=True)))
+
+
+def without_empty_rows(block: Block) -> Iterator[Row | Block]:
+    if has_empty_row(block.columns):
+        yield from (row for row in block.rows() if any(row[1]))
+    elif block.lines:
+        yield block
 
 
 def _block_of(rows: list[Row]) -> Block:

@@ -1,22 +1,29 @@
 """JSON whose objects are a table's rows, as a grid. Any row may bring a new key, so all are read first."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
+from operator import itemgetter
 from typing import Any, TypeAlias
+
+import msgspec
 
 from datapricer import json_schema
 
-from .cells import NESTED, Cell, clean
+from .blocks import Block, cleaned, without_empty_rows
+from .cells import NESTED, Cell, Row, clean
 from .errors import LogError
 from .header import Grid, Names, as_header, find_header
 from .records import MAX_COLUMNS, Chunk
 from .spool import Spool
 
-Sparse: TypeAlias = tuple[int, dict[int, Cell]]  # a row, by column
+Sparse: TypeAlias = tuple[int, dict[int, Cell]]  # a row's line, and its cells by column
+SparseBlock: TypeAlias = tuple[list[int], dict[int, Sequence[Cell]]]  # the same of several
 
 _TYPES = [name for name, shape in json_schema()["$defs"].items() if "properties" in shape]  # and of answers
 
 
+@lru_cache(2**15)  # as each new tuple is work for the garbage collector
 def _number(digits: str) -> Cell:
     return digits, ""
 
@@ -24,6 +31,8 @@ def _number(digits: str) -> Cell:
 _decode = json.JSONDecoder(
     parse_float=_number, parse_int=_number, parse_constant=lambda word: None if word == "NaN" else word
 ).decode
+# It is quicker, but refuses some of what pandas and Python write, such as NaN.
+_decode_row = msgspec.json.Decoder(dict[str, Any], float_hook=_number).decode
 
 
 def _objects(data: bytes) -> list[dict[str, Any]]:
@@ -81,43 +90,89 @@ def _cell(value: Any) -> Cell:
         return value
     if isinstance(value, bool):
         return str(value).lower()
+    if isinstance(value, int):
+        return _number(str(value))
     return "" if value is None else NESTED
 
 
-def _blocks(chunks: Iterable[Chunk], name: str, columns: dict[str, int]) -> Iterator[list[Sparse]]:
+def _cells(values: list[Any]) -> Sequence[Cell]:
+    kinds = set(map(type, values))
+    if kinds == {str}:
+        return cleaned(values)
+    if kinds == {int}:
+        return list(map(_number, map(str, values)))
+    return values if kinds == {tuple} else list(map(_cell, values))
+
+
+def _by_key(chunk: Chunk) -> dict[str, Sequence[Cell]] | None:
+    """Its cells, if each line is one row and all have the same keys."""
+    try:
+        rows = list(map(_decode_row, chunk.events))  # type: ignore[arg-type]
+        columns = {key: list(map(itemgetter(key), rows)) for key in rows[0]}
+    except (msgspec.DecodeError, LookupError, RecursionError, TypeError, ValueError):
+        return None
+    if set(map(len, rows)) != {len(columns)} or len(columns) > len(rows) or _holds_a_table(rows[0]):
+        return None
+    if any(map(_is_event, rows if "type" in columns else rows[:1])):
+        return None
+    return {key: _cells(values) for key, values in columns.items()}
+
+
+class _Rows:
     """Rows that share a line are counted as if each had its own."""
-    place = 0
-    for chunk in chunks:
+
+    def __init__(self, name: str) -> None:
+        self.columns: dict[str, int] = {}  # by key
+        self._name = name
+        self._line = 0  # of the last row
+
+    def _next_line(self, line: int) -> int:
+        self._line = line if line > self._line else self._line + 1
+        return self._line
+
+    def _column(self, key: str) -> int:
+        if key not in self.columns and len(self.columns) >= MAX_COLUMNS:
+            raise ValueError(f"the rows have more than {MAX_COLUMNS:,} different keys")
+        return self.columns.setdefault(key, len(self.columns))
+
+    def _row(self, line: int, row: dict[str, Any]) -> Sparse:
+        if _is_event(row):
+            raise ValueError("is an event among a table's rows; put each in its own file")
+        if not self._line and _holds_a_table(row):
+            raise ValueError(
+                "is neither an event nor a row; give the rows or events themselves, one a line "
+                "or in an array (in pandas, orient='records')"
+            )
+        cells = {self._column(key): _cell(value) for key, value in row.items()}
+        return self._next_line(line), cells
+
+    def read(self, chunk: Chunk) -> list[Sparse] | list[SparseBlock]:
+        by_key = _by_key(chunk)
+        if by_key and len(self.columns) + len(by_key) <= MAX_COLUMNS:
+            lines = list(map(self._next_line, chunk.lines))
+            return [(lines, {self._column(key): cells for key, cells in by_key.items()})]
         rows = []
         for line, data in zip(chunk.lines, chunk.events, strict=True):
             try:
                 if not isinstance(data, bytes):
                     raise ValueError(data.message)
-                for row in _objects(data):
-                    if _is_event(row):
-                        raise ValueError("is an event among a table's rows; put each in its own file")
-                    if not place and _holds_a_table(row):
-                        raise ValueError(
-                            "is neither an event nor a row; give the rows or events themselves, one a line "
-                            "or in an array (in pandas, orient='records')"
-                        )
-                    place = max(line, place + 1)
-                    rows.append(
-                        (place, {columns.setdefault(key, len(columns)): _cell(row[key]) for key in row})
-                    )
-                if len(columns) > MAX_COLUMNS:
-                    raise ValueError(f"the rows have more than {MAX_COLUMNS:,} different keys")
+                rows += [self._row(line, row) for row in _objects(data)]
             except ValueError as error:  # it may hold a value of any dataset
-                raise LogError(f"{name}:{max(line, place + 1)}: {error}") from None
-        yield rows
+                raise LogError(f"{self._name}:{self._next_line(line)}: {error}") from None
+        return rows
+
+
+def _filled(kept: Iterable[Any], width: int) -> Iterator[Row | Block]:
+    for lines, cells in kept:
+        if isinstance(lines, list):
+            empty = [""] * len(lines)
+            yield from without_empty_rows(Block(lines, [cells.get(i, empty) for i in range(width)]))
+        elif any(cells.values()):
+            yield lines, [cells.get(i, "") for i in range(width)]
 
 
 def read_json_rows(chunks: Iterable[Chunk], name: str, names: Names, spool: Spool) -> Grid:
-    columns: dict[str, int] = {}
-    rows: Iterator[Sparse] = spool.keep(name, _blocks(chunks, name, columns))
-    header, places = find_header(name, [(1, {"": list(map(clean, columns))})], names), range(len(columns))
-    return Grid(
-        name,
-        header,
-        ((line, [cells.get(i, "") for i in places]) for line, cells in rows if any(cells.values())),
-    )
+    rows = _Rows(name)
+    kept = spool.keep(name, map(rows.read, chunks))
+    header = find_header(name, [(1, {"": list(map(clean, rows.columns))})], names)
+    return Grid(name, header, _filled(kept, len(rows.columns)))

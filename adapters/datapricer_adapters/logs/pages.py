@@ -6,8 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 from datapricer import MAX_EVENT_BYTES
 
-from .blocks import Block, has_empty_row
-from .cells import clean
+from .blocks import Block, cleaned, has_empty_row
 from .encoding import code_pages_for
 from .errors import LogError
 from .lines import split_lines
@@ -83,14 +82,6 @@ def _quoted_columns(text: str, delimiter: str, width: int) -> list[Sequence[str]
     return list(zip(*rows, strict=True))
 
 
-def _cleaned(cells: Sequence[str]) -> Sequence[str]:
-    text = "\n".join(cells)
-    is_padded = " " in text and (" \n" in text or "\n " in text or " " in (text[0], text[-1]))
-    if is_padded or not text.isascii() or "\t" in text or "\0" in text:
-        return list(map(clean, cells))
-    return cells
-
-
 def as_block(page: Page, delimiter: str, width: int) -> Block | None:
     """None unless each line is one row of that width, and holds nothing that a `Splitter` would mend."""
     text = page.text
@@ -100,7 +91,7 @@ def as_block(page: Page, delimiter: str, width: int) -> Block | None:
     columns = cut(text, delimiter, width)
     if columns is None:
         return None
-    columns = list(map(_cleaned, columns))
+    columns = list(map(cleaned, columns))
     if has_empty_row(columns):
         return None
     return Block(range(page.first, page.first + len(columns[0])), [*columns])

@@ -7,7 +7,7 @@ from itertools import accumulate, chain
 from typing import Any, NamedTuple
 
 from .advice import in_words
-from .blocks import Block, has_empty_row
+from .blocks import Block, without_empty_rows
 from .cells import Cell, Row, clean, fold
 from .errors import LogError, need
 from .header import NAMING, NEEDED, Grid, Header, Names, as_header, find_header
@@ -146,12 +146,8 @@ def _part_rows(outline: _Outline, header: Header, line: int) -> Iterator[Row | B
                 if header.roles[i] in NAMING:
                     _check_ids(outline.part.name, field.name, column)
                 columns[i] = field.read(column)
-            block = Block(range(line, line + len(batch)), columns)
+            yield from without_empty_rows(Block(range(line, line + len(batch)), columns))
             line += len(batch)
-            if has_empty_row(columns):
-                yield from (row for row in block.rows() if any(row[1]))
-            elif block.lines:
-                yield block
 
 
 def _row_numbers(outline: _Outline, names: Names) -> list[str]:

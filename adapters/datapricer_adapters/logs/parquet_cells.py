@@ -3,6 +3,7 @@
 from typing import Any
 from uuid import UUID
 
+from .blocks import cleaned
 from .cells import Cell, clean, float_cell, text_cell
 
 _LONGEST_AMOUNT = 1000  # in characters, and far more than any needs
@@ -20,7 +21,7 @@ def cells_of(column: Any) -> list[Cell]:
         numbers = (column if types.is_float64(kind) else column.cast("string").cast("float64")).to_pylist()
         return [float_cell(number) if number is not None and number == number else "" for number in numbers]
     if types.is_string(kind) or types.is_large_string(kind):
-        return list(map(clean, column.fill_null("").to_pylist()))
+        return list(cleaned(column.fill_null("").to_pylist()))
     if types.is_temporal(kind):  # Python's own have no nanoseconds
         return [(text or "").removesuffix(" 00:00:00") for text in column.cast("string").to_pylist()]
     return [_binary(value) if isinstance(value, bytes) else text_cell(value) for value in column.to_pylist()]

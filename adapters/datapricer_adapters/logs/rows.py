@@ -1,10 +1,9 @@
 """CSV, TSV and their kin as a grid: which separator they have, and where their header is."""
 
 import re
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain, islice, takewhile
+from itertools import chain, islice, starmap, takewhile
 
 from .cells import MISSING, Row, as_text
 from .header import HEADER_WITHIN_LINES, Grid, Header, Names, Top, best_header, find_header
@@ -23,7 +22,7 @@ def _pages_of(lines: list[Line]) -> list[Page]:
 
 
 def _first_rows(sample: list[Line], name: str, delimiter: str, spool: Spool) -> list[Row]:
-    splitter = Splitter(iter(_pages_of(sample)), name=name, delimiter=delimiter, width=None, spool=spool)
+    splitter = Splitter(starmap(Page, sample), name=name, delimiter=delimiter, width=None, spool=spool)
     return list(takewhile(lambda row: row[0] <= HEADER_WITHIN_LINES, splitter.rows()))
 
 
@@ -78,39 +77,29 @@ def has_header(lines: list[bytes], name: str, names: Names, spool: Spool) -> boo
     return best_header(_likeliest_top(sample, name, names, spool), names) is not None
 
 
-def _sample(pages: Iterator[Page]) -> list[Line]:
-    """The lines that a header may be in, or that their cells may run on into."""
-    lines = chain.from_iterable(page.lines() for page in pages)
-    top = list(islice(lines, HEADER_WITHIN_LINES))
-    more, _ = take(lines, CHUNK_BYTES)
-    return top + more
-
-
-def _noting(pages: Iterator[Page], noted: deque[Page]) -> Iterator[Page]:
+def _sample(pages: Iterator[Page]) -> tuple[list[Line], list[Line]]:
+    """The lines that a header may be in, or that their cells may run on into; and the rest of a page."""
+    lines: list[Line] = []
     for page in pages:
-        noted.append(page)
-        yield page
-
-
-def _from_header(pages: deque[Page], header_line: int) -> Iterator[Page]:
-    """On a page of its own, the header comes as the first row, or as a block of just that."""
-    while pages:
-        page = pages.popleft()
-        if page.first > header_line:
-            yield page
-        else:
-            lines = list(islice(page.lines(), header_line - page.first, None))
-            yield from _pages_of(lines[:1]) + _pages_of(lines[1:])
+        lines += page.lines()
+        more, is_all = take(islice(lines, HEADER_WITHIN_LINES, None), CHUNK_BYTES)
+        if not is_all:
+            end = HEADER_WITHIN_LINES + len(more)
+            return lines[:end], lines[end:]
+    return lines, []
 
 
 def read_rows(blocks: Iterator[bytes], name: str, names: Names, spool: Spool) -> Grid:
     pages = read_pages(blocks, name)
-    sampled: deque[Page] = deque()
-    sample = _sample(_noting(pages, sampled))
+    sample, rest = _sample(pages)
     top = _likeliest_top(sample, name, names, spool)
     header = find_header(name, top, names)
     if _has_row_names(header, top, sample):
         header = replace(header, cells=["", *header.cells], roles=["row", *header.roles])
-    pages = chain(_from_header(sampled, header.line), pages)
-    splitter = Splitter(pages, name=name, delimiter=header.delimiter, width=len(header.cells), spool=spool)
+    lines = sample[header.line - 1 :] + rest
+    # On a page of its own, the header comes as the first row, or as a block of just that.
+    from_header = chain(_pages_of(lines[:1]), _pages_of(lines[1:]), pages)
+    splitter = Splitter(
+        from_header, name=name, delimiter=header.delimiter, width=len(header.cells), spool=spool
+    )
     return Grid(name, header, islice(splitter.blocks(), 1, None))

@@ -26,7 +26,9 @@ def _sorted_together(parts: list[Columns]) -> Columns:
     numbers = columns[0]
     if len(numbers) < 2:
         return columns
-    in_order = itemgetter(*sorted(range(len(numbers)), key=numbers.__getitem__))
+    import numpy as np  # commands that read no table start sooner without it
+
+    in_order = itemgetter(*np.argsort(numbers, kind="stable").tolist())
     return list(map(in_order, columns))
 
 

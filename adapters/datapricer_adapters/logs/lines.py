@@ -7,8 +7,11 @@ from itertools import repeat
 from datapricer import MAX_EVENT_BYTES
 
 
-def split_lines(blocks: Iterator[bytes]) -> Iterator[list[bytes | None]]:
-    """The lines that each block completes, without their endings. None stands for one too long."""
+def whole_lines(blocks: Iterator[bytes]) -> Iterator[tuple[bytes | None, bytes]]:
+    """For each block that completes a line: that line, or None if it is too long; and the further ones.
+
+    Only those have their endings, each as a line feed.
+    """
     pieces: list[bytes] = []  # of a line still open
     size, after_return = 0, False
     for block in blocks:
@@ -16,16 +19,21 @@ def split_lines(blocks: Iterator[bytes]) -> Iterator[list[bytes | None]]:
             continue
         block, after_return = block.removeprefix(b"\n") if after_return else block, block.endswith(b"\r")
         block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
-        lines = list(map(bytes.removesuffix, BytesIO(block), repeat(b"\n")))  # `split` would go byte by byte
-        rest = lines.pop() if lines and not block.endswith(b"\n") else b""
-        if lines:
-            first = b"".join([*pieces, lines[0]]) if size + len(lines[0]) <= MAX_EVENT_BYTES else None
+        first_end, rest_start = block.find(b"\n"), block.rfind(b"\n") + 1
+        if rest_start:
+            first = b"".join([*pieces, block[:first_end]]) if size + first_end <= MAX_EVENT_BYTES else None
             pieces, size = [], 0
-            yield [first, *lines[1:]]
-        size += len(rest)
+            yield first, block[first_end + 1 : rest_start]
+        size += len(block) - rest_start
         if size <= MAX_EVENT_BYTES:
-            pieces.append(rest)
+            pieces.append(block[rest_start:])
         else:
             pieces = []
     if size:
-        yield [b"".join(pieces) if size <= MAX_EVENT_BYTES else None]
+        yield b"".join(pieces) if size <= MAX_EVENT_BYTES else None, b""
+
+
+def split_lines(blocks: Iterator[bytes]) -> Iterator[list[bytes | None]]:
+    """The lines that each block completes, without their endings. None stands for one too long."""
+    for first, further in whole_lines(blocks):
+        yield [first, *map(bytes.removesuffix, BytesIO(further), repeat(b"\n"))]  # `split` goes byte by byte

@@ -9,11 +9,11 @@ from datapricer import MAX_EVENT_BYTES
 from .blocks import Block, cleaned, has_empty_row
 from .encoding import code_pages_for
 from .errors import LogError
-from .lines import split_lines
+from .lines import whole_lines
 
 Line: TypeAlias = tuple[int, str]  # after its number
 
-_PAGES_A_BLOCK = 8  # so that a page's cells stay in the CPU's cache
+_PAGE_BYTES = 2**16  # so that a page's cells stay in the CPU's cache
 
 
 class Page(NamedTuple):
@@ -24,9 +24,7 @@ class Page(NamedTuple):
         return enumerate(self.text.split("\n"), self.first)
 
 
-def _unreadable(line: bytes | None) -> str | None:
-    if line is None:
-        return f"the line is longer than {MAX_EVENT_BYTES >> 20} MiB"
+def _unreadable(line: bytes) -> str | None:
     try:
         line.decode()
     except UnicodeDecodeError as error:
@@ -41,24 +39,28 @@ def _unreadable(line: bytes | None) -> str | None:
     return None
 
 
-def _page(first: int, lines: list[bytes | None], name: str) -> Page:
+def _page(first: int, data: bytes, name: str) -> Page:
     """A line that cannot be read stops the table: it may hold a value of any dataset."""
     try:
-        return Page(first, b"\n".join(lines).decode())  # type: ignore[arg-type]
-    except (TypeError, UnicodeDecodeError):
-        for number, line in enumerate(lines, first):
+        return Page(first, data.decode())
+    except UnicodeDecodeError:
+        for number, line in enumerate(data.split(b"\n"), first):
             if cause := _unreadable(line):
                 raise LogError(f"{name}:{number}: {cause}") from None
         raise
 
 
 def read_pages(blocks: Iterator[bytes], name: str) -> Iterator[Page]:
-    first = 1
-    for lines in split_lines(blocks):
-        step = len(lines) // _PAGES_A_BLOCK + 1
-        for start in range(0, len(lines), step):
-            yield _page(first + start, lines[start : start + step], name)
-        first += len(lines)
+    number = 1
+    for first, further in whole_lines(blocks):
+        if first is None:
+            raise LogError(f"{name}:{number}: the line is longer than {MAX_EVENT_BYTES >> 20} MiB")
+        data, start = b"\n".join([first, further]), 0
+        while start < len(data):
+            end = data.index(b"\n", min(start + _PAGE_BYTES, len(data) - 1))
+            yield _page(number, data[start:end], name)
+            number += data.count(b"\n", start, end) + 1
+            start = end + 1
 
 
 def _unquoted_columns(text: str, delimiter: str, width: int) -> list[Sequence[str]] | None:

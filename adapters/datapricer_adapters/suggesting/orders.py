@@ -4,7 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-import orjson
+from msgspec.json import encode
 
 from datapricer import Engine, Rejection
 
@@ -87,7 +87,7 @@ class Orders:
                 self._count(sale)
             else:
                 moment_s = max(moment_s, sale.moment_s)
-            message = orjson.dumps(event)
+            message = encode(event)
             number = moment_s * _RANKS + (Rank.PURCHASE if is_purchase else Rank.REFUND)
             yield (number, line, message, sale.buyer), len(message) + _DUE_BYTES
 

@@ -2,7 +2,7 @@
 
 import logging
 
-import orjson
+from msgspec.json import encode
 
 from datapricer import Decision, Listing, Totals, read_answer
 from datapricer.events import listing_pricers, to_decimal
@@ -42,7 +42,7 @@ def _events(stock: Stock, totals: Totals) -> list[bytes]:
     if events and not stock.chooses:
         id = made_id(review, totals.events)
         events.insert(0, {"type": "settings", "id": id, "policy": listing_pricers()[0]})
-    return list(map(orjson.dumps, events))
+    return list(map(encode, events))
 
 
 def _post(feed: Feed, events: list[bytes], name: str) -> dict[str, Decision]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import orjson
+from msgspec.json import encode
 
 from datapricer import Decision, Listing
 from datapricer.events import from_decimal, to_decimal
@@ -88,7 +88,7 @@ class Stock:
         return event | {"price": _text(shown_micros)} if shown_micros else event
 
     def _due(self, moment_s: int, terms: Terms, *events: dict[str, Any]) -> Due:
-        message = orjson.dumps(events[0] if len(events) == 1 else events)
+        message = encode(events[0] if len(events) == 1 else events)
         return Due(moment_s, Rank.LISTING, terms.line, message, "")
 
     def _of_new(self, dataset: str, history: list[Terms]) -> Iterator[Due]:

@@ -6,7 +6,7 @@ from enum import IntEnum
 from itertools import islice
 from typing import NamedTuple
 
-import orjson
+from msgspec.json import encode
 
 from datapricer import Engine, Rejection, Totals, read_answer
 from datapricer.engine import exchange
@@ -82,7 +82,7 @@ class Feed:
             for _, rank, line, message, buyer in some:
                 if buyer not in registered:
                     registered.add(buyer)
-                    messages.append(orjson.dumps({"type": "buyer", "id": buyer, "budget": UNLIMITED}))
+                    messages.append(encode({"type": "buyer", "id": buyer, "budget": UNLIMITED}))
                     places.append((names[rank], line))
                 messages.append(message)
                 places.append((names[rank], line))

@@ -1,16 +1,10 @@
-"""A shop's views as events that are due, or as counts where no event is needed.
-
-A state must have each view, to know it again in a longer export. Without one, and where no buyer has a
-budget, it is enough to count who saw each price. Only a buyer's views of what she bought then depend on
-their order, and only if the listing has had several prices.
-"""
+"""A shop's views as events that are due, or as counts where no event is needed."""
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
-from itertools import chain
 
 import numpy as np
-import orjson
+from msgspec.json import encode
 
 from datapricer import Rejection
 from datapricer.reviewing import Unsent
@@ -20,13 +14,12 @@ from ..logs.dates import NEVER_S, date_at
 from ..logs.ids import made_id
 from ..logs.spool import Sized, Spool
 from ..logs.views import Ints, Naming, Views, ViewTable, cells_in
+from .counts import Counts
 from .stock import Stock
 from .timeline import Due, Feed, Rank
 
 _UNLISTED, _BAD = -1, -2  # in place of a listing's or a buyer's number
 _ROW_BYTES = 200  # what sorting one takes
-_ROWS_A_COUNT = 2**21  # whose viewers are told apart in memory at once
-_MOMENT_BITS, _BUYER_BITS = 42, 32
 
 
 class _Numbers(dict[str, int]):
@@ -35,51 +28,6 @@ class _Numbers(dict[str, int]):
     def __missing__(self, name: str) -> int:
         self[name] = len(self)
         return self[name]
-
-
-class _Counts:
-    """Of the views at each price of each listing. A buyer's count once."""
-
-    def __init__(self, stock: Stock, datasets: list[str], rows: int, spool: Spool, name: str) -> None:
-        self._prices: list[tuple[str, int]] = []  # each with its listing
-        starts, places = [], []
-        for number, dataset in enumerate(datasets):
-            own: dict[int, int] = {}
-            for terms in stock.catalogue.terms[dataset]:
-                starts.append(_start(number, terms.moment_s if own else -NEVER_S))
-                if terms.price_micros not in own:
-                    own[terms.price_micros] = len(self._prices)
-                    self._prices.append((dataset, terms.price_micros))
-                places.append(own[terms.price_micros])
-        self._starts, self._places = np.array(starts, np.int64), np.array(places, np.int64)
-        self._anonymous = np.zeros(len(self._prices), np.int64)
-        # A buyer's views all go to one share, so that only a share is in memory at a time.
-        self._shares: list[list[Iterator[bytes]]] = [[] for _ in range(rows // _ROWS_A_COUNT + 1)]
-        self._spool, self._name = spool, name
-
-    def add(self, views: Views) -> None:
-        starts = _start(views.datasets, views.moments_s)
-        prices = self._places[np.searchsorted(self._starts, starts, "right") - 1]
-        is_named = views.buyers > 0
-        np.add.at(self._anonymous, prices[~is_named], views.times[~is_named])
-        sightings = (prices << _BUYER_BITS | views.buyers)[is_named]
-        for number, share in enumerate(self._shares):
-            own = sightings[sightings % len(self._shares) == number]
-            share.append(self._spool.keep(self._name, [[own.tobytes()]]))
-
-    def unsent(self) -> list[Unsent]:
-        named = np.zeros(len(self._prices), np.int64)
-        for share in self._shares:
-            sightings = np.sort(np.frombuffer(b"".join(chain.from_iterable(share)), np.int64))
-            distinct = sightings[np.diff(sightings, prepend=-1) > 0]
-            named += np.bincount(distinct >> _BUYER_BITS, minlength=len(named))
-        counts = zip(self._prices, named.tolist(), self._anonymous.tolist(), strict=True)
-        return [Unsent(*price, *both) for price, *both in counts]
-
-
-def _start(listing: "int | Ints", moment_s: "int | Ints") -> "int | Ints":
-    """One number, which rises with the listing and then with the time."""
-    return (listing << _MOMENT_BITS) + moment_s + NEVER_S
 
 
 class Visits:
@@ -153,24 +101,17 @@ class Visits:
         datasets = [self._dataset_number(naming, has_market=table.has_markets) for naming in table.datasets]
         buyers = [self._buyer_number(naming, known) for naming in table.buyers]
         blocks = self._listed(table, np.array(datasets, np.int64), np.array(buyers, np.int64))
-        if as_counts:
-            counts = _Counts(self._stock, list(self._datasets), table.rows, spool, table.name)
-            blocks = self._uncounted(blocks, counts, bought)
-        self.due = self._events(spool.sort(table.name, _to_sort(blocks)))
-        self.unsent = counts.unsent() if as_counts else []
-
-    def _uncounted(
-        self, blocks: Iterator[Views], counts: _Counts, bought: set[tuple[str, str]]
-    ) -> Iterator[Views]:
-        datasets, buyers = self._datasets, self._buyers
-        pairs = [datasets[d] << _BUYER_BITS | buyers[b] for d, b in bought if d in datasets and b in buyers]
-        purchases = np.array(sorted([*pairs, 2**62]), np.int64)
-        has_changed = np.array([len(self._stock.catalogue.terms[dataset]) > 1 for dataset in datasets], bool)
-        for views in blocks:
-            own = views.datasets << _BUYER_BITS | views.buyers
-            is_of_bought = purchases[np.searchsorted(purchases, own)] == own
-            counts.add(views.where(~is_of_bought))
-            yield views.where(is_of_bought & has_changed[views.datasets])
+        if not as_counts:
+            self.due = self._events(spool.sort(table.name, _to_sort(blocks)))
+            return
+        pairs = [
+            (self._datasets[dataset], self._buyers[buyer])
+            for dataset, buyer in bought
+            if dataset in self._datasets and buyer in self._buyers
+        ]
+        counts = Counts(self._stock.catalogue, list(self._datasets), pairs, table, spool)
+        self.due = self._events(spool.sort(table.name, _to_sort(map(counts.take, blocks))))
+        self.unsent = counts.unsent()
 
     def _events(self, parts: Iterator[Iterable[Iterable[int]]]) -> Iterator[Due]:
         """Rows that are alike are numbered, so a view keeps its id however the export is sorted."""
@@ -190,7 +131,7 @@ class Visits:
                 for _ in range(times):
                     alike[dataset, buyer] += 1
                     event["id"] = made_id(time, datasets[dataset], buyers[buyer], alike[dataset, buyer])
-                    yield Due(moment_s, Rank.VIEW, line, orjson.dumps(event), buyers[buyer])
+                    yield Due(moment_s, Rank.VIEW, line, encode(event), buyers[buyer])
 
 
 def _to_sort(blocks: Iterator[Views]) -> Iterator[Sized]:

@@ -4,9 +4,11 @@ import csv
 import random
 from decimal import Decimal
 
+import numpy as np
 import pytest
 
 from datapricer import Engine, StateReader
+from datapricer_adapters.suggesting.trials import purchases_needed
 from exports import CATALOGUE, MAKERS, RandomShop, as_csv
 from support import LOGS, exact, first_is_quick
 
@@ -45,6 +47,19 @@ def test_the_sample_shop_gets_trials_and_no_promise(cli):
     assert "these suggestions are trials" in text
     assert "which at your pace takes 4 weeks" in text
     assert "No gain is claimed" in text
+
+
+def test_trials_of_the_advised_length_show_the_slope_as_promised():
+    changes, shares, slope = np.array([-0.25, -0.1, 0.1, 0.3]), np.array([0.3, 0.2, 0.3, 0.2]), -1.5
+    purchases = purchases_needed(changes, 100 * shares)
+    steps, luck, errors = np.log1p(changes), np.random.default_rng(1), []
+    later_shares = shares * np.exp(slope * steps)
+    for _ in range(1000):
+        before, after = (luck.multinomial(purchases, each / each.sum()) for each in (shares, later_shares))
+        weights = (1 / before + 1 / after) ** -0.5
+        errors.append(np.polyfit(steps, np.log(after / before), 1, w=weights)[0] - slope)
+    assert np.mean(np.abs(errors) < 0.5) == pytest.approx(0.9, abs=0.04)
+    assert purchases_needed([0.2, 0.2], [5, 9]) is None
 
 
 @pytest.mark.parametrize("maker", MAKERS)
@@ -103,6 +118,15 @@ def test_with_no_views_the_list_prices_are_kept(suggest):
         "tolls": "40",
         "winds": "25",
     }
+
+
+def test_with_no_orders_it_says_that_it_guesses(cli):
+    assert "only guesses" in " ".join(cli("suggest", *SAMPLE[:2]).stdout.split())
+
+
+def test_a_dated_row_with_no_price_is_pointed_out(suggest):
+    result = suggest(catalogue="sku,price,date\ntides,,2026-01-01\ntides,80,2026-02-01\n")
+    assert "catalogue.csv:2: leaving out a row of 'tides' that has no price" in result.stderr
 
 
 def test_what_the_catalogue_lacks_is_counted_and_stops_nothing(suggest):

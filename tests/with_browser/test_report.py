@@ -14,6 +14,7 @@ from datapricer.events import POLICY_NAMES
 from datapricer_adapters import replay
 from datapricer_adapters.logs.generate import generate
 from datapricer_adapters.reports import comparison, tracking
+from exports import as_csv
 from shops import Keeper, generated
 from support import LOGS, exact, lacking
 from test_catalogue import BUYERS, LIVE, RADAR
@@ -168,3 +169,19 @@ async def test_a_shops_report_has_its_gain(cli, write, engine, tmp_path):
     totals, texts = await engine.totals(), Page(report.read_text()).texts
     assert {"Against the list prices", str(totals.uplift), str(totals.shop_beliefs)} <= set(texts)
     assert not any(text.startswith("Top datasets") for text in texts)
+
+
+def test_the_page_of_suggestions_has_its_figures_and_keeps_names_as_text(cli, write, tmp_path):
+    catalogue = as_csv("sku,title,price", [(f"d{i}", name, 100) for i, name in enumerate(NAMES)])
+    views = as_csv("sku,views", [*((f"d{i}", 200) for i in range(4)), (NAMES[0] + "!", 1)])
+    orders = as_csv("order,customer,sku,amount", [(i, f"b{i}", f"d{i % 3}", 100) for i in range(30)])
+    tables = {"catalogue": catalogue, "views": views, "orders": orders}
+    options = [f"--{name}={write(name, table)}" for name, table in tables.items()]
+    assert cli("suggest", *options, "--report", tmp_path / "page.html").exit_code == 0
+    page = in_chromium(tmp_path / "page.html")
+    text = " ".join(page.texts)
+    assert {*NAMES, "3,000.00"} <= set(page.texts)
+    assert not {"script", "img"} & set(page.tags)
+    assert "these suggestions are trials" in text
+    assert "No gain is claimed" in text
+    assert "of 1 dataset not in the catalogue" in text

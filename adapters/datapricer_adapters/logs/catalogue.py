@@ -153,6 +153,8 @@ class Catalogue:
                 self._checked.check_is_no_total(self._checked.name(id, "dataset", line), line)
                 if cells[self._table.column["list_price"]]:
                     given.append(self._terms(market, line, cells))
+                elif self._text(cells, self._table.column.get("time")):
+                    _log.warning("%s:%d: leaving out a row of %r that has no price", self.name, line, id[:80])
         except BadRow as bad:
             self.rejections.append((bad.line, bad.rejection(self.market, id)))
             return

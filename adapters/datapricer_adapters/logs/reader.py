@@ -129,9 +129,7 @@ class Reader:
         with ExitStack() as stack, _naming_torn(source):
             grids = self._grids(source, options, stack)
             if isinstance(grids, Events):
-                raise LogError(
-                    f"{source.name}: holds no table with a header; events are for `datapricer replay`"
-                )
+                raise LogError(f"{source.name}: is empty, or holds events, which are for `datapricer replay`")
             grid = next(iter(grids))
             table = make(grid, options, self.spool)
         self._headers.append(grid.header)

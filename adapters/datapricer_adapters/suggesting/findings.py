@@ -113,8 +113,8 @@ class Suggestions:
         if not self.changes:
             return "No price change is suggested"
         up = sum(each.change > 0 for each in self.changes)
-        verb = "Change" if self.varied else "Try changing"
-        return f"{verb} {plural(len(self.changes), 'price')}: {up:,} up and {len(self.changes) - up:,} down"
+        down = len(self.changes) - up
+        return f"Try changing {plural(len(self.changes), 'price')}: {up:,} up and {down:,} down"
 
     def evidence(self) -> str:
         beliefs = self.totals.shop_beliefs
@@ -123,6 +123,10 @@ class Suggestions:
         if not beliefs or beliefs.missing == "views":
             return (
                 "With no views, orders cannot show who looked and did not buy. So the list prices are kept."
+            )
+        if not self.totals.purchases:
+            return (
+                "No order was booked, so these suggestions are only guesses. Check that the orders are given."
             )
         if beliefs.warning:
             return f"The reports look incomplete: {beliefs.warning}."

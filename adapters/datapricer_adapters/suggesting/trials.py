@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from statistics import NormalDist
 
-_NORMAL_95 = 1.645
+_NORMAL_95 = NormalDist().inv_cdf(0.95)
 # A trial should show how far sales fall for each 1% of price, to within so many per cent, nine times in ten.
 _WANTED_MARGIN = 0.5
 _LEAST_VARIANCE = 1e-6

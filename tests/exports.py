@@ -11,22 +11,22 @@ CATALOGUE = "sku,title,price\ntides,Tide tables,100\ntolls,Road tolls,40\nwinds,
 # 140 + 50 + (125 - 25) + (140 - 14)
 SHOPIFY = """\
 Name,Email,Financial Status,Paid at,Currency,Subtotal,Taxes,Total,Discount Amount,Created at,\
-Lineitem quantity,Lineitem name,Lineitem price,Lineitem sku,Refunded Amount,Id,Lineitem discount
+Lineitem quantity,Lineitem name,Lineitem price,Lineitem sku,Refunded Amount,Id,Lineitem discount,Payment ID
 #1001,ann@example.com,paid,2026-01-05 10:00:09 -0500,USD,140.00,28.00,168.00,0.00,2026-01-05 10:00:00 -0500,\
-1,Tide tables,100.00,tides,0.00,5001,0.00
-#1001,ann@example.com,,,,,,,,2026-01-05 10:00:00 -0500,1,Road tolls,40.00,tolls,,,0.00
+1,Tide tables,100.00,tides,0.00,5001,0.00,
+#1001,ann@example.com,,,,,,,,2026-01-05 10:00:00 -0500,1,Road tolls,40.00,tolls,,,0.00,
 #1002,bo@example.com,paid,2026-01-06 11:00:09 -0500,USD,50.00,0.00,50.00,0.00,2026-01-06 11:00:00 -0500,\
-2,Wind fields,25.00,winds,0.00,5002,0.00
+2,Wind fields,25.00,winds,0.00,5002,0.00,
 #1003,cy@example.com,pending,,USD,100.00,0.00,100.00,0.00,2026-01-07 11:00:00 -0500,\
-1,Tide tables,100.00,tides,0.00,5003,0.00
+1,Tide tables,100.00,tides,0.00,5003,0.00,
 #1004,di@example.com,refunded,2026-01-08 11:00:09 -0500,USD,40.00,8.00,48.00,0.00,2026-01-08 11:00:00 -0500,\
-1,Road tolls,40.00,,48.00,5004,0.00
+1,Road tolls,40.00,,48.00,5004,0.00,
 #1005,ed@example.com,partially_refunded,,USD,125.00,0.00,125.00,0.00,2026-01-09 11:00:00 -0500,\
-1,Tide tables,100.00,tides,25.00,5005,0.00
-#1005,,,,,,,,,,1,Wind fields,25.00,winds,,,0.00
+1,Tide tables,100.00,tides,25.00,5005,0.00,
+#1005,,,,,,,,,,1,Wind fields,25.00,winds,,,0.00,
 #1006,fay@example.com,paid,,USD,126.00,0.00,126.00,14.00,2026-01-10 11:00:00 -0500,\
-1,Tide tables,100.00,tides,0.00,5006,0.00
-#1006,fay@example.com,,,,,,,,2026-01-10 11:00:00 -0500,1,Road tolls,40.00,tolls,,,0.00
+1,Tide tables,100.00,tides,0.00,5006,0.00,
+#1006,fay@example.com,,,,,,,,2026-01-10 11:00:00 -0500,1,Road tolls,40.00,tolls,,,0.00,
 """
 # 140 + 75 + 30
 WOOCOMMERCE = """\
@@ -44,13 +44,13 @@ SKU,Item #,Item Name,Quantity,Item Cost
 # 100 + 35
 STRIPE = """\
 id,Created date (UTC),Amount,Amount Refunded,Currency,Captured,Converted Amount,Description,Fee,\
-Refunded date (UTC),Status,Customer ID,Customer Email,dataset (metadata)
-ch_1,2026-01-05 10:00:00,100.00,0.00,usd,true,100.00,Payment,3.20,,Paid,cus_ann,ann@example.com,tides
-ch_2,2026-01-06 10:00:00,100.00,0.00,usd,false,100.00,Payment,0.00,,Failed,cus_bo,bo@example.com,tides
+Refunded date (UTC),Status,Customer ID,Customer Email,dataset (metadata),Invoice ID
+ch_1,2026-01-05 10:00:00,100.00,0.00,usd,true,100.00,Payment,3.20,,Paid,cus_ann,ann@example.com,tides,
+ch_2,2026-01-06 10:00:00,100.00,0.00,usd,false,100.00,Payment,0.00,,Failed,cus_bo,bo@example.com,tides,
 ch_3,2026-01-07 10:00:00,40.00,40.00,usd,true,40.00,Payment,1.46,2026-01-20 09:00:00,Refunded,cus_bo,\
-bo@example.com,tolls
+bo@example.com,tolls,
 ch_4,2026-01-08 10:00:00,40.00,5.00,usd,true,40.00,Payment,1.46,2026-01-21 09:00:00,Paid,cus_cy,\
-cy@example.com,tolls
+cy@example.com,tolls,
 """
 # 600 + 80 + 25 - 200, where a credit note has a number of its own
 RETAIL = """\

@@ -110,8 +110,32 @@ def test_a_quantity_multiplies_only_the_price_of_one_unit(books, caplog, column,
     assert ("call it 'unit price' or 'line total'" in caplog.text) == warns
 
 
-def test_an_orders_total_is_not_taken_for_each_of_its_lines(books):
-    [(line, message)] = books.add("order,buyer,dataset,order total\n1,ann,tides,140\n1,ann,tolls,140\n")
+def test_a_total_that_the_prices_bear_out_is_each_lines(books):
+    assert books.add("order,buyer,dataset,total\n1,ann,d1,50\n1,ann,d2,50\n") == []
+    assert books.revenue == 100
+
+
+def test_a_total_below_its_line_is_pointed_out(books, caplog):
+    books.add("order,buyer,dataset,unit price,total\n1,ann,tides,100,95\n")
+    assert "orders:2: a line is booked at more than its 'total'" in caplog.text
+
+
+def test_free_shipping_is_not_taken_off_the_goods(books):
+    header = "Name,Email,Subtotal,Shipping,Total,Discount Amount,Lineitem price,Lineitem sku"
+    books.add(f"{header}\n#1,ann,100,5,100,5,100,tides\n#2,bo,90,5,90,15,100,tides\n")
+    assert books.amounts("purchase") == {"#1": "100", "#2": "90"}
+
+
+def test_a_net_quantity_that_shrinks_is_a_refund(books):
+    header = "Order Number,Email,SKU,Quantity (- Refund),Item Cost,Order Refund Amount,Order Total Amount"
+    for units in (3, 2, 2, 0):
+        assert books.add(f"{header}\n1,ann,winds,{units},25,{75 - 25 * units},75\n") == []
+        assert books.revenue == 25 * units
+
+
+@pytest.mark.parametrize("column", ["order total", "total", "amount"])
+def test_an_orders_total_is_not_taken_for_each_of_its_lines(books, column):
+    [(line, message)] = books.add(f"order,buyer,dataset,{column}\n1,ann,tides,140\n1,ann,tolls,140\n")
     assert (line, books.revenue) == (2, 0)
     assert "is the order's total" in message
 
@@ -159,6 +183,7 @@ def test_a_refunded_amount_that_grows_is_booked_by_its_steps(books):
         ("1,ann,tides,100\n1,ann,tolls,40\n1,ann,tolls,(40)", 100),
         ("1,ann,tides,100\n1,ann,tolls,40\n1,ann,,-40", 100),
         ("1,ann,tides,100\nC9,ann,tides,-100", 0),
+        ("1,ann,tides,300\n2,ann,tides,200\nC9,ann,tides,-450", 50),
     ],
 )
 def test_a_negative_row_is_a_refund(books, rows, revenue):

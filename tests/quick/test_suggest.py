@@ -92,6 +92,43 @@ def test_a_usual_catalogue_needs_no_option(suggest, catalogue):
     ]
 
 
+def test_variants_free_products_and_numbers_as_shopify_writes_them(suggest):
+    catalogue = (
+        "Handle,Title,Option1 Value,Variant SKU,Variant Price\n"
+        "maps,Maps,Basic,,7\nmaps,,Pro,,9\nmaps,,,,\nsample,Sample,Default Title,,0.00\nfog,Fog,,'007,5\n"
+    )
+    orders = "Name,Email,Lineitem name,Lineitem price,Lineitem sku\n#1,ann,Maps - Pro,9,\n#2,bo,Mist,5,007\n"
+    views = "Page path and screen class,Views\n/products/fog?ref=1,4\n/about,9\n"
+    result = suggest(catalogue=catalogue, orders=orders, views=views)
+    assert [*result.rows] == ["'007", "maps/Basic", "maps/Pro"]
+    assert (result.exit_code, result.facts["revenue"], result.facts["views"]) == (0, 14, 4)
+    assert "leaving out what is free or has no price: 'sample'" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("catalogue", "orders"),
+    [
+        ("tides,Tides 2026,100", "1,7,Tides 2026,2,100\n1,7,tolls,1,40\n2,8,Tides 2026,1,100"),
+        ("tides,Tides 2026,100", "1,7,Tides,2,100\n1,7,tolls,1,40\n2,8,Tides,1,100"),
+        ("tides,Tides,100", "1,7.0,tides,2,100\n1,7.0,tolls,1,40\n2,8.0,tides,1,100"),
+        ("tides,Tides,50", "1,7,Tides,2,100\n1,7,tolls,1,40\n2,8,Tides,1,100"),
+    ],
+)
+def test_an_order_stays_booked_once_when_names_or_prices_change(suggest, state, catalogue, orders):
+    first = "tides,Tides,100", "1,7,Tides,2,100\n1,7,tolls,1,40\n2,8,Tides,1,100"
+    for listing, lines in (first, (catalogue, orders)):
+        result = suggest(
+            f"--state={state}",
+            catalogue=f"sku,title,price\ntolls,Tolls,40\n{listing}\n",
+            orders=f"order,customer,item name,quantity,amount\n{lines}\n",
+        )
+        assert (result.exit_code, result.facts["revenue"]) == (0, 340)
+
+
+def test_a_state_is_warned_of_views_with_no_times(suggest, state):
+    assert "all views since the beginning" in suggest("--state", state, views="sku,views\ntides,9\n").stderr
+
+
 def test_other_columns_are_named_as_the_advice_says(suggest):
     tables = {
         "catalogue": "Article,Fee\ntides,100\n",

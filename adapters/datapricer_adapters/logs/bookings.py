@@ -9,7 +9,7 @@ from datapricer.events import to_decimal
 
 from .checked_cells import BadRow
 from .dates import NEVER_S
-from .order_lines import Order
+from .orders import Order
 
 
 class Sale(Struct):

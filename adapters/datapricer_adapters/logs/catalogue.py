@@ -1,15 +1,17 @@
 """A shop's catalogue: each listing's terms over time, and the names that it goes by."""
 
 import logging
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from datetime import date
 from typing import Any, NamedTuple
+from urllib.parse import unquote
 
 from datapricer import Rejection
 
 from .advice import in_words
-from .cells import MISSING, fold
+from .cells import MISSING, as_exported, fold
 from .checked_cells import BadRow, CheckedCells, warn_of_ignored
 from .currencies import Currencies
 from .dates import NEVER_S, seconds_of
@@ -68,6 +70,7 @@ class Catalogue:
         self._by_other_name: defaultdict[str, set[str]] = defaultdict(set)
         header = table.header
         self._tag_columns = [i for i, role in enumerate(header.roles) if role == "tag"]
+        self._variant_columns = [i for i, role in enumerate(header.roles) if role == "variant"]
         # A bare `id` may only count the rows, and then an order's number for something else would match it.
         self._naming = [i for i in table.naming["dataset"] if plain_name(header.cells[i]) != "id"]
         self._naming += [table.column["title"]] if "title" in table.column else []
@@ -81,14 +84,39 @@ class Catalogue:
             own_market, id = table.key(rows[0][1])
             if own_market not in ("default", self.market):
                 continue
-            if any(fault or cells[table.column["list_price"]] for _, cells, fault in rows):
-                self._add(own_market, id, rows)
-            else:
-                unpriced.append((rows[0][0], id))
-        for line, id in unpriced:
-            if fold(id) not in self._by_other_name:  # Shopify gives each further picture of a product a row
-                bad = self._checked.bad(table.column["list_price"], line, "is empty")
-                self.rejections.append((line, bad.rejection(self.market, id)))
+            for variant, own_rows in self._by_variant(as_exported(id), rows).items():
+                if not self._add(own_market, variant, own_rows):
+                    unpriced.append(variant)
+        # Shopify gives each further picture of a product a row.
+        if unpriced := [id for id in unpriced if fold(id) not in self._by_other_name]:
+            _log.warning("%s: leaving out what is free or has no price: %s", self.name, in_words(unpriced))
+        on_offer = (
+            line
+            for rows in groups
+            for line, cells, _ in rows
+            if self._text(cells, table.column.get("sale_price"))
+        )
+        if line := next(on_offer, None):
+            _log.warning("%s:%d: a sale price is ignored, so views count at the regular one", self.name, line)
+
+    def _by_variant(self, id: str, rows: list[Kept]) -> dict[str, list[Kept]]:
+        """Shopify's variants that have no SKU share their product's handle, and the first has its title."""
+        by_options: dict[str, list[Kept]] = {}
+        for row in rows:
+            options = " / ".join(filter(None, (self._text(row[1], i) for i in self._variant_columns)))
+            by_options.setdefault(options, []).append(row)
+        by_options.pop("", None)
+        if len(by_options) < 2 or "title" not in self._table.column:
+            return {id: rows}
+        column = self._table.column["title"]
+        title = self._text(rows[0][1], column) or id
+        return {
+            f"{id}/{options}": [
+                (line, [*cells[:column], f"{title} - {options}", *cells[column + 1 :]], fault)
+                for line, cells, fault in own
+            ]
+            for options, own in by_options.items()
+        }
 
     def _only_market(self, groups: list[list[Kept]]) -> str:
         markets = sorted(
@@ -99,11 +127,17 @@ class Catalogue:
         return markets[0] if markets else "default"
 
     def id_of(self, name: str) -> str | None:
-        """An order may name a listing by its title or its handle, if no other has the same."""
+        """A listing also goes by its title or handle, if no other has the same, and by its page's path."""
         if name in self.terms:
             return name
-        ids = self._by_other_name.get(fold(name), ())
-        return next(iter(ids)) if len(ids) == 1 else None
+        names = [name, as_exported(name)]
+        if name.startswith(("/", "http://", "https://")):
+            names.append(unquote(re.split("[?#]", name)[0].rstrip("/").rpartition("/")[2]))
+        for each in names:
+            ids = {each} if each in self.terms else self._by_other_name.get(fold(each), set())
+            if len(ids) == 1:
+                return next(iter(ids))
+        return None
 
     def forget_history(self) -> None:
         self.terms = {id: [terms[-1]] for id, terms in self.terms.items()}
@@ -122,7 +156,8 @@ class Catalogue:
                 single.append(self._text(cells, i))
         return tuple(dict.fromkeys(filter(None, single + listed)))[:_MOST_TAGS]
 
-    def _terms(self, market: str, line: int, cells: Sequence[Any]) -> Terms:
+    def _terms(self, market: str, line: int, cells: Sequence[Any]) -> Terms | None:
+        """None if the row has no price, or 0."""
         checked, column = self._checked, self._table.column
         roles = "list_price", "min_price", "max_price"
         list_price, floor, cap = amounts = [checked.micros(cells, role, market, line) for role in roles]
@@ -130,7 +165,7 @@ class Catalogue:
             if micros and micros < 0:
                 raise checked.bad(column[role], line, "must not be negative")
         if not list_price:
-            raise checked.bad(column["list_price"], line, "must be above 0")
+            return None
         if floor and cap and floor > cap:
             raise checked.bad(column["min_price"], line, "is above the highest price that the row allows")
         when = None
@@ -142,8 +177,8 @@ class Catalogue:
         title = self._text(cells, column.get("title"))
         return Terms(line, when, list_price, floor or None, cap or None, self._tags(cells), title)
 
-    def _add(self, market: str, id: str, rows: list[Kept]) -> None:
-        """A bad row rejects its whole listing, whose views would else count at a wrong price."""
+    def _add(self, market: str, id: str, rows: list[Kept]) -> bool:
+        """False if it has no price. A bad row rejects it, as its views would else count at a wrong one."""
         self._checked.propose_currency(market)
         given = []
         try:
@@ -151,18 +186,21 @@ class Catalogue:
                 if fault:
                     raise BadRow(line, fault)
                 self._checked.check_is_no_total(self._checked.name(id, "dataset", line), line)
-                if cells[self._table.column["list_price"]]:
-                    given.append(self._terms(market, line, cells))
+                if terms := self._terms(market, line, cells):
+                    given.append(terms)
                 elif self._text(cells, self._table.column.get("time")):
                     _log.warning("%s:%d: leaving out a row of %r that has no price", self.name, line, id[:80])
         except BadRow as bad:
             self.rejections.append((bad.line, bad.rejection(self.market, id)))
-            return
+            return True
+        if not given:
+            return False
         self.terms[id] = self._changes(id, sorted(given, key=lambda terms: terms.moment_s))
         for _, cells, _ in rows:
             for i in self._naming:
                 if cells[i] and cells[i] != id:
                     self._by_other_name[fold(cells[i])].add(id)
+        return True
 
     def _changes(self, id: str, given: list[Terms]) -> list[Terms]:
         changes = given[:1]

@@ -65,6 +65,12 @@ def as_text(cell: Cell) -> str:
     return f"{Decimal(digits):f}" if sure else digits
 
 
+def as_exported(id: str) -> str:
+    """A number as it was before pandas wrote it as 7.0, or Shopify as '007."""
+    digits = id.removesuffix(".0").removeprefix("'")
+    return digits if digits.isascii() and digits.isdigit() else id
+
+
 def cell_fault(cell: Cell) -> str | None:
     if cell == NESTED:
         return "is a list or an object"

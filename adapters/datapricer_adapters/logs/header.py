@@ -38,7 +38,7 @@ _ROW_NUMBERS = re.compile(
     r"unnamed: \d+(\.\d+)?|\.\.\.\d|x(\.?\d)?|v1|#|n[or]\.?|id|index|level_0|"
     r"row[ ._]?(names?|id|num(ber)?|no)?"
 )
-_REPEATABLE = ("row", "currency", "tag", "other_dataset", "other_buyer")
+_REPEATABLE = ("row", "currency", "tag", "variant", "other_dataset", "other_buyer")
 
 
 class Names(dict[str, str]):

@@ -25,9 +25,11 @@ from .dates import NEVER_S
 from .errors import LogError
 from .ids import made_id
 from .known import Known
-from .order_lines import ONE, Line, Order, OrderReader, Status
+from .order_lines import OrderReader
+from .orders import ONE, Line, Order
 from .records import Chunk
 from .refunds import Refunds, refund_up_to
+from .statuses import Status
 from .tables import Table
 
 if TYPE_CHECKING:
@@ -44,8 +46,8 @@ def _long_ids(order: Order) -> list[str]:
     ids = []
     seen: dict[str, int] = {}
     for line in order.sales:
-        number = seen[line.name] = seen.get(line.name, 0) + 1
-        ids.append(made_id(order.id, line.name, number) if number > 1 else made_id(order.id, line.name))
+        number = seen[line.dataset] = seen.get(line.dataset, 0) + 1
+        ids.append(made_id(order.id, line.dataset, number) if number > 1 else made_id(order.id, line.dataset))
     return ids
 
 
@@ -69,7 +71,7 @@ def _purchase_ids(order: Order, long_ids: list[str], booked: Mapping[str, "Booke
 
 def _ids_to_look_up(order: Order, long_ids: list[str]) -> list[str]:
     """A refund's row may come without the row of its purchase, which an earlier export had."""
-    return [order.id, *long_ids, *(made_id(order.id, line.name) for line in order.refunds)]
+    return [order.id, *long_ids, *(made_id(order.id, line.dataset) for line in order.refunds)]
 
 
 def _conflict(order: Order, line: int, cause: str) -> Booking:
@@ -90,6 +92,13 @@ def _booked_sale(market: str, id: str, booked: "Booked") -> Sale:
         refunded_micros=booked.refunded_micros,
         refunds=booked.refunds,
     )
+
+
+def _returned_micros(order: Order, line: Line, booked: "Booked") -> int:
+    """Where quantities are net, a line that has shrunk since it was booked has had units go back."""
+    if not order.is_net or not line.micros or not line.quantity:
+        return 0
+    return max(booked.amount_micros - line.micros, 0)
 
 
 class OrderEvents:
@@ -140,7 +149,11 @@ class OrderEvents:
             self._sales = []
         yield from self._refunds.of_credit_notes(Sale(*fields) for fields in chain.from_iterable(put_aside))
         if self._unpaid:
-            _log.warning("%s: leaving out %s: unpaid or cancelled", table.name, plural(self._unpaid, "line"))
+            _log.warning(
+                "%s: leaving out %s: unpaid, cancelled or with no units",
+                table.name,
+                plural(self._unpaid, "line"),
+            )
 
     def _book_all(self, orders: list[Order | Booking]) -> Iterator[Booking]:
         long_ids = [_long_ids(order) if isinstance(order, Order) else [] for order in orders]
@@ -179,6 +192,13 @@ class OrderEvents:
         # The engine knows which of the names beside mean what was paid, and then will not book the price.
         return Booking(line.number, line.beside | event, sale, line.moment_s)
 
+    def _read_as_before(self, order: Order, line: Line, booked: "Booked") -> None:
+        """The price or the title that a booked line was read by may have changed since."""
+        if booked.amount_micros == line.other_micros:
+            line.micros = line.other_micros
+        if self._table.options.roles.kind and not self._known.dataset(order.market, line.dataset):
+            line.dataset = booked.dataset
+
     def _book(self, order: Order, long_ids: list[str], booked: Mapping[str, "Booked"]) -> Iterator[Booking]:
         ids = _purchase_ids(order, long_ids, booked)
         if ids is None:
@@ -187,9 +207,14 @@ class OrderEvents:
         paid: list[tuple[Line, Sale]] = []
         for line, id in zip(order.sales, ids, strict=True):
             earlier = booked.get(id)
+            if earlier:
+                self._read_as_before(order, line, earlier)
             sale = self._sale(order, line, id, earlier)
             is_own = (sale.buyer, sale.dataset) == (order.buyer, line.dataset)  # or its id is another's
-            if line.status not in (Status.UNPAID, Status.CANCELLED):
+            if earlier and is_own and (returned_micros := _returned_micros(order, line, earlier)):
+                yield from refund_up_to(sale, line, returned_micros)
+                paid.append((line, sale))
+            elif line.status not in (Status.UNPAID, Status.CANCELLED):
                 yield from [self._purchase(order, line, sale, earlier)] * order.copies
                 paid += [(line, sale)] if is_own else []
             elif not earlier or not is_own:

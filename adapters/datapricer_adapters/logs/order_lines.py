@@ -2,129 +2,23 @@
 
 import logging
 import math
-import re
-from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from enum import IntEnum
 from fractions import Fraction
-from functools import lru_cache
 from typing import Any
 
-from .cells import MISSING, as_text, fold
+from .cells import MISSING, as_exported, as_text
 from .checked_cells import BadRow, CheckedCells
 from .dates import NEVER_S, latest_second_of
 from .known import Known
 from .order_columns import name_of, other_amounts, scope_of_amount, scope_of_refund
+from .orders import ONE, Line, Order, by_content, take_off_discounts, without_copies
+from .statuses import STATUSES, Status, status_word
 from .tables import Kept, Table
 from .usual_names import is_stripe
 
 _log = logging.getLogger("datapricer")
 
-ONE = 10**6  # a quantity, in the millionths that amounts are in
-
-
-class Status(IntEnum):
-    """Where exports that were joined disagree about a line, the higher is taken as the later."""
-
-    UNPAID = 0
-    PAID = 1
-    PARTLY_REFUNDED = 2
-    CANCELLED = 3
-    REFUNDED = 4
-
-
-_WORDS = {
-    Status.UNPAID: (
-        "unpaid, not paid, pending, pending payment, awaiting payment, on hold, authorized, authorised, "
-        "uncaptured, requires capture, requires action, requires payment method, incomplete, draft, "
-        "checkout draft, failed, payment failed, declined, blocked, expired, abandoned"
-    ),
-    Status.PAID: (
-        "paid, completed, complete, processing, succeeded, success, successful, captured, settled, "
-        "fulfilled, shipped, delivered"
-    ),
-    Status.PARTLY_REFUNDED: "partially refunded, partly refunded, partial refund",
-    Status.CANCELLED: "cancelled, canceled, voided, void, trash",
-    Status.REFUNDED: "refunded, fully refunded",
-}
-_STATUSES = {word: status for status, words in _WORDS.items() for word in words.split(", ")}
 _OF_THE_ORDER = ("status", "time")  # which later lines may leave blank, as they may the buyer
-
-
-@lru_cache(256)
-def _status_word(cell: str) -> str:
-    return re.sub(r"[\W_]+", " ", fold(cell).removeprefix("wc-")).strip()
-
-
-@dataclass(slots=True)
-class Line:
-    number: int
-    name: str  # of its dataset, as the row has it
-    dataset: str
-    micros: int | None  # for all its units, and never negative; None for the dataset's price
-    quantity: int
-    status: Status
-    refunded_micros: int | None
-    is_negative: bool
-    is_refund: bool
-    moment_s: int  # the last second that its time may mean, or NEVER_S if it has none
-    time: str  # as it is stored
-    refund_time: str
-    discount_micros: int
-    beside: dict[str, str]  # with no amount, the cells that may say what was paid
-
-    def content(self) -> tuple[str, int, int, str]:
-        """Lines are numbered in this order, which no sorting of the rows changes."""
-        return self.name, self.micros or 0, self.quantity, self.time if self.is_refund else ""
-
-
-@dataclass(slots=True)
-class Order:
-    market: str
-    id: str
-    buyer: str
-    sales: list[Line] = field(default_factory=list)
-    refunds: list[Line] = field(default_factory=list)
-    copies: int = 1  # how often the table has all of it
-    refunded_micros: int = 0  # of the order as a whole, beside what its lines have
-    total_micros: int | None = None  # with tax and shipping
-    strays: list[int] = field(default_factory=list)  # lines under its id that name another buyer
-    doubt: BadRow | None = None  # about its refunded amount, which is then left out
-
-
-def _without_copies(lines: list[Line], copies: int) -> list[Line]:
-    alike = _by_content(lines)
-    if copies == 1 or any(len(own) % copies for own in alike):
-        return [line for own in alike for line in own]
-    kept = []
-    for own in alike:
-        own.sort(key=lambda line: (line.status, line.refunded_micros or 0), reverse=True)
-        kept += own[: len(own) // copies]
-    return kept
-
-
-def _by_content(lines: list[Line]) -> list[list[Line]]:
-    alike = defaultdict(list)
-    for line in lines:
-        alike[line.content()].append(line)
-    return [alike[content] for content in sorted(alike)]
-
-
-def _take_off_discounts(lines: list[Line], order_micros: int) -> None:
-    """An order's discount includes its lines' own. The rest is shared out by their amounts."""
-    for line in lines:
-        if line.micros:
-            line.micros = max(line.micros - line.discount_micros, 0)
-    left_micros = order_micros - sum(line.discount_micros for line in lines)
-    sum_micros = sum(line.micros or 0 for line in lines)
-    for line in lines:
-        if line.micros and left_micros > 0:
-            exact = Fraction(left_micros * line.micros, sum_micros)
-            share = min(left_micros if line.micros == sum_micros else round(exact, -4), line.micros)
-            sum_micros -= line.micros
-            left_micros -= int(share)
-            line.micros -= int(share)
 
 
 class OrderReader:
@@ -136,7 +30,7 @@ class OrderReader:
         self._other_amounts = other_amounts(header)
         self._amount_scope, self._refund_scope = scope_of_amount(header), scope_of_refund(header)
         self._amount_name = name_of(header, "amount")
-        self._statuses = _STATUSES | ({"processing": Status.UNPAID} if is_stripe(header.cells) else {})
+        self._statuses = STATUSES | ({"processing": Status.UNPAID} if is_stripe(header.cells) else {})
         # WooCommerce's "Quantity (- Refund)".
         self._quantities_are_net = "refund" in name_of(header, "quantity")
         self._calls_guests_zero = name_of(header, "buyer") in ("customerid", "customeruserid")
@@ -156,6 +50,8 @@ class OrderReader:
     def _buyer_in(self, cells: Sequence[Any], market: str) -> str:
         """Of several columns, the first that names a buyer whom the engine has."""
         names: list[str] = [cells[i] for i in self._table.naming["buyer"] if cells[i]]
+        if self._table.options.roles.kind:
+            names = list(map(as_exported, names))
         if len(names) == 1 and names[0] != "0" and names[0] not in MISSING:
             return names[0]
         if market not in self._buyers:
@@ -170,20 +66,20 @@ class OrderReader:
         ]
         return real[0] if real else ""
 
-    def _dataset_in(self, cells: Sequence[Any], market: str, line: int) -> tuple[str, str]:
-        """Its name in the row, and its id."""
+    def _dataset_in(self, cells: Sequence[Any], market: str, line: int) -> str:
+        """Of several columns, the first that names a dataset which the engine has."""
         names: list[str] = [cells[i] for i in self._table.naming["dataset"] if cells[i]]
         if not names:
-            return "", ""
+            return ""
         self._checked.name(names[0], "dataset", line)
         if len(names) > 1 or self._table.options.roles.kind:
             for name in names:
                 if dataset := self._known.dataset(market, name):
-                    return names[0], dataset
-        return names[0], names[0]
+                    return dataset
+        return names[0]
 
     def _status(self, cell: str, line: int) -> Status:
-        status = self._statuses.get(_status_word(cell))
+        status = self._statuses.get(status_word(cell))
         if status is None:
             cause = f"{cell[:40]!r} is not a known status" if cell else "is empty"
             advice = "write paid, pending, failed, cancelled, refunded or partially refunded in its place"
@@ -230,15 +126,15 @@ class OrderReader:
         status_cell = self._text(cells, "status") or shared["status"]
         is_negative = (micros or 0) < 0 or quantity < 0
         is_refund = is_negative or "refund" in (
-            _status_word(status_cell),
-            _status_word(self._text(cells, "type")),
+            status_word(status_cell),
+            status_word(self._text(cells, "type")),
         )
         status = Status.PAID
         if "status" in self._column and not is_refund:
             status = self._status(status_cell, number)
-        elif is_refund and self._statuses.get(_status_word(status_cell)) is Status.UNPAID:
+        elif is_refund and self._statuses.get(status_word(status_cell)) is Status.UNPAID:
             status = Status.UNPAID
-        name, dataset = self._dataset_in(cells, market, number)
+        dataset = self._dataset_in(cells, market, number)
         moment_s, time = self._time(self._text(cells, "time") or shared["time"], "time", number)
         beside = {}
         if micros is None:
@@ -246,7 +142,6 @@ class OrderReader:
             beside = {name: text for name, text in texts.items() if text and text not in MISSING}
         line = Line(
             number=number,
-            name=name,
             dataset=dataset,
             micros=None if micros is None else abs(micros),
             quantity=abs(quantity),
@@ -260,8 +155,12 @@ class OrderReader:
             discount_micros=abs(checked.micros(cells, "line_discount", market, number) or 0),
             beside=beside,
         )
-        if line.micros and line.quantity not in (0, ONE) and self._is_for_one_unit(line, market):
-            line.micros = round(Fraction(line.micros * line.quantity, ONE))
+        if line.micros and line.quantity not in (0, ONE):
+            as_written, multiplied = line.micros, round(Fraction(line.micros * line.quantity, ONE))
+            is_for_one = self._is_for_one_unit(line, market)
+            line.micros = multiplied if is_for_one else as_written
+            if not self._amount_scope:
+                line.other_micros = as_written if is_for_one else multiplied
         return line
 
     def _largest(self, rows: list[Kept], role: str, market: str) -> int | None:
@@ -285,9 +184,21 @@ class OrderReader:
         order.strays = [row[0] for row, own in zip(rows, names, strict=True) if own not in ("", name)]
         return [row for row in rows if row[0] not in order.strays]
 
-    def _check_amounts_are_lines(self, sales: list[Line]) -> None:
+    def _repeats_a_total(self, order: Order) -> bool:
+        """Whether the amounts of its lines are all alike because they are the order's."""
+        amounts = {line.micros for line in order.sales}
+        if len(amounts) > 1 or self._amount_name not in ("total", "amount"):
+            return False
+        costs = [
+            (self._known.price_micros(order.market, line.dataset, line.moment_s) or 0) * line.quantity // ONE
+            for line in order.sales
+        ]
+        return amounts != set(costs) if self._amount_name == "total" else amounts == {sum(costs)}
+
+    def _check_amounts_are_lines(self, order: Order) -> None:
+        sales = order.sales
         is_lone_total = "total" in self._amount_name and any(line.micros is None for line in sales)
-        if self._amount_scope == "order" or is_lone_total:
+        if self._amount_scope == "order" or is_lone_total or self._repeats_a_total(order):
             cause = "is the order's total, which cannot be split among its lines; name the column with each "
             raise self._checked.bad(
                 self._column["amount"], sales[0].number, f"{cause}line's with --column amount=NAME"
@@ -340,21 +251,36 @@ class OrderReader:
         if len(rows) > 1:
             self._drop_copies(order)
         if len(order.sales) > 1:
-            self._check_amounts_are_lines(order.sales)
+            self._check_amounts_are_lines(order)
             self._gather_refunded(order)
         order.total_micros = self._largest(rows, "total", market)
         if self._amount_name == "lineitemprice":
-            _take_off_discounts(order.sales, self._largest(rows, "discount", market) or 0)
-        if self._quantities_are_net:
+            take_off_discounts(order.sales, self._discount_micros(order, rows))
+        elif self._quantities_are_net:
+            order.is_net = True
             self._forget_netted_refund(order)
+        elif order.total_micros and order.total_micros < max(
+            (line.micros or 0 for line in order.sales), default=0
+        ):
+            total = self._table.header.cells[self._column["total"]][:80]
+            advice = "if that is what was paid for it, name it with --column amount=NAME"
+            self.warn(first_line, f"a line is booked at more than its {total!r}; {advice}")
         return order
+
+    def _discount_micros(self, order: Order, rows: list[Kept]) -> int:
+        """Shopify's includes free shipping, which its subtotal does not."""
+        discount_micros = self._largest(rows, "discount", order.market) or 0
+        subtotal_micros = self._largest(rows, "subtotal", order.market)
+        if subtotal_micros is None:
+            return discount_micros
+        return min(discount_micros, sum(line.micros or 0 for line in order.sales) - subtotal_micros)
 
     def _drop_copies(self, order: Order) -> None:
         """Exports that overlap repeat whole orders. A line that is repeated alone was bought again."""
-        alike = _by_content(order.sales)
+        alike = by_content(order.sales)
         order.copies = math.gcd(*map(len, alike)) if alike else 1
         for own in alike:
             if len(own) > order.copies:
                 self.warn(own[-1].number, "an order has the same line more than once, and each is booked")
-        order.sales = _without_copies(order.sales, order.copies)
-        order.refunds = _without_copies(order.refunds, order.copies)
+        order.sales = without_copies(order.sales, order.copies)
+        order.refunds = without_copies(order.refunds, order.copies)

@@ -14,7 +14,8 @@ from datapricer.events import to_decimal
 from .bookings import Booking, Sale, event_of, refused
 from .dates import DAY_S
 from .ids import made_id
-from .order_lines import Line, Order, Status
+from .orders import Line, Order
+from .statuses import Status
 
 _TOO_MUCH = "is more than is left to refund of this order"
 
@@ -69,9 +70,11 @@ def _rows_of(order: Order) -> Iterator[_RefundRow]:
     seen = Counter[tuple[str, str]]()
     for line in order.refunds:
         size = f"{to_decimal(line.quantity)} units" if line.micros is None else str(to_decimal(line.micros))
-        seen[line.name, size] += 1
+        seen[line.dataset, size] += 1
         if line.status is not Status.UNPAID and line.micros != 0:
-            yield _RefundRow(order, line, made_id(order.id, line.name, "refund", size, seen[line.name, size]))
+            yield _RefundRow(
+                order, line, made_id(order.id, line.dataset, "refund", size, seen[line.dataset, size])
+            )
 
 
 class Refunds:
@@ -118,7 +121,10 @@ class Refunds:
                 yield refused(order, line.number, f"this refund {cause}")
 
     def of_credit_notes(self, all_sales: Iterable[Sale]) -> Iterator[Booking]:
-        """Once all orders are booked. Each goes to its buyer's latest earlier purchase that it fits."""
+        """Once all orders are booked. Each goes to its buyer's latest earlier purchase that it fits.
+
+        One that fits none is shared out among them.
+        """
         if not self._credit_notes:
             return
         wanted = {(order.market, order.buyer, line.dataset) for order, line, _ in self._credit_notes}
@@ -133,15 +139,18 @@ class Refunds:
             if any(id in sale.refunds for sale in sales):
                 continue
             day = line.moment_s // DAY_S
-            fitting = [sale for sale in sales if row.fits(sale) and sale.moment_s // DAY_S <= day]
-            if not fitting:
-                cause = "matches no order, nor an earlier purchase of that dataset by that buyer"
+            earlier = [sale for sale in sales if sale.moment_s // DAY_S <= day]
+            earlier.sort(key=lambda sale: (sale.moment_s, sale.id), reverse=True)
+            if not earlier:
+                cause = (
+                    "matches no order, nor an earlier purchase of that dataset by that buyer in this table"
+                )
                 yield refused(order, line.number, f"this refund {cause}")
                 continue
             self._warn(
                 line.number, "a refund that names no order is put down to its buyer's latest such purchase"
             )
-            yield from self._of_row(row, [max(fitting, key=lambda sale: (sale.moment_s, sale.id))])
+            yield from self._of_row(row, list(filter(row.fits, earlier))[:1] or earlier)
 
     def of_cells(self, order: Order, paid: list[tuple[Line, Sale]]) -> Iterator[Booking]:
         """From the order's status and refunded amount."""

@@ -28,7 +28,7 @@ _log = logging.getLogger("datapricer")
 Kept: TypeAlias = tuple[int, Sequence[Any], str | None]
 
 _AMOUNTS = ("budget", "value", "min_price", "max_price", "list_price")
-_AMOUNTS_OF_ORDERS = ("amount", "quantity", "refunded", "total", "discount", "line_discount")
+_AMOUNTS_OF_ORDERS = ("amount", "quantity", "refunded", "total", "subtotal", "discount", "line_discount")
 
 
 class Rows(NamedTuple):

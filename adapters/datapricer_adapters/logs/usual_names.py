@@ -24,6 +24,8 @@ _BUYER = (
     "buyer buyerid customerid customeruserid userid accountid clientid email customeremail billingemail "
     "emailbilling buyeremail useremail customer user account client visitorid visitor"
 )
+_ORDER = "purchase purchaseid order orderid ordernumber orderno ordername"
+_PAGE = "pagepath pagepathandscreenclass pagelocation page path url pagetitle pagetitleandscreenclass"
 _TIME = "time timestamp datetime date day"
 _EVERYWHERE = {"market": "market", "currency": "currency currencycode ordercurrency"}
 
@@ -33,23 +35,22 @@ _NAMES: dict[Export, dict[str, str]] = {
         "list_price": "listprice price variantprice regularprice unitprice amount",
         "title": f"title name {_TITLE}",
         "tag": "tag tags seller vendor brand supplier provider category categories productcategory topic",
+        "variant": "option1value option2value option3value",
+        "sale_price": "saleprice",
         "min_price": "minprice minimumprice floor",
         "max_price": "maxprice maximumprice cap",
         "time": f"validfrom effectivefrom effectivedate since {_TIME} changedat updatedat listedat createdat",
         **_EVERYWHERE,
     },
     "views": {
-        "dataset": f"{_DATASET} {_TITLE} title",
+        "dataset": f"{_DATASET} {_TITLE} title {_PAGE}",
         "buyer": _BUYER,
         "time": f"{_TIME} viewedat viewed viewtime viewdate eventtime eventdate visitedat createdat",
         "quantity": "views pageviews itemsviewed viewcount count",
         "market": "market",
     },
     "orders": {
-        "purchase": (
-            "purchase purchaseid order orderid ordernumber orderno ordername invoice invoiceno invoicenumber "
-            "invoiceid transactionid chargeid paymentid"
-        ),
+        "purchase": (f"{_ORDER} invoice invoiceno invoicenumber invoiceid transactionid chargeid paymentid"),
         "buyer": _BUYER,
         "dataset": f"{_DATASET} {_TITLE} description",
         "amount": (
@@ -73,8 +74,7 @@ _NAMES: dict[Export, dict[str, str]] = {
     },
 }
 # Names that mean this only in one maker's export of orders.
-_SHOPIFY = {"purchase": "name", "discount": "discountamount", "line_discount": "lineitemdiscount"}
-_STRIPE = {"purchase": "id"}
+_SHOPIFY = {"discount": "discountamount", "line_discount": "lineitemdiscount", "subtotal": "subtotal"}
 # A row may name these in a second column as well, or only there.
 _OTHER_NAMES = {"dataset": "other_dataset", "buyer": "other_buyer"}
 
@@ -101,9 +101,15 @@ def is_stripe(cells: Sequence[str]) -> bool:
 def _names_by_role(kind: Export, cells: Sequence[str], *, is_sure: bool) -> dict[str, list[str]]:
     names = {role: listed.split() for role, listed in _NAMES[kind].items()}
     if kind == "orders":
-        more = _SHOPIFY if is_shopify(cells) else _STRIPE if is_sure or is_stripe(cells) else {}
-        for role, name in more.items():
-            names.setdefault(role, []).append(name)
+        # A maker's own number goes before that of a payment or an invoice, which not every order has.
+        after_orders = len(_ORDER.split())
+        if is_shopify(cells):
+            names |= {role: [name] for role, name in _SHOPIFY.items()}
+            names["purchase"].insert(after_orders, "name")
+        elif is_stripe(cells):
+            names["purchase"].insert(after_orders, "id")
+        elif is_sure:
+            names["purchase"].append("id")
     return names
 
 
@@ -118,7 +124,7 @@ def export_roles(
             continue
         for name in names:
             places = [place for place, own in enumerate(plain) if own == name and not roles[place]]
-            is_first = role == "tag" or role not in roles
+            is_first = role in ("tag", "variant") or role not in roles
             for place in places:
                 roles[place] = role if is_first else _OTHER_NAMES.get(role)
     if kind == "catalogue" and "dataset" not in roles and "title" in roles:

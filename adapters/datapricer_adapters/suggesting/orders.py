@@ -12,7 +12,7 @@ from ..logs.bookings import Sale
 from ..logs.currencies import Currencies
 from ..logs.dates import DAY_S, NEVER_S
 from ..logs.order_events import OrderEvents
-from ..logs.order_lines import ONE
+from ..logs.orders import ONE
 from ..logs.spool import by_column
 from ..logs.tables import Table
 from ..loop import Loop

@@ -86,6 +86,12 @@ def _add_exports(
         names[Rank.PURCHASE] = names[Rank.REFUND] = exports.orders.name
     if exports.views:
         advance("reading the views")
+        if has_state and not exports.views.has_times:
+            _log.warning(
+                "%s: has no times, so the state takes it for all views since the beginning, and adds only "
+                "those beyond an earlier export's; give it a column of dates",
+                exports.views.name,
+            )
         as_counts = not has_state and not exports.buyers
         visits.read(exports.views, reader.spool, orders.bought, as_counts=as_counts)
         names[Rank.VIEW] = exports.views.name

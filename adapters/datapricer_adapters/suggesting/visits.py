@@ -9,7 +9,7 @@ from msgspec.json import encode
 from datapricer import Rejection
 from datapricer.reviewing import Unsent
 
-from ..logs.cells import MISSING, check_name
+from ..logs.cells import MISSING, as_exported, check_name
 from ..logs.dates import NEVER_S, date_at
 from ..logs.ids import made_id
 from ..logs.spool import Sized, Spool
@@ -63,8 +63,9 @@ class Visits:
         """Of several columns, the first that names a buyer who has ordered or is registered."""
         if naming in known:
             return self._buyers[str(naming)]
-        names = [name for name in cells_in(naming) if name in known]
-        names = names or [name for name in cells_in(naming) if name and name not in MISSING]
+        cells = list(map(as_exported, cells_in(naming)))
+        names = [name for name in cells if name in known]
+        names = names or [name for name in cells if name and name not in MISSING]
         if names and not self._is_sound(naming, names[0], "buyer"):
             return _BAD
         return self._buyers[names[0] if names else ""]

@@ -32,7 +32,7 @@ soak: $(READY)
 
 bench: $(READY)
 	$(BIN)/pip install --quiet --editable '.[bench]'
-	for name in kernel replay tables suggest sales catalogue release library processes growth serving api views neighbours workers failover sizing offline policies estimates shop_revenue shop_speed; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in kernel replay tables suggest sales catalogue release library processes growth serving api views console neighbours workers failover sizing offline policies estimates shop_revenue shop_speed; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 clean:
 	rm -rf .venv

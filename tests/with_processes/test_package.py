@@ -19,7 +19,18 @@ from packaging.requirements import Requirement
 from packaging.version import Version
 
 import datapricer
-from datapricer import browsing, compiling, engine, events, journal, offline, reviewing, sales, trials
+from datapricer import (
+    browsing,
+    compiling,
+    engine,
+    events,
+    journal,
+    managing,
+    offline,
+    reviewing,
+    sales,
+    trials,
+)
 from support import LOGS, ROOT
 
 
@@ -57,7 +68,8 @@ def imports(folder):
 
 def test_adapters_use_the_engines_public_names_and_never_the_reverse():
     used = {name for name in imports("adapters") if name.startswith("datapricer.")}
-    modules = datapricer, offline, engine, events, journal, sales, reviewing, trials, browsing, compiling
+    seams = engine, events, journal, sales, reviewing, trials, browsing, managing, compiling
+    modules = datapricer, offline, *seams
     assert used <= {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
     assert not any(name.startswith("datapricer_adapters") for name in imports("engine"))
 
@@ -126,7 +138,7 @@ STAGES = [
     "simulate",
     "views",
 ]
-FACES = ["offline", "reader", "engine", "sales", "reviewing", "trials", "browsing", "compiling"]
+FACES = ["offline", "reader", "engine", "sales", "reviewing", "trials", "browsing", "managing", "compiling"]
 
 
 def modules_and_what_they_import():

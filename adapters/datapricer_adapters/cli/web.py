@@ -67,7 +67,9 @@ async def _serving(
             why = "another process, such as `datapricer serve`, had the state file to itself when it started"
             engine = await stack.enter_async_context(read_only_engine(state))
         await stack.enter_async_context(loading_kernels())
-        running = await stack.enter_async_context(serving(Site(engine, tokens, read_only=why), listener))
+        site = Site(engine, tokens, read_only=why)
+        await site.browser.load_large_markets()
+        running = await stack.enter_async_context(serving(site, listener))
         url = url_of(listener)
         sign_in = [
             f"  Sign in to the console:  {url}#token={token}",
@@ -111,19 +113,21 @@ def web(state: str, listen: tuple[str, int], tokens: str | None, read_only: bool
 
 @asynccontextmanager
 async def _showing(listener: socket.socket, seed: int) -> AsyncIterator[Running]:
-    from ..web.demo import NOTICE, keep_going, marketplace
+    from ..web.demo import NOTICE, keep_going, marketplace, shop
     from ..web.server import serving, url_of
     from ..web.site import Site
 
     token, tokens = _own_token()
-    announce("Starting a generated marketplace. The first start compiles the engine for some seconds.")
+    announce("Starting a generated shop. The first start compiles the engine for some seconds.")
     async with Engine(spill=True) as engine, loading_kernels() as compiled:
         if not compiled.is_set():
             announce("It learns nothing until the rest is compiled, which takes about a minute more.")
-        steps = marketplace(engine, seed, may_learn=compiled.is_set)
-        await anext(steps)
+        markets = [shop(engine, seed, compiled.is_set), marketplace(engine, seed, compiled.is_set)]
+        for steps in markets:
+            await anext(steps)
         async with serving(Site(engine, tokens, notice=NOTICE), listener) as running:
-            running.tasks.append(shopping := asyncio.create_task(keep_going(steps)))
+            trading = [asyncio.create_task(keep_going(steps)) for steps in markets]
+            running.tasks += trading
             announce(
                 f"  Watch it in the console:  {url_of(listener)}#token={token}",
                 "Ctrl-C stops it, and nothing is kept.",
@@ -131,16 +135,18 @@ async def _showing(listener: socket.socket, seed: int) -> AsyncIterator[Running]
             try:
                 yield running
             finally:
-                shopping.cancel()
+                for task in trading:
+                    task.cancel()
 
 
-@click.command(short_help="Watch a generated marketplace in the console.")
+@click.command(short_help="Try a generated shop in the console.")
 @_listen_option
-@click.option("--seed", type=int, metavar="N", default=0, help="Gives another marketplace.")
+@click.option("--seed", type=int, metavar="N", default=0, help="Gives another shop.")
 def demo(listen: tuple[str, int], seed: int) -> None:
-    """Run a generated marketplace with simulated buyers, and serve its console.
+    """Run a generated shop with simulated buyers, and serve its console.
 
-    Its values are estimates that run high, and the policy `adaptive` learns that from who buys.
+    The policy `demand` prices its listings, and some are held out to measure the gain. A second market has
+    values that are estimates, which the policy `adaptive` learns to correct.
     """
     from ..web import server
 

@@ -115,10 +115,18 @@ class Numbers:
     def _lead(self) -> int:
         return self._votes["comma"] - self._votes["point"]
 
+    def take_usual_mark(self) -> None:
+        self._mark = "comma" if self._lead() > 0 else "point"
+
+    def readings_in_doubt(self, cell: str) -> set[str]:
+        """Both, if it has two and no other amount says which is meant."""
+        readings = set(_undress(cell)[1].values())
+        return readings if len(readings) == 2 and not self._lead() else set()
+
     def settle(self, mark: Mark | None, others: "Iterable[Numbers]") -> None:
         """The run's other tables cannot decide, as they may be from elsewhere. They can raise a doubt."""
         lead, delimiter = self._lead(), self._delimiter
-        self._mark = "comma" if lead > 0 else "point"
+        self.take_usual_mark()
         if mark:
             if self._doubts or self._votes[mark]:  # else it was meant for another of the logs
                 self._mark = mark

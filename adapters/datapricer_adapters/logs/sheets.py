@@ -63,15 +63,24 @@ def table_lines(
         yield line.getvalue().removesuffix(";\t\r\n").encode()
 
 
+def sheet_lines(header: Sequence[str], rows: Iterable[Sequence[object]], delimiter: str) -> Iterator[bytes]:
+    """Every name in them stays text in a spreadsheet."""
+    return chain([delimiter.join(header).encode()], table_lines(rows, delimiter, _CONVERTED))
+
+
+def _marked_lines(
+    out: Path, header: Sequence[str], rows: Iterable[Sequence[object]], *, is_ascii: bool
+) -> Iterator[bytes]:
+    """Excel needs a byte-order mark to read any other text, and other readers are better off without."""
+    lines = sheet_lines(header, rows, delimiter_of(out) or ",")
+    mark = b"" if out == "-" or is_ascii else codecs.BOM_UTF8
+    return chain([mark + next(lines)], lines)
+
+
 def write_sheet(
     out: Path, header: Sequence[str], rows: Iterable[Sequence[object]], *, is_ascii: bool
 ) -> None:
-    """Excel needs a byte-order mark to read any other text, and other readers are better off without."""
-    delimiter = delimiter_of(out) or ","
-    mark = b"" if out == "-" or is_ascii else codecs.BOM_UTF8
-    write_lines(
-        out, chain([mark + delimiter.join(header).encode()], table_lines(rows, delimiter, _CONVERTED))
-    )
+    write_lines(out, _marked_lines(out, header, rows, is_ascii=is_ascii))
 
 
 class PriceList:
@@ -87,10 +96,9 @@ class PriceList:
                 _KEEP_LATEST, (market, dataset, seq, None if price is None else f"{price:f}")
             )
 
-    def lines(self, delimiter: str) -> Iterator[bytes]:
+    def rows(self) -> Iterator[Sequence[object]]:
         stored = self._database.execute("SELECT market, dataset, price FROM prices ORDER BY rowid")
-        rows = ((market, dataset, price and Decimal(price)) for market, dataset, price in stored)
-        return table_lines(rows, delimiter, _CONVERTED)
+        return ((market, dataset, price and Decimal(price)) for market, dataset, price in stored)
 
     def is_ascii(self) -> bool:
         return all(dataset.isascii() for (dataset,) in self._database.execute("SELECT dataset FROM prices"))
@@ -99,7 +107,6 @@ class PriceList:
 @contextmanager
 def open_price_list(out: Path) -> Iterator[PriceList]:
     """It is written as it closes. Only then is it known whether Excel needs a byte-order mark to read it."""
-    delimiter = delimiter_of(out) or ","
     with open_lines(out) as write, closing(sqlite3.connect("")) as database:
         prices = PriceList(database)
         try:
@@ -107,8 +114,7 @@ def open_price_list(out: Path) -> Iterator[PriceList]:
         except sqlite3.Error as error:
             raise LogError(f"cannot keep the price list in a temporary file: {error}") from None
         finally:
-            mark = b"" if out == "-" or prices.is_ascii() else codecs.BOM_UTF8
-            write([mark + delimiter.join(("market", "dataset", "price")).encode()])
-            lines = prices.lines(delimiter)
+            header = "market", "dataset", "price"
+            lines = _marked_lines(out, header, prices.rows(), is_ascii=prices.is_ascii())
             while some := list(islice(lines, _LINES_A_WRITE)):
                 write(some)

@@ -6,7 +6,7 @@ Its visitors answer its list prices, which is what the default policy posts for 
 import math
 import random
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from typing import Any, TypeAlias
@@ -45,8 +45,10 @@ class _Listing:
     price: float
 
 
-class _Shop:
-    def __init__(self, seed: int) -> None:
+class Shop:
+    def __init__(self, seed: int, views_a_year: int = _VIEWS) -> None:
+        self._views_a_year = views_a_year
+        self._listings: list[_Listing] = []
         self._rng = random.Random(f"shop {seed}")
         self._names = Names(self._rng)
         self._buyers: list[_Buyer] = []
@@ -70,31 +72,44 @@ class _Shop:
         self._buyers.append(_Buyer(id, wealth, limit, limit, renewal_day=rng.randrange(_RENEWAL_DAYS)))
         return {"type": "buyer", "id": id, "budget": UNLIMITED if is_unlimited else budget}
 
-    def add_listing(self, sellers: int) -> Event:
+    def add_listing(self, sellers: int, markup: float = 1) -> Event:
         rng = self._rng
         topic, seller = rng.choice(TOPICS), f"seller-{rng.randrange(sellers) + 1}"
         if seller not in self._sellers:
             self._sellers[seller] = rng.lognormvariate(0, 0.4)
         worth = 100 * rng.lognormvariate(0, 0.7)
-        price = rounded(worth * self._sellers[seller] * rng.lognormvariate(0, 0.2), 2)
+        price = rounded(markup * worth * self._sellers[seller] * rng.lognormvariate(0, 0.2), 2)
         listing = _Listing(self._names.dataset(topic), worth, appeal=rng.uniform(0.05, 0.6), price=price)
+        self._listings.append(listing)
         self._on_sale.append(listing)
         return {"id": listing.id, "list_price": price, "tags": [seller, topic]}
 
-    def day(self, day: int) -> Iterator[Event]:
-        rng, on_sale = self._rng, self._on_sale
+    def show(self, prices: Mapping[str, float]) -> None:
+        """From now on just these listings are on sale, at these prices."""
+        self._on_sale = [listing for listing in self._listings if listing.id in prices]
+        for listing in self._on_sale:
+            listing.price = prices[listing.id]
+
+    def renewals(self, day: int) -> Iterator[Event]:
         for buyer in self._buyers:
             if day and day % _RENEWAL_DAYS == buyer.renewal_day and buyer.budget < math.inf:
                 buyer.left = buyer.budget
                 yield self._event("renew", buyer=buyer.id)
+
+    def changes(self) -> Iterator[Event]:
+        """A day's new list prices and withdrawals."""
+        rng, on_sale = self._rng, self._on_sale
         for _ in self._times(len(on_sale) * _NEW_PRICES / _DAYS):
             listing = rng.choice(on_sale)
             listing.price = rounded(listing.price * rng.choice([0.7, 0.85, 1.2, 1.4]), 2)
             yield self._event("reprice", dataset=listing.id, list_price=listing.price)
         for _ in self._times(len(on_sale) * _WITHDRAWALS / _DAYS):
             yield self._event("delist", dataset=on_sale.pop(rng.randrange(len(on_sale))).id)
-        for _ in self._times(len(on_sale) * _VIEWS / _DAYS):
-            yield from self._visit(rng.choice(on_sale))
+
+    def visits(self) -> Iterator[Event]:
+        """A day's."""
+        for _ in self._times(len(self._on_sale) * self._views_a_year / _DAYS):
+            yield from self._visit(self._rng.choice(self._on_sale))
 
     def _visit(self, listing: _Listing) -> Iterator[Event]:
         rng = self._rng
@@ -116,9 +131,16 @@ class _Shop:
             buyer.owns.add(listing.id)
 
 
+def dated(events: list[Event], start: datetime) -> Iterator[Event]:
+    """Evenly, over a day from then."""
+    for number, event in enumerate(events):
+        time = start + timedelta(number / len(events))
+        yield event | {"time": f"{time:%Y-%m-%dT%H:%M:%SZ}"}
+
+
 def generate_shop(buyers: int, listings: int, seed: int) -> Iterator[Event]:
     """A year. Most listings are there from the start, and each budget renews quarterly on its own day."""
-    shop = _Shop(seed)
+    shop = Shop(seed)
     yield {"type": "settings", "id": "live", "sales": "reported", "whole": True}
     usual_budget = 200 + 7 * _VIEWS * listings / buyers
     for _ in range(buyers):
@@ -131,7 +153,5 @@ def generate_shop(buyers: int, listings: int, seed: int) -> Iterator[Event]:
         )
         events = [shop.add_listing(sellers) for _ in range(due - listed)]
         listed = due
-        events += shop.day(day)
-        for number, event in enumerate(events):
-            time = _START + timedelta(days=day + number / len(events))
-            yield event | {"time": f"{time:%Y-%m-%dT%H:%M:%SZ}"}
+        events += [*shop.renewals(day), *shop.changes(), *shop.visits()]
+        yield from dated(events, _START + timedelta(day))

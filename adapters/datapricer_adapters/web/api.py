@@ -10,7 +10,7 @@ import orjson
 from starlette.responses import Response
 
 from datapricer import Buyer, Rejected, Totals
-from datapricer.browsing import LAST_SEQ, Question, Selection
+from datapricer.browsing import LAST_SEQ, Explained, Question, Selection
 from datapricer.events import Answers, decode, split
 
 from ..exact import fields_of
@@ -43,7 +43,7 @@ async def list_markets(call: Call) -> Response:
     return _page("markets", names[:limit], names[limit - 1] if len(names) > limit else None)
 
 
-async def totals_of(call: Call) -> Totals:
+async def _totals_of(call: Call) -> Totals:
     totals = await call.site.engine.totals(market=call.market)
     if not totals.events:
         raise Refused(404, "unknown_market", f"market {call.market!r} has accepted no event")
@@ -52,7 +52,7 @@ async def totals_of(call: Call) -> Totals:
 
 async def get_totals(call: Call) -> Response:
     """A market's totals."""
-    return json_reply(await totals_of(call))
+    return json_reply(await _totals_of(call))
 
 
 def _is_array_of_one(message: bytes) -> bool:
@@ -68,11 +68,11 @@ def _is_array_of_one(message: bytes) -> bool:
 class _Answers:
     """To one message, as they come."""
 
-    def __init__(self, figures: MarketFigures, market: str) -> None:
+    def __init__(self, figures: MarketFigures) -> None:
         self.array = bytearray(b"[")
         self.count = 0
         self.last = b""
-        self._figures, self._market = figures, market
+        self._figures = figures
 
     def add(self, answers: Answers) -> None:
         if self.count:
@@ -80,10 +80,7 @@ class _Answers:
         self.array += b",".join(answers.texts)
         self.count += len(answers.texts)
         self.last = answers.texts[-1]
-        for outcome in answers.outcomes:
-            self._figures.outcomes[outcome] += 1
-        if self._market in answers.takings:
-            self._figures.takings = answers.takings[self._market]
+        self._figures.count(answers)
 
 
 async def post_events(call: Call) -> Response:
@@ -93,9 +90,8 @@ async def post_events(call: Call) -> Response:
     take effect in order, but other requests may come between them, and after a 503 some may be stored.
     Prices that are set here are not published to any broker.
     """
-    if call.site.read_only:
-        raise Refused(403, "read_only", f"this server is read-only, because {call.site.read_only}")
-    answers = _Answers(call.site.figures.of(call.market), call.market)
+    call.site.check_can_write()
+    answers = _Answers(call.site.figures.of(call.market))
     await call.site.browser.answer(call.message, call.market, answers.add)
     if answers.count != 1 or _is_array_of_one(call.message):
         answers.array += b"]"
@@ -105,7 +101,7 @@ async def post_events(call: Call) -> Response:
     return Reply(answers.last)
 
 
-def supposed(call: Call) -> bytes:
+def _supposed(call: Call) -> bytes:
     """The body, given an id if it has none."""
     message = call.message
     event = decode(message)
@@ -119,7 +115,7 @@ def supposed(call: Call) -> bytes:
 
 async def post_quote(call: Call) -> Response:
     """What a dataset or a reprice would get now. Nothing is charged or stored, and it needs no id."""
-    return json_reply(await call.site.browser.quote(supposed(call), call.market))
+    return json_reply(await call.site.browser.quote(_supposed(call), call.market))
 
 
 async def list_datasets(call: Call) -> Response:
@@ -143,27 +139,32 @@ async def get_dataset(call: Call) -> Response:
     return json_reply(decision)
 
 
-async def explained(call: Call, *, to_show: bool) -> dict[str, object]:
+def _payments_asked(call: Call) -> tuple[int, int]:
     start = call.number("cursor", 0, _SEQS)
-    stop = start + call.limit
+    return start, start + call.limit
+
+
+async def explained(call: Call, *, to_show: bool) -> Explained:
+    start, stop = _payments_asked(call)
     runners_up = call.number("runners_up", DEFAULT_RUNNERS_UP, range(MAX_RUNNERS_UP + 1))
     # With one payment more, which tells whether there is a next page.
     question = Question(call.market, call.id, stop + 1, runners_up, skipped=start, to_show=to_show)
     found = await call.site.browser.explain(question)
     if not found:
         raise missing("dataset", call.id, call.market)
+    return found
+
+
+def explanation_page(call: Call, found: Explained) -> dict[str, object]:
+    _, stop = _payments_asked(call)
     payments = found.explanation.payments
     page = {"payments": payments[: call.limit], "next": str(stop) if len(payments) > call.limit else None}
-    fields = fields_of(found.explanation) | page
-    if to_show:
-        reasoning = found.explanation.reasoning
-        fields |= {"curve": found.curve, "why": reasoning and str(reasoning)}
-    return fields
+    return fields_of(found.explanation) | page
 
 
 async def get_explanation(call: Call) -> Response:
     """A dataset's prices, who paid what (a page at a time), and what other prices would have earned."""
-    return json_reply(await explained(call, to_show=False))
+    return json_reply(explanation_page(call, await explained(call, to_show=False)))
 
 
 def _stream_start(call: Call, after: int, resumed: int, end: int) -> int:
@@ -208,7 +209,7 @@ async def list_listings(call: Call) -> Response:
 
 async def get_uplift(call: Call) -> Response:
     """How much more the priced listings earn than they would at their list prices, going by the holdout."""
-    await totals_of(call)
+    await _totals_of(call)
     return json_reply(await call.site.engine.uplift(market=call.market))
 
 

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 
+from datapricer.events import Answers
+
 from ..metrics import Latencies, by_outcome, money
 from .tokens import Access
 
@@ -22,6 +24,13 @@ class MarketFigures:
     latencies: Latencies = field(default_factory=Latencies)
     streams: int = 0
     takings: tuple[int, int] | None = None  # as of this server's last commit to it
+
+    def count(self, answers: Answers) -> None:
+        """They are all of its market."""
+        for outcome in answers.outcomes:
+            self.outcomes[outcome] += 1
+        for takings in answers.takings.values():
+            self.takings = takings
 
 
 @dataclass(eq=False)

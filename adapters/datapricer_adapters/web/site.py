@@ -36,6 +36,10 @@ class Site:
         )
         self.unsent_bytes = Counter[Access]()  # of large answers
 
+    def check_can_write(self) -> None:
+        if self.read_only:
+            raise Refused(403, "read_only", f"this server is read-only, because {self.read_only}")
+
 
 def _too_large() -> Rejected:
     return Rejected("too_large", f"a message may be at most {MAX_EVENT_BYTES // 2**20} MiB")

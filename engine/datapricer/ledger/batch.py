@@ -21,8 +21,8 @@ from .jobs import Write
 from .overrides import Overrides
 from .owners import Owner
 from .past import Past
-from .readable import MAX_REFUSALS, Refusal
 from .receipts import Receipts
+from .refusals import Refusal, Refusals
 
 _PRICED_ON_TERMS = frozenset({"dataset", "reprice"})
 _SHORTEST_STRETCH = 24  # for fewer events, a short cut costs more than it saves
@@ -39,7 +39,7 @@ class Batch:
     ) -> None:
         self.changes = Commit(past.added)
         self.receipts = Receipts(self.changes)
-        self.refusals: list[Refusal] = []
+        self.refusals = Refusals()
         self.touched: dict[str, Market] = {}  # the markets that may have changed
         self._owner = owner
         self._past = past
@@ -109,6 +109,8 @@ class Batch:
             raise Rejected("invalid", event.refusal)
         if kind in _PRICED_ON_TERMS:  # `isinstance` is slow on a struct
             event = self._overrides.admitted(event, market)  # type: ignore[type-var]
+        if write.check:
+            write.check(market, event, self._past)
         effect = self._apply(market, event, self._past)
         seq = market.counters.seq
         if seq == 1:
@@ -173,8 +175,7 @@ class Batch:
         self._met[market.name] = 0
 
     def _refuse(self, answer: Rejection) -> tuple[bytes, str]:
-        if len(self.refusals) < MAX_REFUSALS:
-            self.refusals.append(Refusal(time.time(), answer.market, answer.id, answer.message))
+        self.refusals.add(Refusal(time.time(), answer.market, answer.id, answer.message))
         return answer.to_json(), "rejected"
 
 

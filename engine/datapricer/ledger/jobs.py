@@ -12,6 +12,8 @@ from ..events.parsing import Ignore, Parsed, parse_messages
 from .turns import Turn
 
 if TYPE_CHECKING:
+    from ..events.types import Event
+    from ..market.books import Earlier
     from ..market.market import Market
     from ..market.reads import Supposed
     from .readable import Readable
@@ -79,6 +81,9 @@ class Supposition(Job[T]):
 
 class Write(Job[T]):
     """`Message`s by column, where an empty column stands for the default. `present` makes the result."""
+
+    # It may raise `Rejected` just before a new event takes effect. It is for a write of one message.
+    check: "Callable[[Market, Event, Earlier], None] | None" = None
 
     def __init__(
         self,

@@ -150,7 +150,7 @@ class Ledger:
         for write in writes:
             if write.failure is None:
                 write.finish()
-        self.readable.refusals += batch.refusals
+        self.readable.refusals.add_all(batch.refusals)
         for name in changed:
             self._watch(batch.touched[name])
 

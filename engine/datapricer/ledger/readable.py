@@ -1,8 +1,6 @@
 """What a read may ask of its ledger. It sees the writes that came before it, also those of its own batch."""
 
 import math
-from collections import deque
-from typing import NamedTuple
 
 from ..events.answers import Decision, read_decision
 from ..events.types import Dataset
@@ -13,24 +11,14 @@ from ..shop.views import Listing, Uplift
 from . import look_ups
 from .owners import Owner
 from .past import Past
-
-MAX_REFUSALS = 1000
-
-
-class Refusal(NamedTuple):
-    """A rejection, for people to look back on. It is in no journal."""
-
-    time_s: float
-    market: str
-    id: str | None
-    message: str
+from .refusals import Refusals
 
 
 class Readable:
     def __init__(self, owner: Owner, past: Past) -> None:
         self.journal = owner.journal
         self.failed_s = -math.inf  # when the last commit failed, if it did
-        self.refusals: deque[Refusal] = deque(maxlen=MAX_REFUSALS)
+        self.refusals = Refusals()
         self._owner = owner
         self._past = past
 

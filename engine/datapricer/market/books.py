@@ -95,6 +95,10 @@ class Books:
         self.renewals = {}
         self.holds = Holds(self._buyers)
 
+    def has_lapsed(self, order: Order) -> bool:
+        """Whether the budget that paid for it is gone, and so gets nothing back."""
+        return order.seq <= self.renewals.get(self._buyers.rows[order.buyer], self.accounts.period_seq)
+
     def refund(self, refund: Refund, order: Order, room_micros: int) -> tuple[int, int]:
         """Returns the amount, and the change in her residual, which may be `room_micros` at most."""
         self._keep(refund.purchase, order)
@@ -103,8 +107,7 @@ class Books:
             raise Rejected("invalid", f"amount: is more than is left to refund of {quoted(refund.purchase)}")
         row = self._buyers.rows[order.buyer]
         change = 0
-        period_seq = self.renewals.get(row, self.accounts.period_seq)
-        if order.seq <= period_seq:  # that period's budget is gone, and gets nothing back
+        if self.has_lapsed(order):
             self._buyers.add_spent(row, -amount)
         elif self._buyers.rise(row, amount) > room_micros:
             raise Rejected("too_large", f"amount: {limits.BUDGETS_RULE}")

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from msgspec import Struct
 
 from ..events.answers import Reason
+from ..events.limits import MAX_AMOUNT_MICROS
 from ..kernel.offers import Offers
 from ..policies.base import Prices
 from ..shop.views import Reasoning
@@ -23,6 +24,9 @@ class Offered(NamedTuple):
     whole: bool  # whether nobody pays part of a price
     registered: int  # buyers; those who came later have rows from this one on
     reasoning: Reasoning | None = None  # if a policy chose a listing's price
+    floor_micros: int = 0
+    cap_micros: int = MAX_AMOUNT_MICROS
+    true_offers: Offers | None = None  # before floor, cap, tick and whole sales, if any of those applies
 
 
 class Effect(Struct, gc=False):
@@ -47,6 +51,7 @@ class Paid(Effect):
 
     row: int
     amount_micros: int
+    lapsed: bool = False  # whether it refunds a purchase of an earlier period, and so gives her nothing
 
 
 class Funded(Effect):
@@ -54,6 +59,12 @@ class Funded(Effect):
 
     row: int
     amount_micros: int
+
+
+class Updated(Effect):
+    """A buyer's fields."""
+
+    row: int
 
 
 class Renewed(Effect):

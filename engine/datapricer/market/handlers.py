@@ -35,7 +35,7 @@ from ..shop.holdout import Holdout
 from . import selling
 from .books import Books, Earlier, forgotten_price
 from .buyers import in_totals
-from .effects import Effect, Funded, Paid, PeriodStarted, Priced, Renewed
+from .effects import Effect, Funded, Paid, PeriodStarted, Priced, Renewed, Updated
 from .listing import Asking, asking_of, price_of_listing, reasoning_of
 from .market import Market
 from .offering import ListedValues, no_offers
@@ -98,7 +98,7 @@ def _top_up(market: Market, top_up: TopUp, _earlier: Earlier) -> Funded:
 
 
 @handles(BuyerUpdate)
-def _update_buyer(market: Market, update: BuyerUpdate, _earlier: Earlier) -> Effect:
+def _update_buyer(market: Market, update: BuyerUpdate, _earlier: Earlier) -> Updated:
     buyers = market.buyers
     row = market.row_of(update.buyer)
     if update.budget_micros is not None:
@@ -111,7 +111,7 @@ def _update_buyer(market: Market, update: BuyerUpdate, _earlier: Earlier) -> Eff
         market.work_us += len(buyers) // 5000  # it shifts part of the index
     if update.active is not None:
         buyers.active[row] = update.active
-    return Effect()
+    return Updated(row)
 
 
 def _fund(market: Market, where: str, budgets_micros: int, residuals_micros: int) -> None:
@@ -263,7 +263,7 @@ def _refund(market: Market, refund: Refund, earlier: Earlier) -> Paid:
     books.accounts.unfunded_micros += residual_change - amount
     market.counters.revenue_micros -= amount
     market.counters.residuals_micros += residual_change
-    return Paid(market.buyers.rows[order.buyer], -amount)
+    return Paid(market.buyers.rows[order.buyer], -amount, lapsed=books.has_lapsed(order))
 
 
 @handles(View)

@@ -216,14 +216,14 @@ class Holds:
         _, amounts = self._views
         return sum(amounts[self._starts[place] : self._starts[place + 1]])
 
-    def of(self, row: int, most: int) -> list[tuple[str, int]]:
-        """A buyer's newest holds, each with its dataset."""
+    def of(self, row: int, wanted: slice) -> list[tuple[str, int]]:
+        """Some of a buyer's holds, counted from the newest. Each comes with its dataset."""
         used = len(self._ids)
         starts, own = self._table[START, : used + 1], slice(self._starts[used])
         found = np.flatnonzero(self._rows[own] == row)[::-1]
         places = starts.searchsorted(found, "right") - 1
         live = (self._table[LISTED, places] != CLOSED) & (self._amounts[found] > 0)
-        held = zip(places[live][:most].tolist(), self._amounts[found[live][:most]].tolist(), strict=True)
+        held = zip(places[live][wanted].tolist(), self._amounts[found[live][wanted]].tolist(), strict=True)
         return [(self._ids[place], amount) for place, amount in held]
 
     def dump(self, head: dict[str, Any], arrays: Arrays) -> None:

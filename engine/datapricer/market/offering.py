@@ -148,18 +148,37 @@ def _within_means(policy: Policy, offers: Offers, arrival: Arrival, price_micros
     return max(sorted({*some_means, price_micros, for_the_rest} - {0}), key=expected)
 
 
-def offered(market: Market, dataset: Dataset, policy: Policy, offers: Offers, arrival: Arrival) -> Offered:
-    rows, values, residuals = counted(policy, offers, arrival)
-    copy = Offers(rows.copy(), values.copy(), residuals.copy())
-    if arrival.has_unlimited:
-        copy.residuals[market.buyers.are_unlimited(rows)] = limits.UNLIMITED_MICROS
+def _copied(market: Market, offers: Offers) -> Offers:
+    copy = Offers(offers.rows.copy(), offers.values.copy(), offers.residuals.copy())
+    if market.books and market.books.accounts.unlimited_buyers:
+        copy.residuals[market.buyers.are_unlimited(copy.rows)] = limits.UNLIMITED_MICROS
+    return copy
+
+
+def true_offers(market: Market, dataset: Dataset, policy: Policy, owners: Collection[str]) -> Offers | None:
+    """A copy, with the values as they were given. None if its policy gets them so anyway."""
+    has_limits = dataset.min_price_micros or dataset.max_price_micros < limits.MAX_AMOUNT_MICROS
+    is_whole = market.books and market.books.accounts.whole
+    if policy.takes_estimates and not is_whole:
+        return None
+    if not has_limits and not is_whole and market.tick_of(dataset) == FINEST_TICK_MICROS:
+        return None
+    return _copied(market, offers_for(market, dataset, listed_values(market, dataset), owners))
+
+
+def offered(
+    market: Market, dataset: Dataset, policy: Policy, offers: Offers, arrival: Arrival, true: Offers | None
+) -> Offered:
     return Offered(
-        offers=copy,
-        excerpt=policy.excerpt(rows),
+        offers=_copied(market, counted(policy, offers, arrival)),
+        excerpt=policy.excerpt(offers.rows),
         prices=arrival.prices,
         tick_micros=market.tick_of(dataset),
         whole=arrival.whole,
         registered=len(market.buyers),
+        floor_micros=dataset.min_price_micros,
+        cap_micros=dataset.max_price_micros,
+        true_offers=true,
     )
 
 

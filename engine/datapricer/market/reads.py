@@ -1,6 +1,6 @@
 """What can be asked of a market. Nothing here changes its state."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, nullcontext
 from decimal import Decimal
 from typing import NamedTuple
@@ -13,14 +13,13 @@ from ..events.money import to_decimal
 from ..events.types import Dataset, Reprice
 from ..kernel.compiler import Ints
 from ..kernel.curve import exact_sum, payments_at
-from ..kernel.offers import Offers
-from ..policies.base import Arrival, Policy
+from ..policies.base import Policy
 from ..shop.listings import OnSale
 from ..shop.views import Listing, ShopBeliefs, Uplift
 from .books import Accounts, Books, Earlier
 from .listing import asking_of, price_of_listing, reasoning_of
 from .market import Market
-from .offering import choose, listed_values, no_offers, offered, paying, present
+from .offering import choose, listed_values, no_offers, offered, paying, present, true_offers
 from .repricing import Repricing, repricing_of
 from .scenes import Scene
 from .selling import check_holds
@@ -33,6 +32,9 @@ class Supposed(NamedTuple):
     dataset: Dataset  # as it would be offered
     books: Books | None  # if its sales would be reported
     repricing: Repricing | None = None
+
+    def owners(self) -> Collection[str]:
+        return self.repricing.owners() if self.repricing else ()
 
 
 def suppose(market: Market, event: Dataset | Reprice, earlier: Earlier) -> Supposed:
@@ -50,18 +52,16 @@ def suppose(market: Market, event: Dataset | Reprice, earlier: Earlier) -> Suppo
 
 
 @contextmanager
-def _offers(market: Market, supposed: Supposed) -> Iterator[tuple[Policy, Offers, Arrival]]:
-    """As it would find them, once those that are due had closed and taught a copy of the policy."""
+def _as_it_would_be(market: Market, supposed: Supposed) -> Iterator[Policy]:
+    """The market and a copy of the policy, once the datasets that are due had closed and taught it."""
     dataset, books, repricing = supposed
-    listed = listed_values(market, dataset)
     policy = market.policies.by_name[market.policy_of(dataset)]
     place = market.place_of(dataset.id) if repricing else None
     if books and policy.takes_estimates:
         due = books.holds.lessons(books.holds.due(books.accounts.window, place))
         policy = market.rehearsal.taught(policy, due, occasion=(market.counters.seq, place))
     with books.holds.as_if_due_closed(books.accounts.window, place) if books else nullcontext():
-        offers, arrival = present(market, dataset, listed, policy, repricing.owners() if repricing else ())
-        yield policy, offers, arrival
+        yield policy
 
 
 def quote(market: Market, supposed: Supposed) -> Quote:
@@ -72,7 +72,10 @@ def quote(market: Market, supposed: Supposed) -> Quote:
     if dataset.list_price_micros:
         price, reason = price_of_listing(dataset, repricing, asking_of(market, dataset, repricing))
     else:
-        with _offers(market, supposed) as (policy, offers, arrival):
+        with _as_it_would_be(market, supposed) as policy:
+            offers, arrival = present(
+                market, dataset, listed_values(market, dataset), policy, supposed.owners()
+            )
             price, reason = choose(policy, offers, arrival)
             if repricing:
                 price, reason = repricing.outcome(price, reason)
@@ -100,10 +103,13 @@ def scene(market: Market, supposed: Supposed | None, price_micros: int) -> Scene
     if supposed.dataset.list_price_micros:
         reasoning = reasoning_of(asking_of(market, supposed.dataset, supposed.repricing), price_micros)
         return Scene(no_offers(market, reasoning), market.policy_of(supposed.dataset), reported=True)
-    with _offers(market, supposed) as (policy, offers, arrival):
+    dataset, owners = supposed.dataset, supposed.owners()
+    with _as_it_would_be(market, supposed) as policy:
+        true = true_offers(market, dataset, policy, owners)
+        offers, arrival = present(market, dataset, listed_values(market, dataset), policy, owners)
         return Scene(
-            offered=offered(market, supposed.dataset, policy, offers, arrival),
-            policy=market.policy_of(supposed.dataset),
+            offered=offered(market, dataset, policy, offers, arrival, true),
+            policy=market.policy_of(dataset),
             reported=bool(supposed.books),
             available=_available(market),
         )
@@ -112,6 +118,11 @@ def scene(market: Market, supposed: Supposed | None, price_micros: int) -> Scene
 def _available(market: Market) -> Ints:
     rows = slice(len(market.buyers))
     return np.where(market.buyers.are_unlimited(rows), UNLIMITED_MICROS, market.buyers.available[rows])
+
+
+def listing(market: Market, id: str) -> Listing | None:
+    on_sale = market.listing_of(id)
+    return _listing(market, on_sale) if on_sale else None
 
 
 def listings(market: Market, after: str, most: int) -> list[Listing]:
@@ -146,8 +157,8 @@ def shop_beliefs(market: Market) -> ShopBeliefs | None:
     return listening[0].shop_beliefs() if listening else None
 
 
-def uplift(market: Market) -> Uplift | None:
-    return market.books.holdout.uplift() if market.books and market.books.holdout else None
+def uplift(market: Market, *, roughly: bool = False) -> Uplift | None:
+    return market.books.holdout.uplift(roughly=roughly) if market.books and market.books.holdout else None
 
 
 def warnings(market: Market) -> dict[str, str]:
@@ -183,7 +194,29 @@ def buyer(market: Market, id: str) -> Buyer:
     )
 
 
-def totals(market: Market) -> Totals:
+class Budgets(NamedTuple):
+    """Of the buyers who are active and have a limit."""
+
+    buyers: int
+    out_of_budget: int
+    left: Decimal
+    inactive: int  # the buyers who are not, whether they have a limit or not
+
+
+def budgets(market: Market) -> Budgets:
+    rows = slice(len(market.buyers))
+    active = market.buyers.active[rows]
+    residuals = market.buyers.residuals(rows)[active & ~market.buyers.are_unlimited(rows)]
+    return Budgets(
+        buyers=len(residuals),
+        out_of_budget=int(np.count_nonzero(residuals == 0)),
+        left=to_decimal(exact_sum(residuals)),
+        inactive=int(np.count_nonzero(~active)),
+    )
+
+
+def totals(market: Market, *, roughly: bool = False) -> Totals:
+    """If only `roughly`, its uplift may be an earlier one, which spares going through all listings."""
     counters, buyers = market.counters, market.buyers
     accounts = market.books.accounts if market.books else Accounts()
     funded = counters.revenue_micros - accounts.unfunded_micros
@@ -216,5 +249,5 @@ def totals(market: Market) -> Totals:
         max_change=to_decimal(accounts.max_change_micros),
         holdout=to_decimal(accounts.holdout_micros),
         shop_beliefs=shop_beliefs(market),
-        uplift=uplift(market),
+        uplift=uplift(market, roughly=roughly),
     )

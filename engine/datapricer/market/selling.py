@@ -17,7 +17,7 @@ from ..policies.base import Policy
 from .books import Books
 from .effects import Priced
 from .market import Market
-from .offering import ListedValues, choose, listed_values, offered, paying, present
+from .offering import ListedValues, choose, listed_values, offered, paying, present, true_offers
 
 _STEPS_US = 24
 # An unlimited buyer's holds come off `UNLIMITED_MICROS`, and what is left must cover any price.
@@ -92,13 +92,14 @@ def _sell_in_steps(
             market.teach(books.holds.lessons(books.holds.due(books.accounts.window)))
         books.holds.close_oldest(books.accounts.window)
 
+    true = true_offers(market, dataset, policy, owners) if market.keeps_offers else None
     offers, arrival = present(market, dataset, listed, policy, owners)
     reason: Reason = "priced"
     if price is None:
         price, reason = choose(policy, offers, arrival)
     priced = Priced(name, price, reason, 0, 0, 0, bool(books), policy.takes_estimates)
     if market.keeps_offers:
-        priced.offered = offered(market, dataset, policy, offers, arrival)
+        priced.offered = offered(market, dataset, policy, offers, arrival, true)
     policy.observe(offers, arrival)
 
     offers = paying(policy, offers, arrival, price)

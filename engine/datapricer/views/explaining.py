@@ -22,6 +22,7 @@ from ..market.answering import stored_price
 from ..market.scenes import Scene
 from ..market.views import Alternative, Explanation, Payment
 from .demand import Demand
+from .grounds import Grounds, grounds_of
 from .notes.queries import MarketNotes
 from .payments import Payments
 from .purchases import MarketRoster, Purchases, Roster, SummedPurchases, add_up, pages_of_purchases
@@ -37,14 +38,15 @@ class Question(NamedTuple):
     runners_up: int
     skipped: int = 0  # of those payments
     last: int = LAST_SEQ  # the seq after which no purchase or refund counts
-    # Then it has the curve, and lists those who have paid before those who were only expected to.
+    # Then it has the curve, the grounds and the true values, and lists those who have paid first.
     # It may have 0 as the residual of a buyer who had no value.
     to_show: bool = False
 
 
 class Explained(NamedTuple):
     explanation: Explanation
-    curve: tuple[Alternative, ...]
+    curve: tuple[Alternative, ...] = ()
+    grounds: Grounds | None = None
 
 
 class TooSlow(Exception):
@@ -107,7 +109,7 @@ class Explainer:
         explanation = Explanation(
             decision=decisions[-1],
             tick=to_decimal(scene.offered.tick_micros),
-            payments=tuple(map(payments.payment, buyers)),
+            payments=tuple(map(payments.with_true_value if question.to_show else payments.payment, buyers)),
             runners_up=demand.runners_up(price, question.runners_up),
             prices=decisions,
             whole=scene.offered.whole,
@@ -121,7 +123,9 @@ class Explainer:
                 reported_buyers=takings.buyers,
                 reported_revenue=to_decimal(takings.paid_micros),
             )
-        return Explained(explanation, curve=demand.curve(price) if question.to_show else ())
+        if not question.to_show:
+            return Explained(explanation)
+        return Explained(explanation, demand.curve(price), grounds_of(scene, demand, roster, price))
 
     def _rebuild(self, journal: Journal, priced: Entry, *, quick: bool) -> _Rebuilt:
         marked = bookmark(priced)
@@ -147,11 +151,21 @@ def explain(journal: Journal, question: Question) -> Explanation | None:
     return explained.explanation if explained else None
 
 
-def preview(
-    scene: Scene, roster: Roster, price_micros: int, most: int
-) -> tuple[tuple[Payment, ...], tuple[Alternative, ...]]:
-    """The largest payments and the curve of a dataset that has only been quoted."""
+class Preview(NamedTuple):
+    """Of a dataset that has only been quoted."""
+
+    payments: tuple[Payment, ...]
+    curve: tuple[Alternative, ...]
+    grounds: Grounds
+
+
+def preview(scene: Scene, roster: Roster, price_micros: int, wanted: range) -> Preview:
+    """With some of the payments, counted from the largest."""
     demand = Demand(scene)
     payments = Payments(scene, demand, price_micros)
-    buyers = payments.ranked(roster, SummedPurchases({}, roster, scene.registered), most)
-    return tuple(map(payments.payment, buyers)), demand.curve(price_micros)
+    buyers = payments.ranked(roster, SummedPurchases({}, roster, scene.registered), wanted.stop)
+    return Preview(
+        payments=tuple(map(payments.with_true_value, buyers[wanted.start :])),
+        curve=demand.curve(price_micros),
+        grounds=grounds_of(scene, demand, roster, price_micros),
+    )

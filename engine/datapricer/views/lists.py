@@ -49,7 +49,7 @@ def near_page(journal: Journal, selection: Selection) -> tuple[Page | None, int]
 
 
 def far_page(journal: Journal, notes: MarketNotes | None, selection: Selection) -> Page:
-    """Of datasets by seq: from the notes as far as they go, and from the journal beyond."""
+    """Of datasets or prices by seq: from the notes as far as they go, and from the journal beyond."""
     if not notes:
         return _listed(journal, selection)
     first, last = selection.seq_range()
@@ -69,15 +69,17 @@ def far_page(journal: Journal, notes: MarketNotes | None, selection: Selection) 
 
 
 def _noted(journal: Journal, notes: MarketNotes, selection: Selection) -> Page:
-    datasets = notes.datasets(*selection.seq_range(), selection.most + 1, backwards=selection.backwards)
-    ids, size_bytes = [], 0
+    datasets = notes.datasets(selection, selection.most + 1)
+    ids: dict[tuple[str, str], list[str]] = {}  # by market and type
+    size_bytes = taken = 0
     for dataset in datasets[: selection.most]:
-        ids.append(dataset.id)
+        ids.setdefault((selection.market, dataset.type), []).append(dataset.id)
+        taken += 1
         size_bytes += dataset.size_bytes
         if size_bytes >= PAGE_BYTES:
             break
-    entries = journal.find({(selection.market, "dataset"): ids}, without_event)
+    entries = journal.find(ids, without_event)
     entries.sort(key=lambda entry: entry.seq, reverse=selection.backwards)
-    if [entry.seq for entry in entries] != [dataset.seq for dataset in datasets[: len(ids)]]:
+    if [entry.seq for entry in entries] != [dataset.seq for dataset in datasets[:taken]]:
         raise WrongNotes(f"market {selection.market!r} has other datasets than were noted")
-    return Page(entries, more=len(datasets) > len(ids))
+    return Page(entries, more=len(datasets) > taken)

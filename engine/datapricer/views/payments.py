@@ -1,5 +1,7 @@
 """An explanation's list of who paid for a dataset, or was expected to."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..events.money import to_decimal
@@ -45,6 +47,15 @@ class Payments:
     def made_no_offer(self, buyer: Purchaser) -> bool:
         """Though she had registered. Only a scene with `available` knows what she had to spend."""
         return buyer.row < self._scene.registered and self._demand.place_of(buyer.row) is None
+
+    def with_true_value(self, buyer: Purchaser) -> Payment:
+        """As `payment`, but with her value as it was given."""
+        payment, true = self.payment(buyer), self._scene.offered.true_offers
+        if true is None or buyer.row not in true.rows:
+            return payment
+        place = int(np.argmax(true.rows == buyer.row))
+        value, residual = true.values.item(place), true.residuals.item(place)
+        return replace(payment, value=to_decimal(value), residual_before=unless_unlimited(residual))
 
     def payment(self, buyer: Purchaser) -> Payment:
         scene, demand, dues = self._scene, self._demand, self.dues

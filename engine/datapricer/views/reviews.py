@@ -30,14 +30,15 @@ def _fitted(text: str, most_chars: int) -> str:
     return text[: most_chars - _DIGEST_CHARS] + digest
 
 
+def id_for(prefix: str, dataset: str) -> str:
+    return _fitted(prefix + dataset, MAX_ID_CHARS)
+
+
 class Review:
     def __init__(self, id: str, market: str) -> None:
         self._market = market
         self._prefix = f"all/{_fitted(quote(id, safe=''), MAX_ID_CHARS // 4)}/"
         self._first_seq: int | None = None
-
-    def _id_for(self, dataset: str) -> str:
-        return _fitted(self._prefix + dataset, MAX_ID_CHARS)
 
     def _began(self, ledger: "Readable") -> int:
         """The seq of its first reprice, or the next seq if it has made none yet.
@@ -56,12 +57,12 @@ class Review:
             return Page([], None)
         self._first_seq = self._first_seq or self._began(ledger)
         listings = books.listings.page(after, PAGE_LISTINGS)
-        newer = [self._id_for(listing.id) for listing in listings if listing.seq >= self._first_seq]
+        newer = [id_for(self._prefix, listing.id) for listing in listings if listing.seq >= self._first_seq]
         done = {entry.id for entry in ledger.journal.find({(self._market, "reprice"): newer})}
 
         reprices: list[dict[str, object]] = []
         for listing in listings:
-            id = self._id_for(listing.id)
+            id = id_for(self._prefix, listing.id)
             if id in done or (listing.seq < self._first_seq and not listing.manual):
                 reprices.append({"type": "reprice", "id": id, "dataset": listing.id, "routine": True})
         return Page(reprices, listings[-1].id if len(listings) == PAGE_LISTINGS else None)

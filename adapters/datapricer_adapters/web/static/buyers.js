@@ -1,7 +1,7 @@
-// The list of buyers, and one buyer.
+// The list of buyers, and one buyer's statement.
 
+import { Pager } from "./pager.js";
 import {
-  Pager,
   about,
   card,
   count,
@@ -14,12 +14,16 @@ import {
   note,
   progress,
   table,
+  tag,
   tile,
 } from "./parts.js";
 import { search } from "./search.js";
 import { ask, own } from "./server.js";
 
-const inactive = (buyer) => !buyer.active && h("span", { class: "tag" }, "inactive");
+const OPENINGS = { buyer: "Registered", period: "New period", renew: "Renewal" };
+const SINCE = { buyer: "Since registering", period: "Since the period began", renew: "Since the renewal" };
+
+const inactive = (buyer) => !buyer.active && tag("inactive");
 
 const limit = (amount) => (amount == null ? "unlimited" : money(amount));
 
@@ -45,79 +49,118 @@ export function buyers(place) {
   return search(place, { title: "Buyers", noun: "buyer", rows });
 }
 
-/** Only those columns that say something. */
-const when = (rows) => [
-  rows.some((row) => row.time !== null) && ["Time", (row) => id(row.time ?? ""), "extra"],
-  rows.some((row) => row.period > 1) && ["Period", (row) => count(row.period), "number extra"],
-];
+const signed = (amount) => (amount > 0 ? `+${money(amount)}` : money(amount));
+const unsigned = (amount) => money(String(amount).replace("-", ""));
 
-function chargeTable(market, { charges, covered }) {
-  const what = ({ type, id: own, subject }) =>
-    ({
-      dataset: () => link(market, "datasets", own),
-      purchase: () => link(market, "datasets", subject),
-      refund: () => ["Refund of ", id(subject)],
-    })[type]();
+function sumTable({ opening, top_ups: topUps, purchases, refunds, lapsed, balance }) {
+  const sum = (name, { count: number, amount }) => [`${name} (${count(number)})`, signed(amount)];
+  const rows = [
+    ["Budget at its start", limit(opening.amount)],
+    sum("Top-ups", topUps),
+    sum("Purchases", purchases),
+    sum("Refunds", refunds),
+    [h("b", {}, balance < 0 ? "Balance, a debt" : "Balance"), h("b", {}, limit(balance))],
+  ];
   const columns = [
-    ["Dataset", what],
-    charges.some((row) => row.subject) && [
-      "Report",
-      (row) => (row.subject ? id(row.id) : "assumed"),
+    [SINCE[opening.type], ([name]) => name],
+    ["Amount", ([, amount]) => amount, "number"],
+  ];
+  return [
+    table(columns, rows),
+    lapsed.count > 0 &&
+      note(
+        `A further ${money(lapsed.amount)} was refunded for purchases of earlier periods. That gave no money back.`,
+      ),
+  ];
+}
+
+function lineTable(market, lines) {
+  const what = (line) => {
+    if (line.type in OPENINGS)
+      return [h("b", {}, OPENINGS[line.type]), `, with a budget of ${limit(line.amount)}`];
+    if (line.type === "buyer_update") return `Budget set to ${limit(line.amount)}, from the next period on`;
+    if (line.type === "top_up") return "Top-up";
+    if (line.type === "refund") return ["Refund of ", id(line.subject), line.lapsed && tag("no money back")];
+    return [
+      "Purchase of ",
+      link(market, "datasets", line.subject ?? line.id),
+      !line.subject && tag("assumed"),
+    ];
+  };
+  const amount = (line) => {
+    if (line.type in OPENINGS || line.type === "buyer_update") return null;
+    return line.lapsed ? h("s", {}, signed(line.amount)) : signed(line.amount);
+  };
+  const columns = [
+    ["What", what],
+    ["Event", (line) => id(line.id), "extra"],
+    lines.some((line) => line.time != null) && [
+      "Time",
+      (line) => line.time != null && id(line.time),
       "extra",
     ],
-    ...when(charges),
-    ["Paid", (row) => money(row.amount), "number"],
+    ["Amount", amount, "number"],
+    ["Balance", (line) => limit(line.balance), "number extra"],
   ];
-  return progress(covered) || table(columns, charges, "This buyer has bought nothing yet.");
+  return table(columns, lines, "There is nothing on this page.");
 }
 
-function topUpTable({ top_ups, more_top_ups }) {
-  const columns = [
-    ["Top-up", (row) => id(row.id)],
-    ...when(top_ups),
-    ["Added", (row) => money(row.amount), "number"],
-  ];
-  return [table(columns, top_ups), more_top_ups && note(`These are the newest ${top_ups.length}.`)];
-}
-
-function holdTable(market, { holds, more_holds }) {
+function holdTable(market, holds) {
   const columns = [
     ["Dataset", (row) => link(market, "datasets", row.dataset)],
     ["Held", (row) => about(row.amount), "number"],
   ];
+  return table(columns, holds, "Nothing is held.");
+}
+
+/** The statement's figures go before the account's own, which may be a moment older or newer. */
+function tiles(account, period) {
+  const balance = period ? period.balance : account.residual;
+  const left = balance < 0 ? 0 : balance;
+  const next = period && String(period.opening.amount) !== String(account.budget);
   return [
-    table(columns, holds, "Nothing is held."),
-    more_holds && note(`These are the newest ${holds.length}.`),
+    period
+      ? tile(
+          "Budget",
+          limit(period.opening.amount),
+          "for this period",
+          next && `; ${limit(account.budget)} for the next`,
+        )
+      : tile("Budget", limit(account.budget), "for the next period"),
+    tile("Left", limit(left), "in this period", inactive(account)),
+    balance < 0 && tile("Debt", unsigned(balance), "bought beyond the budget; a top-up pays it off first"),
+    tile("Held", about(account.held), "for expected purchases"),
+    tile("Spent", money(account.spent), "in all periods, less refunds"),
   ];
 }
 
 function buyer({ market, id: name, reload }) {
-  const [figures, charges, holds] = [h("dl", { class: "tiles" }), h("div"), h("div")];
-  const pager = new Pager(reload, "Newer", "Older");
-  const meaning = note("Money set aside for purchases that are expected, and not yet reported.");
-  const cards = h("div", { class: "cards", hidden: true });
-  const topUps = h("div");
-  const topUpCard = card("Top-ups", topUps);
-  cards.append(card("Purchases", charges, pager.node), card("Holds", meaning, holds), topUpCard);
+  const [figures, sums, lines, holds] = [h("dl", { class: "tiles" }), h("div"), h("div"), h("div")];
+  const older = { back: "Newer", forward: "Older" };
+  const [linePager, holdPager] = [
+    new Pager(lines, reload, older),
+    new Pager(holds, reload, { ...older, name: "holds" }),
+  ];
+  const meaning = note("Money set aside for purchases that are expected. It is not yet off the balance.");
+  const cards = h(
+    "div",
+    { class: "cards aside", hidden: true },
+    h("div", { class: "stack" }, card("This period", sums), card("Holds", meaning, holds, holdPager.node)),
+    card("Statement", lines, linePager.node),
+  );
   return {
     title: name,
     nodes: [heading(h("small", {}, "Buyer"), id(name)), figures, cards],
-    load: () => ask(own(market, "buyers/-"), { id: name, cursor: pager.cursor }),
+    load: () => ask(own(market, "buyers/-"), { id: name, cursor: linePager.cursor, holds: holdPager.cursor }),
     show(found) {
-      const { budget, residual, held, spent } = found.buyer;
+      const period = found.covered === 1 && found.period;
       cards.hidden = false;
-      fill(
-        figures,
-        tile("Budget", limit(budget), "at the start of the next period", inactive(found.buyer)),
-        tile("Left", limit(residual), "in this period", gauge(found.buyer)),
-        tile("Held", about(held), "for expected purchases"),
-        tile("Spent", money(spent), "in all periods, less refunds"),
-      );
-      fill(charges, chargeTable(market, found));
-      fill(holds, holdTable(market, found));
-      topUpCard.hidden = found.covered < 1 || found.top_ups.length === 0;
-      fill(topUps, topUpTable(found));
-      pager.show(found.covered < 1 ? null : found.next);
+      fill(figures, tiles(found.buyer, period));
+      fill(sums, period ? sumTable(period) : progress(found.covered));
+      fill(lines, period ? lineTable(market, found.lines) : progress(found.covered));
+      fill(holds, holdTable(market, found.holds));
+      linePager.show(period ? found.next : null);
+      holdPager.show(found.next_holds);
     },
   };
 }

@@ -1,28 +1,23 @@
 // The list of datasets, and one dataset.
 
-import {
-  Pager,
-  about,
-  card,
-  count,
-  fill,
-  h,
-  heading,
-  id,
-  money,
-  note,
-  plural,
-  table,
-  tile,
-} from "./parts.js";
-import { Curve, historyTable, isCharged, isExpected, paymentTable, price, priceTable } from "./prices.js";
-import { prospectTable, restsOnValues, why } from "./prices.js";
+import { Actions } from "./acting.js";
+import { tagList } from "./catalogue.js";
+import { History, interestTable } from "./history.js";
+import { Pager } from "./pager.js";
+import { about, card, count, fill, h, heading, id, money, note, plural, table, tile } from "./parts.js";
+import { Curve, isCharged, isExpected, paymentTable, price, priceTable } from "./prices.js";
+import { prospectTable, restsOnValues } from "./prices.js";
+import { why } from "./reasons.js";
 import { search } from "./search.js";
 import { api, ask, own } from "./server.js";
 
 const [ROWS, SOON_MS, LONGEST_MS] = [15, 300, 300_000];
-const PRICES = 20;
-const ORIGINS = { listed: "its list price", manual: "set by hand", delisted: "delisted" };
+const ORIGINS = {
+  listed: "its list price",
+  manual: "set by hand",
+  delisted: "delisted",
+  holdout: "held out",
+};
 
 export function datasets(place) {
   if (place.id) return place.role === "operator" ? explained(place) : priced(place);
@@ -37,6 +32,7 @@ function tiles(decision, sales = {}) {
   const expected = sales.expected_buyers != null && `from about ${plural(sales.expected_buyers, "buyer")}`;
   return [
     tile("Price", price(decision), ORIGINS[decision.reason] ?? `set by ${decision.policy}`),
+    sales.listing && tile("List price", money(sales.listing.list_price), tagList(sales.listing.tags)),
     reported &&
       tile("Real revenue", money(sales.reported_revenue), `from ${plural(sales.reported_buyers, "buyer")}`),
     isCharged(decision) &&
@@ -61,17 +57,13 @@ function priced(place) {
 
 function explained(place) {
   const [figures, payments, others] = [h("dl", { class: "tiles" }), h("div"), h("div")];
-  const [curve, pager] = [new Curve(), new Pager(place.reload)];
-  curve.node.append(others);
-  const history = h("div");
-  const historyCard = card("Its prices, from the latest", history);
-  const cards = h(
-    "div",
-    { class: "cards", hidden: true },
-    curve.node,
-    card("Who bought", payments, pager.node),
-    historyCard,
-  );
+  const [curve, history, pager] = [new Curve(), new History(), new Pager(payments, place.reload)];
+  const actions = place.mayAct ? new Actions(place) : null;
+  const [name, interest] = [title(place), h("div")];
+  curve.node.append(others, interest);
+  const bought = card("Who bought", payments, pager.node);
+  const beside = h("div", { class: "stack" }, history.node, bought);
+  const cards = h("div", { class: "cards halves", hidden: true }, curve.node, beside);
   const query = () => ({ id: place.id, limit: ROWS, cursor: pager.cursor, runners_up: 3 });
   const waiting = h("div");
 
@@ -84,7 +76,7 @@ function explained(place) {
 
   const view = {
     title: place.id,
-    nodes: [title(place), figures, waiting, cards],
+    nodes: [name, figures, waiting, actions && h("div", { class: "stack" }, actions.node), cards],
     async load() {
       const late = cards.hidden && setTimeout(() => showEarly().catch(() => {}), SOON_MS);
       try {
@@ -98,7 +90,14 @@ function explained(place) {
       cards.hidden = false;
       view.settled = found.reported_revenue == null; // only reported sales can be changed
       fill(figures, tiles(found.decision, found));
-      curve.show(found.decision, found.curve, found.why);
+      if (found.title) fill(name, h("small", {}, "Dataset ", id(place.id)), id(found.title));
+      actions?.show(found);
+      curve.show(place.market, found.decision, found);
+      history.show(found);
+      fill(
+        interest,
+        found.listing && [h("h3", {}, "Views and sales so far"), interestTable(found.listing.interest)],
+      );
       const columns = [
         ["Another price", (row) => money(row.price)],
         ["Would earn", (row) => (isExpected(found.decision) ? about : money)(row.revenue), "number"],
@@ -113,8 +112,6 @@ function explained(place) {
       const unpaid = found.payments.some((row) => row.paid <= 0);
       const also = unpaid && note("Also listed are those who might have bought, or who had a full refund.");
       fill(payments, also, paymentTable(place.market, found.payments, "Paid", restsOnValues(found.decision)));
-      historyCard.hidden = found.prices.length < 2;
-      fill(history, historyTable(found.prices.slice(-PRICES).reverse()));
       pager.show(found.next);
     },
   };

@@ -5,46 +5,51 @@
 // prices arrive, and is also how a lost connection is found and recovered.
 
 import { buyers } from "./buyers.js";
+import { catalogue } from "./catalogue.js";
 import { discard } from "./charts.js";
 import { datasets } from "./datasets.js";
 import { overview } from "./overview.js";
-import { address, card, empty, fill, h, heading, id, note, sentence } from "./parts.js";
+import { address, asked, card, fill, h, hasFrozen, heading, id, note, remember, sentence } from "./parts.js";
+import { review } from "./review.js";
 import { Outage, Refusal, ask, hasToken, setToken } from "./server.js";
 import { forgetDrafts, trial } from "./trial.js";
+import { Waiting } from "./waiting.js";
 
-const EVERY_MS = 1000;
+const [EVERY_MS, SLOW_MS] = [1000, 2500];
 const VIEWS = {
   overview: ["Overview", overview],
+  catalogue: ["Catalogue", catalogue],
   datasets: ["Datasets", datasets],
   buyers: ["Buyers", buyers],
   try: ["Try a dataset", trial],
+  review: [null, review], // the catalogue leads to it
 };
 
 const $ = (name) => document.getElementById(name);
 const problem = h("div", { role: "alert" });
 let session, view, timer, answered;
-let [turn, paused, navigated] = [0, false, false];
+let [turn, paused, slow, navigated, signingIn] = [0, false, false, false, false];
 
 function present(next) {
   view = next;
   discard($("page"));
   problem.replaceChildren();
-  $("page").replaceChildren(view.nodes[0], problem, ...view.nodes.slice(1));
+  $("page").replaceChildren(view.nodes[0], problem, ...view.nodes.slice(1).filter(Boolean));
   document.title = `${view.title} · datapricer`;
   if (navigated) $("page").querySelector("h1").focus();
 }
 
 function signOut(reason) {
-  [session, paused] = [undefined, false];
+  [session, answered, paused, slow] = [undefined, undefined, false, false];
   turn++;
   setToken("");
   forgetDrafts();
   $("chooser").hidden = $("controls").hidden = true;
-  for (const name of ["views", "notices", "trouble", "market"]) $(name).replaceChildren();
+  for (const name of ["views", "notices", "trouble", "status", "market"]) $(name).replaceChildren();
   const box = h("input", { type: "password", autocomplete: "current-password", required: true });
   const submit = (event) => {
     event.preventDefault();
-    navigated = true;
+    navigated = signingIn = true;
     setToken(box.value.trim().split("#token=").at(-1));
     reload();
   };
@@ -64,11 +69,26 @@ function signOut(reason) {
 }
 
 function place() {
-  const asked = Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
-  const views = session.role === "operator" ? Object.keys(VIEWS) : ["datasets"];
-  const market = asked.market || (session.markets.includes("default") ? "default" : session.markets[0]);
-  if (!views.includes(asked.view)) Object.assign(asked, { view: views[0], id: undefined });
-  return { ...asked, market, views, role: session.role, reload };
+  const { role, markets } = session;
+  const mayAct = role === "operator" && !session.read_only;
+  const all = Object.keys(VIEWS).filter((name) => mayAct || name !== "review");
+  const views = role === "operator" ? all : ["datasets", "catalogue"];
+  const wanted = asked();
+  const market = wanted.market || (markets.includes("default") ? "default" : markets[0]);
+  if (!views.includes(wanted.view)) Object.assign(wanted, { view: views[0], id: undefined });
+  return { ...wanted, market, views, role, mayAct, reload };
+}
+
+const forgetPlace = () => history.replaceState(null, "", location.pathname);
+
+/** Whenever the figures may not be the latest, it says why, and from when they are. */
+function showStatus() {
+  const since = answered ? ` What you see is from ${answered.toLocaleTimeString()}.` : "";
+  const text =
+    (paused && `Updates are paused.${since}`) ||
+    (slow && `The server is slow to answer.${since}`) ||
+    (hasFrozen() && "Some figures stand still while you have text selected, or a link in focus.");
+  if ((text || "") !== $("status").textContent) $("status").replaceChildren(text ? h("p", {}, text) : "");
 }
 
 function frame() {
@@ -82,10 +102,13 @@ function frame() {
   const tab = (each) =>
     h(
       "a",
-      { href: address({ market, view: each }), "aria-current": each === name && "page" },
+      {
+        href: address({ market, view: each }),
+        "aria-current": each === (name === "review" ? "catalogue" : name) && "page",
+      },
       VIEWS[each][0],
     );
-  fill($("views"), market && views.map(tab));
+  fill($("views"), market && views.filter((each) => VIEWS[each][0]).map(tab));
   const readOnly = session.read_only && `This server is read-only, because ${session.read_only}.`;
   fill(
     $("notices"),
@@ -98,15 +121,11 @@ function route() {
   const here = place();
   frame();
   if (here.market) {
-    const { market, view, id, find } = here;
-    history.replaceState(history.state, "", address({ market, view, id, find }));
+    remember({ market: here.market, view: here.view, id: here.id });
     return present(VIEWS[here.view][1](here));
   }
-  const how =
-    "A market appears here with its first event, whether that comes over HTTP, a broker or the library.";
-  const routes = h("a", { href: "openapi.json" }, "The API's description");
-  const nodes = [heading("No markets yet"), card(null, empty(how, " ", routes, " says how to send one."))];
-  present({ title: "No markets yet", nodes, waiting: true });
+  const waiting = new Waiting(here);
+  present({ title: "No markets yet", nodes: [heading("No markets yet"), waiting.node], waiting });
 }
 
 function report(error) {
@@ -130,13 +149,20 @@ async function reload({ routine } = {}) {
   const [own, start] = [++turn, performance.now()];
   clearTimeout(timer);
   if (!hasToken()) return;
+  const doubt = setTimeout(() => {
+    slow ||= own === turn && !$("trouble").firstChild;
+    showStatus();
+  }, SLOW_MS);
   try {
     if (!session || routine) {
       const [first, fresh] = [!session, await ask("console/session")];
       if (own !== turn) return;
       session = fresh;
+      if (signingIn && !session.markets.includes(asked().market)) forgetPlace(); // it was another token's
+      signingIn = false;
       if (first || (view.waiting && session.markets.length)) route();
       else frame();
+      view.waiting?.show(session.rejections);
     }
     if (view.load && !(routine && view.settled)) {
       const data = await view.load();
@@ -148,8 +174,13 @@ async function reload({ routine } = {}) {
     fill($("trouble"));
   } catch (error) {
     if (own === turn) report(error);
+  } finally {
+    clearTimeout(doubt);
   }
-  if (own === turn) later(Math.max(EVERY_MS, 3 * (performance.now() - start)));
+  if (own !== turn) return;
+  slow = false;
+  showStatus();
+  later(Math.max(EVERY_MS, 3 * (performance.now() - start)));
 }
 
 function later(ms) {
@@ -161,7 +192,7 @@ function later(ms) {
 function arrive() {
   if (location.hash.startsWith("#token=")) {
     const token = location.hash.slice("#token=".length);
-    history.replaceState(null, "", location.pathname); // out of sight, and out of the tab's history
+    forgetPlace(); // out of sight, and out of the tab's history
     signOut();
     setToken(token.replace(/%[0-9a-f]{2}/gi, unescape));
     $("page").replaceChildren();
@@ -175,11 +206,16 @@ addEventListener("hashchange", () => {
   arrive();
 });
 $("market").addEventListener("change", () => {
-  location.hash = address({ market: $("market").value, view: place().view });
+  const { view: name } = place();
+  location.hash = address({ market: $("market").value, view: name === "review" ? "catalogue" : name });
 });
-$("sign-out").addEventListener("click", () => signOut());
+$("sign-out").addEventListener("click", () => {
+  forgetPlace();
+  signOut();
+});
 $("pause").addEventListener("click", () => {
   paused = !paused;
   frame();
+  showStatus();
 });
 arrive();

@@ -1,108 +1,157 @@
 // A market at a glance.
 
-import { Chart, line } from "./charts.js";
+import { Chart, asDate, line } from "./charts.js";
 import { about, card, count, empty, feed, fill, h, heading, id, isHeld, money, note } from "./parts.js";
-import { percent, plural, progress, sentence, table, tile } from "./parts.js";
+import { plural, progress, sentence, tile, warning } from "./parts.js";
 import { priceTable } from "./prices.js";
 import { ask, own } from "./server.js";
+import { Waiting, rejectionTable } from "./waiting.js";
 
-const ACROSS = "Datasets priced";
+const ACROSS = { datasets: "Datasets priced", purchases: "Purchases", dates: "" };
+const share = new Intl.NumberFormat("en-US", {
+  style: "percent",
+  signDisplay: "exceptZero",
+  minimumFractionDigits: 1,
+}).format;
 
-function tiles({ totals, expected, assumed }, reported) {
+function gain({ uplift, holdout, policy }) {
+  const name = "Gain on list prices";
+  if (!uplift || uplift.priced + uplift.held_out === 0) {
+    const isDue = policy === "demand" && holdout > 0;
+    const how = isDue
+      ? "It starts with the next review of the prices."
+      : "That takes the policy demand, with a holdout.";
+    return tile(name, "Not measured", how);
+  }
+  const sides = `${plural(uplift.priced, "priced listing")} against ${count(uplift.held_out)} held out`;
+  if (uplift.estimate == null)
+    return tile(name, "Too early to say", `Too little has sold to compare ${sides}.`);
+  return tile(
+    name,
+    share(uplift.estimate),
+    h("strong", {}, `90% interval from ${share(uplift.low)} to ${share(uplift.high)}`),
+    `, from ${sides}.`,
+    uplift.low <= 0 && uplift.high >= 0 && " That does not yet tell a gain from a loss.",
+    " Money that only moved between listings counts in it too.",
+  );
+}
+
+function budgetTile({ buyers, out_of_budget: out, left, inactive }, totals) {
+  const others = [
+    totals.unlimited_buyers > 0 && `${count(totals.unlimited_buyers)} unlimited`,
+    inactive > 0 && `${count(inactive)} inactive`,
+  ].filter(Boolean);
+  const without = others.length > 0 && `; leaving out ${others.join(" and ")}`;
+  return tile("Budgets left", money(left), `${count(out)} of ${plural(buyers, "buyer")} ran out`, without);
+}
+
+function tiles({ totals, budgets, expected, assumed }, reported) {
   const refunds = totals.refunds > 0 && `, less ${plural(totals.refunds, "refund")}`;
   const mixed = assumed > 0 && `including ${money(assumed)} from assumed sales`;
   const real = [`from ${plural(totals.purchases, "purchase")}`, refunds];
   const source = reported ? mixed || real : "if all willing buyers buy";
-  const awaited = totals.held > 0 && `, and ${percent(totals.held / expected)} is awaited`;
-  const share = expected > 0 && [`${percent(totals.revenue / expected)} has come in`, awaited];
-  const out = `${count(totals.buyers_out_of_budget)} of ${plural(totals.buyers, "buyer")} ran out`;
-  const unlimited = totals.unlimited_buyers > 0 && `; ${count(totals.unlimited_buyers)} unlimited`;
+  const awaited =
+    totals.held > 0 ? [about(totals.held), " of it is still awaited"] : "none of it is still awaited";
+  const period = `now in period ${totals.period}, with ${totals.policy}`;
   return [
     tile("Revenue", money(totals.revenue), source),
     // Nothing is expected of a listing, so its sales would pass for a surplus.
-    reported && !totals.listings && tile("Expected revenue", about(expected), mixed || share),
+    reported && !totals.listings && tile("Expected revenue", about(expected), mixed || awaited),
     totals.listings > 0 && tile("Listings", count(totals.listings), "on sale"),
-    tile("Budgets left", money(totals.residual), [out, unlimited]),
-    tile("Datasets priced", count(totals.datasets), `now in period ${totals.period}, with ${totals.policy}`),
+    hasBudgets(totals) && budgetTile(budgets, totals),
+    tile("Datasets priced", count(totals.datasets), period),
   ];
 }
 
-function ago(seconds) {
-  const [unit, size] =
-    [
-      ["days", 86400],
-      ["h", 3600],
-      ["min", 60],
-    ].find(([, size]) => seconds >= 2 * size) ?? [];
-  return unit ? `${Math.floor(seconds / size)} ${unit} ago` : "just now";
-}
+const hasBudgets = (totals) => totals.buyers > totals.unlimited_buyers;
 
-const rejectionTable = (rejections) =>
-  table(
-    [
-      ["Event and cause", (row) => [row.id == null ? "(no id)" : id(row.id), note(id(row.message))]],
-      ["When", (row) => ago(row.age_s), "number"],
-    ],
-    rejections,
-    "This server has rejected no event since it started.",
-  );
+class Charts {
+  #revenue = new Chart("Revenue over time");
+  #budgets = new Chart("The active buyers' budgets, running down");
+  #beliefs = new Chart("What the engine believed over time");
+  #lesson = h("div");
+  #budgetCard = card("Budgets left", this.#budgets.node);
+  #learned = card("What the engine has learned", this.#lesson, this.#beliefs.node);
+  node = h("div", { class: "cards" }, card("Revenue", this.#revenue.node), this.#budgetCard, this.#learned);
 
-export function overview({ market }) {
-  const [figures, status, prices, rejections] = [h("dl", { class: "tiles" }), h("div"), feed(), h("div")];
-  const revenue = new Chart("Revenue, as datasets were priced");
-  const budgets = new Chart("The buyers' budgets, running down");
-  const beliefs = new Chart("What the engine believed, as datasets were priced");
-  const lesson = h("div");
-  const learned = card("What the engine has learned", lesson, beliefs.node);
-  const charts = h("div", { class: "cards", hidden: true });
-  charts.append(card("Revenue", revenue.node), card("Budgets left", budgets.node), learned);
-  const scope = note("Only those of this server. Each other process knows its own.");
-  const lists = h("div", { class: "cards", hidden: true });
-  lists.append(card("Latest prices", prices), card("Recent rejections", rejections, scope));
-
-  function draw({ trend, totals, assumed }, reported) {
-    const x = trend.datasets;
-    const expected = reported ? [line("Expected", x, trend.expected, "second", { dashed: true })] : [];
-    const held = reported ? [line("Held for sales", x, trend.held, "second", { dashed: true })] : [];
-    const options = { counted: true };
-    revenue.draw(
-      [line(reported && !assumed ? "Real" : "Revenue", x, trend.revenue, "first"), ...expected],
-      ACROSS,
-      options,
+  show({ trend, totals, assumed, learned }, reported) {
+    const blind =
+      totals.sales === "assumed" && "It learns only from reported sales, and here they are assumed.";
+    fill(
+      this.#lesson,
+      [...learned, blind].map((text) => text && h("p", {}, text)),
     );
-    budgets.draw(
-      [line("All buyers", x, trend.residual, "first", { filled: true }), ...held],
-      ACROSS,
-      options,
-    );
-    beliefs.node.hidden = !totals.beliefs?.datasets;
-    const lines = [
+    this.node.hidden = !totals.datasets;
+    this.#learned.hidden = !learned.length;
+    this.#budgetCard.hidden = !hasBudgets(totals);
+    this.#beliefs.node.hidden = !totals.beliefs?.datasets;
+    if (!totals.datasets) return;
+
+    const dated = trend.across === "dates";
+    const placed = (places) => (dated ? places.map(asDate) : places);
+    const [x, across, options] = [placed(trend.x), ACROSS[trend.across], { dated, counted: !dated }];
+    const revenue = [
+      line(reported && !assumed && !totals.listings ? "Real" : "Revenue", x, trend.revenue, "first"),
+    ];
+    const budgets = [
+      line("Active buyers", placed(trend.budgets.x), trend.budgets.y, "first", { filled: true }),
+    ];
+    if (reported && !totals.listings) {
+      revenue.push(line("Expected", x, trend.expected, "second", { dashed: true }));
+      budgets.push(line("Held for sales", x, trend.held, "second", { dashed: true }));
+    }
+    const beliefs = [
       line("Too high by", x, trend.bias, "first"),
       line("Buyers who look", x, trend.looking, "third"),
     ];
-    beliefs.draw(lines, ACROSS, { ...options, shares: true });
+    this.#revenue.draw(revenue, across, options);
+    if (hasBudgets(totals)) this.#budgets.draw(budgets, across, options);
+    this.#beliefs.draw(beliefs, across, { ...options, shares: true });
   }
+}
+
+export function overview(place) {
+  const { market } = place;
+  const [uplift, figures] = [h("dl", { class: "tiles gain" }), h("dl", { class: "tiles" })];
+  const [status, prices, rejections] = [h("div"), feed(), h("div")];
+  const [charts, waiting] = [new Charts(), new Waiting(place)];
+  const scope = note("Only those of this server. Each other process knows its own.");
+  const lists = h(
+    "div",
+    { class: "cards" },
+    card("Latest prices", prices),
+    card("Recent rejections", rejections, scope),
+  );
+  const all = h("div", { hidden: true }, uplift, figures, status, charts.node, lists);
+  const none = h("div");
 
   return {
     title: "Overview",
-    nodes: [heading("Overview"), figures, status, charts, lists],
+    nodes: [heading("Overview"), all, none],
     load: () => ask(own(market, "glance")),
     show(glance) {
-      const { totals, learned: findings, warnings } = glance;
+      const { totals, warnings } = glance;
+      all.hidden = !totals.events;
+      if (!totals.events) {
+        if (!none.firstChild)
+          none.append(warning(id(`Market '${market}' has accepted no event.`)), waiting.node);
+        return waiting.show(glance.rejections);
+      }
+      none.replaceChildren();
       const reported = totals.sales === "reported" || totals.purchases > 0 || totals.expected_revenue > 0;
+      fill(uplift, (totals.listings > 0 || totals.uplift != null) && gain(totals));
       fill(figures, tiles(glance, reported));
-      const warned = warnings.map((warning) => h("p", { class: "warning" }, sentence(warning)));
-      fill(status, ...warned, progress(glance.covered));
-      const blind =
-        totals.sales === "assumed" && "It learns only from reported sales, and here they are assumed.";
-      fill(lesson, ...findings.map((finding) => h("p", {}, finding)), blind && h("p", {}, blind));
+      fill(
+        status,
+        warnings.map((text) => warning(sentence(text))),
+        progress(glance.covered),
+      );
       if (!isHeld(prices)) {
-        const none = "No dataset has been priced yet. Prices appear here as they are set.";
-        fill(prices, glance.prices.length ? priceTable(market, glance.prices) : empty(none));
+        const nothing = "No dataset has been priced yet. Prices appear here as they are set.";
+        fill(prices, glance.prices.length ? priceTable(market, glance.prices) : empty(nothing));
       }
       fill(rejections, rejectionTable(glance.rejections));
-      [charts.hidden, learned.hidden, lists.hidden] = [!totals.datasets, !findings.length, false];
-      if (totals.datasets) draw(glance, reported);
+      charts.show(glance, reported);
     },
   };
 }

@@ -12,15 +12,28 @@ export function h(tag, attributes = {}, ...children) {
 
 const shown = (children) => children.flat(Infinity).filter((child) => child != null && child !== false);
 
+const frozen = new Set(); // the nodes that are behind, so as to keep the reader's place
+
+export function hasFrozen() {
+  for (const node of frozen) if (!node.isConnected) frozen.delete(node);
+  return frozen.size > 0;
+}
+
 /** Replace what a node holds, unless that changes nothing or takes the reader's place away. */
 export function fill(node, ...children) {
   const fresh = node.cloneNode(false);
   fresh.append(...shown(children));
+  frozen.delete(node);
+  if (fresh.isEqualNode(node)) return;
   const selection = getSelection();
-  if (fresh.isEqualNode(node) || (!selection.isCollapsed && node.contains(selection.anchorNode))) return;
-  const focused = node.contains(document.activeElement) ? document.activeElement : null;
+  const hasSelection = !selection.isCollapsed && node.contains(selection.anchorNode);
+  const active = document.activeElement;
+  const focused = active !== node && node.contains(active) ? active : null;
   const twin = focused && [...fresh.querySelectorAll("a")].find((link) => link.href === focused.href);
-  if (focused && !twin) return;
+  if (hasSelection || (focused && !twin)) {
+    frozen.add(node);
+    return;
+  }
   node.replaceChildren(...fresh.childNodes);
   twin?.focus({ preventScroll: true });
 }
@@ -33,6 +46,7 @@ const cents = format({ minimumFractionDigits: 2, maximumFractionDigits: 2 });
 export const money = format({ minimumFractionDigits: 2, maximumFractionDigits: 6 });
 export const count = format({});
 export const percent = format({ style: "percent" });
+export const signedPercent = format({ style: "percent", signDisplay: "exceptZero" });
 export const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 
 /** For what is only expected, whose last digits would distract. */
@@ -45,9 +59,20 @@ export const empty = (...text) => h("p", { class: "empty" }, ...text);
 export const heading = (...text) => h("h1", { tabindex: -1 }, ...text);
 export const card = (title, ...body) => h("section", { class: "card" }, title && h("h2", {}, title), ...body);
 
+export const warning = (...text) => h("p", { class: "warning" }, ...text);
+export const tag = (text) => h("span", { class: "tag" }, text);
+export const button = (text, click, kind) => h("button", { type: "button", click, class: kind }, text);
+export const input = (more) =>
+  h("input", { autocomplete: "off", autocapitalize: "off", spellcheck: "false", ...more });
+
 export const address = (place) =>
   `#${new URLSearchParams(Object.entries(place).filter(([, value]) => value))}`;
-export const link = (market, view, text) => h("a", { href: address({ market, view, id: text }) }, id(text));
+export const link = (market, view, name, text = name) =>
+  h("a", { href: address({ market, view, id: name }) }, id(text));
+
+/** The address has all that says what a view shows, so that Back, a reload and a link return to it. */
+export const asked = () => Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
+export const remember = (changes) => history.replaceState(null, "", address({ ...asked(), ...changes }));
 
 export function tile(name, value, ...remark) {
   const figure = h("b", {}, value);
@@ -59,17 +84,17 @@ export function tile(name, value, ...remark) {
 export const feed = () => h("div", { class: "feed" });
 export const isHeld = (node) => matchMedia("(hover: hover)").matches && node.matches(".feed:has(a):hover");
 
-/** A column is its name, a function from a row to its cell, and its classes. */
+/**
+ * A column is its name, a function from a row to its cell, and its classes.
+ * On a phone, the `extra` ones go under their row, each after its name.
+ */
 export function table(columns, rows, ifNone) {
   if (!rows.length) return empty(ifNone);
   columns = columns.filter(Boolean);
   const head = columns.map(([name, , kind]) => h("th", { scope: "col", class: kind }, name));
-  const line = (row) =>
-    h(
-      "tr",
-      {},
-      columns.map(([, cell, kind]) => h("td", { class: kind }, cell(row))),
-    );
+  const cells = (row) =>
+    columns.map(([name, cell, kind]) => h("td", { class: kind, "data-name": name }, cell(row)));
+  const line = (row) => h("tr", {}, cells(row));
   const body = h("table", {}, h("thead", {}, h("tr", {}, head)), h("tbody", {}, rows.map(line)));
   return h("div", { class: "scroll" }, body);
 }
@@ -77,44 +102,3 @@ export function table(columns, rows, ifNone) {
 export const progress = (covered) =>
   covered < 1 &&
   note(`The server is still reading this market's past: ${Math.floor(100 * covered)}% so far.`);
-
-/** Buttons that walk through pages, and the cursor of the one that is shown. */
-export class Pager {
-  #cursors = history.state?.cursors ?? []; // so that Back returns to the same page
-  #next = null;
-
-  constructor(reload, back = "Previous", forward = "Next") {
-    const turn = (moved) => {
-      getSelection().empty(); // or it would keep the old rows in place
-      if (moved) reload();
-    };
-    const button = (text, move) => h("button", { type: "button", click: () => turn(move()) }, text);
-    this.back = button(back, () => this.#cursors.pop());
-    this.forward = button(forward, () => this.#next && this.#cursors.push(this.#take()));
-    this.node = h("div", { class: "pager", hidden: true }, this.back, this.forward);
-  }
-
-  #take() {
-    const next = this.#next;
-    this.#next = null; // a second click must wait for the page
-    return next;
-  }
-
-  get cursor() {
-    return this.#cursors.at(-1);
-  }
-
-  restart() {
-    this.#cursors = [];
-  }
-
-  show(next) {
-    this.#next = next;
-    const cursors = this.#cursors;
-    if (`${cursors}` !== `${history.state?.cursors ?? ""}`) history.replaceState({ cursors }, "");
-    // A button that is really disabled would drop the keyboard's focus.
-    this.back.ariaDisabled = !this.#cursors.length;
-    this.forward.ariaDisabled = !next;
-    this.node.hidden = !next && !this.#cursors.length;
-  }
-}

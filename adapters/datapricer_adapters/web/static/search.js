@@ -1,28 +1,48 @@
 // A list with a search by the start of an id, for datasets and for buyers.
 
-import { Pager, address, card, empty, feed, fill, h, heading, id, isHeld } from "./parts.js";
+import { Pager } from "./pager.js";
+import { address, card, empty, feed, fill, h, heading, id, input, isHeld, remember } from "./parts.js";
 import { api, ask } from "./server.js";
 
 const ROWS = 25;
 
-export function search({ market, view, find, reload }, { title, noun, query, rows }) {
-  const [results, pager] = [query?.order ? feed() : h("div"), new Pager(reload)];
-  const box = h("input", { type: "search", value: find, autocomplete: "off", autocapitalize: "off" });
-  const load = () => {
-    const prefix = box.value.toWellFormed?.() ?? box.value;
-    return ask(api(market, view), { ...query, limit: ROWS, cursor: pager.cursor, prefix: prefix || null });
-  };
-  box.spellcheck = false;
+/** An id may really end in a space, or have its accents either way. So what was typed is tried first. */
+function spellings(typed) {
+  const text = typed.toWellFormed();
+  return new Set([text, text.trim(), text.trim().normalize("NFC"), text.trim().normalize("NFD")]);
+}
+
+export function searchBox(find, pager, reload) {
+  const box = input({ type: "search", value: find, maxlength: 1000 });
   box.addEventListener("input", () => {
-    history.replaceState(null, "", address({ market, view, find: box.value })); // so that Back returns here
+    remember({ find: box.value });
     pager.restart();
     reload();
   });
+  return box;
+}
+
+export function search({ market, view, find, reload }, { title, noun, query, rows }) {
+  const results = query?.order ? feed() : h("div");
+  const pager = new Pager(results, reload);
+  const box = searchBox(find, pager, reload);
+  let spelling; // that the latest search ended on
+
+  async function load() {
+    const { cursor } = pager;
+    let page;
+    for (const prefix of spellings(box.value)) {
+      page = await ask(api(market, view), { ...query, limit: ROWS, cursor, prefix: prefix || null });
+      spelling = prefix;
+      if (page[view].length) break;
+    }
+    return page;
+  }
 
   async function openMatch(event) {
     event.preventDefault();
     const found = (await load().catch(() => ({})))[view] ?? [];
-    if (box.isConnected && (found.length === 1 || found[0]?.id === box.value)) {
+    if (box.isConnected && (found.length === 1 || found[0]?.id === spelling)) {
       location.hash = address({ market, view, id: found[0].id });
     }
   }

@@ -1,5 +1,7 @@
 // Requests. Every URL is relative, as the app may be mounted under any path.
 
+import { sentence } from "./parts.js";
+
 const KEY = `datapricer ${location.pathname}`;
 
 let token = "";
@@ -8,6 +10,8 @@ try {
 } catch {} // where storage is switched off, a token lasts until the page is reloaded
 
 export const hasToken = () => token !== "";
+
+export const currentToken = () => token;
 
 export function setToken(text) {
   token = text;
@@ -31,7 +35,8 @@ export class Outage extends Error {}
 const exact = (key, value, { source = "" } = {}) =>
   typeof value === "number" && source.length > 15 && String(value) !== source ? source : value;
 
-export async function ask(path, query = {}, { body, timeoutMs = 15_000 } = {}) {
+/** It gives JSON, or with `asFile` a Blob. A `body` is sent as JSON. */
+export async function ask(path, query = {}, { body, asFile, timeoutMs = 15_000 } = {}) {
   if (!/^[!-~]+$/.test(token)) throw new Refusal(401, "this token is not known");
   const given = Object.entries(query).filter(([, value]) => value != null);
   let response, result;
@@ -39,10 +44,10 @@ export async function ask(path, query = {}, { body, timeoutMs = 15_000 } = {}) {
     response = await fetch(given.length ? `${path}?${new URLSearchParams(given)}` : path, {
       method: body ? "POST" : "GET",
       headers: { Authorization: `Bearer ${token}` },
-      body,
+      body: body && JSON.stringify(body),
       signal: AbortSignal.timeout(timeoutMs),
     });
-    result = JSON.parse(await response.text(), exact);
+    result = asFile && response.ok ? await response.blob() : JSON.parse(await response.text(), exact);
   } catch {
     throw new Outage("The server does not answer.");
   }
@@ -50,6 +55,10 @@ export async function ask(path, query = {}, { body, timeoutMs = 15_000 } = {}) {
   if (!response.ok) throw new Refusal(response.status, result.message);
   return result;
 }
+
+/** For a form, which is not loaded again by itself. */
+export const inWords = (error) =>
+  error instanceof Outage ? `${error.message} Try again shortly.` : sentence(error.message);
 
 export const api = (market, rest) => `v1/markets/${encodeURIComponent(market)}/${rest}`;
 export const own = (market, rest) => `console/${encodeURIComponent(market)}/${rest}`;

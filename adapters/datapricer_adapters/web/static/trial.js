@@ -1,71 +1,30 @@
 // A form that describes a dataset, and the quote that it would get.
 
 import { discard } from "./charts.js";
-import { about, card, empty, fill, h, heading, id, money, note, plural, sentence, tile } from "./parts.js";
+import { Pager } from "./pager.js";
+import { Pairs } from "./pairs.js";
+import {
+  about,
+  card,
+  empty,
+  fill,
+  h,
+  heading,
+  id,
+  input,
+  money,
+  note,
+  plural,
+  tile,
+  warning,
+} from "./parts.js";
 import { Curve, isExpected, paymentTable, price } from "./prices.js";
-import { Outage, api, ask, own } from "./server.js";
+import { api, ask, inWords, own } from "./server.js";
 
-const [FIRST_ROWS, TOPICS_NAMED] = [3, 12];
+const TOPICS_NAMED = 12;
 const drafts = new Map(); // by market, so that a look at a buyer does not clear the form
 
-class Mistake extends Error {
-  constructor(input, message) {
-    super(message);
-    this.input = input;
-  }
-}
-
-const input = (more) =>
-  h("input", { autocomplete: "off", autocapitalize: "off", spellcheck: "false", ...more });
-const numberInput = (more) => input({ inputmode: "decimal", ...more });
-
-function number(box, name) {
-  const text = box.value.trim();
-  if (!/^(\d+\.?\d*|\.\d+|[1-9]\d{0,2}(,\d{3})+(\.\d+)?)$/.test(text)) {
-    throw new Mistake(box, `${name} must be a number, such as 1250.50.`);
-  }
-  const digits = text.replaceAll(",", "");
-  if (digits > 1e12) throw new Mistake(box, `${name} may be at most 1,000,000,000,000.`);
-  return digits; // as text, which the engine reads exactly
-}
-
-/** Rows of a name and a number. */
-class Pairs {
-  rows = [];
-
-  constructor(noun, measure, suggestions) {
-    Object.assign(this, { noun, measure, suggestions });
-    this.grid = h("div", { class: "pairs" }, h("span", {}, noun), h("span", {}, measure));
-    const more = h(
-      "button",
-      { type: "button", click: () => this.add().focus() },
-      `Add a ${noun.toLowerCase()}`,
-    );
-    this.node = h("div", {}, this.grid, more);
-    while (this.rows.length < FIRST_ROWS) this.add();
-  }
-
-  add() {
-    const at = this.rows.length + 1;
-    const name = input({ "aria-label": `${this.noun} ${at}`, list: this.suggestions });
-    this.rows.push([name, numberInput({ "aria-label": `${this.measure} ${at}` })]);
-    this.grid.append(...this.rows.at(-1));
-    return name;
-  }
-
-  read() {
-    const [noun, pairs] = [this.noun.toLowerCase(), new Map()];
-    for (const [index, [name, amount]] of this.rows.entries()) {
-      if (!amount.value.trim()) continue;
-      if (!name.value) throw new Mistake(name, `Row ${index + 1} needs a ${noun}.`);
-      if (pairs.has(name.value)) throw new Mistake(name, `Row ${index + 1} repeats a ${noun}.`);
-      pairs.set(name.value, number(amount, `${this.measure} ${index + 1}`));
-    }
-    if (!pairs.size)
-      throw new Mistake(this.rows[0][1], `Fill in at least one ${this.measure.toLowerCase()}.`);
-    return Object.fromEntries(pairs);
-  }
-}
+const numberInput = (label) => input({ inputmode: "decimal", "aria-label": label });
 
 class Form {
   constructor(market) {
@@ -91,7 +50,7 @@ class Form {
       fill(listed, topics.length ? ["The buyers' topics are ", some.slice(1), rest] : none);
     };
     ask(own(market, "topics")).then(offer, () => {});
-    [this.records, this.floor, this.cap] = [numberInput(), numberInput(), numberInput()];
+    [this.records, this.floor, this.cap] = ["Records", "Lowest price", "Highest price"].map(numberInput);
     const meaning = note(
       "Precision is how much one record tells about a topic, such as 0.5. A buyer's value is records ",
       "times precision times her interest in the topic.",
@@ -116,62 +75,95 @@ class Form {
     ];
   }
 
-  json() {
-    const event = this.byTopic.hidden
-      ? { values: this.values.read() }
-      : { records: number(this.records, "Records"), topics: this.topics.read() };
-    if (this.floor.value.trim()) event.min_price = number(this.floor, "The lowest price");
-    if (this.cap.value.trim()) event.max_price = number(this.cap, "The highest price");
-    if (Number(event.min_price) > Number(event.max_price)) {
-      throw new Mistake(this.floor, "The lowest price is above the highest.");
-    }
-    return JSON.stringify(event);
+  texts() {
+    const byTopic = !this.byTopic.hidden;
+    const [records, floor, cap] = [this.records, this.floor, this.cap].map((box) => box.value.toWellFormed());
+    return { rows: (byTopic ? this.topics : this.values).texts(), by_topic: byTopic, records, floor, cap };
   }
 }
 
-function result(market, { quote, payments, curve: points }) {
-  const curve = new Curve();
-  const outcome = isExpected(quote)
-    ? tile("Expected revenue", about(quote.expected_revenue))
-    : tile("Revenue", money(quote.revenue), `from ${plural(quote.buyers, "buyer")}`);
-  curve.show(quote, points);
-  return [
-    h("dl", { class: "tiles", role: "status" }, tile("Price", price(quote), "if it arrived now"), outcome),
-    curve.node,
-    card("Who would buy", paymentTable(market, payments, !isExpected(quote) && "Would pay")),
-  ];
+class Result {
+  #payments = h("div");
+  #curve = new Curve();
+  #figures = h("dl", { class: "tiles", role: "status" });
+  #leftOut = h("div");
+
+  constructor(market, reload) {
+    this.market = market;
+    this.pager = new Pager(this.#payments, reload, { name: null });
+    this.nodes = [
+      this.#figures,
+      this.#leftOut,
+      this.#curve.node,
+      card("Who would buy", this.#payments, this.pager.node),
+    ];
+  }
+
+  show(found) {
+    const { quote } = found;
+    const outcome = isExpected(quote)
+      ? tile("Expected revenue", about(quote.expected_revenue))
+      : tile("Revenue", money(quote.revenue), `from ${plural(quote.buyers, "buyer")}`);
+    this.#figures.replaceChildren(tile("Price", price(quote), "if it arrived now"), outcome);
+    this.#leftOut.replaceChildren(...found.left_out.map((text) => h("p", { class: "remark" }, id(text))));
+    this.#leftOut.hidden = !found.left_out.length;
+    this.#curve.show(this.market, quote, found);
+    this.#payments.replaceChildren(
+      paymentTable(this.market, found.payments, !isExpected(quote) && "Would pay"),
+    );
+    this.pager.show(found.next);
+  }
 }
 
 export function trial({ market }) {
   if (!drafts.has(market)) drafts.set(market, new Form(market));
   const draft = drafts.get(market);
   const [problem, quote] = [h("div", { role: "alert" }), h("div", { class: "stack" })];
-  let asked = 0;
+  let [turn, result, sent] = [0, null, null];
 
-  async function submit(event) {
-    event.preventDefault();
-    const turn = ++asked;
-    let found, failure;
-    try {
-      found = await ask(own(market, "preview"), {}, { body: draft.json() });
-    } catch (error) {
-      failure = error instanceof Outage ? `${error.message} Try again shortly.` : error.message;
-      if (error.status) failure = sentence(failure);
-      error.input?.focus();
-    }
-    if (turn !== asked) return;
-    fill(problem, failure && h("p", { class: "warning" }, id(failure)));
+  function markIfStale() {
+    quote.classList.toggle("stale", result != null && JSON.stringify(sent) !== JSON.stringify(draft.texts()));
+  }
+
+  /** The server's message begins with the label of the box that it is about. */
+  function report(error) {
     discard(quote);
-    quote.classList.remove("stale");
-    quote.replaceChildren(...(found ? result(market, found) : []));
-    if (found) quote.firstChild.scrollIntoView({ block: "nearest" });
+    quote.replaceChildren();
+    result = null;
+    fill(problem, warning(id(inWords(error))));
+    const boxes = [...form.querySelectorAll("input[aria-label]")];
+    boxes.find((box) => error.message.startsWith(`${box.ariaLabel} `))?.focus();
+  }
+
+  async function load(body, cursor) {
+    const ownTurn = ++turn;
+    try {
+      const found = await ask(own(market, "preview"), { cursor }, { body });
+      if (ownTurn !== turn) return;
+      if (body !== sent) {
+        discard(quote);
+        result = new Result(market, () => load(body, result.pager.cursor));
+        quote.replaceChildren(...result.nodes);
+      }
+      fill(problem);
+      result.show(found);
+      if (body !== sent) quote.firstChild.scrollIntoView({ block: "nearest" });
+      sent = body;
+    } catch (error) {
+      if (ownTurn === turn) report(error);
+    }
+    markIfStale();
+  }
+
+  function submit(event) {
+    event.preventDefault();
+    load(draft.texts());
   }
 
   quote.append(card(null, empty("Its price, and who would buy, will appear here.")));
-  const input = () => quote.classList.toggle("stale", quote.children.length > 1);
   const form = h(
     "form",
-    { submit, input },
+    { submit, input: markIfStale, change: markIfStale },
     draft.nodes,
     problem,
     h("button", { class: "primary" }, "Get a quote"),
@@ -181,7 +173,11 @@ export function trial({ market }) {
   );
   return {
     title: "Try a dataset",
-    nodes: [heading("Try a dataset"), promise, h("div", { class: "cards trial" }, card(null, form), quote)],
+    nodes: [
+      heading("Try a dataset"),
+      promise,
+      h("div", { class: "cards aside trial" }, card(null, form), quote),
+    ],
   };
 }
 

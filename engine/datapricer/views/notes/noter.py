@@ -140,4 +140,4 @@ def _begin_at(database: sqlite3.Connection, name: str, seq: int) -> bool:
 
 def _first_progress(database: sqlite3.Connection) -> Progress:
     [(number,)] = database.execute("SELECT ifnull(max(market), 0) + 1 FROM markets").fetchall()
-    return Progress(market=number, seq=0, money="", trend_gap=1)
+    return Progress(market=number, seq=0, money="", trend="")

@@ -2,43 +2,28 @@
 
 import sqlite3
 from collections.abc import Collection, Mapping
-from decimal import Decimal
 from typing import NamedTuple, TypeVar
 
-from msgspec import DecodeError, json
-
-from ...events.money import to_decimal
-from ...journal import Entry
+from ...journal import Entry, Selection
 from ...journal.sqlite import statements_of
 from ...market.scenes import Scene
-from ...market.views import Totals
 from ..purchases import Purchaser, Takings
 from .errors import WrongNotes
-from .tables import BLOCK_EVENTS, LOW_MICROS, Progress, unpack_scene
+from .tables import LOW_MICROS, Progress, decoded, unpack_scene
+from .trend import Point, Tracking
 
 T = TypeVar("T")
 
-_SHOWN_TIME = "substr(time, 1, 64)"  # an event's time may be any JSON, of any length
-_PERIOD = """
-ifnull((SELECT number FROM periods WHERE market = :market AND seq < events.seq ORDER BY seq DESC LIMIT 1), 1)
-"""
-_CHARGES = f"""
-WITH RECURSIVE blocks (block) AS (
-    SELECT :before / {BLOCK_EVENTS} UNION ALL SELECT block - 1 FROM blocks WHERE block > 0
-)
-SELECT json_array(seq, type, id, ifnull(subject, ''), amount_micros, {_SHOWN_TIME}, {_PERIOD}) AS item
-FROM payments CROSS JOIN events USING (market, seq)
-WHERE market = :market AND block IN blocks AND row = :row AND seq < :before
-ORDER BY block DESC, seq DESC LIMIT :most
-"""
-_TOP_UPS = f"""
-SELECT json_array(id, amount_micros, {_SHOWN_TIME}, {_PERIOD}) AS item
-FROM top_ups CROSS JOIN events USING (market, seq)
-WHERE market = :market AND row = :row ORDER BY seq DESC LIMIT :most
-"""
 _DATASETS = """
-SELECT json_array(seq, id, size_bytes) AS item FROM datasets CROSS JOIN events USING (market, seq)
-WHERE market = :market AND seq BETWEEN :first AND :last AND type = 'dataset' ORDER BY seq {} LIMIT :most
+SELECT json_array(seq, type, id, size_bytes) AS item FROM datasets CROSS JOIN events USING (market, seq)
+WHERE market = :market AND seq BETWEEN :first AND :last {only} ORDER BY seq {direction} LIMIT :most
+"""
+_TIMES = """
+SELECT json_array(seq, time_s) AS item FROM datasets
+WHERE market = :market AND seq IN (SELECT value FROM json_each(:seqs))
+"""
+_FIRST_TIME = """
+SELECT json_extract(point, '$.time_s') AS item FROM trend WHERE market = :market AND item ORDER BY seq LIMIT 1
 """
 _IDS = """
 SELECT json_array(row, id) AS item FROM buyers
@@ -62,38 +47,11 @@ SELECT json_array(row, high, low) AS item FROM {_OF_DATASET} AND row IN (SELECT 
 """
 
 
-class Charge(NamedTuple):
-    """`type` and `id` name the event. The `subject` is a purchase's dataset, or a refund's purchase."""
-
+class NotedDataset(NamedTuple):
     seq: int
     type: str
     id: str
-    subject: str
-    amount: Decimal
-    time: str | None  # as the event gave it
-    period: int
-
-
-class Credit(NamedTuple):
-    """A top-up."""
-
-    id: str
-    amount: Decimal
-    time: str | None
-    period: int
-
-
-class NotedDataset(NamedTuple):
-    seq: int
-    id: str
     size_bytes: int  # of its event
-
-
-def _decoded(text: str, kind: type[T]) -> T:
-    try:
-        return json.decode(text, type=kind)
-    except DecodeError as error:
-        raise WrongNotes(f"a row cannot be read: {error}") from error
 
 
 class MarketNotes:
@@ -101,7 +59,7 @@ class MarketNotes:
 
     def __init__(self, database: sqlite3.Connection, progress: Progress) -> None:
         self._database, self._market = database, progress.market
-        self.seq = progress.seq
+        self.seq, self._trend = progress.seq, progress.trend
 
     def items(self, query: str, kind: type[list[T]], **parameters: int | str) -> list[T]:
         """The column `item`, which is JSON.
@@ -110,16 +68,26 @@ class MarketNotes:
         """
         joined = f"SELECT '[' || ifnull(group_concat(item), '') || ']' FROM ({query})"
         [(text,)] = self._database.execute(joined, {"market": self._market, **parameters}).fetchall()
-        return _decoded(text, kind)
+        return decoded(text, kind)
 
-    def trend(self) -> list[Totals]:
-        return self.items(
-            "SELECT totals AS item FROM trend WHERE market = :market ORDER BY seq", list[Totals]
-        )
+    def now(self) -> Point:
+        return decoded(self._trend, Tracking).now
 
-    def datasets(self, first: int, last: int, most: int, *, backwards: bool) -> list[NotedDataset]:
-        """Between two seqs."""
-        query = _DATASETS.format("DESC" if backwards else "")
+    def trend(self) -> list[Point]:
+        query = "SELECT point AS item FROM trend WHERE market = :market ORDER BY seq"
+        return [*self.items(query, list[Point]), self.now()]
+
+    def times_s(self, seqs: list[int]) -> list[float | None]:
+        """Of these prices. One from before any event had a time gets the market's first."""
+        times_s = dict(self.items(_TIMES, list[tuple[int, float | None]], seqs=str(seqs)))
+        first_s = next(iter(self.items(_FIRST_TIME, list[float])), None) or self.now().time_s
+        return [(times_s[seq] or first_s) if seq in times_s else None for seq in seqs]
+
+    def datasets(self, selection: Selection, most: int) -> list[NotedDataset]:
+        """By seq. Its types are datasets alone, or all that set a price."""
+        only = "AND is_first" if len(selection.types) == 1 else ""
+        query = _DATASETS.format(only=only, direction="DESC" if selection.backwards else "")
+        first, last = selection.seq_range()
         return self.items(query, list[NotedDataset], first=first, last=last, most=most)
 
     def scene(self, dataset: Entry) -> Scene | None:
@@ -137,36 +105,18 @@ class MarketNotes:
             raise WrongNotes("they lack a buyer")
         return [ids[row] for row in rows]
 
-    def rows_of(self, ids: Collection[str]) -> Mapping[str, int]:
-        rows: dict[str, int] = {}
+    def look_up(self, template: str, ids: Collection[str], kind: type[list[T]]) -> list[T]:
+        """For a query that joins a table to pairs of a market and an id, and gives one JSON array."""
+        found: list[T] = []
         wanted: list[tuple[int | str, ...]] = [(self._market, id) for id in ids]
         most_parameters = self._database.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER)
-        for statement in statements_of(_ROWS, wanted, most_parameters):
+        for statement in statements_of(template, wanted, most_parameters):
             [(text,)] = self._database.execute(*statement).fetchall()
-            rows.update(_decoded(text, list[tuple[str, int]]))
-        return rows
+            found += decoded(text, kind)
+        return found
 
-    def charges(self, buyer: str, before: int, most: int) -> list[Charge]:
-        """Her payments and refunds before a seq, from the newest."""
-        row = self.rows_of([buyer]).get(buyer)
-        if row is None:
-            return []
-        kind = list[tuple[int, str, str, str, int, str | None, int]]
-        found = self.items(_CHARGES, kind, row=row, before=min(before, self.seq + 1), most=most)
-        return [
-            Charge(seq, type, id, subject, to_decimal(amount_micros), time, period)
-            for seq, type, id, subject, amount_micros, time, period in found
-        ]
-
-    def top_ups(self, buyer: str, most: int) -> list[Credit]:
-        """From the newest."""
-        row = self.rows_of([buyer]).get(buyer)
-        if row is None:
-            return []
-        found = self.items(_TOP_UPS, list[tuple[str, int, str | None, int]], row=row, most=most)
-        return [
-            Credit(id, to_decimal(amount_micros), time, period) for id, amount_micros, time, period in found
-        ]
+    def rows_of(self, ids: Collection[str]) -> Mapping[str, int]:
+        return dict(self.look_up(_ROWS, ids, list[tuple[str, int]]))
 
     def purchases(self, dataset: str, registered: int) -> "NotedPurchases":
         return NotedPurchases(self, dataset, registered)

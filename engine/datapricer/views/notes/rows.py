@@ -2,24 +2,30 @@
 
 import sqlite3
 from collections import Counter
-from collections.abc import Sequence
-
-from msgspec import json
 
 from ...events.errors import damaged, quoted
 from ...events.messages import encode
-from ...events.types import Dataset, Event, NewBuyer, Period, Purchase, Refund
+from ...events.types import BuyerUpdate, Dataset, Event, NewBuyer, Purchase, Refund
 from ...journal import Entry, Journal
-from ...journal.sqlite import statements_of
-from ...market import reads
-from ...market.effects import Effect, Funded, Paid, PeriodStarted, Priced
+from ...market.effects import Effect, Funded, Paid, PeriodStarted, Priced, Renewed, Updated
 from ...market.market import Market
 from ...market.scenes import Scene, charges_of
-from .tables import BLOCK_EVENTS, LOW_MICROS, WIDE_BYTES, Progress, checksum_of, money_of, pack_scene
+from .listings import ListingRows
+from .tables import (
+    BLOCK_EVENTS,
+    LOW_MICROS,
+    WIDE_BYTES,
+    Progress,
+    Row,
+    checksum_of,
+    insert,
+    money_of,
+    pack_scene,
+)
+from .trend import Trend
 
 WIDEST = 2**17  # offers in a scene that is kept
 ALL_WIDE_BYTES = 2**30  # over all markets
-_TREND_POINTS = 200
 
 _ADD_PURCHASES = f"""
 INSERT INTO purchasers {{}} ON CONFLICT (market, dataset, row) DO UPDATE SET
@@ -36,15 +42,6 @@ UPDATE datasets SET scene = NULL
 WHERE (market, seq) IN (SELECT market, seq FROM wide_scenes WHERE number <= ?)
 """
 
-Row = tuple[int | str | bytearray | None, ...]
-
-
-def _insert(database: sqlite3.Connection, template: str, rows: Sequence[Row]) -> None:
-    """Hundreds to a statement, as the driver gives up the GIL for each."""
-    most_parameters = database.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER)
-    for statement in statements_of(template, rows, most_parameters):
-        database.execute(*statement)
-
 
 def _time_of(event: Event) -> str | None:
     if event.time is None or isinstance(event.time, str):
@@ -52,51 +49,16 @@ def _time_of(event: Event) -> str | None:
     return encode(event.time).decode()
 
 
-class _Trend:
-    """Totals from just before every so many datasets. When it is full, every other point goes."""
-
-    def __init__(self, database: sqlite3.Connection, progress: Progress) -> None:
-        self.gap = progress.trend_gap
-        self._number = progress.market
-        query = "SELECT count(*), ifnull(max(datasets), 0) FROM trend WHERE market = ?"
-        [(self._points, self._last_datasets)] = database.execute(query, (self._number,)).fetchall()
-        self._database = database
-
-    def look_before(self, event: Event, market: Market) -> None:
-        datasets = market.counters.datasets
-        if isinstance(event, Dataset) and datasets % self.gap == 0:
-            self._add(market)
-        elif isinstance(event, Period) and self.gap == 1 and datasets > self._last_datasets:
-            self._add(market)  # the budgets' low point
-
-    def _add(self, market: Market) -> None:
-        if self._points == _TREND_POINTS:
-            self._thin()
-        counters, totals = market.counters, json.encode(reads.totals(market)).decode()
-        point = self._number, counters.seq, counters.datasets, totals
-        self._database.execute("INSERT INTO trend VALUES (?, ?, ?, ?)", point)
-        self._points += 1
-        self._last_datasets = counters.datasets
-
-    def _thin(self) -> None:
-        numbered = "SELECT seq, row_number() OVER (ORDER BY seq) AS place FROM trend WHERE market = ?1"
-        every_other = f"SELECT seq FROM ({numbered}) WHERE place % 2 = 0"
-        self._database.execute(
-            f"DELETE FROM trend WHERE market = ?1 AND seq IN ({every_other})", (self._number,)
-        )
-        self._points //= 2
-        self.gap *= 2
-
-
 class Rows:
     """Those of one market for one transaction."""
 
     def __init__(self, database: sqlite3.Connection, market: Market, progress: Progress) -> None:
         self._database, self._market, self._number = database, market, progress.market
-        self._trend = _Trend(database, progress)
+        self._trend = Trend(database, market, progress)
+        self._listings = ListingRows(market, progress.market)
         self._events: list[Row] = []
         self._buyers: list[Row] = []
-        self._top_ups: list[Row] = []
+        self._fundings: list[Row] = []
         self._periods: list[Row] = []
         self._datasets: list[Row] = []
         self._wide_scenes: list[Row] = []
@@ -110,42 +72,51 @@ class Rows:
         return len(self._payments)
 
     def look_before(self, event: Event) -> None:
-        self._trend.look_before(event, self._market)
+        self._trend.look_before(event)
 
     def add(self, entry: Entry, event: Event, effect: Effect) -> None:
         number, seq = self._number, entry.seq
         subject = event.subject() if event.about else None
         self._events.append((number, seq, entry.type, entry.id, subject, _time_of(event), len(entry.event)))
         self._last = entry
+        self._trend.look_after(effect)
+        self._listings.add(event, effect)
         if isinstance(effect, Priced):
-            self._add_dataset(entry, effect)
+            self._add_dataset(entry, effect, self._trend.time_s_of(event))
         elif isinstance(effect, Paid):
             self._add_payment(seq, event, effect)
-        elif isinstance(effect, Funded) and isinstance(event, NewBuyer):
-            self._buyers.append((number, effect.row, entry.id, seq, effect.amount_micros))
         elif isinstance(effect, Funded):
-            self._top_ups.append((number, effect.row, seq, effect.amount_micros))
+            self._fundings.append((number, effect.row, seq, entry.type, effect.amount_micros))
+            if isinstance(event, NewBuyer):
+                self._buyers.append((number, effect.row, entry.id))
+        elif isinstance(effect, Renewed):
+            self._fundings.append((number, effect.row, seq, entry.type, effect.budget_micros))
+        elif isinstance(effect, Updated) and isinstance(event, BuyerUpdate):
+            if event.budget_micros is not None:
+                self._fundings.append((number, effect.row, seq, entry.type, event.budget_micros))
         elif isinstance(effect, PeriodStarted):
             self._periods.append((number, seq, effect.number))
 
-    def _add_dataset(self, entry: Entry, priced: Priced) -> None:
+    def _add_dataset(self, entry: Entry, priced: Priced, time_s: float | None) -> None:
         assert priced.offered
         number, seq, offers = self._number, entry.seq, priced.offered.offers
-        if len(offers.rows) > WIDEST:
-            self._datasets.append((number, seq, None, None))
+        head = number, seq, entry.type == Dataset.type, time_s
+        if len((priced.offered.true_offers or offers).rows) > WIDEST:
+            self._datasets.append((*head, None, None))
         else:
             scene = Scene(priced.offered, priced.policy, reported=priced.reported)
             checksum, data = pack_scene(scene, entry)
             # The driver looks for an adapter for each `bytes` that it binds, but not for a bytearray.
-            self._datasets.append((number, seq, checksum, bytearray(data)))
+            self._datasets.append((*head, checksum, bytearray(data)))
             if len(data) > WIDE_BYTES:
                 self._wide_scenes.append((None, number, seq, len(data)))
 
         block = seq // BLOCK_EVENTS
-        self._payments += [(number, block, row, seq, micros) for row, micros in charges_of(priced)]
+        self._payments += [(number, block, row, seq, micros, 0) for row, micros in charges_of(priced)]
 
     def _add_payment(self, seq: int, event: Event, paid: Paid) -> None:
-        self._payments.append((self._number, seq // BLOCK_EVENTS, paid.row, seq, paid.amount_micros))
+        block = seq // BLOCK_EVENTS
+        self._payments.append((self._number, block, paid.row, seq, paid.amount_micros, paid.lapsed))
         if isinstance(event, Purchase):
             self._purchased[event.dataset, paid.row] += paid.amount_micros
         elif isinstance(event, Refund):
@@ -171,11 +142,11 @@ class Rows:
             (number, dataset, row, *divmod(amount_micros, LOW_MICROS))
             for (dataset, row), amount_micros in self._purchased.items()
         ]
-        _insert(database, _ADD_PURCHASES, purchasers)
+        insert(database, _ADD_PURCHASES, purchasers)
         tables = {
             "events": self._events,
             "buyers": self._buyers,
-            "top_ups": self._top_ups,
+            "fundings": self._fundings,
             "periods": self._periods,
             "datasets": self._datasets,
             "wide_scenes": self._wide_scenes,
@@ -183,12 +154,13 @@ class Rows:
         }
         for table, rows in tables.items():
             # Only a statement that could be undone alone needs a copy of each page that it changes.
-            _insert(database, f"INSERT OR ROLLBACK INTO {table} {{}}", rows)
+            insert(database, f"INSERT OR ROLLBACK INTO {table} {{}}", rows)
+        self._listings.write(database)
         if self._wide_scenes:
             self._drop_old_wide_scenes()
 
         bookmark = last.seq, last.type, last.id, checksum_of(last)
-        position = number, self._market.name, *bookmark, money_of(self._market), self._trend.gap
+        position = number, self._market.name, *bookmark, money_of(self._market), self._trend.as_json()
         database.execute("INSERT OR REPLACE INTO markets VALUES (?, ?, ?, ?, ?, ?, ?, ?)", position)
 
     def _drop_old_wide_scenes(self) -> None:

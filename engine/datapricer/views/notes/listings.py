@@ -1,0 +1,161 @@
+"""The listings in the notes, which can be searched and sorted as a market's own cannot."""
+
+import sqlite3
+import unicodedata
+from collections.abc import Iterator, Mapping
+from typing import Literal, NamedTuple, TypeAlias
+
+from msgspec import json
+
+from ...events.types import Dataset, Event, Purchase, View
+from ...market.effects import Effect, Priced
+from ...market.market import Market
+from ...shop.listings import OnSale
+from .queries import MarketNotes
+from .tables import HAS_TRIGRAMS, SORT_KEYS, Row, insert
+
+Place: TypeAlias = tuple[int | str, int]  # in an order: a listing's key there, and its number
+Sort: TypeAlias = Literal["title", "list_price", "price", "views", "sales"]
+
+_TITLE_CHARS = 200
+_FEW_MATCHES = 1000  # that are looked up and then sorted; more are sooner met by going through the order
+_ROWS_A_READ = 5000
+
+_INTO = "INSERT INTO listings (market, id, title, name, words, tags, list_price, price, manual, views, sales)"
+_COUNTS = "views = excluded.views, sales = excluded.sales"
+_POST = f"""
+{_INTO} {{}} ON CONFLICT (market, id) DO UPDATE SET
+    title = ifnull(excluded.title, title), name = ifnull(excluded.name, name), words = excluded.words,
+    tags = excluded.tags, list_price = excluded.list_price, price = excluded.price, manual = excluded.manual,
+    {_COUNTS}
+"""
+_COUNT = f"{_INTO} {{}} ON CONFLICT (market, id) DO UPDATE SET {_COUNTS}"
+_DELIST = "UPDATE listings SET price = NULL WHERE (market, id) IN (SELECT * FROM ({}))"
+
+_MATCHES = f"SELECT rowid AS item FROM trigrams WHERE trigrams MATCH :phrase LIMIT {_FEW_MATCHES}"
+_ITEM = "json_array(listings.id, ifnull(title, ''), json(tags), list_price, price, manual, views, sales)"
+_TITLES = """
+SELECT json_group_array(json_array(id, title))
+FROM ({}) CROSS JOIN listings ON (market, id) = (column1, column2) WHERE title NOT NULL
+"""
+
+
+class Item(NamedTuple):
+    """A listing on sale, as a line of the catalogue."""
+
+    id: str
+    title: str
+    tags: tuple[str, ...]
+    list_price_micros: int
+    price_micros: int
+    manual: int
+    views: int
+    sales: int
+
+
+class Search(NamedTuple):
+    text: str = ""  # any part of a title, an id or a tag
+    sort: Sort = "title"
+    descending: bool = False
+
+
+def item_of(listing: OnSale, title: str) -> Item:
+    return Item(
+        id=listing.id,
+        title=title,
+        tags=listing.tags,
+        list_price_micros=listing.list_price_micros,
+        price_micros=listing.price_micros,
+        manual=listing.manual,
+        views=sum(tally.views() for tally in listing.tallies),
+        sales=sum(tally.bought for tally in listing.tallies),
+    )
+
+
+def title_in(meta: Mapping[str, object] | None) -> str | None:
+    title = meta.get("title") if meta else None
+    return title[:_TITLE_CHARS] if isinstance(title, str) and title.strip() else None
+
+
+def fold(text: str) -> str:
+    """Without what a search should not depend on: case, accents, and the number of spaces."""
+    if not text.isascii():
+        letters = unicodedata.normalize("NFKD", text)
+        text = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    return " ".join(text.replace("\0", " ").casefold().split())
+
+
+class ListingRows:
+    """For one transaction. It writes each listing once, as its market has it by then."""
+
+    def __init__(self, market: Market, number: int) -> None:
+        self._market, self._number = market, number
+        self._priced: dict[str, tuple[OnSale, str | None]] = {}  # each with its new title, if it has one
+        self._counted: set[str] = set()
+        self._delisted: set[str] = set()
+
+    def add(self, event: Event, effect: Effect) -> None:
+        if isinstance(event, View | Purchase):
+            self._counted.add(event.dataset)
+        elif isinstance(effect, Priced):
+            id = event.id if isinstance(event, Dataset) else event.subject()
+            if effect.reason == "delisted":
+                self._delisted.add(id)
+            elif listing := self._market.listing_of(id):
+                _, title = self._priced.get(id, (None, None))
+                self._priced[id] = listing, title_in(event.meta) or title
+                self._delisted.discard(id)
+
+    def _row(self, listing: OnSale, title: str | None) -> Row:
+        id, _, tags, *numbers = item_of(listing, "")
+        words = "\n".join(map(fold, (id, *tags)))
+        return self._number, id, title, title and fold(title), words, json.encode(tags).decode(), *numbers
+
+    def write(self, database: sqlite3.Connection) -> None:
+        counted = map(self._market.listing_of, self._counted - self._priced.keys())
+        insert(database, _POST, [self._row(listing, title) for listing, title in self._priced.values()])
+        insert(database, _COUNT, [self._row(listing, None) for listing in counted if listing])
+        insert(database, _DELIST, [(self._number, id) for id in self._delisted])
+
+
+def titles_of(notes: MarketNotes, ids: list[str]) -> dict[str, str]:
+    """Of those that have one."""
+    return dict(notes.look_up(_TITLES, ids, list[tuple[str, str]]))
+
+
+def _few_matches(notes: MarketNotes, text: str) -> list[int] | None:
+    """The numbers of all that may match, in any market. None if they are many, or cannot be looked up."""
+    if not HAS_TRIGRAMS or len(text) < 3:
+        return None
+    phrase = text.replace('"', '""')
+    numbers = notes.items(_MATCHES, list[int], phrase=f'"{phrase}"')
+    return numbers if len(numbers) < _FEW_MATCHES else None
+
+
+def find(notes: MarketNotes, search: Search, after: Place | None, most: int) -> list[tuple[Item, Place]]:
+    key, text = SORT_KEYS[search.sort], fold(search.text)
+    direction, beyond = ("DESC", "<") if search.descending else ("", ">")
+    source = f"listings INDEXED BY listings_by_{search.sort}"
+    conditions = ["market = :market", "price NOT NULL"]
+    parameters: dict[str, int | str] = {"most": most}
+    if text:
+        conditions.append("(instr(name, :text) OR instr(words, :text))")
+        parameters["text"] = text
+    if (numbers := _few_matches(notes, text)) is not None:
+        source = "json_each(:numbers) AS found CROSS JOIN listings ON number = found.value"
+        parameters["numbers"] = str(numbers)
+    if after:
+        conditions.append(f"{key} {beyond}= :key AND ({key}, number) {beyond} (:key, :number)")
+        parameters["key"], parameters["number"] = after
+    query = f"""
+    SELECT json_array({_ITEM}, json_array({key}, number)) AS item FROM {source}
+    WHERE {" AND ".join(conditions)} ORDER BY {key} {direction}, number {direction} LIMIT :most
+    """
+    return notes.items(query, list[tuple[Item, Place]], **parameters)
+
+
+def find_all(notes: MarketNotes, search: Search) -> Iterator[Item]:
+    after = None
+    while found := find(notes, search, after, _ROWS_A_READ):
+        yield from (item for item, _ in found)
+        _, after = found[-1]

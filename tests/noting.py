@@ -29,10 +29,14 @@ async def caught_up(browser, market="default"):
         await asyncio.sleep(0.01)
 
 
-async def paid_by(browser, buyer, market="default"):
+async def payments_of(browser, buyer, market="default"):
     await caught_up(browser, market)
     past = await browser.buyer_past(market, buyer, LAST_SEQ, 1000)
-    return [(charge.id, charge.amount) for charge in past.charges]
+    return [line for line in past.lines if line.type in ("dataset", "purchase", "refund")]
+
+
+async def paid_by(browser, buyer, market="default"):
+    return [(line.id, -line.amount) for line in await payments_of(browser, buyer, market)]
 
 
 async def explained(browser, id, payments=100, **options):

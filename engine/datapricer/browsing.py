@@ -252,10 +252,19 @@ class Browser:
         quote, price, scene, roster = await self.suppose(event, market, read)
         return quote, await self._threads.run(partial(explaining.preview, scene, roster, price, payments))
 
+    async def _stand_in(self, market: str, dataset: str) -> tuple[Scene, MarketRoster] | None:
+        def read(ledger: Readable) -> tuple[Scene, MarketRoster] | None:
+            own = ledger.market(market)
+            return (reads.scene(own, None, 0), MarketRoster(own.buyers)) if own.listing_of(dataset) else None
+
+        return await writer_of(self.engine).read(market, read)
+
     async def explain(self, question: Question) -> Explained | None:
         """As `Engine.explain`, and quick once the market's notes have caught up."""
         head = await self._head(question.market)
         question = question._replace(last=head.seq)
+        if question.to_show:
+            question = question._replace(stand_in=await self._stand_in(question.market, question.id))
 
         def read(journal: Journal, notes: MarketNotes | None, *, quick: bool) -> Explained | None:
             return self._explainer.explain(journal, question, notes, quick=quick)

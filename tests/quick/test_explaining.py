@@ -27,7 +27,8 @@ def purchase(id, buyer, **more):
 
 
 def as_shown(explanation):
-    return {each if each.value else replace(each, residual_before=0) for each in explanation.payments}
+    """Without what the console shows as it was given, and the API as it counted."""
+    return {replace(each, value=0, residual_before=0) for each in explanation.payments}
 
 
 async def both_ways(engine, id):
@@ -49,8 +50,12 @@ async def test_the_notes_explain_as_the_journal_does(engine, seed):
     for id in ids:
         explanation = await explained(browser, id)
         assert explanation == await engine.explain(id, payments=100)
-        shown, curve = await browser.explain(Question("default", id, 100, 5, to_show=True))
+        shown, curve, _ = await browser.explain(Question("default", id, 100, 5, to_show=True))
         assert as_shown(shown) == as_shown(explanation)
+        true = {each.buyer: each for each in shown.payments}
+        for each in filter(lambda each: each.value, explanation.payments):
+            assert true[each.buyer].value >= each.value
+            assert true[each.buyer].residual_before == each.residual_before
         assert (await explained(browser, id, 2, to_show=True)).payments == shown.payments[:2]
         points, decision = {point.price: point.revenue for point in curve}, explanation.decision
         assert list(points) == sorted(points)

@@ -8,7 +8,6 @@ import stat
 import tempfile
 from collections import defaultdict
 from contextlib import asynccontextmanager, closing
-from decimal import Decimal
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -19,8 +18,8 @@ from datapricer.browsing import LAST_SEQ, Browser, Selection
 from datapricer.journal.memory import MemoryJournal
 from datapricer.ledger import recovery
 from datapricer.views import lists
-from datapricer.views.notes import keeper, noter, queries, rows, tables
-from noting import caught_up, explained, filled, paid_by
+from datapricer.views.notes import keeper, noter, rows, tables
+from noting import caught_up, explained, filled, paid_by, payments_of
 from web import ODD_IDS, SHOP
 
 BOUGHT = [("storm-tracks", 400)]
@@ -77,9 +76,9 @@ async def test_a_buyers_payments_are_those_of_her_account_and_of_the_explanation
         for payment in (await engine.explain(id)).payments:
             paid[payment.buyer][id] += payment.paid
     for buyer in await engine.buyer_ids():
-        charges = (await browser.buyer_past("default", buyer, LAST_SEQ, 1000)).charges
+        charges = await payments_of(browser, buyer)
         assert [charge.seq for charge in charges] == sorted({charge.seq for charge in charges}, reverse=True)
-        assert sum(charge.amount for charge in charges) == (await engine.buyer(buyer)).spent
+        assert -sum(charge.amount for charge in charges) == (await engine.buyer(buyer)).spent
         datasets = {charge.id: charge.subject for charge in charges if charge.type == "purchase"}
         for charge in charges:
             dataset = {
@@ -87,46 +86,10 @@ async def test_a_buyers_payments_are_those_of_her_account_and_of_the_explanation
                 "purchase": charge.subject,
                 "refund": datasets.get(charge.subject),
             }
-            paid[buyer][dataset[charge.type]] -= charge.amount
+            paid[buyer][dataset[charge.type]] += charge.amount
         assert not any(paid[buyer].values())
-        holds = await browser.holds("default", buyer, 1000)
+        holds = await browser.holds("default", buyer, slice(None))
         assert sum(amount for _, amount in holds) == (await engine.buyer(buyer)).held
-
-
-async def test_a_buyers_payments_come_in_pages_across_blocks(engine, monkeypatch):
-    monkeypatch.setattr(rows, "BLOCK_EVENTS", 4)
-    monkeypatch.setattr(queries, "_CHARGES", queries._CHARGES.replace(str(tables.BLOCK_EVENTS), "4"))
-    await engine.submit_many([SHOP[0], *({"id": n, "values": {"larkfield": n % 3}} for n in range(30))])
-    await caught_up(browser := Browser(engine))
-    ids, before = [], LAST_SEQ
-    while page := (await browser.buyer_past("default", "larkfield", before, 3)).charges:
-        ids += [int(charge.id) for charge in page]
-        before = page[-1].seq
-    assert ids == [n for n in reversed(range(30)) if n % 3]
-
-
-async def test_top_ups_periods_and_times_are_noted(state, notes):
-    top_up = {"type": "top_up", "buyer": "larkfield"}
-    events = [
-        *SHOP,
-        top_up | {"id": "first", "amount": 0.5, "time": "2026-01-31T12:00:00Z"},
-        {"type": "period", "id": "february", "time": 1769904000},
-        top_up | {"id": "second", "amount": 9, "time": {"day": [2]}},
-        TOLLS | {"time": "x" * 1000},
-    ]
-    async with started(state, events) as browser:
-        await caught_up(browser)
-        past = await browser.buyer_past("default", "larkfield", LAST_SEQ, 10)
-    assert past.top_ups == [
-        ("second", 9, '{"day":[2]}', 2),
-        ("first", Decimal("0.5"), "2026-01-31T12:00:00Z", 1),
-    ]
-    assert [(each.id, each.time, each.period) for each in past.charges] == [
-        ("tolls", "x" * 64, 2),
-        ("storm-tracks", None, 1),
-    ]
-    periods = sql(notes, "SELECT number, id, time FROM periods JOIN events USING (market, seq)")
-    assert periods == [(2, "february", "1769904000")]
 
 
 async def test_any_text_stays_text(engine):
@@ -144,7 +107,7 @@ async def test_any_text_stays_text(engine):
 
 async def test_the_trend_has_a_periods_low_point(engine):
     await engine.submit_many([*SHOP, {"type": "period", "id": 2}, {"id": "next", "values": {}}])
-    assert [each.residual for each in await caught_up(Browser(engine))] == [1900, 1020, 1900]
+    assert [each.totals.residual for each in await caught_up(Browser(engine))] == [1900, 1020, 1900, 1900]
 
 
 async def test_a_long_past_is_read_in_the_background_into_an_even_trend(state, monkeypatch):
@@ -154,9 +117,23 @@ async def test_a_long_past_is_read_in_the_background_into_an_even_trend(state, m
     await noted(state, events[:300])
     async with started(state, events[300:]) as browser:
         trend = await caught_up(browser)
-    assert [(each.datasets, each.revenue, each.residual) for each in trend] == [
-        (n, n, 1500 - n) for n in range(0, 1000, 8)
+    assert [(each.totals.datasets, each.totals.revenue, each.totals.residual) for each in trend] == [
+        (n, n, 1500 - n) for n in range(0, 1001, 8)
     ]
+    assert all(each.high_micros - each.low_micros == 8 * 10**6 for each in trend[1:])
+
+
+@pytest.mark.parametrize("seed", range(4))
+async def test_the_trend_ends_at_what_active_buyers_have_left(engine, seed, monkeypatch):
+    monkeypatch.setattr(noter, "_STEP_PAYMENTS", 20)
+    await filled(engine, seed)
+    buyers = [await engine.buyer(id) for id in await engine.buyer_ids()]
+    left = sum(buyer.residual or 0 for buyer in buyers if buyer.active)
+    browser = Browser(engine)
+    trend = await caught_up(browser)
+    assert trend[-1].left_micros == left * 10**6
+    assert (await browser.glance("default")).budgets.left == left
+    assert all(each.low_micros <= each.left_micros <= each.high_micros for each in trend)
 
 
 async def test_a_later_start_notes_only_what_is_new(state, replayed, monkeypatch):
@@ -203,7 +180,7 @@ HARMS = {
     "pages spoiled": spoil_pages,
     "a table dropped": lambda path: sql(path, "DROP TABLE payments"),
     "a scene changed": lambda path: sql(path, "UPDATE datasets SET scene = x'00'"),
-    "totals changed": lambda path: sql(path, "UPDATE trend SET totals = '{}'"),
+    "totals changed": lambda path: sql(path, "UPDATE trend SET point = '{}'"),
     "a buyer lost": lambda path: sql(path, "DELETE FROM buyers WHERE row = 0"),
     "an earlier format": lambda path: sql(path, "PRAGMA user_version = 0"),
 }

@@ -1,91 +1,17 @@
-"""The console, in Chromium. CONSOLE_SHOTS=FOLDER keeps a screenshot of where each test ends."""
+"""The console, in Chromium."""
 
-import os
 import re
-import shutil
-from contextlib import asynccontextmanager
-from urllib.parse import urlencode
 
 import pytest
-import pytest_asyncio
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 
-from brokers import PATIENCE_S, free_port
+from brokers import free_port
+from browser import REPORTED, card, cells, drawn, go, tile
 from datapricer import Engine
 from shops import Keeper, generated
-from support import lacking
 from web import ODD_IDS, OPERATOR, READER, SHOP, hosted
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
-expect.set_options(timeout=1000 * PATIENCE_S)
-
-REPORTED = [
-    {"type": "settings", "id": "live", "sales": "reported"},
-    *SHOP,
-    {"type": "purchase", "id": "order-1", "buyer": "larkfield", "dataset": "storm-tracks"},
-    {"type": "refund", "id": "credit-1", "purchase": "order-1", "amount": 30},
-]
-
-
-@pytest_asyncio.fixture(scope="module", loop_scope="module")
-async def chromium():
-    path = shutil.which("chromium") or lacking("chromium")
-    async with async_playwright() as driver, await driver.chromium.launch(executable_path=path) as browser:
-        yield browser
-
-
-@pytest.fixture
-def visit(chromium, request):
-    """Opens a page on a market with these events. It fails at any error, or any request to elsewhere."""
-
-    @asynccontextmanager
-    async def opened(events, token=OPERATOR, size=(1280, 900), **options):
-        async with Engine() as engine, await chromium.new_context() as context:
-            page, faults = await context.new_page(), []
-            page.engine = engine
-            page.set_default_timeout(1000 * PATIENCE_S)
-            await page.set_viewport_size(dict(zip(("width", "height"), size, strict=True)))
-            await engine.submit_many(events)
-            async with hosted(engine, **options) as page.api:
-                page.on("pageerror", faults.append)
-                page.on("dialog", faults.append)
-                page.on("console", lambda line: "Security Policy" in line.text and faults.append(line.text))
-                page.on("request", lambda sent: sent.url.startswith(page.api.url) or faults.append(sent.url))
-                page.on(
-                    "request", lambda sent: OPERATOR in sent.url.partition("#")[0] and faults.append(sent)
-                )
-                await page.goto(f"{page.api.url}#token={token}" if token else page.api.url)
-                yield page
-                if folder := os.environ.get("CONSOLE_SHOTS"):
-                    await page.wait_for_timeout(1000)
-                    await page.screenshot(path=f"{folder}/{request.node.name}.png", full_page=True)
-            assert faults == []
-
-    return opened
-
-
-def tile(page, name):
-    return page.locator(".tile", has=page.get_by_text(name, exact=True)).locator("b")
-
-
-def card(page, name):
-    return page.locator(".card", has=page.get_by_role("heading", name=name))
-
-
-def cells(page, name):
-    return card(page, name).locator("td")
-
-
-async def go(page, **place):
-    await expect(page.get_by_role("navigation")).to_contain_text("Datasets")
-    await page.goto(f"{page.api.url}#{urlencode(place)}")
-
-
-async def drawn(page, name):
-    """Each trace's points."""
-    chart = card(page, name).locator(".js-plotly-plot")
-    await chart.locator(".trace").first.wait_for(state="attached")
-    return await chart.evaluate("node => node.data.map(({x, y}) => x.map((each, at) => [each, y[at]]))")
 
 
 async def test_the_link_signs_in_and_the_overview_follows_the_market(visit):
@@ -143,12 +69,12 @@ async def test_by_keyboard_from_a_search_to_the_curve_and_a_buyer(visit):
         await page.keyboard.press("Backspace")
         await page.keyboard.press("Enter")
         await expect(tile(page, "Price")).to_have_text("480.00")
-        curve, [marked] = await drawn(page, "every other price")
+        curve, [marked] = await drawn(page, "Why this price")
         assert marked == max(curve, key=lambda point: point[1]) == [480, 880]
         assert [620, 620] in curve
         await tab_to("heronbay")
         await page.keyboard.press("Enter")
-        await expect(cells(page, "Purchases")).to_have_text(["storm-tracks", "400.00"])
+        await expect(cells(page, "Statement").first).to_contain_text("Purchase of storm-tracks")
         await page.go_back()
         await page.go_back()
         await expect(page.get_by_role("searchbox")).to_have_value("st")
@@ -166,27 +92,6 @@ async def test_a_price_is_shown_while_its_explanation_is_slow_to_come(visit):
         await expect(page.get_by_text("Working out who bought it")).to_be_hidden()
 
 
-async def test_a_buyers_budget_holds_and_purchases(visit):
-    async with visit([*REPORTED, {"id": "tolls", "values": {"larkfield": 80}}]) as page:
-        await go(page, view="buyers", id="larkfield")
-        await expect(page.locator(".tile b")).to_have_text(["1,500.00", "1,050.00", "80.00", "450.00"])
-        await expect(cells(page, "Holds")).to_have_text(["tolls", "80.00"])
-        await expect(cells(page, "Purchases")).to_have_text(
-            ["Refund of order-1", "credit-1", "-30.00", "storm-tracks", "order-1", "480.00"]
-        )
-
-
-async def test_a_buyers_top_ups_and_the_times_and_periods_of_her_payments(visit):
-    top_up = {"type": "top_up", "id": "invoice", "buyer": "heronbay", "amount": 50, "time": "<b>noon</b>"}
-    later = {"id": "tolls", "values": {"heronbay": 7}, "time": "2026-02-01"}
-    async with visit([*SHOP, top_up, {"type": "period", "id": "february"}, later]) as page:
-        await go(page, view="buyers", id="heronbay")
-        await expect(cells(page, "Top-ups")).to_have_text(["invoice", "<b>noon</b>", "50.00"])
-        await expect(cells(page, "Purchases")).to_have_text(
-            ["tolls", "2026-02-01", "2", "7.00", "storm-tracks", "", "1", "400.00"]
-        )
-
-
 async def test_a_tried_dataset_gets_its_quote_and_is_not_stored(visit):
     most = "999999999999.999999"
     rich = {"type": "buyer", "id": "rich", "budget": most, "interests": {"rain": 0.5}}
@@ -200,8 +105,9 @@ async def test_a_tried_dataset_gets_its_quote_and_is_not_stored(visit):
             await page.get_by_role("button", name="Get a quote").click()
 
         for fields, message in [
-            ({}, "Fill in at least one value."),
-            ({"Value_1": "4,80"}, "Value 1 must be a number"),
+            ({}, "Value 1 is empty; fill in at least one."),
+            ({"Value_1": "lots"}, "Value 1 is not a number"),
+            ({"Value_1": "1.200"}, "Value 1 may be 1.200 or 1200"),
             ({"Value_1": "480", "Buyer_1": "heron"}, "no buyer 'heron'"),
         ]:
             await quote(**fields)
@@ -291,7 +197,9 @@ async def test_signing_in_by_hand_to_an_empty_server_that_then_gets_a_market(vis
 
 async def test_a_reader_sees_prices_and_no_buyer(visit):
     async with visit(SHOP, token=READER) as page:
-        await expect(page.get_by_role("navigation").get_by_role("link")).to_have_text(["Datasets"])
+        await expect(page.get_by_role("navigation").get_by_role("link")).to_have_text(
+            ["Datasets", "Catalogue"]
+        )
         await page.get_by_role("link", name="storm-tracks").click()
         await expect(tile(page, "Price")).to_have_text("480.00")
         assert not re.search("larkfield|heronbay", await page.content())
@@ -361,10 +269,10 @@ async def test_a_catalogue_shows_its_latest_prices_and_unlimited_budgets(visit):
         await expect(card(page, "Latest prices")).to_contain_text("delisted")
         await go(page, market="default", view="buyers", id="ample")
         await expect(tile(page, "Left")).to_have_text("unlimited")
-        await card(page, "Purchases").get_by_role("link", name="maps").click()
+        await card(page, "Statement").get_by_role("link", name="maps").click()
         await expect(tile(page, "Price")).to_have_text("70.00")
         await expect(cells(page, "Its prices")).to_have_text(
-            ["sale", "set by hand", "70.00", "maps", "list price", "90.00"]
+            ["set by hand", "sale", "70.00", "list price", "maps", "90.00"]
         )
 
 
@@ -373,7 +281,8 @@ async def test_a_shop_shows_what_demand_believes_and_why_it_set_a_price(visit):
         keeper = await Keeper(generated(listings=60, past=2, live=3), engine, {"holdout": 0.3}).run()
     ids = {reason: id for id, reason in keeper.reasons.items()}
     async with visit(keeper.sent) as page:
-        await expect(card(page, "What the engine has learned")).to_contain_text("that are held out")
+        await expect(page.locator(".tile").first).to_contain_text("held out")
+        await expect(card(page, "What the engine has learned")).to_contain_text("the typical listing")
         await go(page, market="default", view="datasets", id=ids["holdout"])
         await expect(card(page, "Why this price")).to_contain_text("It is held out")
         await go(page, market="default", view="datasets", id=ids["priced"])

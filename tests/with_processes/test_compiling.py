@@ -91,7 +91,7 @@ async def test_the_demo_prices_at_once_and_learns_when_it_can(cold_cache, launch
         assert await anext(policies) == "greedy"
         cold_cache.let_compile()
         async with asyncio.timeout(90):
-            while await anext(policies) != "adaptive":
+            while await anext(policies) != "demand":
                 pass
     assert "It learns nothing until" in demo.out.read_text()
     assert (demo.end(), demo.err.read_text()) == (0, "")

@@ -11,7 +11,7 @@ from contextlib import closing
 import pytest
 
 from datapricer import Engine
-from datapricer_adapters.web.demo import marketplace
+from datapricer_adapters.web.demo import marketplace, shop
 from support import COMMAND
 from web import OPERATOR, SHOP, bearer, prices_of
 
@@ -123,16 +123,24 @@ async def test_the_demo_runs_and_leaves_nothing(launch, tmp_path):
     (folder := tmp_path / "empty").mkdir()
     demo = launch("demo", cwd=folder)
     async with demo.client() as api, api.stream("GET", "/v1/markets/demo/prices") as live:
-        assert (await anext(prices_of(live)))[1]["policy"] == "adaptive"
+        assert (await anext(prices_of(live)))[1]["policy"] == "demand"
         assert "generated" in (await api.read("/console/session"))["notice"]
     assert (demo.end(), demo.err.read_text(), list(folder.iterdir())) == (0, "", [])
 
 
+async def test_the_demos_shop_has_measured_a_gain_by_the_time_that_it_is_shown(engine):
+    await anext(shop(engine, 0, lambda: True))
+    totals = await engine.totals(market="demo")
+    assert (totals.policy, totals.shop_beliefs.warning) == ("demand", None)
+    assert totals.shop_beliefs.change < 0 < totals.uplift.estimate
+    assert totals.uplift.held_out > 50
+
+
 async def test_the_demos_engine_learns_what_its_notice_says(engine):
-    steps = marketplace(engine, 0)
+    steps = marketplace(engine, 0, lambda: True)
     for _ in range(900):
         await anext(steps)
-    totals = await engine.totals(market="demo")
+    totals = await engine.totals(market="estimates")
     assert (totals.period, totals.beliefs.warning) == (3, None)
     assert totals.beliefs.bias == pytest.approx(0.4, abs=0.06)
     assert totals.beliefs.looking == pytest.approx(0.8, abs=0.06)

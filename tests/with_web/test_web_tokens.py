@@ -37,6 +37,8 @@ async def test_every_route_checks_the_token_its_role_and_its_market(api, engine)
     assert open_to_readers == {
         "",
         "/session",
+        "/{market}/catalogue",
+        "/{market}/catalogue.csv",
         "/{market}/datasets",
         "/{market}/datasets/{id}",
         "/{market}/listings",

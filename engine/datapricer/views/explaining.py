@@ -41,6 +41,8 @@ class Question(NamedTuple):
     # Then it has the curve, the grounds and the true values, and lists those who have paid first.
     # It may have 0 as the residual of a buyer who had no value.
     to_show: bool = False
+    # For a listing, whose scene lacks only its reasoning. It spares a rebuilding while there are no notes.
+    stand_in: tuple[Scene, Roster] | None = None
 
 
 class Explained(NamedTuple):
@@ -82,6 +84,8 @@ class Explainer:
         roster: Roster
         if notes and (noted := notes.scene(latest)):
             scene, roster = noted, notes
+        elif question.stand_in:
+            scene, roster = question.stand_in
         else:
             _, scene, roster = self._rebuild(journal, latest, quick=quick)
 

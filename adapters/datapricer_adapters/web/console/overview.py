@@ -16,6 +16,7 @@ from ..replies import json_reply
 from ..site import Call
 
 _PRICES = 10
+_SLIGHT = 0.02  # a share of a chart's height, by which a low or a high is not worth drawing
 
 
 def _rejections(refusals: list[Refusal]) -> list[dict[str, object]]:
@@ -59,11 +60,14 @@ def _across(trend: list[Point]) -> tuple[str, list[Point], list[float]]:
 def _budgets(trend: list[Point], places: list[float]) -> dict[str, list[float]]:
     """The line goes through a low or a high that lies between two points, or it would hide whole periods."""
     drawn = [(places[0], trend[0].left_micros)] if trend else []
+    slight_micros = _SLIGHT * max((each.high_micros for each in trend), default=0)
     for (before, start), (after, end) in pairwise(zip(trend, places, strict=True)):
         ends_micros = before.left_micros, after.left_micros
-        if after.low_micros < min(ends_micros) or after.high_micros > max(ends_micros):
-            middle = (start + end) / 2
-            drawn += [(middle, after.low_micros), (middle, after.high_micros)]
+        middle = (start + end) / 2
+        if after.low_micros < min(ends_micros) - slight_micros:
+            drawn.append((middle, after.low_micros))
+        if after.high_micros > max(ends_micros) + slight_micros:
+            drawn.append((middle, after.high_micros))
         drawn.append((end, after.left_micros))
     return {"x": [place for place, _ in drawn], "y": [float(to_decimal(micros)) for _, micros in drawn]}
 

@@ -81,7 +81,9 @@ function heldListing({ reason, price }, listing) {
 
 /** `words` are the policy's own, if it has any. */
 export function reasons(market, answer, { grounds, listing, why: words }) {
-  const first = h("p", {}, words ?? why(answer, grounds));
+  const isPending = restsOnViews(answer) && listing != null && words == null;
+  const pending = isPending && " The details come once the server has read this market's past.";
+  const first = h("p", {}, words ?? why(answer, grounds), pending);
   if (answer.reason === "manual" || answer.reason === "delisted") return [first];
   const held = listing ? heldListing(answer, listing) : grounds.held_by && heldBy(grounds);
   const limits = Object.entries(limitsOf(answer, grounds, listing));

@@ -99,12 +99,12 @@ class ListingRows:
             self._counted.add(event.dataset)
         elif isinstance(effect, Priced):
             id = event.id if isinstance(event, Dataset) else event.subject()
-            if effect.reason == "delisted":
-                self._delisted.add(id)
-            elif listing := self._market.listing_of(id):
+            if listing := self._market.listing_of(id):
                 _, title = self._priced.get(id, (None, None))
                 self._priced[id] = listing, title_in(event.meta) or title
                 self._delisted.discard(id)
+            elif not isinstance(event, Dataset):  # a reprice that gives it values also ends a listing
+                self._delisted.add(id)
 
     def _row(self, listing: OnSale, title: str | None) -> Row:
         id, _, tags, *numbers = item_of(listing, "")

@@ -50,9 +50,12 @@ async def test_in_any_order_the_catalogue_is_what_is_on_sale(engine, seed, monke
             assert await manager.whole_catalogue(search, list) == items
 
 
-@pytest.mark.parametrize("few", [0, 1000], ids=["in order", "by trigram"])
-async def test_a_listing_is_found_by_any_part_of_its_title(engine, few, monkeypatch):
-    monkeypatch.setattr(listings, "_FEW_MATCHES", few)
+@pytest.mark.parametrize(
+    ("name", "value"), [("HAS_TRIGRAMS", False), ("HAS_TRIGRAMS", listings.HAS_TRIGRAMS), ("_FEW_MATCHES", 0)]
+)
+async def test_a_listing_is_found_by_any_part_of_its_title(engine, name, value, monkeypatch):
+    monkeypatch.setattr(listings, name, value)
+    monkeypatch.setattr(listings, "_EARLY_ROWS", 9)
     events = [{"id": f"d{at}", "list_price": 5, "meta": {"title": title}} for at, title in enumerate(TITLES)]
     events += [{"id": id, "list_price": 5, "tags": ["odd"]} for id in ODD_IDS]
     await engine.submit_many([LIVE, *events])

@@ -18,7 +18,7 @@ Place: TypeAlias = tuple[int | str, int]  # in an order: a listing's key there, 
 Sort: TypeAlias = Literal["title", "list_price", "price", "views", "sales"]
 
 _TITLE_CHARS = 200
-_FEW_MATCHES = 1000  # that are looked up and then sorted; more are sooner met by going through the order
+_FEW_MATCHES, _EARLY_ROWS = 1000, 1500
 _ROWS_A_READ = 5000
 
 _INTO = "INSERT INTO listings (market, id, title, name, words, tags, list_price, price, manual, views, sales)"
@@ -32,8 +32,9 @@ _POST = f"""
 _COUNT = f"{_INTO} {{}} ON CONFLICT (market, id) DO UPDATE SET {_COUNTS}"
 _DELIST = "UPDATE listings SET price = NULL WHERE (market, id) IN (SELECT * FROM ({}))"
 
-_MATCHES = f"SELECT rowid AS item FROM trigrams WHERE trigrams MATCH :phrase LIMIT {_FEW_MATCHES}"
-_ITEM = "json_array(listings.id, ifnull(title, ''), json(tags), list_price, price, manual, views, sales)"
+_MATCHING = "SELECT rowid AS candidate FROM trigrams WHERE trigrams MATCH :trigrams"
+_CANDIDATES = f"SELECT count(*) AS item FROM ({_MATCHING} LIMIT :most)"
+_ITEM = "json_array(id, ifnull(title, ''), json(tags), list_price, price, manual, views, sales)"
 _TITLES = """
 SELECT json_group_array(json_array(id, title))
 FROM ({}) CROSS JOIN listings ON (market, id) = (column1, column2) WHERE title NOT NULL
@@ -51,6 +52,9 @@ class Item(NamedTuple):
     manual: int
     views: int
     sales: int
+
+
+Found: TypeAlias = list[tuple[Item, Place]]
 
 
 class Search(NamedTuple):
@@ -123,39 +127,54 @@ def titles_of(notes: MarketNotes, ids: list[str]) -> dict[str, str]:
     return dict(notes.look_up(_TITLES, ids, list[tuple[str, str]]))
 
 
-def _few_matches(notes: MarketNotes, text: str) -> list[int] | None:
-    """The numbers of all that may match, in any market. None if they are many, or cannot be looked up."""
-    if not HAS_TRIGRAMS or len(text) < 3:
-        return None
-    phrase = text.replace('"', '""')
-    numbers = notes.items(_MATCHES, list[int], phrase=f'"{phrase}"')
-    return numbers if len(numbers) < _FEW_MATCHES else None
+class _Finder:
+    """Each way of finding gives the same listings. They differ in how soon."""
+
+    def __init__(self, notes: MarketNotes, search: Search, after: Place | None, most: int) -> None:
+        self._notes, self._most, self._text = notes, most, fold(search.text)
+        self._key = key = SORT_KEYS[search.sort]
+        direction, beyond = ("DESC", "<") if search.descending else ("", ">")
+        self._index = f"listings INDEXED BY listings_by_{search.sort}"
+        self._order = f"ORDER BY {key} {direction}, number {direction}"
+        self._where = "WHERE market = :market AND price NOT NULL"
+        self._parameters: dict[str, int | str] = {"text": self._text, "most": most}
+        if after:
+            self._where += f" AND {key} {beyond}= :key AND ({key}, number) {beyond} (:key, :number)"
+            self._parameters["key"], self._parameters["number"] = after
+
+    def _from(self, source: str) -> Found:
+        # Only the rows of the page are made into JSON.
+        has_text = "AND (instr(name, :text) OR instr(words, :text))" if self._text else ""
+        page = f"SELECT listings.* FROM {source} {self._where} {has_text} {self._order} LIMIT :most"
+        query = f"SELECT json_array({_ITEM}, json_array({self._key}, number)) AS item FROM ({page})"
+        return self._notes.items(query, Found, **self._parameters)
+
+    def in_order(self) -> Found:
+        return self._from(self._index)
+
+    def soonest(self) -> Found:
+        """Where few may match, those are sorted. Where many do, a page of them usually comes early in order."""
+        trigrams = {self._text[start : start + 3] for start in range(len(self._text) - 2)}
+        if not HAS_TRIGRAMS or not trigrams:
+            return self.in_order()
+        wanted = " ".join('"{}"'.format(each.replace('"', '""')) for each in sorted(trigrams))
+        self._parameters["trigrams"] = wanted
+        [candidates] = self._notes.items(_CANDIDATES, list[int], trigrams=wanted, most=_FEW_MATCHES)
+        if candidates >= _FEW_MATCHES:
+            early = (
+                f"(SELECT * FROM {self._index} {self._where} {self._order} LIMIT {_EARLY_ROWS}) AS listings"
+            )
+            if len(found := self._from(early)) == self._most:
+                return found
+        return self._from(f"({_MATCHING}) CROSS JOIN listings ON number = candidate")
 
 
-def find(notes: MarketNotes, search: Search, after: Place | None, most: int) -> list[tuple[Item, Place]]:
-    key, text = SORT_KEYS[search.sort], fold(search.text)
-    direction, beyond = ("DESC", "<") if search.descending else ("", ">")
-    source = f"listings INDEXED BY listings_by_{search.sort}"
-    conditions = ["market = :market", "price NOT NULL"]
-    parameters: dict[str, int | str] = {"most": most}
-    if text:
-        conditions.append("(instr(name, :text) OR instr(words, :text))")
-        parameters["text"] = text
-    if (numbers := _few_matches(notes, text)) is not None:
-        source = "json_each(:numbers) AS found CROSS JOIN listings ON number = found.value"
-        parameters["numbers"] = str(numbers)
-    if after:
-        conditions.append(f"{key} {beyond}= :key AND ({key}, number) {beyond} (:key, :number)")
-        parameters["key"], parameters["number"] = after
-    query = f"""
-    SELECT json_array({_ITEM}, json_array({key}, number)) AS item FROM {source}
-    WHERE {" AND ".join(conditions)} ORDER BY {key} {direction}, number {direction} LIMIT :most
-    """
-    return notes.items(query, list[tuple[Item, Place]], **parameters)
+def find(notes: MarketNotes, search: Search, after: Place | None, most: int) -> Found:
+    return _Finder(notes, search, after, most).soonest()
 
 
 def find_all(notes: MarketNotes, search: Search) -> Iterator[Item]:
     after = None
-    while found := find(notes, search, after, _ROWS_A_READ):
+    while found := _Finder(notes, search, after, _ROWS_A_READ).in_order():
         yield from (item for item, _ in found)
         _, after = found[-1]

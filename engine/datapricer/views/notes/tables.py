@@ -125,7 +125,7 @@ SCHEMA += "".join(
 if HAS_TRIGRAMS:
     SCHEMA += """
 CREATE VIRTUAL TABLE trigrams USING fts5(
-    name, words, content = listings, content_rowid = number, columnsize = 0,
+    name, words, content = listings, content_rowid = number, columnsize = 0, detail = none,
     tokenize = 'trigram case_sensitive 1'
 );
 CREATE TRIGGER listed AFTER INSERT ON listings BEGIN

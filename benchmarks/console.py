@@ -26,7 +26,7 @@ PATHS = {
     "by most sales": "catalogue?sort=sales&descending=true",
     "a search that one listing meets": "catalogue?find=no.+777+of",
     "a search that a tenth meet": "catalogue?find=iberia&sort=price",
-    "one that a twentieth meet, who come last in order": "catalogue?find=weather",
+    "one that a thirteenth meet, who come last in order": "catalogue?find=weather",
     "a search that none meets": "catalogue?find=volcano",
     "a listing": "datasets/DS-777?limit=15",
     "a buyer": "buyers/7",

@@ -153,7 +153,7 @@ class _Finder:
         return self._from(self._index)
 
     def soonest(self) -> Found:
-        """Where few may match, those are sorted. Where many do, a page of them usually comes early in order."""
+        """Where few may match, those are sorted. Of many, a page usually comes early in the order."""
         trigrams = {self._text[start : start + 3] for start in range(len(self._text) - 2)}
         if not HAS_TRIGRAMS or not trigrams:
             return self.in_order()

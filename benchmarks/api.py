@@ -144,7 +144,7 @@ async def fill(state: str, buyers: int, datasets: int) -> dict[str, list[str]]:
 def view_requests(ids: dict[str, list[str]], number: int) -> dict[str, tuple[str, object]]:
     """What the console and other clients ask for, each time about other ids."""
     buyer, dataset = ids["buyer"][number], ids["dataset"][number]
-    values = {id: 100 + 7 * at for at, id in enumerate(Random(number).sample(ids["buyer"], 12))}
+    rows = [(id, str(100 + 7 * at)) for at, id in enumerate(Random(number).sample(ids["buyer"], 12))]
     return {
         "overview": ("/console/default/glance", None),
         "newest datasets": (f"{MARKET}/datasets?order=newest&limit=25", None),
@@ -152,7 +152,7 @@ def view_requests(ids: dict[str, list[str]], number: int) -> dict[str, tuple[str
         "a dataset": (f"/console/default/datasets/-?limit=15&runners_up=3&id={dataset}", None),
         "search for a buyer": (f"{MARKET}/buyers?limit=25&prefix={buyer[:3]}", None),
         "a buyer": (f"/console/default/buyers/-?id={buyer}", None),
-        "try a dataset": ("/console/default/preview", {"values": values}),
+        "try a dataset": ("/console/default/preview", {"rows": rows}),
         "API: the first page of datasets": (f"{MARKET}/datasets", None),
         "API: an explanation": (f"{MARKET}/datasets/{ids['dataset'][-number]}/explanation", None),
     }

@@ -234,7 +234,9 @@ class Browser:
             partial(read_with, writer_of(self.engine).journal, lambda own: own.markets())
         )
         for market in heapq.nlargest(_LOADED_MARKETS, ends, key=ends.__getitem__):
-            if ends[market] > _LARGE_MARKET_EVENTS:
+            if ends[market] <= _LARGE_MARKET_EVENTS:
+                break
+            with suppress(StateError):  # whoever asks for that market is told, and the others are served
                 await self.glance(market)
 
     async def suppose(self, event: bytes, market: str, read: Callable[["Market", reads.Supposed], T]) -> T:

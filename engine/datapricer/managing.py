@@ -33,12 +33,14 @@ class CataloguePage(NamedTuple):
     items: list[Item]
     next: Place | None
     on_sale: int  # whether they match or not
+    off_sale: list[tuple[str, str]]  # a few that match and are no longer listed, each with its title
     covered: float  # the share of the market's events that the search knows of
 
 
 class ReviewPage(NamedTuple):
     proposals: list[tuple[Item, Proposal]]
     by_hand: int  # the listings that it leaves out for that
+    unseen: set[str]  # those with a new price that nobody has viewed yet
     last: str | None  # the id that the next page follows, if there may be one
 
 
@@ -51,9 +53,12 @@ class Manager:
 
     async def catalogue(self, search: Search, after: Place | None, most: int) -> CataloguePage:
         """The notes find and sort, but may be behind. So the figures are the market's own."""
-        find = partial(listings.find, search=search, after=after, most=most + 1)
-        found, covered = await self._browser.noted(self._market, find)
-        found = found or []
+
+        def find(notes: MarketNotes) -> tuple[listings.Found, list[tuple[str, str]]]:
+            return listings.find(notes, search, after, most + 1), listings.off_sale(notes, search.text)
+
+        noted, covered = await self._browser.noted(self._market, find)
+        found, off_sale = noted or ([], [])
 
         def read(ledger: Readable) -> CataloguePage:
             market = ledger.market(self._market)
@@ -62,6 +67,7 @@ class Manager:
                 items=[item_of(listing, title) for listing, title in pairs if listing],
                 next=found[most - 1][1] if len(found) > most else None,
                 on_sale=len(market.books.listings.by_id) if market.books else 0,
+                off_sale=off_sale,
                 covered=covered,
             )
 
@@ -77,6 +83,13 @@ class Manager:
         return await self._writer.read(
             self._market, lambda ledger: reads.listing(ledger.market(self._market), id)
         )
+
+    async def titles(self, ids: list[str]) -> dict[str, str]:
+        """Of those that have one, as far as the notes know."""
+        if not ids:
+            return {}
+        found, _ = await self._browser.noted(self._market, partial(listings.titles_of, ids=ids))
+        return found or {}
 
     async def times_s(self, seqs: list[int]) -> tuple[list[float | None], float | None]:
         """Of these prices, and the latest in the market."""
@@ -101,19 +114,22 @@ class Manager:
     async def review(self, after: str) -> ReviewPage:
         """What the policy would ask for the next listings, in the order of their ids."""
 
-        def read(ledger: Readable) -> list[Item]:
+        def read(ledger: Readable) -> tuple[list[Item], set[str]]:
             books = ledger.market(self._market).books
-            return [item_of(each, "") for each in books.listings.page(after, PAGE_LISTINGS)] if books else []
+            page = books.listings.page(after, PAGE_LISTINGS) if books else []
+            unseen = {each.id for each in page if each.changes and not each.tallies[each.slot].views()}
+            return [item_of(each, "") for each in page], unseen
 
-        page = await self._writer.read(self._market, read)
+        page, unseen = await self._writer.read(self._market, read)
         items = [item for item in page if not item.manual]
         ids = [item.id for item in items]
         proposals = await asyncio.gather(*map(self._propose_in_review, ids))
-        titles, _ = await self._browser.noted(self._market, partial(listings.titles_of, ids=ids))
-        titled = [item._replace(title=(titles or {}).get(item.id, "")) for item in items]
+        titles = await self.titles(ids)
+        titled = [item._replace(title=titles.get(item.id, "")) for item in items]
         return ReviewPage(
             proposals=[(item, own) for item, own in zip(titled, proposals, strict=True) if own],
             by_hand=len(page) - len(items),
+            unseen=unseen,
             last=page[-1].id if len(page) == PAGE_LISTINGS else None,
         )
 

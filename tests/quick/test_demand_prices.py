@@ -166,6 +166,13 @@ async def test_it_names_the_limit_that_held_a_price(shop, settings, fields, pric
     assert limit in str(reasoning)
 
 
+@pytest.mark.parametrize(("by_hand", "price"), [(5000, 400), (1, 25)])
+async def test_a_price_that_comes_back_from_beyond_its_limits_is_held_by_max_change(shop, by_hand, price):
+    await shop.reprice("slip", dataset="maps", price=by_hand)
+    assert (await shop.reprice("back", dataset="maps")).price == price
+    assert (await shop.explain("maps")).reasoning.limit == "max_change"
+
+
 async def test_a_manual_price_is_left_alone_and_has_no_reasoning(shop):
     assert (await shop.reprice("by hand", dataset="maps", price="123.45")).reason == "manual"
     assert (await shop.reprice_all("review"), (await shop.explain("maps")).reasoning) == ([], None)

@@ -76,6 +76,7 @@ async def test_a_listing_is_found_by_any_part_of_its_title(engine, name, value, 
     await engine.reprice("renamed", dataset="d0", meta={"title": "Tides"})
     await engine.delist("gone", dataset="d1")
     assert (await ids("cafe"), await ids("tides")) == ([], ["d0"])
+    assert (await manager.catalogue(Search("cafe"), None, 3)).off_sale == [("d1", TITLES[1])]
     await engine.reprice("back", dataset="d1")
     assert await ids("cafe") == ["d1"]
 

@@ -6,6 +6,7 @@ import shutil
 import sqlite3
 import stat
 import tempfile
+import time
 from collections import defaultdict
 from contextlib import asynccontextmanager, closing
 from pathlib import Path
@@ -108,6 +109,21 @@ async def test_any_text_stays_text(engine):
 async def test_the_trend_has_a_periods_low_point(engine):
     await engine.submit_many([*SHOP, {"type": "period", "id": 2}, {"id": "next", "values": {}}])
     assert [each.totals.residual for each in await caught_up(Browser(engine))] == [1900, 1020, 1900, 1900]
+
+
+async def test_the_trend_has_each_day_with_the_figures_of_that_day(engine):
+    events = [
+        {"type": "settings", "id": "live", "sales": "reported"},
+        SHOP[0] | {"time": "2026-03-01"},
+        {"id": "maps", "values": {"larkfield": 300}, "time": "2026-03-02"},
+        {"type": "purchase", "id": 1, "buyer": "larkfield", "dataset": "maps", "time": "2026-03-14"},
+        {"type": "top_up", "id": 1, "buyer": "larkfield", "amount": 50, "time": "2026-03-15"},
+        {"type": "refund", "id": 1, "purchase": 1, "amount": 100, "time": "2026-03-19"},
+    ]
+    await engine.submit_many(events)
+    trend = await caught_up(Browser(engine))
+    days = [(time.gmtime(each.time_s).tm_mday, each.totals.revenue, each.totals.residual) for each in trend]
+    assert days == [(1, 0, 1500), (2, 0, 1500), (14, 300, 1200), (15, 300, 1250), (19, 200, 1350)]
 
 
 async def test_a_long_past_is_read_in_the_background_into_an_even_trend(state, monkeypatch):

@@ -66,17 +66,47 @@ async def test_the_catalogue_is_searched_sorted_and_downloaded(visit, stored):
         assert await page.locator("main img").count() == 0
 
 
+async def test_the_catalogues_pages_have_every_listing_once(visit):
+    async with visit(LISTINGS) as page:
+        for sort in ("title", "-price"):
+            await go(page, view="catalogue", sort=sort)
+            await page.reload()
+            links, names = page.locator("tbody a"), []
+            for rows in (25, 25, 12):
+                await expect(links).to_have_count(rows)
+                names += await links.all_text_contents()
+                if rows == 25:
+                    await press(page, "Next")
+                    await expect(links.first).not_to_have_text(names[-rows])
+            assert len(set(names)) == 62
+            await page.reload()
+            await expect(links).to_have_text(names[-12:])
+
+
+async def test_a_listing_is_named_by_its_title_also_once_it_is_delisted(visit):
+    async with visit([*LISTINGS, {"type": "delist", "id": "gone", "dataset": "maps"}]) as page:
+        await expect(card(page, "Latest prices").locator("a").first).to_have_text("Café maps")
+        await go(page, view="buyers", id="ann")
+        await expect(card(page, "Statement").locator("a")).to_have_text(["d1", "Café maps"])
+        await go(page, view="catalogue", find="cafe")
+        await expect(page.get_by_text("No longer listed")).to_contain_text("Café maps")
+
+
 async def test_a_price_is_set_by_hand_handed_back_and_delisted(visit, stored):
     async with visit(LISTINGS, state=stored) as page:
         await go(page, view="datasets", id="maps")
         await page.get_by_label("New price").fill("1.200")
         await press(page, "Set by hand")
-        await expect(page.locator(".warning")).to_contain_text("New price may be 1.200 or 1200")
+        await expect(page.locator(".warning")).to_contain_text("may be 1.200 or 1200; write 1.20 or 1200")
         await page.get_by_label("New price").fill("1 200,50")
         for action, question, price in [
-            ("Set by hand", "from 90.00 to 1,200.50", "1,200.50"),
+            (
+                "Set by hand",
+                re.compile("from 90.00 to 1,200.50.*above the policy's cap of 360.00"),
+                "1,200.50",
+            ),
             ("Hand back to the policy", "from 1,200.50 to 90.00", "90.00"),
-            ("Delist", "Take it off sale", "none"),
+            ("Delist", re.compile("Take it off sale.*forgets its views and sales"), "none"),
             ("Put back on sale", "Put it on sale at 90.00", "90.00"),
         ]:
             before = (await page.engine.totals()).events
@@ -142,9 +172,13 @@ async def test_a_review_shows_each_change_and_applies_just_those(visit, stored):
         await page.engine.reprice("theirs", dataset=theirs, price=1)
         await press(page, f"Apply {len(shown)} changes")
         await expect(page.get_by_text(f"Applied {len(shown) - 1} changes.")).to_be_visible()
+        for second_click in (page.get_by_role("button", name="Review those again"), page.locator("tbody a")):
+            await second_click.dispatch_event("click", {"detail": 2})
         await expect(page.locator("tbody")).to_contain_text("was changed after you saw it")
         after = {listing.id: listing.price for listing in await page.engine.listings()}
         assert after == before | shown | {theirs: 1}
+        await page.reload()
+        await expect(page.locator(".warning")).to_contain_text("nobody has viewed the present price yet")
 
 
 @pytest.mark.parametrize("options", [{"token": READER}, {"read_only": "it is"}], ids=["reader", "read-only"])
@@ -175,7 +209,8 @@ async def test_the_overview_of_a_shop_runs_over_dates_and_says_when_it_is_too_ea
     async with visit(LISTINGS) as page:
         await expect(page.locator(".tile b").first).to_have_text("Not measured")
         [revenue] = await drawn(page, "Revenue")
-        assert (revenue[0], revenue[-1]) == (["2026-01-09 00:00:00", 0], ["2026-02-01 00:00:00", 101])
+        days = [("2026-01-01", 0), ("2026-01-05", 0), ("2026-01-09", 90), ("2026-02-01", 101)]
+        assert revenue == [[f"{day} 00:00:00", amount] for day, amount in days]
         await page.engine.change_settings("go", policy="demand", holdout=0.5)
         await page.engine.reprice_all("first")
         await expect(page.locator(".tile b").first).to_have_text("Too early to say")

@@ -141,7 +141,7 @@ async def _showing(listener: socket.socket, seed: int) -> AsyncIterator[Running]
 
 @click.command(short_help="Try a generated shop in the console.")
 @_listen_option
-@click.option("--seed", type=int, metavar="N", default=0, help="Gives another shop.")
+@click.option("--seed", type=int, metavar="N", default=1, help="Gives another shop.")
 def demo(listen: tuple[str, int], seed: int) -> None:
     """Run a generated shop with simulated buyers, and serve its console.
 

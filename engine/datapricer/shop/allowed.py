@@ -74,10 +74,10 @@ def allowed_prices(
     # Floor and cap come before the step.
     if step_up < floor:
         lowest = _round_between(floor, cap, list_price, tick_micros)[:1]
-        return Allowed(lowest or [floor], lowest_by="floor", highest_by="floor")
+        return Allowed(lowest or [floor], lowest_by="floor", highest_by="max_change")
     if step_down > cap:
         highest = _round_between(floor, cap, list_price, tick_micros)[-1:]
-        return Allowed(highest or [cap], lowest_by="cap", highest_by="cap")
+        return Allowed(highest or [cap], lowest_by="max_change", highest_by="cap")
     prices = _round_between(max(floor, step_down), min(cap, step_up), list_price, tick_micros)
     return Allowed(
         prices or [min(max(start, floor), cap)],

@@ -25,7 +25,7 @@ _MEANWHILE: dict[Missing, str] = {
 _LIMITS: dict[Limit, str] = {
     "floor": "Its floor allows no lower price.",
     "cap": "Its cap allows no higher price.",
-    "max_change": "The setting max_change allows no larger step.",
+    "max_change": "The setting max_change lets it go no further from its previous price in one step.",
 }
 
 

@@ -48,10 +48,15 @@ async def propose(call: Call) -> Response:
 
 async def review(call: Call) -> Response:
     page = await _manager(call).review(call.query_params.get("cursor", ""))
-    proposals = [
-        fields_of(proposal) | {"title": item.title, "views": item.views, "sales": item.sales}
-        for item, proposal in page.proposals
-    ]
+    proposals = []
+    for item, proposal in page.proposals:
+        facts = {
+            "title": item.title,
+            "views": item.views,
+            "sales": item.sales,
+            "unseen": item.id in page.unseen,
+        }
+        proposals.append(fields_of(proposal) | facts)
     return json_reply({"proposals": proposals, "by_hand": page.by_hand, "next": page.last})
 
 

@@ -21,7 +21,7 @@ _FOR_OPERATORS = "views", "sales"
 _COLUMNS = "dataset", "title", "tags", "list_price", "price", "manual", *_FOR_OPERATORS
 _CSV = (b"content-type", b"text/csv; charset=utf-8"), UNCACHED
 
-_Whole = Annotated[int, msgspec.Meta(ge=0, lt=2**63)]
+_Whole = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
 
 
 class _Asked(msgspec.Struct):
@@ -75,6 +75,7 @@ async def page(call: Call) -> Response:
             "listings": [_cells(item, _columns(call)) for item in found.items],
             "next": found.next and msgspec.json.encode(found.next).decode(),
             "on_sale": found.on_sale,
+            "off_sale": [{"dataset": id, "title": title} for id, title in found.off_sale],
             "covered": found.covered,
         }
     )

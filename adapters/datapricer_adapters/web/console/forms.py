@@ -37,7 +37,8 @@ def read_amounts(typed: Mapping[str, str]) -> dict[str, Decimal]:
         try:
             if readings := numbers.readings_in_doubt(cell):
                 small, large = sorted(readings, key=Decimal)
-                raise ValueError(f"may be {small} or {large}; write {small}0 or {large}")
+                plain = small[:-1] if small.endswith("0") else f"{small}0"  # any but three decimals
+                raise ValueError(f"may be {small} or {large}; write {plain} or {large}")
             digits, currency = numbers.read(cell)
             if currency:
                 currencies.check("", currency, label)

@@ -7,9 +7,10 @@ from itertools import pairwise
 import orjson
 from starlette.responses import Response
 
-from datapricer import Totals
+from datapricer import Decision, Totals, read_answer
 from datapricer.browsing import Point, Refusal
 from datapricer.events import to_decimal
+from datapricer.managing import Manager
 
 from ...replaying.summary import total
 from ..replies import json_reply
@@ -94,6 +95,8 @@ async def glance(call: Call) -> Response:
     trend, covered = await browser.trend(market)
     totals, budgets, refusals = await browser.glance(market)
     prices = await browser.latest_prices(market, _PRICES)
+    decisions = [each for each in map(read_answer, prices) if isinstance(each, Decision)]
+    titles = await Manager(browser, market).titles([each.dataset or each.id for each in decisions])
     beliefs = [each for each in (totals.beliefs, totals.shop_beliefs) if each]
     findings = [*beliefs, totals.uplift] if totals.uplift else beliefs
     return json_reply(
@@ -107,6 +110,7 @@ async def glance(call: Call) -> Response:
             "trend": _lines(trend),
             "covered": covered,
             "prices": list(map(orjson.Fragment, prices)),
+            "titles": list(titles.items()),
             "rejections": _rejections(refusals),
         }
     )

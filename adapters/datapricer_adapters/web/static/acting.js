@@ -1,6 +1,7 @@
 // Changing one dataset's price. A change is shown first, and the server applies just that or nothing.
 
 import { button, card, fill, h, id, input, money, note, signedPercent, warning } from "./parts.js";
+import { floorAndCap } from "./reasons.js";
 import { Outage, ask, inWords, own } from "./server.js";
 
 const PROPOSALS_A_REQUEST = 250;
@@ -39,19 +40,29 @@ export const failureOfSending = (error) =>
 
 export const step = ({ present, price }) => present && price && signedPercent(price / present - 1);
 
-function inBrief(proposal, listing) {
+function inBrief(proposal) {
   const { action, present, price } = proposal;
   if (action === "delist") return `Take it off sale${present ? `, where it now has ${money(present)}` : ""}?`;
   const how = action === "set" ? "set by hand" : "as the policy chooses";
   const to = price == null ? "no price" : money(price);
   const change =
     present == null ? `Put it on sale at ${to}` : `Change its price from ${money(present)} to ${to}`;
-  const isBelow = listing?.min_price != null && Number(price) < Number(listing.min_price);
-  const isAbove = listing?.max_price != null && Number(price) > Number(listing.max_price);
+  return `${change}${step(proposal) ? ` (${step(proposal)})` : ""}, ${how}?`;
+}
+
+/** What else to know before it is applied. */
+function remarks({ action, price, reason }, listing) {
+  if (action === "delist") return [listing && "The policy then forgets its views and sales."];
+  if (action === "policy") {
+    const stepwise =
+      "The policy moves in steps from the present price. To undo a slip, first set the earlier price by hand.";
+    return [listing?.manual && reason === "priced" && stepwise];
+  }
+  const { floor, cap } = listing ? floorAndCap(listing) : {};
   return [
-    `${change}${step(proposal) ? ` (${step(proposal)})` : ""}, ${how}?`,
-    isBelow && ` That is below its floor of ${money(listing.min_price)}.`,
-    isAbove && ` That is above its cap of ${money(listing.max_price)}.`,
+    Number(price) < floor && `That is below the policy's floor of ${money(floor)}.`,
+    Number(price) > cap && `That is above the policy's cap of ${money(cap)}.`,
+    "Reviews leave it alone until it is handed back.",
   ];
 }
 
@@ -113,10 +124,10 @@ export class Actions {
     const problem = h("div");
     const cancel = button("Cancel", () => this.#say());
     const apply = button("Apply", () => this.#apply(approval, { apply, cancel, problem }), "primary");
-    const question = h("p", {}, inBrief(proposal, this.#listing));
-    const lasting = proposal.action === "set" && note("Reviews leave it alone until it is handed back.");
+    const question = h("p", {}, inBrief(proposal));
+    const notes = remarks(proposal, this.#listing).map((text) => text && note(text));
     const buttons = h("div", { class: "buttons" }, apply, cancel);
-    this.#say(h("div", { class: "proposal" }, question, lasting, problem, buttons));
+    this.#say(h("div", { class: "proposal" }, question, notes, problem, buttons));
   }
 
   async #apply(approval, { apply, cancel, problem }) {

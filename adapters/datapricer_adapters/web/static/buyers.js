@@ -1,22 +1,8 @@
 // The list of buyers, and one buyer's statement.
 
 import { Pager } from "./pager.js";
-import {
-  about,
-  card,
-  count,
-  fill,
-  h,
-  heading,
-  id,
-  link,
-  money,
-  note,
-  progress,
-  table,
-  tag,
-  tile,
-} from "./parts.js";
+import { about, card, count, fill, h, heading, id, link, money, named, note } from "./parts.js";
+import { progress, table, tag, tile } from "./parts.js";
 import { search } from "./search.js";
 import { ask, own } from "./server.js";
 
@@ -39,7 +25,7 @@ export function buyers(place) {
     table(
       [
         ["Buyer", (row) => [link(place.market, "buyers", row.id), inactive(row)]],
-        ["Budget for a period", (row) => limit(row.budget), "number extra"],
+        ["Next budget", (row) => limit(row.budget), "number extra"],
         ["Left", (row) => [limit(row.residual), gauge(row)], "number"],
         found.some((row) => row.held > 0) && ["Held", (row) => about(row.held), "number extra"],
         ["Spent in all periods", (row) => money(row.spent), "number extra"],
@@ -74,16 +60,17 @@ function sumTable({ opening, top_ups: topUps, purchases, refunds, lapsed, balanc
   ];
 }
 
-function lineTable(market, lines) {
+function lineTable(market, lines, titles) {
   const what = (line) => {
     if (line.type in OPENINGS)
       return [h("b", {}, OPENINGS[line.type]), `, with a budget of ${limit(line.amount)}`];
     if (line.type === "buyer_update") return `Budget set to ${limit(line.amount)}, from the next period on`;
     if (line.type === "top_up") return "Top-up";
     if (line.type === "refund") return ["Refund of ", id(line.subject), line.lapsed && tag("no money back")];
+    const dataset = line.subject ?? line.id;
     return [
       "Purchase of ",
-      link(market, "datasets", line.subject ?? line.id),
+      named(market, { dataset, title: titles.get(dataset) }),
       !line.subject && tag("assumed"),
     ];
   };
@@ -157,7 +144,7 @@ function buyer({ market, id: name, reload }) {
       cards.hidden = false;
       fill(figures, tiles(found.buyer, period));
       fill(sums, period ? sumTable(period) : progress(found.covered));
-      fill(lines, period ? lineTable(market, found.lines) : progress(found.covered));
+      fill(lines, period ? lineTable(market, found.lines, new Map(found.titles)) : progress(found.covered));
       fill(holds, holdTable(market, found.holds));
       linePager.show(period ? found.next : null);
       holdPager.show(found.next_holds);

@@ -1,7 +1,7 @@
 // What is on sale.
 
 import { Pager } from "./pager.js";
-import { address, button, card, count, empty, feed, fill, h, heading, id, isHeld, link } from "./parts.js";
+import { address, button, card, count, empty, feed, fill, h, heading, id, isHeld, named } from "./parts.js";
 import { money, note, plural, progress, remember, table, tag, warning } from "./parts.js";
 import { searchBox } from "./search.js";
 import { ask, inWords, own } from "./server.js";
@@ -22,11 +22,6 @@ const OPERATORS_ORDERS = {
   "-sales": "Most sales",
   sales: "Fewest sales",
 };
-
-export const named = (market, row) => [
-  link(market, "datasets", row.dataset, row.title || row.dataset),
-  row.title && [" ", h("span", { class: "beside" }, id(row.dataset))],
-];
 
 export const tagList = (tags) => tags.map((text) => h("span", { class: "chip" }, id(text)));
 
@@ -107,12 +102,19 @@ export function catalogue({ market, find, sort, role, mayAct, reload }) {
       if (routine && isHeld(results)) return;
       const none = page.on_sale
         ? empty(
-            box.value ? ["No listing has “", id(box.value), "” in it."] : "There is nothing on this page.",
+            box.value
+              ? ["No listing on sale has “", id(box.value), "” in it."]
+              : "There is nothing on this page.",
           )
         : empty(
             "No listing is on sale. Datasets that were priced on their buyers' values are under Datasets.",
           );
-      fill(results, page.listings.length ? listingTable(market, page.listings) : page.covered === 1 && none);
+      const offSale = page.off_sale.map((row, at) => [at > 0 && ", ", named(market, row)]);
+      fill(
+        results,
+        page.listings.length ? listingTable(market, page.listings) : page.covered === 1 && none,
+        offSale.length > 0 && note("No longer listed: ", offSale),
+      );
       pager.show(page.next);
     },
   };

@@ -25,13 +25,13 @@ const colour = (name) => getComputedStyle(document.documentElement).getPropertyV
 // A trace is a function, since its colours must be looked up again when the theme changes.
 
 export const line =
-  (name, x, y, tint, { dashed, filled } = {}) =>
+  (name, x, y, tint, { dashed, filled, stepped } = {}) =>
   () => ({
     name,
     x,
     y,
     mode: y.filter((each) => each != null).length > 1 ? "lines" : "markers",
-    line: { color: colour(tint), width: 2, dash: dashed ? "dot" : "solid" },
+    line: { color: colour(tint), width: 2, dash: dashed ? "dot" : "solid", shape: stepped ? "hv" : "linear" },
     ...(filled && { fill: "tozeroy", fillcolor: `${colour(tint)}22` }),
   });
 

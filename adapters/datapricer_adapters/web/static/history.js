@@ -29,7 +29,8 @@ export class History {
     this.node.hidden = this.#chart.node.hidden = prices.length < 2 && !listing;
     const dated = !times.includes(null) && (prices.length > 1 || now > times[0]);
     this.#chart.node.hidden ||= prices.length < 2 && !dated;
-    const rows = prices.map((answer, at) => ({ ...answer, seconds: times[at] }));
+    // A price with no time has the market's, which may be earlier than that of a change made here.
+    const rows = prices.map((answer, at) => ({ ...answer, seconds: Math.max(...times.slice(0, at + 1)) }));
     const columns = [
       ["Reason", (row) => REASONS[row.reason] ?? `set by ${row.policy}`],
       dated
@@ -44,9 +45,7 @@ export class History {
 
   /** Each price is a level stretch up to the next, and a delisting leaves a gap. */
   #draw(rows, dated, now, listing) {
-    const starts = [];
-    for (const [at, row] of rows.entries())
-      starts.push(dated ? Math.max(row.seconds, starts.at(-1) ?? 0) : at);
+    const starts = rows.map((row, at) => (dated ? row.seconds : at));
     const span = starts.at(-1) - starts[0];
     const end = dated ? Math.max(now, starts.at(-1) + Math.max(span / 20, 60)) : rows.length;
     const places = starts.flatMap((start, at) => [start, starts[at + 1] ?? end]);

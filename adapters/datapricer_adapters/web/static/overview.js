@@ -8,6 +8,7 @@ import { ask, own } from "./server.js";
 import { Waiting, rejectionTable } from "./waiting.js";
 
 const ACROSS = { datasets: "Datasets priced", purchases: "Purchases", dates: "" };
+const FEW_POINTS = 100; // the server thins out only more than these
 const share = new Intl.NumberFormat("en-US", {
   style: "percent",
   signDisplay: "exceptZero",
@@ -17,11 +18,16 @@ const share = new Intl.NumberFormat("en-US", {
 function gain({ uplift, holdout, policy }) {
   const name = "Gain on list prices";
   if (!uplift || uplift.priced + uplift.held_out === 0) {
-    const isDue = policy === "demand" && holdout > 0;
-    const how = isDue
-      ? "It starts with the next review of the prices."
-      : "That takes the policy demand, with a holdout.";
-    return tile(name, "Not measured", how);
+    if (policy !== "demand")
+      return tile(name, "Not measured", "That takes the policy demand, with a holdout.");
+    if (holdout > 0) return tile(name, "Not measured", "It starts with the next review of the prices.");
+    const setting = h("code", {}, '{"type": "settings", "id": "measure", "holdout": 0.2}');
+    return tile(
+      name,
+      "Not measured",
+      "To keep a fifth of the listings at list price for comparison, send ",
+      setting,
+    );
   }
   const sides = `${plural(uplift.priced, "priced listing")} against ${count(uplift.held_out)} held out`;
   if (uplift.estimate == null)
@@ -90,15 +96,16 @@ class Charts {
     const dated = trend.across === "dates";
     const placed = (places) => (dated ? places.map(asDate) : places);
     const [x, across, options] = [placed(trend.x), ACROSS[trend.across], { dated, counted: !dated }];
-    const revenue = [
-      line(reported && !assumed && !totals.listings ? "Real" : "Revenue", x, trend.revenue, "first"),
-    ];
+    const stepped = dated && x.length < FEW_POINTS; // then nothing has moved on the days between them
+    const revenueName = reported && !assumed && !totals.listings ? "Real" : "Revenue";
+    const revenue = [line(revenueName, x, trend.revenue, "first", { stepped })];
+    const left = trend.budgets;
     const budgets = [
-      line("Active buyers", placed(trend.budgets.x), trend.budgets.y, "first", { filled: true }),
+      line("Left to active buyers", placed(left.x), left.y, "first", { filled: true, stepped }),
     ];
     if (reported && !totals.listings) {
-      revenue.push(line("Expected", x, trend.expected, "second", { dashed: true }));
-      budgets.push(line("Held for sales", x, trend.held, "second", { dashed: true }));
+      revenue.push(line("Expected", x, trend.expected, "second", { dashed: true, stepped }));
+      budgets.push(line("Held for sales", x, trend.held, "second", { dashed: true, stepped }));
     }
     const beliefs = [
       line("Too high by", x, trend.bias, "first"),
@@ -148,7 +155,10 @@ export function overview(place) {
       );
       if (!isHeld(prices)) {
         const nothing = "No dataset has been priced yet. Prices appear here as they are set.";
-        fill(prices, glance.prices.length ? priceTable(market, glance.prices) : empty(nothing));
+        fill(
+          prices,
+          glance.prices.length ? priceTable(market, glance.prices, new Map(glance.titles)) : empty(nothing),
+        );
       }
       fill(rejections, rejectionTable(glance.rejections));
       charts.show(glance, reported);

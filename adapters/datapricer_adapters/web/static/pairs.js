@@ -1,6 +1,6 @@
 // Rows of a name and a number, which can be typed, or pasted from a spreadsheet.
 
-import { button, fill, h, input, note, warning } from "./parts.js";
+import { button, fill, h, id, input, note, warning } from "./parts.js";
 
 const FIRST_ROWS = 3;
 const MOST_ROWS = 10_000;
@@ -58,7 +58,11 @@ export class Pairs {
       );
     }
     const hasHeader = lines.length > 1 && /^\D*\p{L}\D*$/u.test(lines[0][1] ?? "");
-    fill(this.#said, hasHeader && note("The first pasted row has no number, and was taken as a header."));
+    const header = id(lines[0].join(", "));
+    fill(
+      this.#said,
+      hasHeader && note("The first pasted row has no number, and was taken as a header: ", header),
+    );
     for (const [below, cells] of lines.slice(hasHeader ? 1 : 0).entries()) {
       if (row + below === this.rows.length) this.#add();
       const boxes = this.rows[row + below];

@@ -70,6 +70,11 @@ export const address = (place) =>
 export const link = (market, view, name, text = name) =>
   h("a", { href: address({ market, view, id: name }) }, id(text));
 
+export const named = (market, { dataset, title }) => [
+  link(market, "datasets", dataset, title || dataset),
+  title && [" ", h("span", { class: "beside" }, id(dataset))],
+];
+
 /** The address has all that says what a view shows, so that Back, a reload and a link return to it. */
 export const asked = () => Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
 export const remember = (changes) => history.replaceState(null, "", address({ ...asked(), ...changes }));

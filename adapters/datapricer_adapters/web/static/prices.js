@@ -1,7 +1,7 @@
 // A price and its reasons, for a dataset that has one and for one that is tried.
 
 import { Chart, line, point } from "./charts.js";
-import { about, card, count, fill, h, link, money, note, percent, table, tag } from "./parts.js";
+import { about, card, count, fill, h, link, money, named, note, percent, table, tag } from "./parts.js";
 import { WITHOUT_POLICY, reasons, restsOnViews } from "./reasons.js";
 
 export const REASONS = {
@@ -20,11 +20,12 @@ export const restsOnValues = (answer) =>
 export const isExpected = (answer) => answer.expected_revenue != null && restsOnValues(answer);
 export const isCharged = (answer) => answer.expected_revenue == null || answer.sales === "assumed";
 
-export function priceTable(market, answers) {
-  const name = (answer) => [
-    link(market, "datasets", answer.dataset ?? answer.id),
-    answer.reason in REASONS && tag(REASONS[answer.reason]),
-  ];
+export function priceTable(market, answers, titles = new Map()) {
+  const name = (answer) => {
+    const dataset = answer.dataset ?? answer.id;
+    const reason = answer.reason in REASONS && tag(REASONS[answer.reason]);
+    return [named(market, { dataset, title: titles.get(dataset) }), reason];
+  };
   const some = answers.some(isCharged);
   return table(
     [

@@ -2,6 +2,8 @@
 
 import { count, h, link, money } from "./parts.js";
 
+const REACH = 4; // as in shop/allowed.py
+
 export const WITHOUT_POLICY = {
   listed: "This is its list price, kept within its floor and cap.",
   holdout: "It is held out: it keeps its list price, so that the gain on the others can be measured.",
@@ -62,13 +64,24 @@ function keenBuyers(market, { keen, keen_count: all }) {
   ];
 }
 
-/** A listing that has none of its own gets them from its list price, but only where the policy chooses. */
-function limitsOf(answer, grounds, listing) {
-  const [floor, cap] = listing ? [listing.min_price, listing.max_price] : [grounds.floor, grounds.cap];
-  const isChosen = listing && answer.reason === "priced";
+/** Of a listing whose policy chooses. Where it has none of its own, they follow from its list price. */
+export function floorAndCap({ list_price: listed, min_price: floor, max_price: cap }) {
   return {
-    Floor: floor != null ? money(floor) : isChosen ? "a quarter of the list price" : "none",
-    Cap: cap != null ? money(cap) : isChosen ? "four times the list price" : "none",
+    floor: Number(floor ?? Math.min(listed / REACH, cap ?? Infinity)),
+    cap: Number(cap ?? Math.max(listed * REACH, floor ?? 0)),
+  };
+}
+
+function limitsOf(answer, grounds, listing) {
+  const isChosen = listing && answer.reason === "priced";
+  const own = listing ? { floor: listing.min_price, cap: listing.max_price } : grounds;
+  const shown = (name) => {
+    if (own[name] != null) return money(own[name]);
+    return isChosen ? `${money(floorAndCap(listing)[name])}, by its list price` : "none";
+  };
+  return {
+    Floor: shown("floor"),
+    Cap: shown("cap"),
     Tick: listing && !isChosen ? "not used" : money(grounds.tick),
   };
 }

@@ -1,10 +1,9 @@
 // A review of the whole catalogue: every change that the policy would make, before any is applied.
 
 import { Approval, failureOfSending, step } from "./acting.js";
-import { named } from "./catalogue.js";
 import { Pager } from "./pager.js";
-import { address, button, card, count, fill, h, heading, id, money, note, plural } from "./parts.js";
-import { table, warning } from "./parts.js";
+import { address, button, card, count, fill, h, heading, id, money, named, note } from "./parts.js";
+import { plural, table, warning } from "./parts.js";
 import { ask, inWords, own } from "./server.js";
 
 const ROWS = 25;
@@ -13,6 +12,13 @@ const isChange = (proposal) => String(proposal.price) !== String(proposal.presen
 const stake = (proposal, weight) => Math.abs(proposal.price - proposal.present) * proposal[weight];
 const byStake = (one, other) =>
   stake(other, "sales") - stake(one, "sales") || stake(other, "views") - stake(one, "views");
+
+/** By then another button or link may have taken the place of the one that was meant. */
+function ignoreSecondClick(event) {
+  if (event.detail < 2 || event.target.closest(".pager")) return;
+  event.preventDefault();
+  event.stopPropagation();
+}
 
 /** A table of rows that the page has in full. */
 class Paged {
@@ -105,8 +111,16 @@ export function review({ market }) {
       kept > 0 && ` ${count(kept)} would stay.`,
       byHand > 0 && ` ${count(byHand)} set by hand ${byHand === 1 ? "is" : "are"} left alone.`,
       changes.length > 1 && " Those with the most money at stake come first.",
-      " Nothing has been applied yet.",
+      proposals.length > 0 && " Nothing has been applied yet.",
     );
+    const unseen = changes.filter((proposal) => proposal.unseen).length;
+    if (unseen) {
+      const advice = "A review goes on to other trial prices each time, so give these time to be seen first.";
+      fill(
+        problem,
+        warning(`For ${count(unseen)} of them, nobody has viewed the present price yet. ${advice}`),
+      );
+    }
     if (!proposals.length) return;
     // Those that stay are sent too: that is how a listing joins the holdout, and takes its turn in trials.
     const approval = new Approval(market, proposals);
@@ -133,7 +147,7 @@ export function review({ market }) {
     say(
       h("b", {}, `Applied ${plural(applied.length, "change")}.`),
       skipped.length > 0 &&
-        ` ${plural(skipped.length, "listing")} no longer matched what was shown, and kept the price that each had.`,
+        ` ${plural(skipped.length, "listing")} no longer matched what was shown, and stayed unchanged.`,
     );
     if (!skipped.length) return offer();
     list.show(skippedColumns, skipped);
@@ -146,9 +160,8 @@ export function review({ market }) {
     );
   }
 
+  const node = card(null, words, problem, buttons, list.node);
+  node.addEventListener("click", ignoreSecondClick, { capture: true });
   start();
-  return {
-    title: "Review all prices",
-    nodes: [heading("Review all prices"), card(null, words, problem, buttons, list.node)],
-  };
+  return { title: "Review all prices", nodes: [heading("Review all prices"), node] };
 }

@@ -49,9 +49,9 @@ export async function ask(path, query = {}, { body, asFile, timeoutMs = 15_000 }
     });
     result = asFile && response.ok ? await response.blob() : JSON.parse(await response.text(), exact);
   } catch {
-    throw new Outage("The server does not answer.");
+    if (!(response?.status >= 500)) throw new Outage("The server does not answer.");
   }
-  if (response.status >= 500) throw new Outage("The server cannot read its records.");
+  if (response.status >= 500) throw new Outage("The server has a fault; its log may say why.");
   if (!response.ok) throw new Refusal(response.status, result.message);
   return result;
 }

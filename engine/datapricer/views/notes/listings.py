@@ -35,6 +35,11 @@ _DELIST = "UPDATE listings SET price = NULL WHERE (market, id) IN (SELECT * FROM
 _MATCHING = "SELECT rowid AS candidate FROM trigrams WHERE trigrams MATCH :trigrams"
 _CANDIDATES = f"SELECT count(*) AS item FROM ({_MATCHING} LIMIT :most)"
 _ITEM = "json_array(id, ifnull(title, ''), json(tags), list_price, price, manual, views, sales)"
+_HAS_TEXT = "(instr(name, :text) OR instr(words, :text))"
+_OFF_SALE = f"""
+SELECT json_array(id, ifnull(title, '')) AS item FROM listings INDEXED BY off_sale
+WHERE market = :market AND price IS NULL AND {_HAS_TEXT} ORDER BY number DESC LIMIT 10
+"""
 _TITLES = """
 SELECT json_group_array(json_array(id, title))
 FROM ({}) CROSS JOIN listings ON (market, id) = (column1, column2) WHERE title NOT NULL
@@ -127,6 +132,12 @@ def titles_of(notes: MarketNotes, ids: list[str]) -> dict[str, str]:
     return dict(notes.look_up(_TITLES, ids, list[tuple[str, str]]))
 
 
+def off_sale(notes: MarketNotes, text: str) -> list[tuple[str, str]]:
+    """The newest few that a search would find if they were still listed, with their titles."""
+    folded = fold(text)
+    return notes.items(_OFF_SALE, list[tuple[str, str]], text=folded) if folded else []
+
+
 class _Finder:
     """Each way of finding gives the same listings. They differ in how soon."""
 
@@ -144,7 +155,7 @@ class _Finder:
 
     def _from(self, source: str) -> Found:
         # Only the rows of the page are made into JSON.
-        has_text = "AND (instr(name, :text) OR instr(words, :text))" if self._text else ""
+        has_text = f"AND {_HAS_TEXT}" if self._text else ""
         page = f"SELECT listings.* FROM {source} {self._where} {has_text} {self._order} LIMIT :most"
         query = f"SELECT json_array({_ITEM}, json_array({self._key}, number)) AS item FROM ({page})"
         return self._notes.items(query, Found, **self._parameters)

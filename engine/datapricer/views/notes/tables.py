@@ -117,6 +117,7 @@ CREATE TABLE listings (
     price INTEGER, manual INTEGER NOT NULL, views INTEGER NOT NULL, sales INTEGER NOT NULL,
     UNIQUE (market, id)
 );
+CREATE INDEX off_sale ON listings (market) WHERE price IS NULL;
 """
 SCHEMA += "".join(
     f"CREATE INDEX listings_by_{name} ON listings (market, {key}) WHERE price NOT NULL;"

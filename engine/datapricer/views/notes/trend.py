@@ -1,7 +1,7 @@
 """A market's totals over time, as a bounded number of points.
 
-A *step* is a dataset with values, or in a market with listings a purchase or a refund. There is a point just
-before every so many steps. When they are too many, every two become one.
+A *step* is a dataset with values, the first event of a later day, or in a market with listings a purchase or
+a refund. There is a point just before every so many steps. When they are too many, every two become one.
 """
 
 import sqlite3
@@ -20,6 +20,7 @@ from ...market.views import Totals
 from .tables import Progress, decoded
 
 _POINTS = 200
+_DAY_S = 86_400
 _UNIX_TIMES = 10**9, 10**10  # from 2001 on; a smaller number may count anything
 
 
@@ -108,14 +109,17 @@ class Trend:
     def look_before(self, event: Event) -> None:
         tracking, now = self._tracking, self._now
         # The console dates its changes, also in a market where nothing else has a time.
-        if event.time is not None and event.type not in CHANGE_TYPES and (time_s := seconds_of(event.time)):
-            now.time_s = max(time_s, now.time_s or time_s)
-        if self._is_step(event):
+        time_s = None if event.type in CHANGE_TYPES else seconds_of(event.time)
+        now.time_s = now.time_s or time_s
+        is_later_day = time_s and now.time_s and time_s // _DAY_S > now.time_s // _DAY_S
+        if is_later_day or self._is_step(event):
             if tracking.steps % tracking.gap == 0:
                 self._add()
             tracking.steps += 1
         elif isinstance(event, Period) and tracking.gap == 1 and tracking.steps > tracking.steps_at_point:
             self._add()  # the budgets' low point
+        if time_s:
+            self._now.time_s = max(time_s, self._now.time_s or time_s)
 
     def look_after(self, effect: Effect) -> None:
         if isinstance(effect, Paid | Funded | Renewed | Updated):

@@ -56,7 +56,8 @@ def _due_reprices(listings: list[Listing], day: int) -> list[Event]:
 async def shop(engine: Engine, seed: int, may_learn: Callable[[], bool]) -> AsyncIterator[float]:
     """Each step is a day. Its visitors answer the prices that are posted, also those set in the console."""
     simulated, sellers = Shop(seed, _VIEWS_A_YEAR), _LISTINGS // 25
-    start = datetime.now(UTC) - timedelta(_PAST_DAYS)
+    today = datetime.now(UTC).replace(hour=0, minute=0, second=0, microsecond=0)
+    start = today - timedelta(_PAST_DAYS)
 
     async def send(events: list[Event], day: int) -> None:
         await engine.submit_many(dated(events, start + timedelta(day)), market=SHOP)

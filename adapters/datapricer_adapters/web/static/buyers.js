@@ -60,6 +60,12 @@ function sumTable({ opening, top_ups: topUps, purchases, refunds, lapsed, balanc
   ];
 }
 
+/** A time in ISO 8601 is cut to its day. Any other is shown as it was sent. */
+function dayOf(time) {
+  const [day] = time.match(/^\d{4}-\d\d-\d\d(?=$|[T ])/) ?? [];
+  return day ? h("time", { title: time }, day) : id(time);
+}
+
 function lineTable(market, lines, titles) {
   const what = (line) => {
     if (line.type in OPENINGS)
@@ -83,7 +89,7 @@ function lineTable(market, lines, titles) {
     ["Event", (line) => id(line.id), "extra"],
     lines.some((line) => line.time != null) && [
       "Time",
-      (line) => line.time != null && id(line.time),
+      (line) => line.time != null && dayOf(line.time),
       "extra",
     ],
     ["Amount", amount, "number"],

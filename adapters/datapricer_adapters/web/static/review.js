@@ -114,7 +114,7 @@ export function review({ market }) {
       proposals.length > 0 && " Nothing has been applied yet.",
     );
     const unseen = changes.filter((proposal) => proposal.unseen).length;
-    if (unseen) {
+    if (unseen > changes.length / 3) {
       const advice = "A review goes on to other trial prices each time, so give these time to be seen first.";
       fill(
         problem,

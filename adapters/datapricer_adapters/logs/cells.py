@@ -4,6 +4,7 @@ import re
 import unicodedata
 from datetime import datetime, time
 from decimal import Decimal
+from functools import lru_cache
 from typing import TypeAlias
 
 # Its digits, with a decimal point whatever the locale, and its currency or "". Plain, for `marshal`.
@@ -38,6 +39,11 @@ def respace(name: str) -> str:
 
 def fold(name: str) -> str:
     return respace(name).casefold()
+
+
+@lru_cache(2**15)  # ids and prices repeat, and each new tuple is work for the garbage collector
+def number_cell(digits: str) -> Number:
+    return digits, ""
 
 
 def float_cell(number: float, currency: str = "") -> Number:

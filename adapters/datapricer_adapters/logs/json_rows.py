@@ -1,9 +1,9 @@
 """JSON whose objects are a table's rows, as a grid. Any row may bring a new key, so all are read first."""
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
-from operator import itemgetter
+from operator import attrgetter
 from typing import Any, TypeAlias
 
 import msgspec
@@ -11,7 +11,7 @@ import msgspec
 from datapricer import json_schema
 
 from .blocks import Block, cleaned, without_empty_rows
-from .cells import NESTED, Cell, Row, clean
+from .cells import NESTED, Cell, Row, clean, number_cell
 from .errors import LogError
 from .header import Grid, Names, as_header, find_header
 from .records import MAX_COLUMNS, Chunk
@@ -20,19 +20,15 @@ from .spool import Spool
 Sparse: TypeAlias = tuple[int, dict[int, Cell]]  # a row's line, and its cells by column
 SparseBlock: TypeAlias = tuple[list[int], dict[int, Sequence[Cell]]]  # the same of several
 
+_MOST_KEYS_AT_ONCE = 100
 _TYPES = [name for name, shape in json_schema()["$defs"].items() if "properties" in shape]  # and of answers
 
 
-@lru_cache(2**15)  # as each new tuple is work for the garbage collector
-def _number(digits: str) -> Cell:
-    return digits, ""
-
-
 _decode = json.JSONDecoder(
-    parse_float=_number, parse_int=_number, parse_constant=lambda word: None if word == "NaN" else word
+    parse_float=number_cell,
+    parse_int=number_cell,
+    parse_constant=lambda word: None if word == "NaN" else word,
 ).decode
-# It is quicker, but refuses some of what pandas and Python write, such as NaN.
-_decode_row = msgspec.json.Decoder(dict[str, Any], float_hook=_number).decode
 
 
 def _objects(data: bytes) -> list[dict[str, Any]]:
@@ -83,6 +79,11 @@ def are_rows(chunk: Chunk, names: Names) -> bool:
     )
 
 
+@lru_cache(2**15)
+def _whole_cell(number: int) -> Cell:
+    return str(number), ""
+
+
 def _cell(value: Any) -> Cell:
     if isinstance(value, str):
         return clean(value)
@@ -91,7 +92,7 @@ def _cell(value: Any) -> Cell:
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, int):
-        return _number(str(value))
+        return _whole_cell(value)
     return "" if value is None else NESTED
 
 
@@ -100,20 +101,34 @@ def _cells(values: list[Any]) -> Sequence[Cell]:
     if kinds == {str}:
         return cleaned(values)
     if kinds == {int}:
-        return list(map(_number, map(str, values)))
+        return list(map(_whole_cell, values))
     return values if kinds == {tuple} else list(map(_cell, values))
+
+
+@lru_cache(16)
+def _decoder_for(keys: tuple[str, ...]) -> Callable[[Any], msgspec.Struct]:
+    """Of rows with just these keys. It is quicker, but refuses some of what pandas writes, such as NaN."""
+    names = {f"cell_{place}": key for place, key in enumerate(keys)}
+    row = msgspec.defstruct("Row", list(names), rename=names, forbid_unknown_fields=True, gc=False)
+    return msgspec.json.Decoder(row, float_hook=number_cell).decode
 
 
 def _by_key(chunk: Chunk) -> dict[str, Sequence[Cell]] | None:
     """Its cells, if each line is one row and all have the same keys."""
     try:
-        rows = list(map(_decode_row, chunk.events))  # type: ignore[arg-type]
-        columns = {key: list(map(itemgetter(key), rows)) for key in rows[0]}
+        first = msgspec.json.decode(chunk.events[0], type=dict[str, Any])  # type: ignore[arg-type]
+        if (
+            len(first) > min(len(chunk.events), _MOST_KEYS_AT_ONCE)
+            or _holds_a_table(first)
+            or _is_event(first)
+        ):
+            return None
+        rows = list(map(_decoder_for(tuple(first)), chunk.events))
     except (msgspec.DecodeError, LookupError, RecursionError, TypeError, ValueError):
         return None
-    if set(map(len, rows)) != {len(columns)} or len(columns) > len(rows) or _holds_a_table(rows[0]):
-        return None
-    if any(map(_is_event, rows if "type" in columns else rows[:1])):
+    names = zip(first, rows[0].__struct_fields__, strict=True)
+    columns = {key: list(map(attrgetter(name), rows)) for key, name in names}
+    if any(kind in _TYPES for kind in columns.get("type", ())):
         return None
     return {key: _cells(values) for key, values in columns.items()}
 
@@ -129,6 +144,12 @@ class _Rows:
     def _next_line(self, line: int) -> int:
         self._line = line if line > self._line else self._line + 1
         return self._line
+
+    def _next_lines(self, lines: list[int]) -> list[int]:
+        if lines[0] <= self._line or len(set(lines)) < len(lines):
+            return list(map(self._next_line, lines))
+        self._line = lines[-1]
+        return lines
 
     def _column(self, key: str) -> int:
         if key not in self.columns and len(self.columns) >= MAX_COLUMNS:
@@ -149,7 +170,7 @@ class _Rows:
     def read(self, chunk: Chunk) -> list[Sparse] | list[SparseBlock]:
         by_key = _by_key(chunk)
         if by_key and len(self.columns) + len(by_key) <= MAX_COLUMNS:
-            lines = list(map(self._next_line, chunk.lines))
+            lines = self._next_lines(chunk.lines)
             return [(lines, {self._column(key): cells for key, cells in by_key.items()})]
         rows = []
         for line, data in zip(chunk.lines, chunk.events, strict=True):

@@ -12,7 +12,7 @@ from .cells import Cell, Row, clean, fold
 from .errors import LogError, need
 from .header import NAMING, NEEDED, Grid, Header, Names, as_header, find_header
 from .order_columns import other_amounts
-from .parquet_cells import amount_cells, cells_of, has_rounded_ids, may_be_long, uuid_cells
+from .parquet_cells import amount_cells, cells_of, has_rounded_ids, may_be_long, name_cells, uuid_cells
 from .parts import Part, path_cells
 from .records import CHUNK_BYTES
 
@@ -113,7 +113,8 @@ def _used_fields(file: Any, header: Header) -> dict[int, _Field]:
         if (field := fields.get(cell)) is None:
             continue
         if role not in (None, "row"):
-            used[i] = _Field(field.name, uuid_cells if field.name in uuids else cells_of)
+            usual = name_cells if role in NAMING else cells_of
+            used[i] = _Field(field.name, uuid_cells if field.name in uuids else usual)
         elif i in telling or (cell and header.kind == "wide"):
             used[i] = _Field(field.name, amount_cells if may_be_long(field.type) else cells_of)
     return used

@@ -45,7 +45,7 @@ def form(folder: Path, ending: str) -> list[str]:
     (rows, write, read), path = FORMS[ending], folder / f"bids.{ending}"
     write(bids(rows), path)
     ours = partial(replay, path, column=COLUMNS, repeated="highest", budget=BUDGET)
-    theirs, own = race({"pandas": partial(script, read, path), "datapricer": ours}, 3).values()
+    theirs, own = race({"pandas": partial(script, read, path), "datapricer": ours}, 15).values()
     return [ending, f"{rows:,}", *(f"{1e6 * s / rows:.1f}" for s in (theirs, own)), f"{theirs / own:.2f}x"]
 
 

@@ -138,5 +138,5 @@ class Manager:
         prefix = f"console/{id}/"
         events = [each.fields() | {"id": id_for(prefix, each.dataset), "time": time} for each in proposals]
         write = Write(as_they_are, [encode(events)], [self._market], market=self._market)
-        write.apply = AsShown(proposals).apply
+        write.check = AsShown(proposals).check
         return await self._writer.call(write)

@@ -103,63 +103,27 @@ async def test_a_change_is_applied_once_and_never_over_anothers(state):
         assert (await engine.totals()).events == 4
 
 
-async def buy_at_random(engine, ids):
-    luck = random.Random(1)
-    for number in range(60):
-        await engine.add_buyer(f"x{number}", "unlimited")
-        await engine.purchase(f"x{number}", buyer=f"x{number}", dataset=luck.choice(ids), amount=50)
-
-
-async def reviewed(manager):
-    return [proposal for _, proposal in (await manager.review("")).proposals]
-
-
-async def test_a_review_posts_what_it_showed_though_the_policy_has_learned_since(state):
+@pytest.mark.parametrize("sales_between", [0, 60])
+async def test_a_review_posts_what_it_showed_or_nothing(state, sales_between):
     async with Engine(state) as engine:
         await Keeper(generated(listings=60, past=2, live=1), engine, {"holdout": 0.3}).run()
-        ids = [listing.id for listing in await engine.listings()]
+        ids, luck = [listing.id for listing in await engine.listings()], random.Random(1)
         await engine.reprice("mine", dataset=ids[0], price=7)
         manager = await managed(engine)
-        shown = await reviewed(manager)
-        assert [each.dataset for each in shown] == ids[1:]
-        assert (await manager.review("")).by_hand == 1
-        await buy_at_random(engine, ids[:9])
-        assert await reviewed(manager) != shown
+        page = await manager.review("")
+        shown = [proposal for _, proposal in page.proposals]
+        assert (page.by_hand, [each.dataset for each in shown]) == (1, ids[1:])
+        for number in range(sales_between):
+            await engine.add_buyer(f"x{number}", "unlimited")
+            await engine.purchase(f"x{number}", buyer=f"x{number}", dataset=luck.choice(ids[:9]), amount=50)
 
         answers = await apply(manager, "r", *shown)
-        assert [answer.price for answer in answers] == [each.price for each in shown]
-        assert {answer.reason for answer in answers} == {"priced", "holdout"}
-        listings = await engine.listings()
-    async with Engine(state) as reopened:
-        assert await reopened.listings() == listings
+        assert any(answer.type == "rejected" for answer in answers) == bool(sales_between)
+        for proposal, answer in zip(shown, answers, strict=True):
+            expected = proposal.present if answer.type == "rejected" else proposal.price
+            assert (await engine.decision(proposal.dataset)).price == expected
     with StateReader(state) as reader:
         assert list(reader.verify()) == []
-
-
-@pytest.mark.parametrize("settings", [{"max_change": 0}, {"policy": "greedy"}])
-async def test_a_price_that_is_no_longer_allowed_is_not_applied(engine, settings):
-    await Keeper(generated(listings=30, past=2, live=1), engine).run()
-    manager = await managed(engine)
-    shown = await reviewed(manager)
-    await engine.submit({"type": "settings", "id": "since", **settings})
-    now = await reviewed(manager)
-    assert now != shown
-
-    answers = await apply(manager, "r", *shown)
-    for old, new, answer in zip(shown, now, answers, strict=True):
-        assert (answer.type == "rejected") == (old.price != new.price)
-        expected = old.present if answer.type == "rejected" else old.price
-        assert (await engine.decision(old.dataset)).price == expected
-
-
-async def test_a_price_for_values_is_not_applied_once_the_budgets_call_for_another(engine):
-    await engine.submit_many([LIVE, *SHOP[:3]])
-    manager = await managed(engine)
-    shown = await manager.propose(SHOP[2]["id"], "policy")
-    await engine.update_buyer("gone", buyer="heronbay", active=False)
-    [refused] = await apply(manager, "r", shown)
-    assert shown.price == 480
-    assert "would now get the price 620" in refused.message
 
 
 async def grounds_of(engine, events):

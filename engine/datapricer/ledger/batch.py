@@ -109,8 +109,9 @@ class Batch:
             raise Rejected("invalid", event.refusal)
         if kind in _PRICED_ON_TERMS:  # `isinstance` is slow on a struct
             event = self._overrides.admitted(event, market)  # type: ignore[type-var]
-        apply = write.apply or self._apply
-        effect = apply(market, event, self._past)
+        if write.check:
+            write.check(market, event, self._past)
+        effect = self._apply(market, event, self._past)
         seq = market.counters.seq
         if seq == 1:
             self._found(market)

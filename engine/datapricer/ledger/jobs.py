@@ -14,7 +14,6 @@ from .turns import Turn
 if TYPE_CHECKING:
     from ..events.types import Event
     from ..market.books import Earlier
-    from ..market.effects import Effect
     from ..market.market import Market
     from ..market.reads import Supposed
     from .readable import Readable
@@ -83,8 +82,8 @@ class Supposition(Job[T]):
 class Write(Job[T]):
     """`Message`s by column, where an empty column stands for the default. `present` makes the result."""
 
-    # In place of `handlers.apply`, for a write of one message that has only reprices and delistings.
-    apply: "Callable[[Market, Event, Earlier], Effect] | None" = None
+    # It may raise `Rejected` just before a new event takes effect. It is for a write of one message.
+    check: "Callable[[Market, Event, Earlier], None] | None" = None
 
     def __init__(
         self,

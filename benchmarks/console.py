@@ -30,7 +30,6 @@ PATHS = {
     "a search that none meets": "catalogue?find=volcano",
     "a listing": "datasets/DS-777?limit=15",
     "a buyer": "buyers/7",
-    "a review's first 250 listings": "review",
 }
 
 

@@ -3,7 +3,6 @@
 The names here are the seam for this distribution's own adapters. They are not public, and may change.
 """
 
-import asyncio
 from collections.abc import Callable, Iterator
 from decimal import Decimal
 from functools import partial
@@ -12,7 +11,6 @@ from typing import NamedTuple, TypeVar
 from .browsing import Browser
 from .engine import writer_of
 from .events.answers import Answers
-from .events.errors import Rejected
 from .events.messages import encode
 from .ledger.jobs import Write, as_they_are
 from .ledger.readable import Readable
@@ -21,6 +19,7 @@ from .shop.views import Listing
 from .views.notes import listings
 from .views.notes.listings import Item, Place, Search, Sort, item_of, title_in
 from .views.notes.queries import MarketNotes
+from .views.previews import ReviewPreview
 from .views.proposals import Action, AsShown, Proposal, fields_of, propose
 from .views.reviews import PAGE_LISTINGS, id_for
 
@@ -35,13 +34,6 @@ class CataloguePage(NamedTuple):
     on_sale: int  # whether they match or not
     off_sale: list[tuple[str, str]]  # a few that match and are no longer listed, each with its title
     covered: float  # the share of the market's events that the search knows of
-
-
-class ReviewPage(NamedTuple):
-    proposals: list[tuple[Item, Proposal]]
-    by_hand: int  # the listings that it leaves out for that
-    unseen: set[str]  # those with a new price that nobody has viewed yet
-    last: str | None  # the id that the next page follows, if there may be one
 
 
 class Manager:
@@ -105,33 +97,14 @@ class Manager:
         fields = fields_of(dataset, action, price) | {"type": "reprice", "id": "proposal"}
         return await self._browser.suppose(encode(fields), self._market, partial(propose, action=action))
 
-    async def _propose_in_review(self, dataset: str) -> Proposal | None:
-        try:
-            return await self.propose(dataset, "review")
-        except Rejected:  # it has just been priced by hand, or delisted
-            return None
-
-    async def review(self, after: str) -> ReviewPage:
-        """What the policy would ask for the next listings, in the order of their ids."""
-
-        def read(ledger: Readable) -> tuple[list[Item], set[str]]:
-            books = ledger.market(self._market).books
-            page = books.listings.page(after, PAGE_LISTINGS) if books else []
-            unseen = {each.id for each in page if each.changes and not each.tallies[each.slot].views()}
-            return [item_of(each, "") for each in page], unseen
-
-        page, unseen = await self._writer.read(self._market, read)
-        items = [item for item in page if not item.manual]
-        ids = [item.id for item in items]
-        proposals = await asyncio.gather(*map(self._propose_in_review, ids))
-        titles = await self.titles(ids)
-        titled = [item._replace(title=titles.get(item.id, "")) for item in items]
-        return ReviewPage(
-            proposals=[(item, own) for item, own in zip(titled, proposals, strict=True) if own],
-            by_hand=len(page) - len(items),
-            unseen=unseen,
-            last=page[-1].id if len(page) == PAGE_LISTINGS else None,
-        )
+    async def review(self, after: str) -> ReviewPreview:
+        """What the policy would ask for the listings after that id: all, or in a very large shop a page."""
+        preview = ReviewPreview(self._market, last=after)
+        await self._writer.read(self._market, preview.begin)
+        await self._writer.read(self._market, preview.add_page)
+        while preview.copy and preview.last is not None:  # others get their turns between the pages
+            await self._writer.read(self._market, preview.add_page)
+        return preview
 
     async def apply(self, id: str, proposals: list[Proposal], time: str) -> Answers:
         """One answer for each. It is safe to repeat under the same `id`."""

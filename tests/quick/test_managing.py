@@ -11,6 +11,9 @@ from datapricer import Engine, StateReader, read_answer
 from datapricer.browsing import Browser, Question
 from datapricer.ledger import recovery
 from datapricer.managing import Manager, Search
+from datapricer.policies import demand
+from datapricer.policies.demand import study
+from datapricer.views import previews
 from datapricer.views.notes import listings, noter
 from datapricer.views.notes.keeper import Notes
 from noting import caught_up, filled
@@ -111,7 +114,7 @@ async def test_a_review_posts_what_it_showed_or_nothing(state, sales_between):
         await engine.reprice("mine", dataset=ids[0], price=7)
         manager = await managed(engine)
         page = await manager.review("")
-        shown = [proposal for _, proposal in page.proposals]
+        shown = [each.proposal for each in page.reviewed]
         assert (page.by_hand, [each.dataset for each in shown]) == (1, ids[1:])
         for number in range(sales_between):
             await engine.add_buyer(f"x{number}", "unlimited")
@@ -124,6 +127,44 @@ async def test_a_review_posts_what_it_showed_or_nothing(state, sales_between):
             assert (await engine.decision(proposal.dataset)).price == expected
     with StateReader(state) as reader:
         assert list(reader.verify()) == []
+
+
+async def whole_review(manager):
+    shown, after = [], ""
+    while after is not None:
+        preview = await manager.review(after)
+        shown += [each.proposal for each in preview.reviewed]
+        after = preview.last
+    return shown
+
+
+async def test_a_review_that_completes_a_fit_on_its_way_is_applied_whole(engine, monkeypatch):
+    monkeypatch.setattr(study, "PORTION_LISTINGS", 20)
+    monkeypatch.setattr(demand, "EVENTS_A_PORTION", 5)
+    monkeypatch.setattr(previews, "PAGE_LISTINGS", 25)
+    keeper = await Keeper(generated(listings=80, past=2, live=2), engine, {"holdout": 0.2}).run()
+    manager = await managed(engine)
+    shown = await whole_review(manager)
+    with monkeypatch.context() as patch:
+        patch.setattr(previews, "MOST_COPIED_LISTINGS", 0)
+        quoted = await whole_review(manager)
+    assert [each.dataset for each in quoted] == [each.dataset for each in shown]
+    assert quoted != shown
+    assert (await engine.totals()).events == len(keeper.sent)
+
+    answers = await apply(manager, "r", *shown)
+    assert [answer.price for answer in answers] == [each.price for each in shown]
+    # What a person has approved replays to the same prices.
+    async with Engine() as again:
+        await again.submit_many(keeper.sent)
+        replayed = await again.submit_many(each.fields() | {"id": f"r/{each.dataset}"} for each in shown)
+    assert [answer.price for answer in replayed] == [each.price for each in shown]
+
+
+async def test_a_review_is_shown_on_the_terms_that_the_engine_imposes():
+    async with Engine(policy="greedy") as engine:
+        await Keeper(generated(listings=20, past=2, live=1), engine).run()
+        assert {each.reason for each in await whole_review(await managed(engine))} == {"listed"}
 
 
 async def grounds_of(engine, events):

@@ -20,7 +20,7 @@ from .spool import Spool
 Sparse: TypeAlias = tuple[int, dict[int, Cell]]  # a row's line, and its cells by column
 SparseBlock: TypeAlias = tuple[list[int], dict[int, Sequence[Cell]]]  # the same of several
 
-_MOST_KEYS_AT_ONCE = 100
+_MOST_KEYS_AT_ONCE = 100  # each set of keys gets a class of its own
 _TYPES = [name for name, shape in json_schema()["$defs"].items() if "properties" in shape]  # and of answers
 
 
@@ -117,11 +117,8 @@ def _by_key(chunk: Chunk) -> dict[str, Sequence[Cell]] | None:
     """Its cells, if each line is one row and all have the same keys."""
     try:
         first = msgspec.json.decode(chunk.events[0], type=dict[str, Any])  # type: ignore[arg-type]
-        if (
-            len(first) > min(len(chunk.events), _MOST_KEYS_AT_ONCE)
-            or _holds_a_table(first)
-            or _is_event(first)
-        ):
+        is_too_wide = len(first) > min(len(chunk.events), _MOST_KEYS_AT_ONCE)
+        if is_too_wide or _holds_a_table(first) or _is_event(first):
             return None
         rows = list(map(_decoder_for(tuple(first)), chunk.events))
     except (msgspec.DecodeError, LookupError, RecursionError, TypeError, ValueError):

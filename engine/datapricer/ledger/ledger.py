@@ -53,7 +53,7 @@ class Ledger:
         self._overrides = overrides or Overrides({})
         self._apply = apply
         self._past = Past(self.journal)
-        self.readable = Readable(owner, self._past)
+        self.readable = Readable(owner, self._past, self._overrides)
         self._has_failed = False  # and has not recovered yet
         self._always_slow = self.journal.durable or bool(self._overrides.histories)
         self._warned: set[str] = set()

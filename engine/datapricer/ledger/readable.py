@@ -9,14 +9,16 @@ from ..market.market import Market
 from ..market.views import Buyer, Totals
 from ..shop.views import Listing, Uplift
 from . import look_ups
+from .overrides import Overrides
 from .owners import Owner
 from .past import Past
 from .refusals import Refusals
 
 
 class Readable:
-    def __init__(self, owner: Owner, past: Past) -> None:
+    def __init__(self, owner: Owner, past: Past, overrides: Overrides) -> None:
         self.journal = owner.journal
+        self.overrides = overrides
         self.failed_s = -math.inf  # when the last commit failed, if it did
         self.refusals = Refusals()
         self._owner = owner

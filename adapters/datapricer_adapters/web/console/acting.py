@@ -47,17 +47,19 @@ async def propose(call: Call) -> Response:
 
 
 async def review(call: Call) -> Response:
-    page = await _manager(call).review(call.query_params.get("cursor", ""))
+    manager = _manager(call)
+    preview = await manager.review(call.query_params.get("cursor", ""))
+    titles = await manager.titles([each.proposal.dataset for each in preview.reviewed])
     proposals = []
-    for item, proposal in page.proposals:
+    for each in preview.reviewed:
         facts = {
-            "title": item.title,
-            "views": item.views,
-            "sales": item.sales,
-            "unseen": item.id in page.unseen,
+            "title": titles.get(each.proposal.dataset, ""),
+            "views": each.views,
+            "sales": each.sales,
+            "unseen": each.is_unseen,
         }
-        proposals.append(fields_of(proposal) | facts)
-    return json_reply({"proposals": proposals, "by_hand": page.by_hand, "next": page.last})
+        proposals.append(fields_of(each.proposal) | facts)
+    return json_reply({"proposals": proposals, "by_hand": preview.by_hand, "next": preview.last})
 
 
 async def apply(call: Call) -> Response:

@@ -6,7 +6,7 @@ import { address, button, card, count, fill, h, heading, id, money, named, note 
 import { plural, table, warning } from "./parts.js";
 import { ask, inWords, own } from "./server.js";
 
-const ROWS = 25;
+const [ROWS, LONGEST_MS] = [25, 120_000];
 
 const isChange = (proposal) => String(proposal.price) !== String(proposal.present);
 const stake = (proposal, weight) => Math.abs(proposal.price - proposal.present) * proposal[weight];
@@ -77,8 +77,8 @@ export function review({ market }) {
     fill(problem);
     list.show(changeColumns, changes);
     do {
-      say(`Working out the prices: ${count(proposals.length)} so far.`);
-      const page = await ask(own(market, "review"), { cursor });
+      say("Working out the prices", cursor ? `: ${count(proposals.length)} so far.` : "…");
+      const page = await ask(own(market, "review"), { cursor }, { timeoutMs: LONGEST_MS });
       if (!words.isConnected) return;
       const some = page.proposals.filter((proposal) => !wanted || wanted.has(proposal.dataset));
       proposals.push(...some);

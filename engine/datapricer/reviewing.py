@@ -74,8 +74,7 @@ async def rehearse(
     """What new events would do to a copy of the market. It raises `Rejected` if one would be."""
 
     def read(ledger: Readable) -> Rehearsal:
-        real = ledger.market(market)
-        copy = snapshot.load(market, snapshot.dump(real), real.workspace)
+        copy = snapshot.copy_of(ledger.market(market))
         for views in unsent:
             _count(copy, views)
         listings = reads.listings(copy, "", MAX_LISTINGS)

@@ -97,7 +97,8 @@ async def test_a_price_is_set_by_hand_handed_back_and_delisted(visit, stored):
         await go(page, view="datasets", id="maps")
         await page.get_by_label("New price").fill("1.200")
         await press(page, "Set by hand")
-        await expect(page.locator(".warning")).to_contain_text("may be 1.200 or 1200; write 1.20 or 1200")
+        doubt = "New price may be 1.200 or 1200; write 1.20 or 1200"
+        await expect(page.locator(".warning")).to_contain_text(doubt)
         await page.get_by_label("New price").fill("1 200,50")
         for action, question, price in [
             (

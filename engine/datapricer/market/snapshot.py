@@ -58,6 +58,11 @@ def dump(market: Market, *, frozen_only: bool = False) -> bytes:
     return b"".join((orjson.dumps(head), b"\n", *(column.data for column in arrays.values())))
 
 
+def copy_of(market: Market) -> Market:
+    """It shares only the workspace, and so must stay on that market's thread."""
+    return load(market.name, dump(market), market.workspace)
+
+
 def load(name: str, data: bytes, workspace: Workspace) -> Market:
     """Each part takes its keys out of the head and the arrays, and the rest must be some policy's."""
     offset = data.index(b"\n") + 1

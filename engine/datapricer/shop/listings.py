@@ -84,6 +84,12 @@ class OnSale(Struct, array_like=True, gc=False):
             tags=self.tags,
         )
 
+    def views(self) -> int:
+        return sum(tally.views() for tally in self.tallies)
+
+    def sales(self) -> int:
+        return sum(tally.bought for tally in self.tallies)
+
     def by_age(self) -> list[Tally]:
         """Its tallies, with the present price's last."""
         return sorted(self.tallies, key=lambda tally: tally.seq)

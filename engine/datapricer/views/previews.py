@@ -42,7 +42,7 @@ class ReviewPreview:
     def begin(self, ledger: Readable) -> None:
         real = ledger.market(self.market)
         if real.books and len(real.books.listings.by_id) <= MOST_COPIED_LISTINGS:
-            self.copy = snapshot.load(self.market, snapshot.dump(real), real.workspace)
+            self.copy = snapshot.copy_of(real)
 
     def add_page(self, ledger: Readable) -> None:
         if self.last is None:  # a read is run again if its batch fails
@@ -72,7 +72,7 @@ class ReviewPreview:
 def _reviewed(listing: OnSale, proposal: Proposal) -> Reviewed:
     return Reviewed(
         proposal=proposal,
-        views=sum(tally.views() for tally in listing.tallies),
-        sales=sum(tally.bought for tally in listing.tallies),
+        views=listing.views(),
+        sales=listing.sales(),
         is_unseen=listing.changes > 0 and not listing.tallies[listing.slot].views(),
     )

@@ -47,9 +47,10 @@ export async function ask(path, query = {}, { body, asFile, timeoutMs = 15_000 }
       body: body && JSON.stringify(body),
       signal: AbortSignal.timeout(timeoutMs),
     });
-    result = asFile && response.ok ? await response.blob() : JSON.parse(await response.text(), exact);
+    if (asFile && response.ok) result = await response.blob();
+    else if (response.status < 500) result = JSON.parse(await response.text(), exact);
   } catch {
-    if (!(response?.status >= 500)) throw new Outage("The server does not answer.");
+    throw new Outage("The server does not answer.");
   }
   if (response.status >= 500) throw new Outage("The server has a fault; its log may say why.");
   if (!response.ok) throw new Refusal(response.status, result.message);

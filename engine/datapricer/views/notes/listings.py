@@ -76,8 +76,8 @@ def item_of(listing: OnSale, title: str) -> Item:
         list_price_micros=listing.list_price_micros,
         price_micros=listing.price_micros,
         manual=listing.manual,
-        views=sum(tally.views() for tally in listing.tallies),
-        sales=sum(tally.bought for tally in listing.tallies),
+        views=listing.views(),
+        sales=listing.sales(),
     )
 
 

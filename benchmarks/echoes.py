@@ -10,8 +10,8 @@ import aiomqtt
 import nats
 
 from datapricer_adapters import Broker
-from datapricer_adapters.brokers import open_feed
-from datapricer_adapters.brokers.topics import Topics
+from datapricer_adapters.brokers import Subscriber, open_feed
+from datapricer_adapters.brokers.address import kind_of
 
 Count = Callable[[], Awaitable[int]]
 
@@ -87,20 +87,20 @@ async def batched_echo(url: str) -> AsyncIterator[Count]:
 async def adapter_echo(url: str) -> AsyncIterator[Count]:
     """datapricer's own adapter with no engine behind it: the most that serving could reach."""
     tally, broker = Tally(), Broker(url)
+    topics = kind_of(broker).topics()
+    prices = topics.of("default", "prices")
 
     async def work(feed: Any) -> None:
         while True:
             batch = await feed.receive(1)
-            await feed.link.publish(
-                [(PRICES if broker.is_nats else MQTT_PRICES, each.data) for each in batch]
-            )
+            await feed.link.publish([(prices, each.data) for each in batch])
             await feed.acknowledge(batch)
             tally.done += len(batch)
 
     async def no_state() -> dict[str, int]:
         return {}
 
-    async with open_feed(broker, Topics(nats=broker.is_nats), "echo", no_state) as feed, running(work(feed)):
+    async with open_feed(broker, Subscriber(topics, "echo", no_state)) as feed, running(work(feed)):
         yield tally.count
 
 

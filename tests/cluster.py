@@ -11,7 +11,7 @@ from brokers import free_port, listening, wait_for
 from datapricer_adapters import Broker
 from datapricer_adapters.brokers import open_link
 from datapricer_adapters.brokers.own import find_server
-from datapricer_adapters.brokers.topics import Topics
+from datapricer_adapters.brokers.topics import NatsTopics
 from datapricer_adapters.cluster.journal import JetStreamJournal
 from datapricer_adapters.cluster.streams import journal_name
 
@@ -71,7 +71,7 @@ class Cluster:
 class Tenant:
     def __init__(self, cluster):
         self.cluster, self.url, self.prefix = cluster, cluster.url, f"t{secrets.token_hex(4)}"
-        self.topics = Topics(self.prefix, nats=True)
+        self.topics = NatsTopics(self.prefix)
         self.stream = journal_name(self.topics)
         self.state = ["--state", self.url, "--prefix", self.prefix]
         self._journals = []

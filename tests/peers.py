@@ -10,7 +10,8 @@ from brokers import PATIENCE_S
 from datapricer import Engine
 from datapricer_adapters import Broker, Service
 from datapricer_adapters.brokers import open_link
-from datapricer_adapters.brokers.topics import Topics
+from datapricer_adapters.brokers.address import kind_of
+from datapricer_adapters.brokers.topics import NatsTopics
 from datapricer_adapters.cluster.journal import JetStreamJournal
 from datapricer_adapters.cluster.worker import Worker
 from model import comparable
@@ -58,7 +59,7 @@ class Peer:
 @asynccontextmanager
 async def peer_of(server, prefix="datapricer", **options):
     async with open_link(address(server, **options)) as link:
-        await link.listen(Topics(prefix, nats=server.is_nats).answers())
+        await link.listen(kind_of(address(server)).topics(prefix).answers())
         yield Peer(server, link)
 
 
@@ -82,7 +83,7 @@ def losses(service):
 
 @asynccontextmanager
 async def worker_on(url, prefix="datapricer"):
-    journal = JetStreamJournal(Broker(url), Topics(prefix, nats=True), write=True)
+    journal = JetStreamJournal(Broker(url), NatsTopics(prefix), write=True)
     async with (
         Engine(journal) as engine,
         Worker(engine, journal, Broker(url), lease_s=60, prefix=prefix) as worker,

@@ -15,7 +15,7 @@ from datapricer_adapters import Broker, BrokerError, Service, replay
 from datapricer_adapters.brokers import open_link
 from datapricer_adapters.brokers.nats import connection as nats_connection
 from datapricer_adapters.brokers.nats.streams import own_streams
-from datapricer_adapters.brokers.topics import Topics
+from datapricer_adapters.brokers.topics import NatsTopics
 from datapricer_adapters.cluster.journal import JetStreamJournal
 from datapricer_adapters.cluster.sharing import SHARDS, Table, fair_share
 from model import Model, comparable, random_events, unmarked
@@ -48,7 +48,7 @@ class Sender:
 @asynccontextmanager
 async def sender_on(url, prefix="datapricer"):
     async with open_link(Broker(url)) as link:
-        link.timeout_s, topics = 60, Topics(prefix, nats=True)
+        link.timeout_s, topics = 60, NatsTopics(prefix)
         await link.listen(topics.answers())
         yield Sender(link, topics)
 

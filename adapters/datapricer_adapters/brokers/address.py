@@ -8,8 +8,8 @@ from urllib.parse import SplitResult, unquote, urlsplit
 
 from ..logs.output import Path
 from .base import BrokerError
+from .kinds import NATS, SCHEMES, Kind
 
-_PORTS = {"mqtt": 1883, "mqtts": 8883, "nats": 4222, "tls": 4222}
 _WHOLE_URL = re.compile(r"[A-Za-z]+://(.*@)?[^,@]*")
 _NEXT_URL = re.compile(r"\s*,\s*(?=[A-Za-z]+://)")  # a comma alone may be part of a password
 _STRICT_CHECKS = range(78, 95)  # OpenSSL's codes for what only its strict mode refuses
@@ -36,14 +36,15 @@ class Broker:
         if "," in self.url and not all(map(_WHOLE_URL.fullmatch, _NEXT_URL.split(self.url))):
             raise BrokerError("in a list of servers, each is a whole URL: nats://a,nats://b,nats://c")
         if len(servers := self.servers) > 1:
-            if not all(server.is_nats for server in servers):
+            kind, *other_kinds = {kind_of(server) for server in servers}
+            if other_kinds or not kind.has_clusters:
                 raise BrokerError("only a NATS cluster's servers can be given as a list")
             return
         # The URL may hold a password, so no message repeats it.
         try:
             parts = urlsplit(self.url)
             sound = (
-                parts.scheme in _PORTS
+                parts.scheme in SCHEMES
                 and parts.hostname
                 and parts.hostname.encode("idna")
                 and parts.port != 0
@@ -51,15 +52,14 @@ class Broker:
         except ValueError:
             sound = False
         if not sound or parts.path.strip("/") or parts.query or parts.fragment:
-            raise BrokerError(
-                "a broker's URL is mqtt://, mqtts://, nats:// or tls://, then HOST or HOST:PORT"
-            )
+            *others, last = (f"{scheme}://" for scheme in SCHEMES)
+            raise BrokerError(f"a broker's URL is {', '.join(others)} or {last}, then HOST or HOST:PORT")
         if self.tls_key and not self.tls_cert:
             raise BrokerError("a TLS key needs its certificate")
         if self.mqtt_version not in (None, "3.1.1", "5"):
             raise BrokerError("the MQTT version is '3.1.1' or '5'")
         if not self.is_nats and self.credentials[1] and not self.credentials[0]:
-            raise BrokerError("on MQTT, a password needs a username")
+            raise BrokerError(f"on {kind_of(self).name}, a password needs a username")
 
     def __repr__(self) -> str:
         return f"Broker({str(self)!r})"
@@ -94,7 +94,7 @@ class Broker:
 
     @property
     def is_nats(self) -> bool:
-        return self._parts.scheme in ("nats", "tls")
+        return kind_of(self) is NATS
 
     @property
     def host(self) -> str:
@@ -102,7 +102,7 @@ class Broker:
 
     @property
     def port(self) -> int:
-        return self._parts.port or _PORTS[self._parts.scheme]
+        return self._parts.port or SCHEMES[self._parts.scheme].port
 
     @property
     def credentials(self) -> tuple[str | None, str | None]:
@@ -113,9 +113,13 @@ class Broker:
         return self.username or username, self.password or password
 
 
+def kind_of(broker: Broker) -> Kind:
+    return SCHEMES[broker._parts.scheme].kind
+
+
 def tls_context(broker: Broker) -> ssl.SSLContext | None:
     """Read anew for each connection, so that renewed certificates are picked up."""
-    if not (urlsplit(broker.url).scheme in ("mqtts", "tls") or broker.tls_ca or broker.tls_cert):
+    if not (SCHEMES[broker._parts.scheme].tls or broker.tls_ca or broker.tls_cert):
         return None
     path = broker.tls_ca
     try:

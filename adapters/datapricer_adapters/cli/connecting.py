@@ -1,7 +1,6 @@
 """The options of the commands that connect to a broker. Each is also an environment variable."""
 
 import os
-import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,9 +9,10 @@ import click
 
 from datapricer.engine import is_postgres
 
-from ..brokers.address import Broker
+from ..brokers.address import Broker, kind_of
 from ..brokers.base import BrokerError
-from ..brokers.topics import DEFAULT_PREFIX, Topics
+from ..brokers.kinds import SCHEMES
+from ..brokers.topics import DEFAULT_PREFIX, NatsTopics, Topics
 
 Decorator = Callable[[Any], Any]
 
@@ -60,7 +60,8 @@ broker_options = together(
 
 def is_broker(state: str) -> bool:
     """A path may look like one too, and stays a path if there is such a directory."""
-    return bool(re.match(r"(?i)(nats|tls|mqtts?)://", state)) and not os.path.isdir(state.partition("/")[0])
+    scheme, mark, _ = state.partition("://")
+    return bool(mark) and scheme.lower() in SCHEMES and not os.path.isdir(f"{scheme}:")
 
 
 def login_files(options: dict[str, Any]) -> list[str | None]:
@@ -85,5 +86,7 @@ def pop_broker(url: str, options: dict[str, Any]) -> Broker:
 
 def cluster_topics(broker: Broker, prefix: str) -> Topics:
     if not broker.is_nats:
-        raise BrokerError(f"{broker}: only a NATS server or cluster can hold the state, not an MQTT broker")
-    return Topics(prefix, nats=True)
+        raise BrokerError(
+            f"{broker}: only a NATS server or cluster can hold the state, not {kind_of(broker).name}"
+        )
+    return NatsTopics(prefix)

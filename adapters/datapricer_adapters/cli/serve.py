@@ -16,10 +16,10 @@ from datapricer import Engine
 from datapricer.compiling import loading_kernels
 from datapricer.engine import name_of
 
-from ..brokers.address import Broker
+from ..brokers.address import Broker, kind_of
 from ..brokers.base import BrokerError
 from ..brokers.own import HOST, OwnBroker
-from ..brokers.topics import DEFAULT_PREFIX, Topics
+from ..brokers.topics import DEFAULT_PREFIX, MqttTopics
 from ..loop import run
 from ..replaying.pricers import history_of
 from ..serving.service import Service
@@ -39,8 +39,8 @@ _PORT = click.IntRange(0, 65535)
 
 
 def _show_how_to_send(own: OwnBroker, state: str, prefix: str, topic: str | None) -> None:
-    events = Topics(prefix, nats=False).of("default", "events") if topic is None else topic
-    prices = Topics(prefix, nats=False).of("+", "prices")
+    events = MqttTopics(prefix).of("default", "events") if topic is None else topic
+    prices = MqttTopics(prefix).of_all("prices")
     mqtt, flag = (
         f"-h {HOST} -p {own.ports['mqtt']}",
         "" if prefix == DEFAULT_PREFIX else f" --prefix {prefix}",
@@ -153,7 +153,7 @@ def serve(url: str | None, state: str, shared: bool, lease: int, log_level: str,
         broker = pop_broker(url or f"nats://{HOST}", options)
         if not url and dataclasses.replace(broker, mqtt_version=None) != Broker(broker.url):
             raise BrokerError("credentials and TLS are for a broker at a URL; the engine's own has neither")
-        Topics(options["prefix"], options["topic"], nats=broker.is_nats)  # refused before anything is made
+        kind_of(broker).topics(options["prefix"], options["topic"])  # refused before anything is made
         if shared:
             serving = _among_workers(broker, lease, settings, options)
         else:

@@ -17,9 +17,8 @@ from datapricer import Rejection, read_answer
 from datapricer.events import Answers, type_answered
 
 from ..brokers import open_link
-from ..brokers.address import Broker
+from ..brokers.address import Broker, kind_of
 from ..brokers.base import BATCH_BYTES, BrokerError, Delivery, Link, Lost, backoff_s
-from ..brokers.topics import Topics
 from ..logs.known import Known
 from ..loop import Loop
 from ..replaying.pricers import KnownBuyers
@@ -29,7 +28,6 @@ from .till import Till
 
 _log = logging.getLogger("datapricer")
 
-_NATS_WINDOW, _MQTT_WINDOW = 400, 100  # ten publishers together stay within Mosquitto's queue
 _FIRST_PATIENCE_S, _LONGEST_PATIENCE_S = 2, 8
 
 
@@ -38,7 +36,7 @@ class Publisher:
 
     def __init__(self, broker: Broker, prefix: str, timeout_s: float) -> None:
         self._broker, self._timeout_s = broker, timeout_s
-        self._topics = Topics(prefix, nats=broker.is_nats)
+        self._topics = kind_of(broker).topics(prefix)
         self._stack = AsyncExitStack()
         self._link: Link | None = None
         self._listening: set[str] = set()
@@ -47,7 +45,7 @@ class Publisher:
         self._till = Till()
         # Until an engine has answered, one event at a time: if it subscribed in the middle of a
         # window, it would get the end of that window before the beginning.
-        self._window, self._widest = 1, _NATS_WINDOW if broker.is_nats else _MQTT_WINDOW
+        self._window, self._widest = 1, kind_of(broker).window
         self._numbers, self._run = itertools.count(1), secrets.token_urlsafe(9)
         self._furthest: dict[str, tuple[int, int]] = {}  # by market, the latest event's number and seq
         self.overtaken = 0  # events that took effect after one that follows them

@@ -16,10 +16,10 @@ from typing import Self
 from datapricer import Engine
 from datapricer.events import from_decimal
 
-from ..brokers import open_feed
-from ..brokers.address import Broker
+from ..brokers import Subscriber, open_feed
+from ..brokers.address import Broker, kind_of
 from ..brokers.base import BrokerError, Feed, Lost, TakenOver, backoff_s
-from ..brokers.topics import DEFAULT_PREFIX, Topics
+from ..brokers.topics import DEFAULT_PREFIX
 from .answering import Answerer
 from .monitor import Monitor
 
@@ -51,14 +51,17 @@ class Service:
     ) -> None:
         self._engine = engine
         self._broker = Broker(broker) if isinstance(broker, str) else broker
-        self._topics = Topics(prefix, topic, nats=self._broker.is_nats)
+        kind = kind_of(self._broker)
+        self._topics = kind.topics(prefix, topic)
         self._client_id = client_id or self._topics.name()
-        if self._broker.is_nats and not re.fullmatch(r"[A-Za-z0-9_-]{1,100}", self._client_id):
-            raise BrokerError("on NATS, a client id is letters, digits, '_' and '-'")
+        if kind.client_ids:
+            pattern, description = kind.client_ids
+            if not re.fullmatch(pattern, self._client_id):
+                raise BrokerError(f"on {kind.name}, a client id is {description}")
         self._http = http
         self._monitor = Monitor()
         self._answerer = Answerer(
-            engine, self._topics, self._monitor, self._hold, limit_is_told=self._broker.is_nats
+            engine, self._topics, self._monitor, self._hold, limit_is_told=kind.tells_limit
         )
         self._subscribed, self._stopping = asyncio.Event(), asyncio.Event()
         self._stack = AsyncExitStack()
@@ -125,9 +128,8 @@ class Service:
             raise Lost("stopping with events unacknowledged; the broker keeps them")
 
     def _open_feed(self) -> AbstractAsyncContextManager[Feed]:
-        return open_feed(
-            self._broker, self._topics, self._client_id, self._seqs, has_history=self._has_history
-        )
+        subscriber = Subscriber(self._topics, self._client_id, self._seqs, self._has_history)
+        return open_feed(self._broker, subscriber)
 
     @property
     def _has_history(self) -> bool:

@@ -12,7 +12,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 from ..address import Broker
 from ..base import Delivery, Link, Lost, TakenOver
-from ..topics import Topics
+from ..transport import Subscriber
 from .client import Client, HungUp, OldBroker
 from .strays import Strays
 
@@ -143,14 +143,13 @@ async def _two_connections(
 
 
 @asynccontextmanager
-async def open_feed(
-    broker: Broker, topics: Topics, client_id: str, *, has_history: bool
-) -> AsyncIterator[MqttFeed]:
+async def open_feed(broker: Broker, subscriber: Subscriber) -> AsyncIterator[MqttFeed]:
+    topics, client_id = subscriber.topics, subscriber.client_id
     async with AsyncExitStack() as stack:
         events, answers, resumed = await _two_connections(stack, broker, client_id)
         try:
             # Always afresh: the broker may have lost the session, or kept one with another topic.
-            events.start_subscribing([topics.events], 1, again=resumed and has_history)
+            events.start_subscribing([topics.events], 1, again=resumed and subscriber.has_history)
             # A backlog comes ahead of the SUBACK. If that refuses, the inbox fails when it is read.
             await events.inbox.expect(lambda: events.answered() or events.inbox.full, "SUBACK")
             yield MqttFeed(events, answers, topics.events, f"mqtt {client_id}", resumed=resumed)

@@ -13,6 +13,7 @@ from typing import Any
 from ..address import Broker
 from ..base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Delivery, Link, Lost, Seqs, TakenOver
 from ..topics import Topics
+from ..transport import Subscriber
 from . import shards
 from .connection import Connection, lost_on
 from .handover import refuse_if_behind, retire
@@ -145,11 +146,12 @@ class NatsFeed:
 
 
 @asynccontextmanager
-async def open_feed(broker: Broker, topics: Topics, client_id: str, seqs: Seqs) -> AsyncIterator[NatsFeed]:
+async def open_feed(broker: Broker, subscriber: Subscriber) -> AsyncIterator[NatsFeed]:
+    topics = subscriber.topics
     async with open_link(broker, private=True) as link:
         events, *answers = await prepare_streams(link, topics)
-        feed = NatsFeed(link, events, topics, client_id)
+        feed = NatsFeed(link, events, topics, subscriber.client_id)
         if shards.is_sharded(events, topics):
-            await feed.follow_workers(answers, seqs)
+            await feed.follow_workers(answers, subscriber.seqs)
         await feed.open()
         yield feed

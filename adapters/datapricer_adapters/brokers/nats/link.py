@@ -128,7 +128,7 @@ class NatsLink(Connection):
 
 
 @asynccontextmanager
-async def open_link(broker: Broker, *, private: bool) -> AsyncIterator[NatsLink]:
+async def open_link(broker: Broker, *, private: bool = False) -> AsyncIterator[NatsLink]:
     link = await connect(broker, NatsLink, private=private)
     try:
         yield link

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from decimal import Decimal
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, TypeAlias, TypeVar, cast
 
 from .events import checks
 from .events.answers import Answer, Answers, Applied, Decision, Rejection, read_own_answer
@@ -15,7 +15,7 @@ from .events.checks import SalesMode
 from .events.errors import NOT_ROUTINE, Rejected
 from .events.limits import DEFAULT_MARKET
 from .events.messages import Message, RawEvent, decode, encode
-from .journal import Journal, LockingJournal, SharedJournal
+from .journal import Journal, LockingJournal, OnServer, SharedJournal
 from .journal.locks import HeldHere
 from .journal.memory import MemoryJournal
 from .journal.postgres.address import is_postgres
@@ -638,7 +638,7 @@ class Engine:
 
 
 # These are the seam for this distribution's own adapters. They are not public, and may change.
-__all__ = ["exchange", "is_postgres", "name_of"]
+__all__ = ["exchange", "identity_of", "is_postgres", "name_of"]
 
 
 def writer_of(engine: Engine) -> Writer:
@@ -659,6 +659,14 @@ async def exchange(
     """`Engine.deliver` with no object for a message or an answer. The columns are those of `Message`."""
     write = Write(as_they_are, messages, markets, receipts, redelivered, source=source, strict=strict)
     return await writer_of(engine).call(write)
+
+
+async def identity_of(engine: Engine) -> str | None:
+    """What all engines on the same state have alike, if the state is on a server."""
+    journal = writer_of(engine).journal
+    if not isinstance(journal, OnServer):
+        return None
+    return await asyncio.to_thread(read_with, journal, lambda reader: cast(OnServer, reader).identity())
 
 
 def _abandon(opening: "Future[Ledger]") -> None:

@@ -7,6 +7,7 @@ import pytest
 
 from datapricer import Applied
 from datapricer.journal import (
+    LASTING,
     PAGE_BYTES,
     PAGE_ENTRIES,
     Commit,
@@ -130,6 +131,16 @@ def test_snapshots_are_kept_until_dropped(journal):
     assert journal.snapshot_seqs("a") == [1, 3]
     assert [journal.snapshot("a", seq) for seq in range(5)] == [None, first, first, third, third]
     assert [journal.snapshot("a", 3, after) for after in (2, 3)] == [third, None]
+
+
+def test_lasting_rejections_are_never_dropped_and_have_no_source(journal):
+    lasting, other = ("a", f"{LASTING}1"), ("a", "1")
+    journal.commit(Commit(lasting_rejections={lasting: b"one"}))
+    assert journal.rejection_source() is None
+    journal.commit(Commit(rejections={other: b"two"}, source="log"))
+    assert journal.rejection_source() == "log"
+    journal.commit(Commit(drop_rejections=True))
+    assert (journal.rejection_source(), journal.rejections([lasting, other])) == (None, {lasting: b"one"})
 
 
 def test_rejections_are_kept_until_dropped(journal):

@@ -281,7 +281,7 @@ def test_the_documented_rights_are_enough_and_no_password_is_shown(server, serve
     ("arguments", "words"),
     [
         (["--shared"], "needs a cluster's servers"),
-        (["mqtt://127.0.0.1:1", "--shared"], "not an MQTT broker"),
+        (["mqtt://127.0.0.1:1", "--shared"], "hold the state, not MQTT"),
         (["nats://127.0.0.1:1", "--shared", "--state", "prices.db"], "datapricer copy"),
         (["nats://127.0.0.1:1", "--shared", "--topic", "in"], "by the market in their topic"),
         (["nats://127.0.0.1:1", "--state", "nats://127.0.0.1:1"], "serve URL --shared"),

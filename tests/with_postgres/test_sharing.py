@@ -11,7 +11,7 @@ import pytest
 
 from datapricer import Engine, Message, StateError, StateReader, read_answer
 from datapricer.events import limits
-from datapricer.journal import FORMAT_VERSION, patience
+from datapricer.journal import FORMAT_VERSION, LASTING, patience
 from datapricer.journal.memory import MemoryJournal
 from datapricer.journal.stores import opened
 from datapricer.kernel.search import best_price
@@ -182,6 +182,19 @@ async def test_a_rejection_holds_in_every_engine_until_another_source_is_heard(s
         assert (await second.deliver(messages, source="log"))[0] == [rejected]
         await second.start_period("next", market="elsewhere")
         assert (await first.deliver(messages, source="log"))[0][0].price == 1
+
+
+async def test_a_lasting_rejection_holds_whoever_else_writes(store):
+    messages = [Message({"id": "early", "values": {"acme": 1}}, None, "1"), Message(BUYER, None, "2")]
+    stranger = Message({"id": "other", "values": {"nobody": 1}}, None, "1")
+    async with engines_on(store) as (first, second):
+        [[rejected], _] = await first.deliver(messages, source=LASTING)
+        await second.deliver([stranger], source="log")
+        await second.start_period("next", market="elsewhere")
+        assert (await second.deliver(messages, source=LASTING))[0] == [rejected]
+        [[sent_again]] = await first.deliver([messages[0]._replace(receipt="3")], source=LASTING)
+        assert (await first.deliver(messages, source=LASTING))[0] == [rejected]
+    assert (rejected.code, sent_again.price) == ("unknown_buyer", 1)
 
 
 async def test_the_limit_on_markets_holds_over_all_engines(store, monkeypatch):

@@ -17,6 +17,7 @@ from ..policies.registry import POLICIES
 
 __all__ = [
     "FORMAT_VERSION",
+    "LASTING",
     "PAGE_BYTES",
     "PAGE_ENTRIES",
     "Commit",
@@ -33,6 +34,8 @@ __all__ = [
 
 Names: TypeAlias = Mapping[tuple[str, str], Collection[str]]  # ids, by market and type
 Receipt: TypeAlias = tuple[str, str]  # an event's market, and a name for its delivery that no other has
+# The source whose rejections never lapse. Their deliveries' names begin with it, and so sort last.
+LASTING = "\U0010ffff"
 
 # The newest. For earlier releases to read it, a state keeps the oldest format that its entries allow.
 FORMAT_VERSION = max(
@@ -126,6 +129,7 @@ class Commit:
     drop_rejections: bool = False  # those stored earlier
     rejections: dict[Receipt, bytes] = field(default_factory=dict)  # answers
     source: str | None = None  # of the rejections
+    lasting_rejections: dict[Receipt, bytes] = field(default_factory=dict)  # which are never dropped
 
     def markets(self) -> set[str]:
         """Those that have entries."""
@@ -169,7 +173,7 @@ class Journal(Protocol):
         """The latest that is no later than `seq`, if it is later than `after`."""
 
     def rejection_source(self) -> str | None:
-        """The one source that the stored rejections came from."""
+        """The one source that the stored rejections came from, the lasting ones aside."""
 
     def rejections(self, receipts: Collection[Receipt]) -> dict[Receipt, bytes]: ...
 
@@ -243,6 +247,14 @@ class SharedJournal(Store, Protocol):
 
     def market_count(self) -> int:
         """Over all writers."""
+
+
+@runtime_checkable
+class OnServer(Protocol):
+    """A journal that processes on many machines may reach, each by an address of its own."""
+
+    def identity(self) -> str:
+        """The same for all of them, and for no other journal."""
 
 
 class Locked(NamedTuple):

@@ -73,6 +73,7 @@ class MemoryJournal:
         self._snapshots: dict[str, dict[int, bytes]] = {}
         self._rejections: dict[Receipt, bytes] = {}
         self._source: str | None = None
+        self._lasting_rejections: dict[Receipt, bytes] = {}
 
     def markets(self) -> dict[str, int]:
         return {market: len(positions) for market, positions in sorted(self._by_seq.items())}
@@ -158,7 +159,12 @@ class MemoryJournal:
         return self._source
 
     def rejections(self, receipts: Collection[Receipt]) -> dict[Receipt, bytes]:
-        return {receipt: self._rejections[receipt] for receipt in receipts if receipt in self._rejections}
+        return {
+            receipt: stored[receipt]
+            for stored in (self._rejections, self._lasting_rejections)
+            for receipt in receipts
+            if receipt in stored
+        }
 
     def _write(self, at: int, data: bytes) -> None:
         try:
@@ -195,6 +201,7 @@ class MemoryJournal:
         if changes.rejections:
             self._rejections.update(changes.rejections)
             self._source = changes.source
+        self._lasting_rejections.update(changes.lasting_rejections)
 
     def _index(self, entries: list[Entry], first_position: int) -> None:
         previous_about = self._previous_about

@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 
 from ..events.errors import StateError, damaged
 from . import (
+    LASTING,
     PAGE_ENTRIES,
     SUBJECT_FIELDS,
     Commit,
@@ -134,9 +135,10 @@ def _writes(changes: Commit, most_parameters: int) -> list[tuple[str, Sequence[o
         for part in snapshot_parts(saved):
             writes.append(("INSERT INTO snapshots VALUES (?, ?, ?, ?, ?)", (saved.market, saved.seq, *part)))
     if changes.drop_rejections:
-        writes.append(("DELETE FROM rejections", ()))
-    if changes.rejections:
-        rejections = [(name, changes.source, answer) for (_, name), answer in changes.rejections.items()]
+        writes.append(("DELETE FROM rejections WHERE receipt < ?", (LASTING,)))
+    rejections = [(name, changes.source, answer) for (_, name), answer in changes.rejections.items()]
+    rejections += [(name, LASTING, answer) for (_, name), answer in changes.lasting_rejections.items()]
+    if rejections:
         writes += statements_of("INSERT OR REPLACE INTO rejections {}", rejections, most_parameters)
     return writes
 
@@ -327,7 +329,8 @@ class SqliteJournal:
         return checked_snapshot(self.name, Snapshot(market, taken, data), checksum)
 
     def rejection_source(self) -> str | None:
-        sources = [source for (source,) in self._rows("SELECT source FROM rejections LIMIT 1")]
+        query = "SELECT source FROM rejections WHERE receipt < ? LIMIT 1"
+        sources = [source for (source,) in self._rows(query, (LASTING,))]
         return sources[0] if sources else None
 
     def rejections(self, receipts: Collection[Receipt]) -> dict[Receipt, bytes]:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Generic, TypeVar, cast
 from ..events.answers import Answers
 from ..events.messages import RawEvent, Unpacked, is_series
 from ..events.parsing import Ignore, Parsed, parse_messages
+from ..journal import LASTING
 from .turns import Turn
 
 if TYPE_CHECKING:
@@ -142,8 +143,9 @@ class Write(Job[T]):
     def delivery_names(self) -> list[str | None]:
         """For each event, a name that it has again if its message is delivered again."""
         names: list[str | None] = []
+        mark = LASTING if self.source == LASTING else ""
         for receipt, count in zip(self.receipts or repeat(None), self.counts, strict=False):
-            names += [None if receipt is None else f"{receipt}#{index}" for index in range(count)]
+            names += [None if receipt is None else f"{mark}{receipt}#{index}" for index in range(count)]
         return names
 
     def finish(self) -> None:

@@ -143,7 +143,7 @@ class Ledger:
             checkpoints = self.owner.markets.checkpoints[name]
             if checkpoints.due():
                 checkpoints.add(batch.changes)
-        if changed or batch.changes.rejections:
+        if changed or batch.changes.rejections or batch.changes.lasting_rejections:
             self._store(batch)
 
         # 5. Only now is anyone told.

@@ -2,14 +2,15 @@
 
 Otherwise a dataset that names a buyer who registers just after it would be rejected at first, yet
 priced when a crash has both delivered again. The receipts lapse once anything is accepted from
-elsewhere: by then the sender may have mended the cause.
+elsewhere: by then the sender may have mended the cause. Those of the source `LASTING` never do.
+It is for a broker that shares its events among engines, and may deliver any of them again.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import chain, repeat
 
 from ..events.answers import Rejection
-from ..journal import Commit, Journal, Receipt
+from ..journal import LASTING, Commit, Journal, Receipt
 from .jobs import Write
 
 
@@ -26,17 +27,20 @@ class Receipts:
             if name and redelivered and not isinstance(event, Rejection):
                 yield event.market, name
 
-    def look_up(self, journal: Journal, source: str | None, writes: Iterable[Write[object]]) -> None:
+    def look_up(self, journal: Journal, source: str | None, writes: list[Write[object]]) -> None:
         """`source` is that of the journal's rejections."""
         changes = self._changes
         if source is not None and not changes.drop_rejections:
             changes.source = changes.source or source
+        else:
+            writes = [write for write in writes if write.source == LASTING]
+        if writes:
             self.known |= journal.rejections([each for write in writes for each in self._redelivered(write)])
 
     def first_answer(self, write: Write[object], place: int) -> bytes | None:
         """The event's stored rejection, if it has one."""
         name = write.delivery_names[place]
-        if not name or write.source != self._changes.source:
+        if not name or write.source not in (LASTING, self._changes.source):
             return None
         return self.known.get((write.events[place].market, name))
 
@@ -46,11 +50,16 @@ class Receipts:
         if lasts or write.source is None:
             return
         name = write.delivery_names[place]
-        if name:
+        if not name:
+            return
+        if write.source == LASTING:
+            kept = self._changes.lasting_rejections
+        else:
             self.lapse_unless(write.source)
             self._changes.source = write.source
-            receipt = answer.market, name
-            self.known[receipt] = self._changes.rejections[receipt] = answer.to_json()
+            kept = self._changes.rejections
+        receipt = answer.market, name
+        self.known[receipt] = kept[receipt] = answer.to_json()
 
     def lapse_unless(self, source: str | None) -> None:
         changes = self._changes
@@ -58,4 +67,8 @@ class Receipts:
             changes.source = None
             changes.drop_rejections = True
             changes.rejections = {}
-            self.known = {}
+            self.known = {
+                (market, name): text
+                for (market, name), text in self.known.items()
+                if name.startswith(LASTING)
+            }

@@ -8,13 +8,13 @@ import os
 from collections.abc import Collection, Iterator, Mapping
 
 from ...events.errors import StateError
-from .. import Commit, Entry, Locked, Names, Snapshot, Undone, overtaken, refuse_newer
+from .. import Commit, Entry, Locked, Names, Receipt, Snapshot, Undone, overtaken, refuse_newer
 from ..checksums import of_entry, snapshot_parts
 from . import logical, schema
 from .address import Address
 from .binary import bigint, bigints, byteas, number, read_bigints, texts
 from .connection import IDLE_S, Connection, Lost, Refused, Statement
-from .reads import Reads, all_names, key_of, name_of, source_of
+from .reads import LASTING_KEYS, Reads, all_names, key_of, name_of, source_of
 from .standby import PRIMARY, Standby
 
 _STATEMENT_BYTES = 2**20
@@ -32,7 +32,8 @@ _DROP = "DELETE FROM {0}.snapshots WHERE market = $1::text AND seq = $2::bigint"
 # Another market's writer may have changed the source since it was read.
 _LAPSE = """
 DELETE FROM {0}.rejections
-WHERE $1::boolean OR $2::bytea IS DISTINCT FROM (SELECT rejection_source FROM {0}.datapricer_state)
+WHERE receipt < $3::bytea
+AND ($1::boolean OR $2::bytea IS DISTINCT FROM (SELECT rejection_source FROM {0}.datapricer_state))
 """
 _REJECT = """
 INSERT INTO {0}.rejections SELECT * FROM unnest($1::bytea[], $2::bytea[])
@@ -161,10 +162,12 @@ class PostgresJournal(Reads):
         given = changes.source if changes.rejections else None
         source = None if given is None else given.encode(errors="surrogatepass")
         yield self._statement(_LOCK_STATE)
-        yield self._statement(_LAPSE, bytes([changes.drop_rejections]), source)
+        yield self._statement(_LAPSE, bytes([changes.drop_rejections]), source, LASTING_KEYS)
         yield self._statement("UPDATE {0}.datapricer_state SET rejection_source = $1::bytea", source)
-        keys, answers = [*map(key_of, changes.rejections)], [*changes.rejections.values()]
-        yield self._statement(_REJECT, byteas(keys), byteas(answers))
+        yield self._rejecting(changes.rejections)
+
+    def _rejecting(self, rejections: dict[Receipt, bytes]) -> Statement:
+        return self._statement(_REJECT, byteas([*map(key_of, rejections)]), byteas([*rejections.values()]))
 
     def _writes(self, changes: Commit, added: Mapping[str, int], batch: bytes) -> Iterator[Statement]:
         for page in _pages(changes.entries):
@@ -181,6 +184,8 @@ class PostgresJournal(Reads):
             yield self._statement(raising, bigint(needed))
         if changes.drop_rejections or changes.rejections:
             yield from self._rejection_writes(changes)
+        if changes.lasting_rejections:
+            yield self._rejecting(changes.lasting_rejections)
 
     def commit(self, changes: Commit) -> None:
         added: dict[str, int] = {}

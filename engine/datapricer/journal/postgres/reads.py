@@ -8,6 +8,7 @@ from ...events.errors import damaged
 from ...events.limits import is_market
 from .. import (
     LAST_SEQ,
+    LASTING,
     PAGE_BYTES,
     PAGE_ENTRIES,
     Entry,
@@ -65,6 +66,8 @@ UNION ALL SELECT FROM {0}.snapshots s LEFT JOIN {0}.markets m ON m.name = s.mark
 LIMIT 1
 """
 
+LASTING_KEYS = b"\xff" * 8  # begins the keys of lasting rejections, so that they sort after all others
+
 
 def name_of(market: str, kind: str, id: str) -> bytes:
     return f"{market} {kind} {id}".encode()
@@ -81,7 +84,8 @@ def all_names(names: Names) -> list[bytes]:
 
 def key_of(receipt: Receipt) -> bytes:
     """A transport's name for a delivery may be longer than an index allows."""
-    return hashlib.sha256(" ".join(receipt).encode(errors="surrogatepass")).digest()
+    digest = hashlib.sha256(" ".join(receipt).encode(errors="surrogatepass")).digest()
+    return LASTING_KEYS + digest if receipt[1].startswith(LASTING) else digest
 
 
 def source_of(stored: bytes | None) -> str | None:
@@ -220,6 +224,15 @@ class Reads:
             return None
         (taken, checksum), data = map(number, parts[0][:2]), b"".join(part for _, _, part in parts)
         return checked_snapshot(self.name, Snapshot(market, taken, data), checksum)
+
+    def identity(self) -> str:
+        """A standby has its primary's, and a restored dump has one of its own."""
+        query = (
+            "SELECT system_identifier, current_database(), s.tableoid "
+            "FROM pg_control_system(), {0}.datapricer_state s"
+        )
+        [row] = self._rows(query)
+        return hashlib.sha256(b" ".join(row)).hexdigest()[:16]
 
     def rejection_source(self) -> str | None:
         [(stored,)] = self._rows("SELECT rejection_source FROM {0}.datapricer_state")

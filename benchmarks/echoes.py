@@ -100,7 +100,10 @@ async def adapter_echo(url: str) -> AsyncIterator[Count]:
     async def no_state() -> dict[str, int]:
         return {}
 
-    async with open_feed(broker, Subscriber(topics, "echo", no_state)) as feed, running(work(feed)):
+    async def state_id() -> str:
+        return "echo"
+
+    async with open_feed(broker, Subscriber(topics, "echo", no_state, state_id)) as feed, running(work(feed)):
         yield tally.count
 
 

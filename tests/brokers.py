@@ -50,6 +50,8 @@ def listening(port):
 class Server:
     """`kind` is nats, mqtt-5 or mqtt-3.1.1."""
 
+    is_kafka = False
+
     def __init__(self, kind, folder):
         self.kind, self.folder, self.port, self.process = kind, folder, free_port(), None
         self.is_nats = kind == "nats"

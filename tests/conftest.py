@@ -19,6 +19,7 @@ from datapricer.journal.postgres.journal import PostgresJournal
 from datapricer.journal.sqlite import SqliteJournal
 from datapricer_adapters import replay
 from datapricer_adapters.cli import main
+from kafka_server import KafkaServer, need_kafka
 from postgres import Postgres
 from support import lacking, read_lines
 from web import Launched, hosted
@@ -164,12 +165,16 @@ def commits(monkeypatch):
     return watch
 
 
-@pytest.fixture(params=["nats", "mqtt-5", "mqtt-3.1.1"])
+@pytest.fixture(params=["nats", "mqtt-5", "mqtt-3.1.1", "kafka"])
 def server(request, tmp_path):
     """A broker that the test configures and starts."""
-    if request.param != "nats" and not MOSQUITTO:
+    if request.param.startswith("mqtt") and not MOSQUITTO:
         lacking("mosquitto mosquitto-clients")
-    made = Server(request.param, tmp_path / "broker")
+    if request.param == "kafka":
+        need_kafka()
+        made = KafkaServer(tmp_path / "broker")
+    else:
+        made = Server(request.param, tmp_path / "broker")
     yield made
     made.stop()
 

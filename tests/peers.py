@@ -22,7 +22,9 @@ EVENTS = "datapricer/default/events"
 
 only_nats = pytest.mark.parametrize("server", ["nats"], indirect=True)
 only_mqtt = pytest.mark.parametrize("server", ["mqtt-5", "mqtt-3.1.1"], indirect=True)
-told_of_refusals = pytest.mark.parametrize("server", ["nats", "mqtt-5"], indirect=True)
+only_kafka = pytest.mark.parametrize("server", ["kafka"], indirect=True)
+with_wildcards = pytest.mark.parametrize("server", ["nats", "mqtt-5", "mqtt-3.1.1"], indirect=True)
+told_of_refusals = pytest.mark.parametrize("server", ["nats", "mqtt-5", "kafka"], indirect=True)
 
 
 def address(server, **options):
@@ -30,19 +32,19 @@ def address(server, **options):
 
 
 class Peer:
-    def __init__(self, server, link):
-        self.server, self.link, self.heard = server, link, []
+    def __init__(self, server, link, topics):
+        self.server, self.link, self.topics, self.heard = server, link, topics, []
 
     async def send(self, *events, topic=EVENTS):
         payloads = [event if isinstance(event, bytes) else json.dumps(event).encode() for event in events]
         assert await self.link.publish([(self.server.topic(topic), payload) for payload in payloads]) == {}
 
     async def hear(self, count):
-        """The next answers, each with its topic's last two levels."""
+        """The next answers, each with the market and leaf of its topic."""
         while len(self.heard) < count:
             assert await self.link.inbox.until(self.link.inbox.__len__, PATIENCE_S)
             for delivery in self.link.inbox.take():
-                place = "/".join(delivery.topic.replace(".", "/").split("/")[-2:])
+                place = "/".join(self.topics.split(delivery.topic))
                 self.heard.append(comparable(delivery.data) | {"on": place})
         answers, self.heard = self.heard[:count], self.heard[count:]
         return answers
@@ -59,8 +61,9 @@ class Peer:
 @asynccontextmanager
 async def peer_of(server, prefix="datapricer", **options):
     async with open_link(address(server, **options)) as link:
-        await link.listen(kind_of(address(server)).topics(prefix).answers())
-        yield Peer(server, link)
+        topics = kind_of(address(server)).topics(prefix)
+        await link.listen(topics.answers())
+        yield Peer(server, link, topics)
 
 
 def by_topic(answers):

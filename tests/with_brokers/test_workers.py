@@ -287,7 +287,7 @@ def test_the_documented_rights_are_enough_and_no_password_is_shown(server, serve
         (["nats://127.0.0.1:1", "--state", "nats://127.0.0.1:1"], "serve URL --shared"),
         (["nats://127.0.0.1:1", "--lease", 3], "needs --shared"),
         (["nats://127.0.0.1,127.0.0.2", "--shared"], "each is a whole URL"),
-        (["nats://127.0.0.1:1,mqtt://127.0.0.1:1"], "only a NATS cluster's"),
+        (["nats://127.0.0.1:1,mqtt://127.0.0.1:1"], "one NATS or Kafka cluster"),
     ],
 )
 def test_words_that_cannot_work_are_refused(serve, arguments, words):

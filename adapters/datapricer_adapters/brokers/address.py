@@ -12,14 +12,27 @@ from .kinds import NATS, SCHEMES, Kind
 
 _WHOLE_URL = re.compile(r"[A-Za-z]+://(.*@)?[^,@]*")
 _NEXT_URL = re.compile(r"\s*,\s*(?=[A-Za-z]+://)")  # a comma alone may be part of a password
+_KAFKA_URL = re.compile(r"(?P<start>kafka://(.*@)?)(?P<servers>[^@]*)", re.IGNORECASE)
 _STRICT_CHECKS = range(78, 95)  # OpenSSL's codes for what only its strict mode refuses
+
+
+def _urls_in(text: str) -> list[str]:
+    """One for each server. Kafka's may also follow one scheme and login, as its own clients list them."""
+    urls = []
+    for url in _NEXT_URL.split(text):
+        if listed := _KAFKA_URL.fullmatch(url):
+            first, *others = listed["servers"].split(",")
+            urls += [listed["start"] + first, *(f"kafka://{server.strip()}" for server in others)]
+        else:
+            urls.append(url)
+    return urls
 
 
 @dataclass(frozen=True, repr=False)
 class Broker:
-    """`url` is mqtt://, mqtts://, nats:// or (NATS over TLS) tls://. Any TLS file turns TLS on.
+    """`url` is mqtt://, mqtts://, nats://, (NATS over TLS) tls:// or kafka://. Any TLS file turns TLS on.
 
-    The servers of a NATS cluster are several URLs with commas between. On NATS, a password without
+    A cluster's servers have commas between: nats://a,nats://b or kafka://a,b. On NATS, a password without
     a username is a token. Without `mqtt_version`, 5 is tried first.
     """
 
@@ -33,12 +46,12 @@ class Broker:
     mqtt_version: Literal["3.1.1", "5"] | None = None
 
     def __post_init__(self) -> None:
-        if "," in self.url and not all(map(_WHOLE_URL.fullmatch, _NEXT_URL.split(self.url))):
+        if "," in self.url and not all(map(_WHOLE_URL.fullmatch, _urls_in(self.url))):
             raise BrokerError("in a list of servers, each is a whole URL: nats://a,nats://b,nats://c")
         if len(servers := self.servers) > 1:
             kind, *other_kinds = {kind_of(server) for server in servers}
             if other_kinds or not kind.has_clusters:
-                raise BrokerError("only a NATS cluster's servers can be given as a list")
+                raise BrokerError("only the servers of one NATS or Kafka cluster can be given as a list")
             return
         # The URL may hold a password, so no message repeats it.
         try:
@@ -74,7 +87,7 @@ class Broker:
     @property
     def servers(self) -> list["Broker"]:
         """One for each URL. A login in the first serves for those that have none."""
-        first, *others = _NEXT_URL.split(self.url)
+        first, *others = _urls_in(self.url)
         if not others:
             return [self]
         username, password = (head := replace(self, url=first)).credentials
@@ -90,7 +103,7 @@ class Broker:
 
     @property
     def _parts(self) -> SplitResult:
-        return urlsplit(_NEXT_URL.split(self.url)[0])
+        return urlsplit(_urls_in(self.url)[0])
 
     @property
     def is_nats(self) -> bool:

@@ -2,11 +2,13 @@
 
 import asyncio
 import random
+import re
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
+from zlib import crc32
 
 from datapricer import StateError
 
@@ -20,6 +22,9 @@ TIMEOUT_S = 15  # for any reply from a broker
 BATCH_MESSAGES = 1024  # more would share a commit better, but hold up the event loop for longer
 BATCH_BYTES = 4 * 2**20
 
+TAG_HEADER = "Datapricer-Tag"
+is_tag = re.compile(r"[A-Za-z0-9_-]{1,64}").fullmatch
+
 
 class BrokerError(Exception):
     """The broker cannot be used as it was described, and trying again would not help."""
@@ -30,7 +35,7 @@ class Lost(Exception):
 
 
 class TakenOver(Lost):
-    """Another client has our session."""
+    """Another client has our session. Its text, if any, adds to the remedy."""
 
 
 class TooLarge(StateError):
@@ -57,6 +62,11 @@ async def each(calls: Iterable[Awaitable[T]], at_once: int | None = None) -> lis
     return results
 
 
+def tagged_receipt(topic: str, tag: str, data: bytes) -> str:
+    """A sender's copies of one message are one delivery, so that what was rejected stays so."""
+    return f"{topic} {tag} {crc32(data):x}"
+
+
 class Delivery(NamedTuple):
     topic: str
     data: bytes
@@ -66,6 +76,7 @@ class Delivery(NamedTuple):
     redelivered: bool = False
     tag: str | None = None  # the sender's own name for it, which its answers repeat
     ignored: Ignored = None  # why it is only to be acknowledged
+    partition: int | None = None  # if its broker keeps order only within each
 
 
 class Inbox:
@@ -99,6 +110,12 @@ class Inbox:
                 Delivery(topic, data, time.monotonic(), handle, receipt, again, tag, ignored)
             )
             self._bytes += len(data)
+            self._changed.set()
+
+    def put_all(self, deliveries: list[Delivery]) -> None:
+        if deliveries and not self.failure:
+            self._messages += deliveries
+            self._bytes += sum([len(delivery.data) for delivery in deliveries])
             self._changed.set()
 
     def take(self) -> list[Delivery]:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .topics import MqttTopics, NatsTopics, Topics
+from .topics import KafkaTopics, MqttTopics, NatsTopics, Topics
 
 
 class Kind(NamedTuple):
@@ -33,6 +33,15 @@ NATS = Kind(
     has_clusters=True,
     client_ids=(r"[A-Za-z0-9_-]{1,100}", "letters, digits, '_' and '-'"),
 )
+KAFKA = Kind(
+    "Kafka",
+    "kafka",
+    KafkaTopics,
+    window=2000,
+    tells_limit=True,
+    has_clusters=True,
+    client_ids=(r"[A-Za-z0-9._-]{1,249}", "letters, digits, '.', '_' and '-'"),
+)
 
 
 class Scheme(NamedTuple):
@@ -46,4 +55,5 @@ SCHEMES = {
     "mqtts": Scheme(MQTT, 8883, tls=True),
     "nats": Scheme(NATS, 4222),
     "tls": Scheme(NATS, 4222, tls=True),
+    "kafka": Scheme(KAFKA, 9092),
 }

@@ -108,3 +108,37 @@ def _as_subject(topic: str) -> str:
         return topic
     wildcards = {"+": "*", "#": ">", "": "/"}
     return ".".join(wildcards.get(level, level.replace(".", "//")) for level in topic.split("/"))
+
+
+class KafkaTopics(Topics):
+    """The market is a record's key. Here it follows the topic's name and a slash, which no name has."""
+
+    _MARK = "."
+
+    @staticmethod
+    def keyed(topic: str, key: str) -> str:
+        return f"{topic}/{key}" if key else topic
+
+    @staticmethod
+    def topic_and_key(keyed: str) -> tuple[str, str]:
+        topic, _, key = keyed.partition("/")
+        return topic, key
+
+    def _checked(self, topic: str) -> str:
+        if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", topic):
+            raise BrokerError(f"{topic!r} is not a Kafka topic's name: letters, digits, '.', '_' and '-'")
+        if topic in self.answers():
+            raise BrokerError(f"{topic!r} is where the answers go")
+        return topic
+
+    def of(self, market: str, leaf: str) -> str:
+        return f"{self._prefix}{leaf}/{market}"
+
+    def of_all(self, leaf: str) -> str:
+        return self._prefix + leaf
+
+    def split(self, topic: str) -> tuple[str | None, str | None]:
+        name, key = self.topic_and_key(topic)
+        return (
+            (key or None, name.removeprefix(self._prefix)) if name.startswith(self._prefix) else (None, None)
+        )

@@ -1,12 +1,15 @@
 """What the folder of each kind of broker offers, and how the right one is found."""
 
 import importlib
+from collections import Counter
+from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol, cast
 
 from .address import Broker, kind_of
 from .base import Feed, Link, Seqs
+from .partitions import PartitionWatch
 from .topics import Topics
 
 
@@ -17,7 +20,10 @@ class Subscriber:
     topics: Topics
     client_id: str
     seqs: Seqs
+    state_id: Callable[[], Awaitable[str]]  # gives what only engines on the same state have alike
     has_history: bool = False  # it has taken events before
+    possible_losses: Counter[str] = field(default_factory=Counter)  # by cause, for the feed to add to
+    partitions: PartitionWatch = field(default_factory=PartitionWatch)
 
 
 class Transport(Protocol):

@@ -125,7 +125,7 @@ def replay(logs: tuple[str, ...], buyers: str | None, as_json: bool, **options: 
     metavar="URL",
     envvar="DATAPRICER_URL",
     default=f"nats://{HOST}:{USUAL_PORTS['nats']}",
-    help="The broker, or a NATS cluster's servers with commas between.",
+    help="The broker, or a cluster's servers with commas between.",
 )
 @setting(
     "--timeout",

@@ -129,21 +129,23 @@ def _check_mode(url: str | None, state: str, shared: bool) -> None:
     default=5,
     help="How long a silent worker keeps its markets.",
 )
-@setting("--topic", metavar="T", help="Take events from this topic, not PREFIX/+/events.")
+@setting("--topic", metavar="T", help="Take events from this topic, not the one under the prefix.")
 @setting("--http", metavar="HOST:PORT", callback=host_and_port, help="Serve /healthz, /readyz and /metrics.")
 @policy_options(setting)
 @table_options(setting)
 @broker_options
-@setting("--client-id", metavar="ID", help="Names the session; by default after the topics.")
+@setting(
+    "--client-id", metavar="ID", help="Names the session or consumer group; by default after the topics."
+)
 @setting("--nats-port", type=_PORT, metavar="N", help="Of its own broker: 4222 if free; 0 for any.")
 @setting("--mqtt-port", type=_PORT, metavar="N", help="Of its own broker: 1883 if free; 0 for any.")
 @log_level_option
 def serve(url: str | None, state: str, shared: bool, lease: int, log_level: str, **options: Any) -> None:
     """Price the events that arrive on the broker at URL, and publish the answers.
 
-    URL is mqtt://, mqtts://, nats:// or tls://. A NATS cluster's are joined by commas. With none, it
-    starts a broker of its own on this machine. Every option is also an environment variable:
-    DATAPRICER_URL, DATAPRICER_STATE, DATAPRICER_TLS_CA and so on.
+    URL is mqtt://, mqtts://, nats://, tls:// or kafka://. A cluster's servers are joined by commas. With
+    none, it starts a broker of its own on this machine. Every option is also an environment
+    variable: DATAPRICER_URL, DATAPRICER_STATE, DATAPRICER_TLS_CA and so on.
     """
     ports = {kind: options.pop(f"{kind}_port") for kind in ("nats", "mqtt")}
     with logged(log_level):

@@ -58,6 +58,8 @@ class Answerer:
             for delivery, market, text in zip(senders, answers.markets, answers.texts, strict=True)
         ]
         self._monitor.count_answers(answers)
+        if batch[0].partition is not None:
+            self._monitor.partitions.see_batch(_partitions_of_markets(events, answers))
         if refused := answers.outcomes.count("rejected"):
             first = read_answer(answers.texts[answers.outcomes.index("rejected")])
             assert isinstance(first, Rejection)
@@ -139,6 +141,18 @@ class Answerer:
         if answer.meta is not None:
             _log.warning("an answer is too large for the broker, and goes without its meta", extra=place)
         return data
+
+
+def _partitions_of_markets(events: list[Delivery], answers: Answers) -> list[tuple[str, int]]:
+    """Of the rejections, only those that order can cause: a malformed event's market is a guess."""
+    senders = chain.from_iterable(map(repeat, events, answers.counts))
+    return [
+        (market, delivery.partition or 0)
+        for delivery, market, outcome, text in zip(
+            senders, answers.markets, answers.outcomes, answers.texts, strict=True
+        )
+        if outcome != "rejected" or b'"code":"unknown_' in text
+    ]
 
 
 def _drop_echoes(events: list[Delivery], answers: Answers) -> None:

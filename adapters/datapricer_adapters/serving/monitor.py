@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING
 from datapricer.events import Answers
 
 from ..brokers.base import BrokerError, Delivery, Inbox
+from ..brokers.partitions import PartitionWatch
 from ..metrics import CONTENT_TYPE, Latencies, by_outcome, money
 
 if TYPE_CHECKING:
     from prometheus_client import Metric
 
-_LOSSES = ("session_lost", "session_expires", "old_topic", "answer_too_large")
+_LOSSES = ("session_lost", "session_expires", "old_topic", "retention", "answer_too_large")
 
 
 class Monitor:
@@ -28,6 +29,7 @@ class Monitor:
         self.takings: dict[str, tuple[int, int]] = {}  # by market, in millionths
         self._outcomes = Counter[str]()
         self.possible_losses = Counter(dict.fromkeys(_LOSSES, 0))
+        self.partitions = PartitionWatch()
         self._reconnections = 0
         self._latencies = Latencies()
 
@@ -60,6 +62,8 @@ class Monitor:
         for cause in _LOSSES:
             losses.add_metric([cause], self.possible_losses[cause])
         yield losses
+        meaning = "Times that a market turned up on another partition than before."
+        yield CounterMetricFamily("datapricer_partition_changes", meaning, self.partitions.changes)
         yield from money(self.takings.copy())
         meaning = "From receiving a message to the confirmation of its answers."
         buckets, sum_s = self._latencies.buckets(), self._latencies.sum_s

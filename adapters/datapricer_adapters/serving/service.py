@@ -8,12 +8,14 @@ import asyncio
 import logging
 import math
 import re
+import secrets
 import time
 from collections.abc import Iterator
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
 from typing import Self
 
 from datapricer import Engine
+from datapricer.engine import identity_of
 from datapricer.events import from_decimal
 
 from ..brokers import Subscriber, open_feed
@@ -36,7 +38,8 @@ class Service:
     """Prices a broker's events on an open engine, from entering `async with` until leaving it.
 
     Entering waits until it is subscribed, and leaving finishes the events in hand. `topic` replaces
-    the events' topic; `client_id` names the session; `http` is a host and port for health and metrics.
+    the events' topic; `client_id` names the session or the consumer group; `http` is a host and port for
+    health and metrics.
     """
 
     def __init__(
@@ -58,6 +61,7 @@ class Service:
             pattern, description = kind.client_ids
             if not re.fullmatch(pattern, self._client_id):
                 raise BrokerError(f"on {kind.name}, a client id is {description}")
+        self._own_id = secrets.token_hex(8)
         self._http = http
         self._monitor = Monitor()
         self._answerer = Answerer(
@@ -128,7 +132,15 @@ class Service:
             raise Lost("stopping with events unacknowledged; the broker keeps them")
 
     def _open_feed(self) -> AbstractAsyncContextManager[Feed]:
-        subscriber = Subscriber(self._topics, self._client_id, self._seqs, self._has_history)
+        subscriber = Subscriber(
+            self._topics,
+            self._client_id,
+            self._seqs,
+            self._state_id,
+            self._has_history,
+            self._monitor.possible_losses,
+            self._monitor.partitions,
+        )
         return open_feed(self._broker, subscriber)
 
     @property
@@ -155,6 +167,9 @@ class Service:
             name: (await self._engine.totals(market=name)).events for name in await self._engine.markets()
         }
 
+    async def _state_id(self) -> str:
+        return await identity_of(self._engine) or self._own_id
+
     def _backoff_s(self) -> Iterator[float]:
         return backoff_s(1 if len(self._broker.servers) > 1 else 5)  # a cluster is soon back
 
@@ -177,11 +192,12 @@ class Service:
                     self._subscribed.set()
                     await self._serve(feed)
                     return
-            except TakenOver:
+            except TakenOver as error:
                 if contested:
+                    more = f" ({error})" if str(error) else ""
                     raise BrokerError(
                         f"another client is using the client id {self._client_id!r} on {self._broker}; "
-                        "stop it, or give this engine its own topics"
+                        f"stop it, or give this engine its own topics{more}"
                     ) from None
                 _log.error("another client took over this client id; taking it back", extra=place)
                 delays, contested = self._backoff_s(), True

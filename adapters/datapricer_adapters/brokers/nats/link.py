@@ -1,7 +1,6 @@
 """A NATS connection for events and answers, whose publishes are confirmed by JetStream."""
 
 import math
-import re
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 
@@ -10,13 +9,10 @@ from nats.aio.msg import Msg
 from nats.protocol.command import hpub_cmd, pub_cmd
 
 from ..address import Broker
-from ..base import BATCH_MESSAGES, TIMEOUT_S, Lost
+from ..base import BATCH_MESSAGES, TAG_HEADER, TIMEOUT_S, Lost, is_tag
 from .client import SLOWEST_BYTES_PER_S
 from .connection import UNAVAILABLE, Connection, as_lost, connect, is_passing, status_of
 
-TAG_HEADER = "Datapricer-Tag"
-
-_TAG = re.compile(r"[A-Za-z0-9_-]{1,64}")
 _TAG_BYTES = 100  # headers count towards max_payload
 _TOO_LARGE = 10054
 _MESSAGES_A_WRITE = 128  # the server stores these while the next are framed
@@ -24,7 +20,7 @@ _MESSAGES_A_WRITE = 128  # the server stores these while the next are framed
 
 def tag_of(message: Msg) -> str | None:
     tag = message.headers.get(TAG_HEADER) if message.headers else None
-    return tag if tag and _TAG.fullmatch(tag) else None
+    return tag if tag and is_tag(tag) else None
 
 
 class NatsLink(Connection):

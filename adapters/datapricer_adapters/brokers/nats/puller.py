@@ -5,14 +5,13 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Self
-from zlib import crc32
 
 import orjson
 from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
 from nats.protocol.command import pub_cmd
 
-from ..base import BATCH_BYTES, BATCH_MESSAGES, Delivery, Ignored, Lost, TakenOver
+from ..base import BATCH_BYTES, BATCH_MESSAGES, Delivery, Ignored, Lost, TakenOver, tagged_receipt
 from .connection import Connection, as_lost, status_of
 from .link import tag_of
 
@@ -144,8 +143,7 @@ class Puller:
         if self.fault:
             return
         topic, data, tag = self._topic_of(message.subject), message.data, tag_of(message)
-        # A sender's copies of one message are one delivery, so that what was rejected stays so.
-        receipt = f"{topic} {tag} {crc32(data):x}" if tag else f"{seq}:{stored_ns}"
+        receipt = tagged_receipt(topic, tag, data) if tag else f"{seq}:{stored_ns}"
         # An empty message is how MQTT removes a retained one.
         ignored: Ignored = "no_event" if not data and "Nmqtt-Pub" in (message.headers or ()) else None
         # The count of deliveries starts again with each engine, so any may have been delivered before.

@@ -79,9 +79,9 @@ class Server:
         assert self.process.poll() is None, (self.folder / "log").read_text()
         return self
 
-    def stop(self):
+    def stop(self, ending=signal.SIGTERM):
         if self.process:
-            self.process.terminate()
+            self.process.send_signal(ending)
             self.process.wait()
 
     def reconfigure(self, old, new):

@@ -176,7 +176,7 @@ def server(request, tmp_path):
     else:
         made = Server(request.param, tmp_path / "broker")
     yield made
-    made.stop()
+    made.stop(signal.SIGKILL)
 
 
 @pytest.fixture

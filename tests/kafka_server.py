@@ -1,10 +1,12 @@
 """Apache's Kafka broker in KRaft mode, as a child process on free loopback ports."""
 
+import json
 import shutil
+import signal
 import subprocess
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
-from confluent_kafka import Consumer, KafkaException, Producer, TopicPartition
+from confluent_kafka import Consumer, KafkaException, Producer
 from confluent_kafka.admin import (
     AclBinding,
     AclOperation,
@@ -14,12 +16,16 @@ from confluent_kafka.admin import (
     ResourcePatternType,
     ResourceType,
 )
+from cryptography.hazmat.primitives import serialization
 
 from brokers import PATIENCE_S, free_port, listening, wait_for
+from datapricer_adapters.brokers.kafka.clients import patiently
+from datapricer_adapters.brokers.kafka.records import partitions_of, span_of
 from support import ROOT, lacking
 
 JARS = ROOT / ".kafka"
 LEAVES = ("events", "prices", "applied", "rejected")
+TOPICS = [f"datapricer.{leaf}" for leaf in LEAVES]
 QUICK_START = ("-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC")
 
 _PROPERTIES = """
@@ -58,6 +64,14 @@ def plain_logins(**passwords):
         "sasl.enabled.mechanisms=PLAIN\nlistener.name.client.plain.sasl.jaas.config="
         f"org.apache.kafka.common.security.plain.PlainLoginModule required {users};\n"
     )
+
+
+def tls_with(folder, certificate):
+    """Java reads a key only in PKCS #8."""
+    key = serialization.load_pem_private_key(certificate.private_key_pem.bytes(), None)
+    form = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    (folder / "keystore").write_bytes(key.private_bytes(*form) + certificate.cert_chain_pems[0].bytes())
+    return "ssl.keystore.type=PEM\nssl.keystore.location=keystore\n"
 
 
 class KafkaServer:
@@ -107,11 +121,10 @@ class KafkaServer:
             return self.admin.list_topics(timeout=5).brokers
         return False
 
-    def stop(self):
-        """As a crash would: what the broker has confirmed is with the operating system."""
+    def stop(self, ending=signal.SIGTERM):
         self.admin = None
         if self.process:
-            self.process.kill()
+            self.process.send_signal(ending)
             self.process.wait()
 
     def create(self, *topics, partitions=1, **config):
@@ -128,20 +141,44 @@ class KafkaServer:
         ]
         done(self.admin.create_acls(rights))
 
+    def allow_serving(self, user):
+        """What the manual lists, but for the rights to create topics and to read their limits."""
+        self.allow(user, "GROUP", "datapricer", "READ")
+        self.allow(user, "TOPIC", "datapricer.events", "READ")
+        for leaf in LEAVES[1:]:
+            self.allow(user, "TOPIC", f"datapricer.{leaf}", "WRITE")
+
     def producer(self, **settings):
         """Of the user's own."""
         return Producer(self.settings | {name.replace("_", "."): value for name, value in settings.items()})
 
-    def lag(self, topic="datapricer.events", group="datapricer"):
-        """How many offsets the group has yet to commit."""
-        consumer = Consumer(self.settings | {"group.id": group})
+    @contextmanager
+    def _looking_at(self, topic):
+        consumer = Consumer(self.settings | {"group.id": "datapricer"})
         try:
-            numbers = consumer.list_topics(topic, PATIENCE_S).topics[topic].partitions
-            places = consumer.committed([TopicPartition(topic, number) for number in numbers], PATIENCE_S)
-            return sum(consumer.get_watermark_offsets(p, PATIENCE_S)[1] - max(p.offset, 0) for p in places)
+            yield consumer, partitions_of(consumer, topic)
         finally:
             consumer.close()
+
+    def ends(self, topic=TOPICS[0]):
+        """Of each partition."""
+        with self._looking_at(topic) as (consumer, partitions):
+            return [span_of(consumer, partition)[1] for partition in partitions]
+
+    def lag(self):
+        """How many offsets of events the engines have yet to commit."""
+        with self._looking_at(TOPICS[0]) as (consumer, partitions):
+            places = patiently(lambda: consumer.committed(partitions, PATIENCE_S))
+            return sum(span_of(consumer, place)[1] - max(place.offset, 0) for place in places)
 
 
 def done(futures):
     return [future.result(PATIENCE_S) for future in futures.values()]
+
+
+def send(producer, *events, topic=TOPICS[0], **details):
+    """None is a tombstone."""
+    for event in events:
+        value = event if event is None or isinstance(event, bytes) else json.dumps(event)
+        producer.produce(topic, value, **details)
+    assert producer.flush(PATIENCE_S) == 0

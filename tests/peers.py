@@ -14,6 +14,7 @@ from datapricer_adapters.brokers.address import kind_of
 from datapricer_adapters.brokers.topics import NatsTopics
 from datapricer_adapters.cluster.journal import JetStreamJournal
 from datapricer_adapters.cluster.worker import Worker
+from kafka_server import TOPICS
 from model import comparable
 
 BUYER = {"type": "buyer", "id": "acme", "budget": 100}
@@ -29,6 +30,14 @@ told_of_refusals = pytest.mark.parametrize("server", ["nats", "mqtt-5", "kafka"]
 
 def address(server, **options):
     return Broker(server.url, mqtt_version=server.version, **options)
+
+
+def start_with_limit(server, size_bytes):
+    """On the size of an answer."""
+    if server.is_kafka:
+        server.start().create(*TOPICS[1:], max_message_bytes=size_bytes)
+    else:
+        server.start(f"max_payload: {size_bytes}" if server.is_nats else f"max_packet_size {size_bytes}")
 
 
 class Peer:

@@ -24,6 +24,7 @@ from peers import (
     only_nats,
     peer_of,
     serving,
+    start_with_limit,
 )
 
 EU = "datapricer/eu/events"
@@ -71,10 +72,10 @@ async def test_a_large_meta_is_left_out(server, shared, limit, caplog):
 
 
 @pytest.mark.parametrize(
-    "server", ["nats", "mqtt-5", pytest.param("mqtt-3.1.1", marks=pytest.mark.long)], indirect=True
+    "server", ["nats", "mqtt-5", "kafka", pytest.param("mqtt-3.1.1", marks=pytest.mark.long)], indirect=True
 )
 async def test_an_answer_that_cannot_fit_is_counted_and_blocks_nothing(server, engine):
-    server.start("max_payload: 1100" if server.is_nats else "max_packet_size 1100")
+    start_with_limit(server, 1100)
     async with Service(engine, address(server)) as service, peer_of(server) as peer:
         await peer.send(json.dumps({"id": "😀" * 256, "values": {}}, ensure_ascii=False).encode())
         await peer.send(BUYER, topic=EU)

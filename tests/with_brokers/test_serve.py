@@ -18,6 +18,7 @@ from datapricer import StateReader
 from datapricer_adapters import Broker, replay
 from datapricer_adapters.brokers import open_link
 from datapricer_adapters.logs.generate import generate
+from kafka_server import plain_logins
 from model import random_events
 from support import COMMAND, LOGS, ROOT, exact
 
@@ -184,6 +185,8 @@ def test_publish_gives_up_when_no_engine_answers(server, cli):
 def test_a_wrong_password_ends_it_clearly_and_no_password_is_logged(server, serve, write, cli):
     if server.is_nats:
         server.start("authorization { user: engine, password: s3cret }")
+    elif server.is_kafka:
+        server.start(plain_logins(engine="s3cret"), protocol="SASL_PLAINTEXT")
     else:
         subprocess.run(
             ["mosquitto_passwd", "-c", "-b", server.folder / "users", "engine", "s3cret"], check=True
@@ -213,7 +216,7 @@ def test_a_wrong_password_ends_it_clearly_and_no_password_is_logged(server, serv
 @pytest.mark.long
 @pytest.mark.timeout(900)
 @pytest.mark.skipif(sys.platform != "linux", reason="memory is read from /proc")
-@pytest.mark.parametrize("server", ["nats", "mqtt-3.1.1"], indirect=True)
+@pytest.mark.parametrize("server", ["nats", "mqtt-3.1.1", "kafka"], indirect=True)
 def test_a_backlog_of_200_000_is_worked_off_in_bounded_memory(server, serve, state):
     arguments = [server.start().url, "--state", state, *server.flags]
     idle = serve(*arguments).ready()
@@ -274,7 +277,7 @@ def test_the_commands_that_it_prints_work(serve):
         assert exact(watcher.stdout.read())["price"] == 5
 
 
-@pytest.mark.parametrize("scheme", ["mqtt", "nats"])
+@pytest.mark.parametrize("scheme", ["mqtt", "nats", "kafka"])
 def test_it_waits_for_a_broker_and_can_be_stopped_meanwhile(serve, scheme):
     served = serve(f"{scheme}://127.0.0.1:{free_port()}")
     wait_for(lambda: "no connection" in served.err.read_text())

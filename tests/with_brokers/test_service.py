@@ -19,6 +19,7 @@ from datapricer_adapters import BrokerError, Service
 from datapricer_adapters.brokers.base import Lost
 from datapricer_adapters.brokers.nats.link import NatsLink
 from datapricer_adapters.serving import answering
+from kafka_server import TOPICS, WITH_RIGHTS, plain_logins, tls_with
 from model import Model, random_events
 from peers import (
     BUYER,
@@ -30,7 +31,9 @@ from peers import (
     losses,
     only_nats,
     peer_of,
+    start_with_limit,
     told_of_refusals,
+    with_wildcards,
 )
 
 
@@ -75,7 +78,7 @@ async def test_a_topic_that_no_answer_could_use_blocks_nothing(server, engine):
                 answers = await peer.hear(2)
         else:
             await peer.send(BUYER, topic=f"datapricer/{'x' * 65517}/events")
-            await peer.send(BUYER, topic="datapricer//events")
+            await peer.send(BUYER, topic=f"datapricer/{'*' if server.is_kafka else ''}/events")
             answers = await peer.hear(2)
         await peer.send(BUYER)
         assert [a["on"] for a in answers + await peer.hear(1)] == ["default/rejected"] * 2 + [
@@ -91,6 +94,7 @@ async def test_bytes_that_are_not_json_get_a_rejection_and_block_nothing(server,
     assert answers[1]["price"] == 7
 
 
+@with_wildcards
 @pytest.mark.parametrize(
     ("wildcard", "topic"), [("datapricer/#", "datapricer/in"), ("listings/+", "listings/new")]
 )
@@ -184,11 +188,11 @@ async def test_of_two_engines_with_one_client_id_the_newcomer_gives_way(server, 
         assert (await peer.hear_price())["price"] == 7  # the buyer's answer may come twice
         assert await other.markets() == []
         await eventually(lambda: first.ready)
-    assert "took over this client id" in caplog.text
+    assert ("took over this client id" in caplog.text) != server.is_kafka  # there it asks before it joins
 
 
 async def test_an_answer_too_large_for_the_broker_goes_without_its_meta(server, engine):
-    server.start("max_payload: 2000" if server.is_nats else "max_packet_size 2000")
+    start_with_limit(server, 2000)
     async with Service(engine, address(server)), peer_of(server) as peer:
         await peer.send({"id": "big", "values": {}, "meta": {"text": "x" * 1880}})
         [answer] = await peer.hear(1)
@@ -206,22 +210,33 @@ async def test_a_refused_publish_is_named_and_held_until_it_is_allowed(server, e
     rules.write_text(
         "user peer\ntopic #\nuser engine\ntopic datapricer/+/events\ntopic datapricer/+/applied\n"
     )
-    server.start(
-        nats_user('{publish: {deny: "datapricer.*.prices"}}') if server.is_nats else "acl_file rules"
-    )
+    if server.is_kafka:
+        server.start(WITH_RIGHTS + plain_logins(engine="s3cret", peer="p"), protocol="SASL_PLAINTEXT")
+        server.create(*TOPICS)
+        server.allow("engine", "GROUP", "datapricer", "READ")
+        server.allow("engine", "TOPIC", "datapricer.", "READ")
+        server.allow("engine", "TOPIC", "datapricer.applied", "WRITE")
+    else:
+        server.start(
+            nats_user('{publish: {deny: "datapricer.*.prices"}}') if server.is_nats else "acl_file rules"
+        )
     login = address(server, username="engine", password="s3cret")
     async with Service(engine, login) as service, peer_of(server, username="peer", password="p") as peer:
         await peer.send(BUYER, DATASET)
         words = f"refused a publish.*{server.topic('datapricer/default/prices')}"
         await eventually(lambda: any(re.search(words, str(vars(record))) for record in caplog.records))
         await eventually(lambda: not service.ready)
-        rules.write_text("user peer\ntopic #\nuser engine\ntopic #\n")
-        server.reconfigure("*.prices", "none")
+        if server.is_kafka:
+            server.allow_serving("engine")
+        else:
+            rules.write_text("user peer\ntopic #\nuser engine\ntopic #\n")
+            server.reconfigure("*.prices", "none")
         answer = await peer.hear_price()
         assert (answer["price"], answer["seq"]) == (7, 2)
         await eventually(lambda: service.ready)
 
 
+@with_wildcards
 async def test_a_refused_subscription_is_named(server, engine):
     if server.is_nats:
         server.start(nats_user('{publish: {deny: "$JS.API.CONSUMER.>"}}'))
@@ -248,11 +263,13 @@ async def test_tls_with_a_client_certificate(server, engine, caplog):
     client = authority.issue_cert("engine.test")
     client.cert_chain_pems[0].write_to_path(folder / "cert")
     client.private_key_pem.write_to_path(folder / "key")
-    server.start(
-        'tls { cert_file: "server", key_file: "server", ca_file: "ca", verify: true }'
-        if server.is_nats
-        else "certfile server\nkeyfile server\ncafile ca\nrequire_certificate true"
-    )
+    if server.is_kafka:
+        clients = "ssl.truststore.type=PEM\nssl.truststore.location=ca\nssl.client.auth=required"
+        server.start(tls_with(folder, authority.issue_cert("127.0.0.1")) + clients, protocol="SSL")
+    elif server.is_nats:
+        server.start('tls { cert_file: "server", key_file: "server", ca_file: "ca", verify: true }')
+    else:
+        server.start("certfile server\nkeyfile server\ncafile ca\nrequire_certificate true")
     files = {"tls_ca": folder / "ca", "tls_cert": folder / "cert", "tls_key": folder / "key"}
     async with Service(engine, address(server, **files)), peer_of(server, **files) as peer:
         await peer.send(BUYER, *[DATASET] * 2000)
@@ -261,9 +278,11 @@ async def test_tls_with_a_client_certificate(server, engine, caplog):
         await Service(engine, address(server, **files | {"tls_ca": folder / "other-ca"})).__aenter__()
     with pytest.raises(BrokerError, match="cannot be used for TLS"):
         await Service(engine, address(server, **files | {"tls_key": folder / "ca"})).__aenter__()
-    with pytest.raises(TimeoutError):
-        await asyncio.wait_for(Service(engine, address(server, tls_ca=folder / "ca")).__aenter__(), 1)
-    assert "no connection" in caplog.text
+    caplog.clear()
+    entering = asyncio.create_task(Service(engine, address(server, tls_ca=folder / "ca")).__aenter__())
+    await eventually(lambda: "no connection" in caplog.text)
+    assert entering.cancel()
+    await asyncio.wait([entering])
     gc.collect()
 
 
@@ -285,6 +304,13 @@ async def test_tls_is_never_quietly_dropped(server, engine):
         ("mqtt://127.0.0.1", {"prefix": "a/+"}),
         ("nats://127.0.0.1", {"topic": "a b"}),
         ("nats://127.0.0.1", {"client_id": "a.b"}),
+        ("kafka://me:s3cret@127.0.0.1:1,", {}),
+        ("kafka://me:s3cret@127.0.0.1:1,127.0.0.1:port", {}),
+        ("kafka://:s3cret@127.0.0.1", {}),
+        ("kafka://127.0.0.1,nats://127.0.0.1", {}),
+        ("kafka://127.0.0.1", {"topic": "listings/+"}),
+        ("kafka://127.0.0.1", {"topic": "datapricer.prices"}),
+        ("kafka://127.0.0.1", {"client_id": "a b"}),
     ],
 )
 def test_an_address_that_cannot_work_is_refused_without_its_password(url, options):
@@ -353,7 +379,7 @@ async def test_a_lost_session_is_warned_of_and_counted(server, engine, caplog):
     async with Service(engine, address(server.start(mosquitto=""))) as service:
         assert losses(service) == {}
         server.stop()
-        shutil.rmtree(server.folder / "jetstream", ignore_errors=True)
+        shutil.rmtree(server.folder / ("data" if server.is_kafka else "jetstream"), ignore_errors=True)
         server.start(mosquitto="")
         await eventually(lambda: losses(service) == {"session_lost": 1} and service.ready)
         await engine.submit(BUYER)

@@ -11,7 +11,7 @@ from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic, Resourc
 
 from ..address import Broker
 from ..base import TIMEOUT_S, BrokerError, Lost
-from .clients import LoginRefused, Settings, Troubles, is_denial, settings_for
+from .clients import LoginRefused, Settings, Troubles, is_denial, patiently, settings_for
 
 T = TypeVar("T")
 
@@ -125,20 +125,28 @@ class Admin:
 
     def limit_bytes(self, topic: str) -> int | None:
         """Of a batch of records. None if this user may not know."""
-        resource = ConfigResource(ResourceType.TOPIC, topic)
-        [future] = self._client().describe_configs([resource], request_timeout=TIMEOUT_S).values()
-        error = self._error(future)
-        if error and is_denial(error):
-            return None
-        entry = future.result().get("max.message.bytes")
-        return int(entry.value) if entry else None
+
+        def ask() -> int | None:
+            resource = ConfigResource(ResourceType.TOPIC, topic)
+            [future] = self._client().describe_configs([resource], request_timeout=TIMEOUT_S).values()
+            error = self._error(future)
+            if error and is_denial(error):
+                return None
+            entry = future.result().get("max.message.bytes")
+            return int(entry.value) if entry else None
+
+        return patiently(ask)
 
     def members(self, group: str) -> list[str]:
         """Their client ids."""
-        [future] = self._client().describe_consumer_groups([group], request_timeout=TIMEOUT_S).values()
-        error = self._error(future)
-        if error and is_denial(error):
-            raise BrokerError(f"{self.broker} does not permit this user to join the consumer group {group!r}")
-        if error and error.code() == KafkaError.GROUP_ID_NOT_FOUND:
-            return []
-        return [member.client_id for member in future.result().members]
+
+        def ask() -> list[str]:
+            [future] = self._client().describe_consumer_groups([group], request_timeout=TIMEOUT_S).values()
+            error = self._error(future)
+            if error and is_denial(error):
+                raise BrokerError(f"{self.broker} does not permit this user to join the group {group!r}")
+            if error and error.code() == KafkaError.GROUP_ID_NOT_FOUND:
+                return []
+            return [member.client_id for member in future.result().members]
+
+        return patiently(ask)

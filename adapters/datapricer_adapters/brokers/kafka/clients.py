@@ -1,10 +1,9 @@
-"""What every Kafka client of ours has: its settings, a thread, and a watch on its connections."""
+"""What every Kafka client of ours has: its settings, and a watch on its connections."""
 
-import asyncio
 import os
 import re
+import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeAlias, TypeVar
 
 from confluent_kafka import KafkaError, KafkaException
@@ -21,6 +20,16 @@ _DENIALS = (
     KafkaError.TOPIC_AUTHORIZATION_FAILED,
     KafkaError.GROUP_AUTHORIZATION_FAILED,
     KafkaError.CLUSTER_AUTHORIZATION_FAILED,
+)
+_NO_LEADER_YET = (
+    KafkaError.NOT_COORDINATOR,
+    KafkaError.COORDINATOR_NOT_AVAILABLE,
+    KafkaError.COORDINATOR_LOAD_IN_PROGRESS,
+    KafkaError.NOT_LEADER_FOR_PARTITION,
+    KafkaError.LEADER_NOT_AVAILABLE,
+    KafkaError.OFFSET_NOT_AVAILABLE,
+    KafkaError.UNKNOWN_TOPIC_OR_PART,
+    KafkaError._UNKNOWN_PARTITION,
 )
 # A login that is cut off has the same code as one that is refused.
 _CUT_OFF = re.compile("transport failure|timed out|disconnected", re.IGNORECASE)
@@ -109,21 +118,13 @@ class Troubles:
             raise self._failure
 
 
-class ClientThread:
-    """Makes a client's calls one after another, off the event loop."""
-
-    def __init__(self, broker: Broker) -> None:
-        self._broker = broker
-        self._executor = ThreadPoolExecutor(1, "datapricer-kafka")
-
-    async def call(self, function: Callable[..., T], *arguments: object) -> T:
+def patiently(request: Callable[[], T]) -> T:
+    """Make it again while a topic or a group is still finding its leader."""
+    deadline_s = time.monotonic() + TIMEOUT_S
+    while True:
         try:
-            return await asyncio.get_running_loop().run_in_executor(self._executor, function, *arguments)
+            return request()
         except KafkaException as exception:
-            raise failure_of(self._broker, exception.args[0]) from None
-
-    async def end(self, last_call: Callable[[], None]) -> None:
-        """The call is made even if this is cancelled, so that no client is left running."""
-        ending = asyncio.wrap_future(self._executor.submit(last_call))
-        self._executor.shutdown(wait=False)
-        await asyncio.shield(ending)
+            if exception.args[0].code() not in _NO_LEADER_YET or time.monotonic() > deadline_s:
+                raise
+        time.sleep(POLL_S)

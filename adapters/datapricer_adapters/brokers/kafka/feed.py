@@ -11,9 +11,10 @@ from datapricer.journal import LASTING
 from ..address import Broker
 from ..base import TIMEOUT_S, Delivery, Inbox, Link, Lost, TakenOver
 from ..transport import Subscriber
-from .clients import POLL_S, ClientThread
+from .clients import POLL_S
 from .link import KafkaLink, open_link
 from .member import LONGEST_BATCH_S, SESSION_S, Member
+from .thread import ClientThread
 
 _LEAVING_S = SESSION_S + 3  # by when the group has dropped a member that was killed
 

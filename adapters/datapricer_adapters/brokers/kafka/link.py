@@ -8,9 +8,9 @@ from ..address import Broker
 from ..base import Inbox
 from ..topics import KafkaTopics
 from .admin import Admin
-from .clients import ClientThread
 from .listener import Listener
 from .sender import Sender
+from .thread import ClientThread
 
 
 class KafkaLink:

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 
-from ..base import TIMEOUT_S, Delivery
+from ..base import Delivery
 from ..topics import KafkaTopics
 from .admin import Admin
 from .clients import Troubles
-from .records import READING, key_of, partitions_of, poll, tag_of
+from .records import READING, key_of, partitions_of, poll, span_of, tag_of
 
 _LOOK_S = 0.02  # short, as a call to `listen` waits its turn behind it
 
@@ -37,7 +37,7 @@ class Listener:
         ends = []
         for topic in topics:
             for partition in partitions_of(self._consumer, topic):
-                _, end = self._consumer.get_watermark_offsets(partition, TIMEOUT_S)
+                _, end = span_of(self._consumer, partition)
                 ends.append(TopicPartition(topic, partition.partition, end))
         if ends:
             self._consumer.incremental_assign(ends)

@@ -16,8 +16,8 @@ from ..base import TIMEOUT_S, BrokerError, Delivery, Lost, tagged_receipt
 from ..topics import KafkaTopics
 from ..transport import Subscriber
 from .admin import Admin
-from .clients import Troubles, failure_of
-from .records import READING, key_of, partitions_of, poll, tag_of
+from .clients import Troubles, failure_of, patiently
+from .records import READING, key_of, partitions_of, poll, span_of, tag_of
 
 _log = logging.getLogger("datapricer")
 
@@ -67,16 +67,20 @@ class Member:
             "on_commit": self._on_commit,
         }
         self._open_consumer = Consumer(self._admin.settings | READING | settings)
-        stored = self._consumer.committed(partitions_of(self._consumer, self._topic), TIMEOUT_S)
+        stored = self._stored(partitions_of(self._consumer, self._topic))
         self._committed = {place.partition: place.offset for place in stored}
         self._looked_s = time.monotonic()
         self._consumer.subscribe([self._topic], on_assign=self._on_assign, on_lost=self._on_lost)
         return any(place.offset >= 0 for place in stored)
 
+    def _stored(self, partitions: list[TopicPartition]) -> list[TopicPartition]:
+        """With the offsets that the group has committed, which are below zero where it has none."""
+        return patiently(lambda: self._consumer.committed(partitions, TIMEOUT_S)) if partitions else []
+
     def _on_assign(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
         self._next = {}
         try:
-            stored = consumer.committed(partitions, TIMEOUT_S) if partitions else []
+            stored = self._stored(partitions)
             starts = list(map(self._start_of, stored))
         except KafkaException as exception:
             self.troubles.fail(failure_of(self._admin.broker, exception.args[0]))
@@ -94,7 +98,7 @@ class Member:
     def _start_of(self, stored: TopicPartition) -> TopicPartition:
         if stored.error:
             raise KafkaException(stored.error)
-        first, end = self._consumer.get_watermark_offsets(stored, TIMEOUT_S)
+        first, end = span_of(self._consumer, stored)
         if first <= stored.offset <= end:
             return TopicPartition(self._topic, stored.partition, stored.offset)
         place = {"topic": self._topic, "partition": stored.partition, "offset": stored.offset}

@@ -3,7 +3,7 @@
 from confluent_kafka import Consumer, KafkaException, Message, TopicPartition
 
 from ..base import BATCH_MESSAGES, TAG_HEADER, TIMEOUT_S, is_tag
-from .clients import Settings
+from .clients import Settings, patiently
 
 READING: Settings = {
     "isolation.level": "read_committed",
@@ -29,10 +29,18 @@ def tag_of(record: Message) -> str | None:
 
 
 def partitions_of(consumer: Consumer, topic: str) -> list[TopicPartition]:
-    found = consumer.list_topics(topic, TIMEOUT_S).topics[topic]
-    if found.error:
-        raise KafkaException(found.error)
-    return [TopicPartition(topic, number) for number in sorted(found.partitions)]
+    def ask() -> list[TopicPartition]:
+        found = consumer.list_topics(topic, TIMEOUT_S).topics[topic]
+        if found.error:
+            raise KafkaException(found.error)
+        return [TopicPartition(topic, number) for number in sorted(found.partitions)]
+
+    return patiently(ask)
+
+
+def span_of(consumer: Consumer, partition: TopicPartition) -> tuple[int, int]:
+    """Its first offset, and the one after its last."""
+    return patiently(lambda: consumer.get_watermark_offsets(partition, TIMEOUT_S))
 
 
 def poll(consumer: Consumer, timeout_s: float) -> list[Message]:

@@ -45,7 +45,7 @@ class Sender:
     def _read_limits(self, topics: Iterable[str]) -> None:
         for topic in topics:
             self._limit_bytes = min(self._limit_bytes, self._admin.limit_bytes(topic) or _USUAL_LIMIT_BYTES)
-        self.close()  # the next producer's batches fit
+        self._renew_producer()  # so that its batches fit
 
     def _lower_limit(self) -> None:
         """After a refusal for size, when the limit has been changed or is not told."""
@@ -54,7 +54,8 @@ class Sender:
         if self._limit_bytes == before_bytes:
             self._limit_bytes //= 2
 
-    def _new_producer(self) -> Producer:
+    def _renew_producer(self) -> None:
+        self.close()
         settings = {
             "error_cb": self.troubles.note,
             "acks": "all",
@@ -67,7 +68,7 @@ class Sender:
             "delivery.timeout.ms": 2 * TIMEOUT_S * 1000,
             "delivery.report.only.error": True,
         }
-        return Producer(self._admin.settings | settings)
+        self._producer = Producer(self._admin.settings | settings)
 
     def publish(self, messages: Sequence[tuple[str, bytes]], tags: Sequence[str | None]) -> dict[int, str]:
         """As `Link.publish`."""
@@ -87,7 +88,7 @@ class Sender:
             if waiting:
                 self._lower_limit()
             if errors:
-                self.close()  # a producer remembers that a topic was refused
+                self._renew_producer()  # a producer remembers that a topic was refused
         return refusals
 
     def _send(
@@ -98,8 +99,7 @@ class Sender:
         indexes: Sequence[int],
         refusals: dict[int, str],
     ) -> dict[int, KafkaError]:
-        if self._producer is None:
-            self._producer = self._new_producer()
+        assert self._producer is not None
         producer, max_bytes = self._producer, self.max_bytes
         producer.poll(0)
         self.troubles.forget()

@@ -113,6 +113,7 @@ async def latencies(server: Server, datasets: list[bytes], per_s: float) -> list
 
     async with open_link(Broker(server.url)) as sender, open_link(Broker(server.url)) as listener:
         await listener.listen([server.topic("datapricer/default/prices")])
+        await sender.publish([(topic, EVENTS[0])])  # a retry, as a client's first publish may be slow
         start = time.perf_counter()
         async with running(send()):
             while len(waits) < len(datasets):

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
+from operator import attrgetter
 
 from datapricer import StateError
 from datapricer.journal import LASTING
@@ -28,6 +29,7 @@ class KafkaFeed:
         self.link: Link = link
         self.resumed = self.forgotten = False
         self._link, self._group, self._name = link, subscriber.client_id, name
+        self._topic = subscriber.topics.events
         self._member = Member(link.admin, subscriber, name)
         self._thread = ClientThread(link.admin.broker)
         self._paused = False
@@ -65,10 +67,15 @@ class KafkaFeed:
     async def receive(self, timeout_s: float) -> list[Delivery]:
         if not self._paused and not len(self.inbox):
             await self._fetch(timeout_s)
-        return self.inbox.take()
+        batch = self.inbox.take()
+        # The engine is quicker on a run of one market's events. A record without a key may be any market's.
+        if self._topic not in {delivery.topic for delivery in batch if not delivery.ignored}:
+            batch.sort(key=attrgetter("topic"))
+        return batch
 
     async def acknowledge(self, batch: Sequence[Delivery]) -> None:
-        offsets = {delivery.partition: delivery.handle for delivery in batch}
+        in_order = sorted(batch, key=attrgetter("handle"))
+        offsets = {delivery.partition: delivery.handle for delivery in in_order}
         await self._thread.call(self._member.commit, offsets)
 
     async def probe(self) -> None:

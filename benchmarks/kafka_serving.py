@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ import orjson
 from confluent_kafka import Consumer, Producer, TopicPartition
 
 from datapricer import Engine
+from datapricer.engine import exchange
 from harness import percentiles_ms, print_machine, print_table
 from serving import BUYERS, DATASETS, EVENTS, latencies
 
@@ -143,6 +145,19 @@ def rate(server: KafkaServer, contender: Contender) -> float:
     return (last - first) / (end - start)
 
 
+async def rate_without_a_broker(state: str) -> float:
+    """The most that serving could reach: the same batches, handed straight to the engine."""
+    await register(state, MARKETS)
+    events = list(backlog())
+    batches = [sorted(events[first : first + 1024], key=itemgetter(0)) for first in range(0, MESSAGES, 1024)]
+    columns = [([event for _, event in batch], [MARKETS[number] for number, _ in batch]) for batch in batches]
+    async with Engine(state) as engine:
+        start = time.perf_counter()
+        for messages, markets in columns:
+            await exchange(engine, messages, markets)
+        return MESSAGES / (time.perf_counter() - start)
+
+
 def rates(server: KafkaServer, postgres: Postgres) -> dict[str, float]:
     contenders: dict[str, Contender] = {
         "batched echo": partial(echoing, batched_echo),
@@ -151,8 +166,10 @@ def rates(server: KafkaServer, postgres: Postgres) -> dict[str, float]:
         "datapricer, PostgreSQL": partial(pricing, postgres, 1),
         "two engines, PostgreSQL": partial(pricing, postgres, 2),
     }
-    best = dict.fromkeys(contenders, 0.0)
-    for _ in range(ROUNDS):
+    best = dict.fromkeys([*contenders, "no broker, state file"], 0.0)
+    for number in range(ROUNDS):
+        alone = asyncio.run(rate_without_a_broker(str(server.folder / f"alone{number}.db")))
+        best["no broker, state file"] = max(best["no broker, state file"], alone)
         for name, contender in contenders.items():
             best[name] = max(best[name], rate(server, contender))
     return best

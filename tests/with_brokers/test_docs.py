@@ -23,14 +23,22 @@ def environment():
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "sh|python")], ids=lambda page: page.name
+    ("page", "server"),
+    [
+        pytest.param(page, "kafka" if page.name == "kafka.md" else "nats", id=page.name)
+        for page in PAGES
+        if blocks(page, "sh|python")
+    ],
+    indirect=["server"],
 )
-@pytest.mark.parametrize("server", ["nats"], indirect=True)
 def test_examples_run(page, tmp_path, server, monkeypatch, request):
     if "DATABASE_URL" in page.read_text("utf-8"):
         monkeypatch.setenv("DATABASE_URL", request.getfixturevalue("calm_postgres").url())
     if "DATAPRICER_URL" in page.read_text("utf-8"):
         monkeypatch.setenv("DATAPRICER_URL", server.start().url)
+    if server.is_kafka:
+        server.start().create("datapricer.events")
+        monkeypatch.setenv("KAFKA_SERVERS", server.url.removeprefix("kafka://"))
     shutil.copytree(LOGS, tmp_path / LOGS.name)
     for language, code in blocks(page, "sh|python"):
         if not code.startswith("make "):
@@ -95,3 +103,15 @@ def test_the_mosquitto_configuration_keeps_an_event_through_a_kill(server, serve
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def anchors_of(page):
+    prose = re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.MULTILINE | re.DOTALL)
+    headings = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_to_sections_find_their_headings(page):
+    for target, anchor in re.findall(r"\]\(([^)#:]*)#([^)]*)\)", page.read_text("utf-8")):
+        assert anchor in anchors_of(page.parent / (target or page.name))

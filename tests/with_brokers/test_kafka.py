@@ -2,7 +2,10 @@
 
 import asyncio
 import json
+import random
 import signal
+import subprocess
+import sys
 
 import pytest
 import trustme
@@ -20,6 +23,7 @@ from brokers import PATIENCE_S, free_port, wait_for
 from datapricer_adapters import Broker, BrokerError, Service
 from datapricer_adapters.brokers.partitions import PartitionWatch
 from kafka_server import TOPICS, WITH_RIGHTS, done, plain_logins, send, tls_with
+from model import Model, random_events
 from peers import BUYER, DATASET, address, by_topic, eventually, logged, losses, only_kafka, peer_of
 
 EVENTS = "datapricer.events"
@@ -30,6 +34,13 @@ def test_servers_are_listed_as_kafkas_own_clients_list_them():
     assert str(broker) == "kafka://one:9092,kafka://two:9093,kafka://[::1]:9094"
     assert {server.credentials for server in broker.servers} == {("me", "a,b@")}
     assert str(Broker(str(broker))) == str(broker)
+
+
+def test_without_the_client_the_extra_is_named(tmp_path):
+    script = "import sys; sys.modules['confluent_kafka'] = None; import datapricer_adapters.__main__"
+    command = [sys.executable, "-c", script, "serve", f"kafka://127.0.0.1:{free_port()}"]
+    ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert (ended.returncode, "extra `kafka`" in ended.stderr) == (2, True)
 
 
 def test_a_watch_counts_each_change_of_partition_and_warns_once_a_market(caplog):
@@ -63,6 +74,22 @@ async def test_records_as_other_clients_write_them(server, engine):
     assert [(a["id"], a["price"]) for a in answers if a["on"] == "eu/prices"] == [(id, 7) for id in priced]
     assert (answers[0]["on"], answers[0]["code"]) == ("default/rejected", "invalid")
     assert server.lag() == 0
+
+
+@only_kafka
+async def test_a_backlog_keeps_each_markets_order_with_and_without_keys(server, engine):
+    events = random_events(random.Random(5), 3000, markets=["eu", "us", "asia"], catalogue=True)
+    server.start().create(*TOPICS)
+    producer, model = server.producer(enable_idempotence=True), Model()
+    for number, event in enumerate(events):
+        has_key = number < 2000 or number % 3
+        producer.produce(EVENTS, json.dumps(event), event["market"] if has_key else None)
+    assert producer.flush(PATIENCE_S) == 0
+    async with peer_of(server) as peer, Service(engine, server.url):
+        answers = by_topic(await peer.hear(len(events)))
+    expected = [model.answer(event) for event in events]
+    expected = [a | {"on": f"{a['market']}/{a['type'].replace('price', 'prices')}"} for a in expected]
+    assert (answers, server.lag()) == (by_topic(expected), 0)
 
 
 @only_kafka
@@ -123,6 +150,7 @@ async def test_records_that_retention_took_are_counted_once(server, engine, capl
     assert [record.records for record in logged(caplog, "not yet read")] == [3]
 
 
+@pytest.mark.long
 @only_kafka
 async def test_a_topic_that_is_made_anew_is_read_from_its_start(server, engine):
     async with Service(engine, server.start().url) as service, peer_of(server) as peer:
@@ -161,8 +189,13 @@ async def test_publish_rejects_only_what_the_topic_finds_too_large(server, engin
 
 
 @only_kafka
-async def test_what_a_user_may_not_do_is_named_and_the_least_rights_will_do(server, engine, write, cli):
-    server.start(WITH_RIGHTS + plain_logins(engine="e", shop="s"), protocol="SASL_PLAINTEXT")
+async def test_what_a_user_may_not_do_is_named_and_the_least_rights_will_do(
+    server, engine, write, cli, capfd
+):
+    server.start(
+        WITH_RIGHTS + plain_logins(engine="e", shop="s", onlooker="p", neighbour="p"),
+        protocol="SASL_PLAINTEXT",
+    )
     server.create("datapricer.prices", max_message_bytes=5000)
 
     async def is_refused(words):
@@ -183,12 +216,20 @@ async def test_what_a_user_may_not_do_is_named_and_the_least_rights_will_do(serv
     server.allow("shop", "TOPIC", EVENTS, "WRITE")
     for topic in TOPICS[1:]:
         server.allow("shop", "TOPIC", topic, "READ")
+    for user in ("onlooker", "neighbour"):
+        server.allow(user, "TOPIC", "datapricer.", "READ")
+    server.allow("neighbour", "TOPIC", "elsewhere", "WRITE")
     log = write("log", [BUYER, DATASET | {"meta": {"text": "x" * 5000}}])  # over a limit that is not told
     async with Service(engine, address(server, username="engine", password="e")):
         url = server.url.replace("//", "//shop:s@")
         result = await asyncio.to_thread(cli, "publish", log, "--to", url, "--out", "-")
     answer = json.loads(result.stdout.splitlines()[1])
     assert (result.exit_code, answer["price"], "meta" in answer) == (0, 7, False)
+    for user, words in (("onlooker", "to write to any topic"), ("neighbour", "refused the publish")):
+        url = server.url.replace("//", f"//{user}:p@")
+        refused = await asyncio.to_thread(cli, "publish", log, "--to", url)
+        assert (refused.exit_code, words in refused.stderr) == (2, True), refused.stderr
+    assert capfd.readouterr().err == ""
 
 
 @only_kafka

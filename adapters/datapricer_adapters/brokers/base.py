@@ -22,6 +22,8 @@ TIMEOUT_S = 15  # for any reply from a broker
 BATCH_MESSAGES = 1024  # more would share a commit better, but hold up the event loop for longer
 BATCH_BYTES = 4 * 2**20
 
+OVER_LIMIT = "larger than the broker takes"  # why a publish is refused, if it is for its size
+
 TAG_HEADER = "Datapricer-Tag"
 is_tag = re.compile(r"[A-Za-z0-9_-]{1,64}").fullmatch
 

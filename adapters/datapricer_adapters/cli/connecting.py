@@ -87,6 +87,7 @@ def pop_broker(url: str, options: dict[str, Any]) -> Broker:
 def cluster_topics(broker: Broker, prefix: str) -> Topics:
     if not broker.is_nats:
         raise BrokerError(
-            f"{broker}: only a NATS server or cluster can hold the state, not {kind_of(broker).name}"
+            f"{broker}: only a NATS server or cluster can hold the state, not {kind_of(broker).name}; "
+            "with any broker, --state may be a file or PostgreSQL"
         )
     return NatsTopics(prefix)

@@ -18,7 +18,7 @@ from datapricer.events import Answers, type_answered
 
 from ..brokers import open_link
 from ..brokers.address import Broker, kind_of
-from ..brokers.base import BATCH_BYTES, BrokerError, Delivery, Link, Lost, backoff_s
+from ..brokers.base import BATCH_BYTES, OVER_LIMIT, BrokerError, Delivery, Link, Lost, backoff_s
 from ..logs.known import Known
 from ..loop import Loop
 from ..replaying.pricers import KnownBuyers
@@ -29,6 +29,11 @@ from .till import Till
 _log = logging.getLogger("datapricer")
 
 _FIRST_PATIENCE_S, _LONGEST_PATIENCE_S = 2, 8
+
+
+def _too_large(sending: Sending, link: Link) -> Rejection:
+    cause = f"the broker takes messages of at most {link.max_bytes:,} bytes"
+    return Rejection(sending.market, sending.id, "too_large", cause)
 
 
 class Publisher:
@@ -128,8 +133,7 @@ class Publisher:
                 break
             sending = waiting.popleft()
             if len(sending.data) > link.max_bytes:
-                cause = f"the broker takes messages of at most {link.max_bytes:,} bytes"
-                sending.answer = Rejection(sending.market, sending.id, "too_large", cause)
+                sending.answer = _too_large(sending, link)
                 continue
             if not sending.number:
                 sending.number, sending.after_seq = (
@@ -144,14 +148,11 @@ class Publisher:
             await link.listen([topic for market in markets for topic in self._topics.answers(market)])
             self._listening |= markets
         messages = [(self._topics.of(sending.market, "events"), sending.data) for sending in batch]
-        max_bytes = link.max_bytes
         for index, cause in (await link.publish(messages, list(map(self._tag, batch)))).items():
-            if link.max_bytes == max_bytes:  # it falls if the refusal was for size
+            if cause != OVER_LIMIT:
                 raise BrokerError(f"{self._broker} refused the publish to {messages[index][0]!r}: {cause}")
             sending = flying.pop((batch[index].market, batch[index].id))
-            sending.answer = Rejection(
-                sending.market, sending.id, "too_large", f"the broker refused it: {cause}"
-            )
+            sending.answer = _too_large(sending, link)
         return bool(batch)
 
     def _tag(self, sending: Sending) -> str:

@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Collection
 from concurrent.futures import Future, wait
+from contextlib import ExitStack
 from typing import TypeVar
 
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
@@ -34,6 +35,7 @@ class Admin:
         self.troubles = Troubles(broker)
         self.settings: Settings = {}  # with which it was let in, for the other clients
         self._open_client: AdminClient | None = None
+        self._closing = ExitStack()
 
     def log_in(self) -> None:
         username, password = self.broker.credentials
@@ -53,12 +55,14 @@ class Admin:
     def _connect(self, mechanism: str | None) -> None:
         self.settings = settings_for(self.broker, mechanism)
         callbacks: Settings = {"error_cb": self.troubles.note}
-        self._open_client = AdminClient(self.settings | callbacks)
+        self.close()
+        self._open_client = self._closing.enter_context(AdminClient(self.settings | callbacks))
         self.troubles.forget()
         self._result(self._open_client.describe_cluster(request_timeout=TIMEOUT_S))
 
     def close(self) -> None:
-        self._open_client = None  # it has no other way to close
+        self._open_client = None
+        self._closing.close()
 
     def _client(self) -> AdminClient:
         """For a new request."""

@@ -1,5 +1,6 @@
 """What every Kafka client of ours has: its settings, and a watch on its connections."""
 
+import logging
 import os
 import re
 import time
@@ -35,6 +36,9 @@ _NO_LEADER_YET = (
 _CUT_OFF = re.compile("transport failure|timed out|disconnected", re.IGNORECASE)
 _TIMING = re.compile(r" \(after \d+ms in state .*")  # it would make each failure look like a new one
 
+# For the client's own log, which would go to standard error among our lines of JSON. `Troubles` has its news.
+_SILENT = logging.Logger("librdkafka", logging.CRITICAL + 1)
+
 
 class LoginRefused(BrokerError):
     """Another SASL mechanism may be let in."""
@@ -44,7 +48,8 @@ def settings_for(broker: Broker, mechanism: str | None) -> Settings:
     settings: Settings = {
         "bootstrap.servers": ",".join(str(server).removeprefix("kafka://") for server in broker.servers),
         "client.id": "datapricer",
-        "log_level": 0,  # it would write to standard error, among our lines of JSON
+        "log_level": 0,
+        "logger": _SILENT,
         "socket.connection.setup.timeout.ms": TIMEOUT_S * 1000,
         "socket.keepalive.enable": True,
         "socket.nagle.disable": True,
@@ -76,6 +81,8 @@ def failure_of(broker: Broker, error: KafkaError) -> BrokerError | Lost:
         return LoginRefused(f"{broker} refused the login; check the username and password")
     if "certificate verify failed" in cause:
         return BrokerError(f"{broker}: its certificate is not trusted, or is for another host")
+    if error.code() == KafkaError.CLUSTER_AUTHORIZATION_FAILED:  # a producer's answer when it asks for an id
+        return BrokerError(f"{broker} does not permit this user to write to any topic")
     if is_denial(error):
         return BrokerError(f"{broker} does not permit this user something that is needed: {cause}")
     return Lost(cause)

@@ -5,7 +5,7 @@ from functools import partial
 
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
-from ..base import TAG_HEADER, TIMEOUT_S, Lost
+from ..base import OVER_LIMIT, TAG_HEADER, TIMEOUT_S, Lost
 from ..topics import KafkaTopics
 from .admin import Admin
 from .clients import POLL_S, Troubles
@@ -112,7 +112,7 @@ class Sender:
         for index in indexes:
             name, data = messages[index]
             if len(data) > max_bytes:
-                refusals[index] = "larger than the broker takes"
+                refusals[index] = OVER_LIMIT
                 continue
             topic, key = places[name]
             tag = tags[index] if tags else None
@@ -129,5 +129,5 @@ class Sender:
         """What is not yet confirmed is given up."""
         producer, self._producer = self._producer, None
         if producer is not None:
-            producer.purge(blocking=False)
-            producer.poll(0)
+            producer.purge()
+            producer.close()

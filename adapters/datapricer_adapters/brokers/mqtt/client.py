@@ -22,7 +22,7 @@ from paho.mqtt.properties import Properties, VariableByteIntegers
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from ..address import Broker, distrusted, tls_context
-from ..base import BATCH_MESSAGES, TIMEOUT_S, BrokerError, Ignored, Inbox, Lost, TakenOver
+from ..base import BATCH_MESSAGES, OVER_LIMIT, TIMEOUT_S, BrokerError, Ignored, Inbox, Lost, TakenOver
 
 _LARGEST_PACKET_BYTES = 2**28 - 1
 _HEADER_BYTES = 512  # allowed for a topic and the rest of a packet's header
@@ -306,6 +306,7 @@ class Client(aiomqtt.Client):
             self._refusals[index] = str(reason_code)
             if reason_code.value == _TOO_LARGE:
                 self.max_bytes = min(self.max_bytes, size - 1)
+                self._refusals[index] = OVER_LIMIT
         self._send()
         if not self._unconfirmed:
             self.inbox.wake()

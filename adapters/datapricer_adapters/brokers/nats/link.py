@@ -9,7 +9,7 @@ from nats.aio.msg import Msg
 from nats.protocol.command import hpub_cmd, pub_cmd
 
 from ..address import Broker
-from ..base import BATCH_MESSAGES, TAG_HEADER, TIMEOUT_S, Lost, is_tag
+from ..base import BATCH_MESSAGES, OVER_LIMIT, TAG_HEADER, TIMEOUT_S, Lost, is_tag
 from .client import SLOWEST_BYTES_PER_S
 from .connection import UNAVAILABLE, Connection, as_lost, connect, is_passing, status_of
 
@@ -68,7 +68,7 @@ class NatsLink(Connection):
         for index in indexes:
             subject, data = messages[index]
             if len(data) > max_bytes:
-                self._refusals[index] = "larger than the broker takes"
+                self._refusals[index] = OVER_LIMIT
                 continue
             reply = self._next_reply()
             reply_to = reply if self.stored else ""
@@ -105,11 +105,13 @@ class NatsLink(Connection):
             self._confirm(message.subject, None)
         elif message.data.startswith(b'{"error"'):
             error = orjson.loads(message.data)["error"]
+            refusal = error.get("description", "refused")
             if is_passing(error):
                 self.inbox.fail(Lost(error["description"]))
             elif error["err_code"] == _TOO_LARGE:
                 self.stream_max_bytes = min(self.stream_max_bytes, self._unconfirmed[message.subject][2] - 1)
-            self._confirm(message.subject, error.get("description", "refused"))
+                refusal = OVER_LIMIT
+            self._confirm(message.subject, refusal)
         elif status_of(message) == str(UNAVAILABLE):
             leaf = self._unconfirmed[message.subject][1].rpartition(".")[2]
             self.inbox.fail(

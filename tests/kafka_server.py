@@ -3,7 +3,10 @@
 import json
 import shutil
 import signal
+import socket
+import struct
 import subprocess
+import time
 from contextlib import contextmanager, suppress
 
 from confluent_kafka import Consumer, KafkaException, Producer
@@ -182,3 +185,35 @@ def send(producer, *events, topic=TOPICS[0], **details):
         value = event if event is None or isinstance(event, bytes) else json.dumps(event)
         producer.produce(topic, value, **details)
     assert producer.flush(PATIENCE_S) == 0
+
+
+def _with_length(data):
+    """Kafka's variable-length integer, and the bytes."""
+    number, head = 2 * len(data), b""
+    while number > 127:
+        head, number = head + bytes([number & 127 | 128]), number >> 7
+    return head + bytes([number]) + data
+
+
+def _crc32c(data):
+    crc = 0xFFFFFFFF
+    for byte in data:
+        crc ^= byte
+        for _ in range(8):
+            crc = (crc >> 1) ^ (0x82F63B78 if crc & 1 else 0)
+    return crc ^ 0xFFFFFFFF
+
+
+def send_with_header(server, event, name):
+    """A Produce request of version 3, for a header's name that the client would not write."""
+    value, header = _with_length(json.dumps(event).encode()), _with_length(name) + _with_length(b"")
+    record = _with_length(b"\0\0\0\1" + value + b"\2" + header)  # first in its batch, with no key
+    now_ms = int(time.time() * 1000)
+    checked = struct.pack(">hiqqqhii", 0, 0, now_ms, now_ms, -1, -1, -1, 1) + record
+    batch = struct.pack(">qiibI", 0, len(checked) + 9, -1, 2, _crc32c(checked)) + checked
+    topic = TOPICS[0].encode()
+    request = struct.pack(">hhihhhiih", 0, 3, 1, -1, -1, -1, 30_000, 1, len(topic)) + topic
+    request += struct.pack(">iii", 1, 0, len(batch)) + batch
+    with socket.create_connection(("127.0.0.1", server.port)) as connection:
+        connection.sendall(struct.pack(">i", len(request)) + request)
+        assert connection.recv(1000)

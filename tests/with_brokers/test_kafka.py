@@ -14,15 +14,19 @@ from confluent_kafka.admin import (
     AlterConfigOpType,
     ConfigEntry,
     ConfigResource,
+    NewPartitions,
     ScramCredentialInfo,
     ScramMechanism,
     UserScramCredentialUpsertion,
 )
 
 from brokers import PATIENCE_S, free_port, wait_for
+from datapricer import Engine
 from datapricer_adapters import Broker, BrokerError, Service
-from datapricer_adapters.brokers.partitions import PartitionWatch
-from kafka_server import TOPICS, WITH_RIGHTS, done, plain_logins, send, tls_with
+from datapricer_adapters.brokers import open_link
+from datapricer_adapters.brokers.base import Lost
+from datapricer_adapters.brokers.partitions import PartitionWatch, seqs_in
+from kafka_server import TOPICS, WITH_RIGHTS, done, plain_logins, send, send_with_header, tls_with
 from model import Model, random_events
 from peers import BUYER, DATASET, address, by_topic, eventually, logged, losses, only_kafka, peer_of
 
@@ -45,9 +49,10 @@ def test_without_the_client_the_extra_is_named(tmp_path):
 
 def test_a_watch_counts_each_change_of_partition_and_warns_once_a_market(caplog):
     watch = PartitionWatch()
-    watch.see_batch([("eu", 0), ("us", 1), ("eu", 0)])
-    assert (watch.changes, watch.latest) == (0, {0: ["eu"], 1: ["us"]})
-    watch.see_batch([("eu", 1), ("us", 1)])
+    watch.see_batch([("eu", 0, 7), ("us", 1, 2), ("asia", 0, 1)])
+    assert (watch.changes, watch.notes) == (0, {0: "eu:7 asia:1", 1: "us:2"})
+    assert seqs_in(watch.notes[0] + " not ours:x") == {"eu": 7, "asia": 1}
+    watch.see_batch([("eu", 1, 8), ("us", 1, 3)])
     watch.see("eu", 0)
     assert (watch.changes, [record.market for record in caplog.records]) == (2, ["eu"])
 
@@ -65,12 +70,13 @@ async def test_records_as_other_clients_write_them(server, engine):
     send(plain, envelope | {"data": DATASET | {"id": "structured"}}, key="eu")
     send(plain, DATASET | {"id": "binary"}, key="eu", headers=binary_mode | {"Datapricer-Tag": b"\xff"})
     send(plain, DATASET | {"id": "keyless", "market": "eu"}, headers={"Datapricer-Tag": None})
+    send_with_header(server, DATASET | {"id": "odd header", "market": "eu"}, b"caf\xe9")
     send(plain, DATASET | {"id": "odd key"}, key=b"\xff\x00")
     async with peer_of(server) as peer:
         async with Service(engine, server.url):
-            answers = by_topic(await peer.hear(9))
+            answers = by_topic(await peer.hear(10))
         assert await peer.is_quiet()
-    priced = ["gzip", "snappy", "lz4", "zstd", "structured", "binary", "keyless"]
+    priced = ["gzip", "snappy", "lz4", "zstd", "structured", "binary", "keyless", "odd header"]
     assert [(a["id"], a["price"]) for a in answers if a["on"] == "eu/prices"] == [(id, 7) for id in priced]
     assert (answers[0]["on"], answers[0]["code"]) == ("default/rejected", "invalid")
     assert server.lag() == 0
@@ -124,6 +130,30 @@ async def test_on_a_topic_of_the_users_keys_are_ignored_and_a_spread_market_is_w
     [warning] = logged(caplog, "partitioner=murmur2_random")
     assert (warning.market, warning.partitions) == ("eu", [0, 1])
     assert metrics["datapricer_partition_changes_total"] == 1
+
+
+@only_kafka
+async def test_ids_as_keys_and_a_state_that_is_behind_the_offsets_are_warned_of(server, engine, caplog):
+    async with Service(engine, server.start().url), peer_of(server) as peer:
+        await peer.send(BUYER, topic="datapricer/eu/events")
+        await peer.hear(1)
+        assert not logged(caplog, "by event id")
+        await peer.send(BUYER, topic="datapricer/acme/events")
+        await peer.hear(1)
+    assert [record.market for record in logged(caplog, "by event id")] == ["acme"]
+    async with Service(engine, server.url) as service:
+        assert losses(service) == {}
+    async with Engine() as empty, Service(empty, server.url) as service:
+        assert losses(service) == {"state_behind": 1}
+
+
+@only_kafka
+async def test_a_listener_finds_partitions_that_are_added(server):
+    async with peer_of(server.start()) as peer:
+        done(server.admin.create_partitions([NewPartitions("datapricer.applied", 2)]))
+        wait_for(lambda: len(server.ends("datapricer.applied")) == 2)
+        send(server.producer(), {"id": "late"}, topic="datapricer.applied", key="eu", partition=1)
+        assert await peer.link.inbox.until(peer.link.inbox.__len__, PATIENCE_S)
 
 
 @only_kafka
@@ -207,6 +237,8 @@ async def test_what_a_user_may_not_do_is_named_and_the_least_rights_will_do(
                 if words in str(refusal.value):
                     return True
 
+    with pytest.raises(Lost, match=r"a login \(--username\)|SASL authentication"):
+        await open_link(Broker(server.url)).__aenter__()
     assert await is_refused(f"does not permit this user to use {', '.join(TOPICS)}")
     server.allow("engine", "TOPIC", "datapricer.", "DESCRIBE")
     assert await is_refused("lacks datapricer.events, datapricer.applied, datapricer.rejected, and refused")

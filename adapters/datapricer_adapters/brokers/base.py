@@ -70,7 +70,7 @@ def tagged_receipt(topic: str, tag: str, data: bytes) -> str:
 
 
 class Delivery(NamedTuple):
-    topic: str
+    topic: str  # as `Topics` spells it, which on Kafka is with the record's key
     data: bytes
     received_s: float
     handle: Any = None  # what its feed needs to acknowledge it

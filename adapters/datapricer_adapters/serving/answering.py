@@ -14,6 +14,7 @@ from datapricer.events import Answers, is_market
 
 from ..brokers.base import Delivery, Feed, Link, Lost, TooLarge, backoff_s
 from ..brokers.topics import ANSWER_TOPICS, Topics
+from .keys import places_of_markets, warn_of_ids_as_keys
 from .monitor import Monitor
 
 _log = logging.getLogger("datapricer")
@@ -57,9 +58,10 @@ class Answerer:
             (topic_of(levels.get(delivery.topic, market), _LEAVES[text[:_TYPE_BYTES]]), text, delivery.tag)
             for delivery, market, text in zip(senders, answers.markets, answers.texts, strict=True)
         ]
-        self._monitor.count_answers(answers)
         if batch[0].partition is not None:
-            self._monitor.partitions.see_batch(_partitions_of_markets(events, answers))
+            self._monitor.partitions.see_batch(places_of_markets(events, answers))
+            warn_of_ids_as_keys(answers, self._monitor.takings)
+        self._monitor.count_answers(answers)
         if refused := answers.outcomes.count("rejected"):
             first = read_answer(answers.texts[answers.outcomes.index("rejected")])
             assert isinstance(first, Rejection)
@@ -141,18 +143,6 @@ class Answerer:
         if answer.meta is not None:
             _log.warning("an answer is too large for the broker, and goes without its meta", extra=place)
         return data
-
-
-def _partitions_of_markets(events: list[Delivery], answers: Answers) -> list[tuple[str, int]]:
-    """Of the rejections, only those that order can cause: a malformed event's market is a guess."""
-    senders = chain.from_iterable(map(repeat, events, answers.counts))
-    return [
-        (market, delivery.partition or 0)
-        for delivery, market, outcome, text in zip(
-            senders, answers.markets, answers.outcomes, answers.texts, strict=True
-        )
-        if outcome != "rejected" or b'"code":"unknown_' in text
-    ]
 
 
 def _drop_echoes(events: list[Delivery], answers: Answers) -> None:

@@ -18,7 +18,7 @@ from ..metrics import CONTENT_TYPE, Latencies, by_outcome, money
 if TYPE_CHECKING:
     from prometheus_client import Metric
 
-_LOSSES = ("session_lost", "session_expires", "old_topic", "retention", "answer_too_large")
+_LOSSES = ("session_lost", "session_expires", "old_topic", "retention", "state_behind", "answer_too_large")
 
 
 class Monitor:

@@ -162,6 +162,18 @@ class Service:
                 extra=place | {"expiry_s": feed.expiry_s},
             )
 
+    async def _warn_if_behind(self, place: dict[str, str]) -> None:
+        noted_seqs = self._monitor.partitions.noted_seqs
+        seqs = await self._seqs() if noted_seqs else {}
+        behind = [market for market, seq in noted_seqs.items() if seqs.get(market, 0) < seq]
+        if behind:
+            self._monitor.possible_losses["state_behind"] += 1
+            _log.warning(
+                "this state lacks events that its consumer group has answered, and they will not come "
+                "again; if it is the wrong state, stop now, and if it is a backup, rewind the offsets",
+                extra=place | {"markets": behind},
+            )
+
     async def _seqs(self) -> dict[str, int]:
         return {
             name: (await self._engine.totals(market=name)).events for name in await self._engine.markets()
@@ -184,6 +196,8 @@ class Service:
             try:
                 async with self._open_feed() as feed:
                     self._warn_of_losses(feed, place)
+                    if not self._subscribed.is_set():
+                        await self._warn_if_behind(place)
                     for _ in range(_GRACE_PROBES if contested and feed.resumed else 0):
                         await asyncio.sleep(_GRACE_S / _GRACE_PROBES)
                         await feed.probe()

@@ -1,9 +1,11 @@
 """Rejections that depend on the market, stored under their deliveries' receipts.
 
 Otherwise a dataset that names a buyer who registers just after it would be rejected at first, yet
-priced when a crash has both delivered again. The receipts lapse once anything is accepted from
-elsewhere: by then the sender may have mended the cause. Those of the source `LASTING` never do.
-It is for a broker that shares its events among engines, and may deliver any of them again.
+priced when a crash has both delivered again.
+
+A *source* is where deliveries come from, such as a log or a broker's queue. Its receipts lapse once anything
+is accepted from elsewhere: by then the sender may have mended the cause. Those of the source `LASTING` never
+do. It is for a broker that shares its events among engines, and may deliver any of them again.
 """
 
 from collections.abc import Iterator
@@ -32,7 +34,7 @@ class Receipts:
         changes = self._changes
         if source is not None and not changes.drop_rejections:
             changes.source = changes.source or source
-        else:
+        else:  # the journal has no others, or this batch has let them lapse
             writes = [write for write in writes if write.source == LASTING]
         if writes:
             self.known |= journal.rejections([each for write in writes for each in self._redelivered(write)])

@@ -58,7 +58,15 @@ class Admin:
         self.close()
         self._open_client = self._closing.enter_context(AdminClient(self.settings | callbacks))
         self.troubles.forget()
-        self._result(self._open_client.describe_cluster(request_timeout=TIMEOUT_S))
+        try:
+            self._result(self._open_client.describe_cluster(request_timeout=TIMEOUT_S))
+        except Lost as error:
+            if "brokers are down" not in str(error):
+                raise
+            # This is all that the client says of a server that hangs up on it.
+            raise Lost(
+                "the connection was closed; does this port need TLS (--tls-ca) or a login (--username)?"
+            ) from None
 
     def close(self) -> None:
         self._open_client = None

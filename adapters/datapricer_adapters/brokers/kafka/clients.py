@@ -51,6 +51,7 @@ def settings_for(broker: Broker, mechanism: str | None) -> Settings:
         "log_level": 0,
         "logger": _SILENT,
         "socket.connection.setup.timeout.ms": TIMEOUT_S * 1000,
+        "socket.timeout.ms": TIMEOUT_S * 1000,
         "socket.keepalive.enable": True,
         "socket.nagle.disable": True,
         "reconnect.backoff.max.ms": 1000,
@@ -78,7 +79,9 @@ def is_denial(error: KafkaError) -> bool:
 def failure_of(broker: Broker, error: KafkaError) -> BrokerError | Lost:
     cause = _TIMING.sub("", error.str())
     if error.code() == KafkaError._AUTHENTICATION and not _CUT_OFF.search(cause):
-        return LoginRefused(f"{broker} refused the login; check the username and password")
+        return LoginRefused(
+            f"{broker} refused the login; check the username and password, and that this port takes SASL"
+        )
     if "certificate verify failed" in cause:
         return BrokerError(f"{broker}: its certificate is not trusted, or is for another host")
     if error.code() == KafkaError.CLUSTER_AUTHORIZATION_FAILED:  # a producer's answer when it asks for an id

@@ -1,8 +1,7 @@
 """An engine's place in its consumer group: partitions, their records and offsets. Every call blocks.
 
-Partitions change hands only during a poll, when all that was fetched before has been answered. If the group
-has given up on this member meanwhile, another answers the same records, and the state sees to it that
-both give the same answers.
+A partition's next owner starts at the committed offset. So it may get records that this member has answered,
+or is still answering, and the state sees to it that both give the same answers.
 """
 
 import logging
@@ -13,6 +12,7 @@ from contextlib import suppress
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
 from ..base import TIMEOUT_S, BrokerError, Delivery, Lost, tagged_receipt
+from ..partitions import seqs_in
 from ..topics import KafkaTopics
 from ..transport import Subscriber
 from .admin import Admin
@@ -25,7 +25,7 @@ SESSION_S = 6  # before the group gives up on a silent member; the least that Ka
 LONGEST_BATCH_S = 60  # before it gives up on one that does not poll
 
 _LOOK_AROUND_S = 5  # between two looks at the markets on other members' partitions
-# After these, the partitions' next owner answers the same records again.
+# A commit that fails so is no trouble: the partitions' next owner answers the same records again.
 _REBALANCING = (
     KafkaError.REBALANCE_IN_PROGRESS,
     KafkaError.ILLEGAL_GENERATION,
@@ -70,6 +70,8 @@ class Member:
         stored = self._stored(partitions_of(self._consumer, self._topic))
         self._committed = {place.partition: place.offset for place in stored}
         self._looked_s = time.monotonic()
+        for place in stored:
+            self._subscriber.partitions.noted_seqs |= seqs_in(place.metadata)
         self._consumer.subscribe([self._topic], on_assign=self._on_assign, on_lost=self._on_lost)
         return any(place.offset >= 0 for place in stored)
 
@@ -151,7 +153,11 @@ class Member:
             else:  # with the time, as a topic that is made anew has the same offsets
                 receipt = f"{topic} {partition} {offset} {record.timestamp()[1]}"
             # Any may have been delivered before, or be in another member's hands right now.
-            deliveries.append(Delivery(name, data, now_s, offset + 1, receipt, True, tag, None, partition))
+            deliveries.append(
+                Delivery(
+                    name, data, now_s, offset + 1, receipt, redelivered=True, tag=tag, partition=partition
+                )
+            )
         return deliveries
 
     def _no_event(self, partition: int, next_offset: int) -> Delivery:
@@ -177,10 +183,9 @@ class Member:
         return max(end - self._next[partition], 0)
 
     def commit(self, offsets: Mapping[int, int]) -> None:
-        """Each goes with a note of its partition's latest markets, for `_look_around`."""
-        notes = self._subscriber.partitions.latest
+        notes = self._subscriber.partitions.notes
         places = [
-            TopicPartition(self._topic, partition, offset, " ".join(notes.get(partition, ())))
+            TopicPartition(self._topic, partition, offset, notes.get(partition, ""))
             for partition, offset in offsets.items()
         ]
         self._consumer.commit(offsets=places, asynchronous=True)
@@ -199,7 +204,7 @@ class Member:
             for place in self._consumer.committed(others, 1):
                 if place.offset != self._committed[place.partition]:
                     self._committed[place.partition] = place.offset
-                    for market in (place.metadata or "").split():
+                    for market in seqs_in(place.metadata):
                         self._subscriber.partitions.see(market, place.partition)
 
     def close(self) -> None:

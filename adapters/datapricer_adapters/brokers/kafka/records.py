@@ -1,5 +1,7 @@
 """Reading records, whether they are events or answers."""
 
+from operator import methodcaller
+
 from confluent_kafka import Consumer, KafkaException, Message, TopicPartition
 
 from ..base import BATCH_MESSAGES, TAG_HEADER, TIMEOUT_S, is_tag
@@ -13,6 +15,10 @@ READING: Settings = {
     "fetch.queue.backoff.ms": 10,  # before it fetches again, once so many are waiting
 }
 
+# At a header's name that is not UTF-8, the client sets an exception and yet returns a value. Called this
+# way, that is always raised at once. A plain call in a hot loop would leave it for some later line.
+_headers_of = methodcaller("headers")
+
 
 def key_of(record: Message) -> str:
     """A key that is not UTF-8 becomes one that names no market."""
@@ -20,7 +26,10 @@ def key_of(record: Message) -> str:
 
 
 def tag_of(record: Message) -> str | None:
-    headers = record.headers()
+    try:
+        headers = _headers_of(record)
+    except (SystemError, UnicodeDecodeError):
+        return None
     value = dict(headers).get(TAG_HEADER) if headers else None
     if not isinstance(value, bytes):
         return None

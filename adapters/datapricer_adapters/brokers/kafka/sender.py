@@ -14,6 +14,7 @@ _LARGEST_BYTES = 64 * 2**20  # until a topic's limit is known
 _USUAL_LIMIT_BYTES = 2**20
 _BATCH_BYTES = 1_000_000
 _FRAME_BYTES = 700  # the most that a batch's header, a key and a tag add to a lone message
+_PATIENCE_S = 2 * TIMEOUT_S  # long enough for a partition to get a new leader
 _TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
 
 
@@ -65,7 +66,7 @@ class Sender:
             "message.max.bytes": _LARGEST_BYTES,
             "queue.buffering.max.messages": 0,  # no limit: it is flushed after each call
             "request.timeout.ms": TIMEOUT_S * 1000,
-            "delivery.timeout.ms": 2 * TIMEOUT_S * 1000,
+            "delivery.timeout.ms": _PATIENCE_S * 1000,
             "delivery.report.only.error": True,
         }
         self._producer = Producer(self._admin.settings | settings)
@@ -78,7 +79,12 @@ class Sender:
         waiting: Sequence[int] = range(len(messages))
         while waiting:
             errors = self._send(messages, tags, places, waiting, refusals)
-            for error in errors.values():
+            for index, error in errors.items():
+                if error.code() == KafkaError._MSG_TIMED_OUT:
+                    topic, _ = places[messages[index][0]]
+                    raise Lost(
+                        f"no confirmation from {topic} in {_PATIENCE_S} s; has it enough replicas in sync?"
+                    )
                 if not _is_refusal(error):
                     raise Lost(error.str())
             waiting = sorted(index for index, error in errors.items() if error.code() in _TOO_LARGE)

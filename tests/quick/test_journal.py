@@ -134,6 +134,8 @@ def test_snapshots_are_kept_until_dropped(journal):
 
 
 def test_lasting_rejections_are_never_dropped_and_have_no_source(journal):
+    if not isinstance(journal, Listable):
+        pytest.skip("a cluster's journal is never served from Kafka")
     lasting, other = ("a", f"{LASTING}1"), ("a", "1")
     journal.commit(Commit(lasting_rejections={lasting: b"one"}))
     assert journal.rejection_source() is None

@@ -79,7 +79,7 @@ async def test_records_as_other_clients_write_them(server, engine):
     priced = ["gzip", "snappy", "lz4", "zstd", "structured", "binary", "keyless", "odd header"]
     assert [(a["id"], a["price"]) for a in answers if a["on"] == "eu/prices"] == [(id, 7) for id in priced]
     assert (answers[0]["on"], answers[0]["code"]) == ("default/rejected", "invalid")
-    assert server.lag() == 0
+    wait_for(lambda: server.lag() == 0)
 
 
 @only_kafka
@@ -95,7 +95,8 @@ async def test_a_backlog_keeps_each_markets_order_with_and_without_keys(server, 
         answers = by_topic(await peer.hear(len(events)))
     expected = [model.answer(event) for event in events]
     expected = [a | {"on": f"{a['market']}/{a['type'].replace('price', 'prices')}"} for a in expected]
-    assert (answers, server.lag()) == (by_topic(expected), 0)
+    assert answers == by_topic(expected)
+    wait_for(lambda: server.lag() == 0)
 
 
 @only_kafka

@@ -129,7 +129,7 @@ class Commit:
     drop_rejections: bool = False  # those stored earlier
     rejections: dict[Receipt, bytes] = field(default_factory=dict)  # answers
     source: str | None = None  # of the rejections
-    lasting_rejections: dict[Receipt, bytes] = field(default_factory=dict)  # which are never dropped
+    lasting_rejections: dict[Receipt, bytes] = field(default_factory=dict)  # never dropped; not in a cluster
 
     def markets(self) -> set[str]:
         """Those that have entries."""

@@ -79,6 +79,11 @@ def by_topic(answers):
     return sorted(answers, key=lambda answer: answer["on"])
 
 
+def by_market(texts):
+    """Each market's answers keep their order."""
+    return sorted(texts, key=lambda text: json.loads(text)["market"])
+
+
 async def eventually(condition):
     async with asyncio.timeout(PATIENCE_S):
         while not condition():

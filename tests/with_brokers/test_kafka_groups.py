@@ -15,7 +15,7 @@ from datapricer_adapters.brokers.kafka import member
 from datapricer_adapters.brokers.kafka.feed import KafkaFeed
 from kafka_server import TOPICS, send
 from model import random_events
-from peers import BUYER, DATASET, by_topic, eventually, logged, only_kafka, peer_of
+from peers import BUYER, DATASET, by_market, by_topic, eventually, logged, only_kafka, peer_of
 
 pytestmark = only_kafka
 
@@ -102,9 +102,9 @@ def distinct(texts):
     return {json.dumps(json.loads(text) | {"duplicate": None}, sort_keys=True) for text in texts}
 
 
-def by_market(state):
+def accepted(state):
     with StateReader(state) as reader:
-        return sorted(reader.answers(), key=lambda text: json.loads(text)["market"])
+        return by_market(reader.answers())
 
 
 @pytest.mark.long
@@ -146,6 +146,6 @@ def test_kills_freezes_and_rebalances_under_load_change_no_price_and_lose_no_ans
     pour_until_answered_by(third.ready())
     wait_for(lambda: not producer.flush(1) and server.lag() == 0)
 
-    assert by_market(url) == by_market(tmp_path / "calm.db")
+    assert accepted(url) == accepted(tmp_path / "calm.db")
     assert all_answers(server) == distinct((tmp_path / "calm").read_bytes().splitlines())
     assert third.metrics()["datapricer_partition_changes_total"] == 0

@@ -20,6 +20,7 @@ from datapricer_adapters.brokers import open_link
 from datapricer_adapters.logs.generate import generate
 from kafka_server import plain_logins
 from model import random_events
+from peers import by_market
 from support import COMMAND, LOGS, ROOT, exact
 
 OWN = ["--nats-port", 0, "--mqtt-port", 0]
@@ -54,9 +55,11 @@ def summary_of(publisher):
 
 
 @pytest.fixture
-def calm(write, tmp_path, request):
+def calm(write, tmp_path, server, request):
     """Random events, and what an undisturbed replay makes of them."""
-    count = 8000 if request.node.get_closest_marker("long") else 1500  # more than Mosquitto queues
+    count = 1500  # more than Mosquitto queues
+    if request.node.get_closest_marker("long"):
+        count = 20_000 if server.is_kafka else 8000  # Kafka's batches are full from the first
     events = random_events(random.Random(9), count, markets=[f"m{i}" for i in range(12)], catalogue=True)
     summary = replay(write("log", events), state=tmp_path / "calm.db", out=tmp_path / "calm")
     return events, summary, accepted(tmp_path / "calm.db")
@@ -75,7 +78,10 @@ def test_an_engine_killed_mid_burst_ends_with_the_answers_of_a_replay(server, se
         assert len(accepted(state)) < len(expected)
     serve(*arguments)
     wait_for(lambda: len(accepted(state)) >= len(expected))
-    assert accepted(state) == expected
+    if server.is_kafka:  # which promises order only within a market
+        assert by_market(accepted(state)) == by_market(expected)
+    else:
+        assert accepted(state) == expected
 
 
 @pytest.mark.long

@@ -23,7 +23,7 @@ from confluent_kafka import Consumer, Producer, TopicPartition
 from datapricer import Engine
 from datapricer.engine import exchange
 from harness import percentiles_ms, print_machine, print_table
-from serving import BUYERS, DATASETS, EVENTS, latencies
+from serving import DATASETS, latencies, register
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 from brokers import Served, wait_for
@@ -90,12 +90,6 @@ def members_at_work(server: KafkaServer, group: str) -> int:
     if described.exception():
         return 0
     return sum(bool(member.assignment.topic_partitions) for member in described.result().members)
-
-
-async def register(state: str, markets: list[str]) -> None:
-    async with Engine(state) as engine:
-        for market in markets:
-            await engine.submit_many(EVENTS[:BUYERS], market=market)
 
 
 @contextmanager

@@ -124,13 +124,15 @@ async def latencies(server: Server, datasets: list[bytes], per_s: float) -> list
     return waits
 
 
-def latency_rows(kind: str, full_per_s: float) -> Iterator[list[str]]:
-    async def register(state: Path) -> None:
-        async with Engine(state) as engine:
-            await engine.submit_many(EVENTS[:BUYERS])
+async def register(state: str, markets: list[str]) -> None:
+    async with Engine(state) as engine:
+        for market in markets:
+            await engine.submit_many(EVENTS[:BUYERS], market=market)
 
+
+def latency_rows(kind: str, full_per_s: float) -> Iterator[list[str]]:
     with broker(kind) as server:
-        asyncio.run(register(server.folder / "state.db"))
+        asyncio.run(register(str(server.folder / "state.db"), ["default"]))
         served = Served(server.folder, [server.url, "--state", "state.db"]).ready()
         try:
             for per_s, datasets in (

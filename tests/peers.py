@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 import pytest
 
 from brokers import PATIENCE_S
-from datapricer import Engine
+from datapricer import Engine, StateReader
 from datapricer_adapters import Broker, Service
 from datapricer_adapters.brokers import open_link
 from datapricer_adapters.brokers.address import kind_of
@@ -15,7 +15,7 @@ from datapricer_adapters.brokers.topics import NatsTopics
 from datapricer_adapters.cluster.journal import JetStreamJournal
 from datapricer_adapters.cluster.worker import Worker
 from kafka_server import TOPICS
-from model import comparable
+from model import Model, comparable
 
 BUYER = {"type": "buyer", "id": "acme", "budget": 100}
 DATASET = {"id": "d", "values": {"acme": 7}}
@@ -77,6 +77,17 @@ async def peer_of(server, prefix="datapricer", **options):
 
 def by_topic(answers):
     return sorted(answers, key=lambda answer: answer["on"])
+
+
+def models_answers(events):
+    """As a peer hears them."""
+    answers = map(Model().answer, events)
+    return [a | {"on": f"{a['market']}/{a['type'].replace('price', 'prices')}"} for a in answers]
+
+
+def accepted(state):
+    with StateReader(state) as reader:
+        return list(reader.answers())
 
 
 def by_market(texts):

@@ -27,8 +27,19 @@ from datapricer_adapters.brokers import open_link
 from datapricer_adapters.brokers.base import Lost
 from datapricer_adapters.brokers.partitions import PartitionWatch, seqs_in
 from kafka_server import TOPICS, WITH_RIGHTS, done, plain_logins, send, send_with_header, tls_with
-from model import Model, random_events
-from peers import BUYER, DATASET, address, by_topic, eventually, logged, losses, only_kafka, peer_of
+from model import random_events
+from peers import (
+    BUYER,
+    DATASET,
+    address,
+    by_topic,
+    eventually,
+    logged,
+    losses,
+    models_answers,
+    only_kafka,
+    peer_of,
+)
 
 EVENTS = "datapricer.events"
 
@@ -86,16 +97,14 @@ async def test_records_as_other_clients_write_them(server, engine):
 async def test_a_backlog_keeps_each_markets_order_with_and_without_keys(server, engine):
     events = random_events(random.Random(5), 3000, markets=["eu", "us", "asia"], catalogue=True)
     server.start().create(*TOPICS)
-    producer, model = server.producer(enable_idempotence=True), Model()
+    producer = server.producer(enable_idempotence=True)
     for number, event in enumerate(events):
         has_key = number < 2000 or number % 3
         producer.produce(EVENTS, json.dumps(event), event["market"] if has_key else None)
     assert producer.flush(PATIENCE_S) == 0
     async with peer_of(server) as peer, Service(engine, server.url):
         answers = by_topic(await peer.hear(len(events)))
-    expected = [model.answer(event) for event in events]
-    expected = [a | {"on": f"{a['market']}/{a['type'].replace('price', 'prices')}"} for a in expected]
-    assert answers == by_topic(expected)
+    assert answers == by_topic(models_answers(events))
     wait_for(lambda: server.lag() == 0)
 
 

@@ -9,13 +9,13 @@ import pytest
 from confluent_kafka import Consumer
 
 from brokers import wait_for
-from datapricer import Engine, StateReader
+from datapricer import Engine
 from datapricer_adapters import BrokerError, Service, replay
 from datapricer_adapters.brokers.kafka import member
 from datapricer_adapters.brokers.kafka.feed import KafkaFeed
 from kafka_server import TOPICS, send
 from model import random_events
-from peers import BUYER, DATASET, by_market, by_topic, eventually, logged, only_kafka, peer_of
+from peers import BUYER, DATASET, accepted, by_market, by_topic, eventually, logged, only_kafka, peer_of
 
 pytestmark = only_kafka
 
@@ -102,11 +102,6 @@ def distinct(texts):
     return {json.dumps(json.loads(text) | {"duplicate": None}, sort_keys=True) for text in texts}
 
 
-def accepted(state):
-    with StateReader(state) as reader:
-        return by_market(reader.answers())
-
-
 @pytest.mark.long
 @pytest.mark.timeout(600)
 def test_kills_freezes_and_rebalances_under_load_change_no_price_and_lose_no_answer(
@@ -146,6 +141,6 @@ def test_kills_freezes_and_rebalances_under_load_change_no_price_and_lose_no_ans
     pour_until_answered_by(third.ready())
     wait_for(lambda: not producer.flush(1) and server.lag() == 0)
 
-    assert accepted(url) == accepted(tmp_path / "calm.db")
+    assert by_market(accepted(url)) == by_market(accepted(tmp_path / "calm.db"))
     assert all_answers(server) == distinct((tmp_path / "calm").read_bytes().splitlines())
     assert third.metrics()["datapricer_partition_changes_total"] == 0

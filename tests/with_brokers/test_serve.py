@@ -14,21 +14,15 @@ import time
 import pytest
 
 from brokers import free_port, listening, wait_for
-from datapricer import StateReader
 from datapricer_adapters import Broker, replay
 from datapricer_adapters.brokers import open_link
 from datapricer_adapters.logs.generate import generate
 from kafka_server import plain_logins
 from model import random_events
-from peers import by_market
+from peers import accepted, by_market
 from support import COMMAND, LOGS, ROOT, exact
 
 OWN = ["--nats-port", 0, "--mqtt-port", 0]
-
-
-def accepted(path):
-    with StateReader(path) as reader:
-        return list(reader.answers())
 
 
 def pour(server, events):

@@ -20,7 +20,7 @@ from datapricer_adapters.brokers.base import Lost
 from datapricer_adapters.brokers.nats.link import NatsLink
 from datapricer_adapters.serving import answering
 from kafka_server import TOPICS, WITH_RIGHTS, plain_logins, tls_with
-from model import Model, random_events
+from model import random_events
 from peers import (
     BUYER,
     DATASET,
@@ -29,6 +29,7 @@ from peers import (
     eventually,
     logged,
     losses,
+    models_answers,
     only_nats,
     peer_of,
     start_with_limit,
@@ -38,15 +39,13 @@ from peers import (
 
 
 async def test_events_get_the_models_answers_on_their_markets_topics(server, engine):
-    events, model = random_events(random.Random(4), 600, catalogue=True), Model()
+    events = random_events(random.Random(4), 600, catalogue=True)
     async with Service(engine, address(server.start())), peer_of(server) as peer:
         await peer.link.publish(
             [(server.topic(f"datapricer/{e['market']}/events"), json.dumps(e).encode()) for e in events]
         )
         answers = await peer.hear(len(events))
-    expected = [model.answer(event) for event in events]
-    expected = [a | {"on": f"{a['market']}/{a['type'].replace('price', 'prices')}"} for a in expected]
-    assert by_topic(answers) == by_topic(expected)
+    assert by_topic(answers) == by_topic(models_answers(events))
 
 
 async def test_a_policy_and_its_history_can_come_from_the_broker(server, engine):

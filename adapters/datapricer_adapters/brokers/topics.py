@@ -139,6 +139,6 @@ class KafkaTopics(Topics):
 
     def split(self, topic: str) -> tuple[str | None, str | None]:
         name, key = self.topic_and_key(topic)
-        return (
-            (key or None, name.removeprefix(self._prefix)) if name.startswith(self._prefix) else (None, None)
-        )
+        if not name.startswith(self._prefix):
+            return None, None
+        return key or None, name.removeprefix(self._prefix)

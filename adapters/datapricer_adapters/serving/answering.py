@@ -53,13 +53,14 @@ class Answerer:
             _drop_echoes(events, answers)
         # By the topic's market where it names one, even if that is no valid name: it is the sender's.
         levels = {topic: name for topic, name in markets.items() if name and _SAFE_LEVEL.fullmatch(name)}
-        senders, topic_of = chain.from_iterable(map(repeat, events, answers.counts)), self._topics.of
+        senders = list(chain.from_iterable(map(repeat, events, answers.counts)))  # of each answer
+        topic_of = self._topics.of
         outgoing = [
             (topic_of(levels.get(delivery.topic, market), _LEAVES[text[:_TYPE_BYTES]]), text, delivery.tag)
             for delivery, market, text in zip(senders, answers.markets, answers.texts, strict=True)
         ]
         if batch[0].partition is not None:
-            self._monitor.partitions.see_batch(places_of_markets(events, answers))
+            self._monitor.partitions.see_batch(places_of_markets(senders, answers))
             warn_of_ids_as_keys(answers, self._monitor.takings)
         self._monitor.count_answers(answers)
         if refused := answers.outcomes.count("rejected"):

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Collection, Iterator
-from itertools import chain, repeat
 
 from datapricer import Rejection, read_answer
 from datapricer.events import Answers
@@ -12,9 +11,8 @@ from ..brokers.base import Delivery
 _log = logging.getLogger("datapricer")
 
 
-def places_of_markets(events: list[Delivery], answers: Answers) -> Iterator[tuple[str, int, int]]:
+def places_of_markets(senders: list[Delivery], answers: Answers) -> Iterator[tuple[str, int, int]]:
     """Each market with each partition that it came on, and the seq of its last answer there, or 0."""
-    senders = chain.from_iterable(map(repeat, events, answers.counts))
     rows = zip(senders, answers.markets, answers.outcomes, answers.texts, strict=True)
     last_texts = {
         (market, delivery.partition or 0): text

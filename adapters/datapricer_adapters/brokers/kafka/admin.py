@@ -36,6 +36,7 @@ class Admin:
         self.settings: Settings = {}  # with which it was let in, for the other clients
         self._open_client: AdminClient | None = None
         self._closing = ExitStack()
+        self._ensured: set[str] = set()  # topics
 
     def log_in(self) -> None:
         username, password = self.broker.credentials
@@ -96,7 +97,8 @@ class Admin:
 
     def ensure(self, topics: Collection[str]) -> None:
         """Create those that are missing, and wait until the cluster knows them."""
-        missing = self._missing(topics)
+        new = [topic for topic in topics if topic not in self._ensured]
+        missing = self._missing(new) if new else []
         if missing:
             self._create(missing)
         deadline_s = time.monotonic() + TIMEOUT_S
@@ -104,6 +106,7 @@ class Admin:
             if time.monotonic() > deadline_s:
                 raise Lost(f"the new topic {missing[0]} has not appeared")
             time.sleep(_LOOK_S)
+        self._ensured.update(new)
 
     def _missing(self, topics: Collection[str]) -> list[str]:
         futures = self._client().describe_topics(TopicCollection(list(topics)), request_timeout=TIMEOUT_S)

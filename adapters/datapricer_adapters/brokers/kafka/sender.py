@@ -42,11 +42,11 @@ class Sender:
             self._admin.ensure(new)
             self._topics.update(new)
             self._read_limits(new)
+            self._renew_producer()  # so that its batches fit
 
     def _read_limits(self, topics: Iterable[str]) -> None:
         for topic in topics:
             self._limit_bytes = min(self._limit_bytes, self._admin.limit_bytes(topic) or _USUAL_LIMIT_BYTES)
-        self._renew_producer()  # so that its batches fit
 
     def _lower_limit(self) -> None:
         """After a refusal for size, when the limit has been changed or is not told."""
@@ -94,7 +94,7 @@ class Sender:
             if waiting:
                 self._lower_limit()
             if errors:
-                self._renew_producer()  # a producer remembers that a topic was refused
+                self._renew_producer()  # for any new limit, and as it remembers a refused topic
         return refusals
 
     def _send(
